@@ -1,0 +1,1 @@
+"""The built-in games, written as a user would write theirs."""

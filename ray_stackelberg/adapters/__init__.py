@@ -1,0 +1,1 @@
+"""Other libraries' environments as games, and games as their environments."""

@@ -1,0 +1,1 @@
+"""Matches, best responses, Bellman error and the exact solver."""

@@ -1,0 +1,1 @@
+"""Training, sweeping and resuming on Ray Tune."""

@@ -1,0 +1,1 @@
+"""Networks, the players that act with them, and lookahead."""

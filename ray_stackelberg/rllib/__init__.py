@@ -1,0 +1,1 @@
+"""The RLlib algorithm: its config, EnvRunner, Learner and RLModules."""

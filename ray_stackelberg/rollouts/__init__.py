@@ -1,0 +1,1 @@
+"""Playing batches of games, and the gradients that follow from them."""

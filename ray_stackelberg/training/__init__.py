@@ -1,0 +1,1 @@
+"""Settings, schedules and updates: the whole method, with no Ray."""

@@ -1,0 +1,42 @@
+"""SGD, Adam and RAdam on one flat vector.
+
+`torch.optim` spends longer on bookkeeping than these few operations take, and imports the compiler stack
+on its first step. A test holds the two equal.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .settings import Settings
+
+EPSILON = 1e-8
+
+
+class Optimizer:
+    def __init__(self, weights: Tensor, settings: Settings) -> None:
+        self.weights, self.settings = weights, settings
+        self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
+        self.steps = 0
+
+    def descend(self, gradient: Tensor, rate: float) -> None:
+        kind, beta1, beta2 = self.settings.optimizer, self.settings.beta1, self.settings.beta2
+        self.steps += 1
+        if kind == "sgd":
+            self.weights.sub_(gradient, alpha=rate)
+            return
+        self.mean.lerp_(gradient, 1 - beta1)
+        self.square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
+        rate /= 1 - beta1**self.steps
+        unbias = math.sqrt(1 - beta2**self.steps)
+        epsilon = EPSILON * unbias
+        if kind == "radam":
+            limit = 2 / (1 - beta2) - 1
+            length = limit - 2 * self.steps * beta2**self.steps / unbias**2
+            if length <= 5:
+                self.weights.sub_(self.mean, alpha=rate)
+                return
+            rate *= math.sqrt((length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length))
+            epsilon = EPSILON
+        self.weights.addcdiv_(self.mean, self.square.sqrt().add_(epsilon), value=-rate * unbias)

@@ -1,0 +1,152 @@
+"""The runner's half of a step: play a share of the batch, and do whatever needs the game."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..game import ROLES, Game, Role
+from ..minmax.lagrangian import violation
+from ..policies.lookahead import critic_value, payoff_table
+from ..policies.network import apply_layers
+from ..policies.players import NetworkPlayer, Player
+from ..rollouts.compiling import CompiledRound
+from ..rollouts.draws import Draws, draw, generator_for
+from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
+from ..rollouts.play import Round, Rows, discounts, game_by_game, play, play_round
+from .model import Networks, constraint_term, multipliers
+from .schedule import Turn
+from .settings import Settings
+
+_POLICY_COLUMNS = ("observation", "mask", "action", "jitter")
+
+
+class Sample(NamedTuple):
+    """Columns for the learner, and sums over the games played: `games`, `rounds`, `moves`, `return`, ...
+
+    With the pathwise gradient the columns are single rows: `∇L` for each network that steps.
+    """
+
+    columns: Rows
+    totals: dict[str, Tensor]
+
+
+class Sampler:
+    def __init__(
+        self, game: Game, settings: Settings, networks: Networks, frozen: Mapping[Role, Player], seed: int
+    ) -> None:
+        self.game, self.settings, self.networks, self.frozen, self.seed = game, settings, networks, frozen, seed
+        self.device = networks["leader"].weights.device
+        compiled = settings.kernel and not frozen and self.device.type == "cpu"
+        self.kernel = game.kernel() if compiled and settings.gradient == "reinforce" else None
+        self.one_round: Round = CompiledRound() if settings.compile else play_round
+        # A frozen follower does not answer to multipliers, so they would only mislead the leader.
+        self.constrained = "multiplier" in networks and "follower" not in frozen
+        self.explorers = {
+            role: frozen.get(role) or NetworkPlayer(game, role, networks[role], True, settings.exploration)
+            for role in ROLES
+        }
+
+    def sample(self, turn: Turn, share: tuple[int, int] = (0, 1)) -> Sample:
+        draws = self.draws(turn, share)
+        if self.settings.gradient == "pathwise":
+            return self._pathwise(turn, draws)
+        with torch.inference_mode():
+            if self.kernel is not None:
+                rows = self.kernel(self.networks["leader"], self.networks["follower"], draws)
+            else:
+                leader, follower = self.explorers.values()
+                rows = game_by_game(play(self.game, leader, follower, draws, self.one_round))
+            totals = self._totals(rows, len(draws))
+            if self.settings.critic == "minimax":
+                return Sample(self._backups(rows, turn, share), totals)
+            return Sample(self._reinforce_columns(rows, turn, totals), totals)
+
+    def draws(self, turn: Turn, share: tuple[int, int]) -> Draws:
+        settings, key = self.settings, (self.seed, turn.iteration, turn.inner)
+        draws = draw(self.game, settings.batch_size, key, share, settings.exploring_starts)
+        if turn.iteration < settings.horizon_warmup:
+            rounds = math.ceil(self.game.horizon * (turn.iteration + 1) / settings.horizon_warmup)
+            draws = Draws(draws.start, draws.leader[:rounds], draws.follower[:rounds], draws.transition[:rounds])
+        return draws if self.device.type == "cpu" else draws.to(self.device)
+
+    def _totals(self, rows: Rows, games: int) -> dict[str, Tensor]:
+        live = rows["live"]
+        rounds = live.sum()
+        acted = [rows[f"{role}_mask"].any(dim=1) if f"{role}_mask" in rows else None for role in ROLES]
+        return {
+            "games": rounds.new_tensor(games),
+            "rounds": rounds,
+            "moves": sum((rounds if moved is None else (live * moved).sum() for moved in acted), rounds * 0),
+            "return": discounts(rows, self.game.discount).dot(rows["reward"].detach()),
+        }
+
+    def _constraint_term(self, rows: Rows, layers: Layers, totals: dict[str, Tensor]) -> Tensor:
+        slack = self.game.constraint(rows["state"], rows["leader_action"], rows["follower_action"])
+        values = multipliers(self.settings, partial(apply_layers, layers), rows["follower_observation"])
+        totals["violation"] = rows["live"].dot(violation(slack.detach()))
+        totals["multiplier"] = rows["live"].dot(values.detach().mean(dim=1))
+        rows["slack"] = slack
+        return constraint_term(self.settings, slack, values) * rows["live"]
+
+    def _reinforce_columns(self, rows: Rows, turn: Turn, totals: dict[str, Tensor]) -> Rows:
+        names = ["round", "live", "reward", *(f"{role}_{part}" for role in turn.players for part in _POLICY_COLUMNS)]
+        if self.constrained:
+            rows["reward"] = rows["reward"] + self._constraint_term(rows, self.networks["multiplier"].layers, totals)
+            names.append("slack")
+        if self.settings.critic == "shared":
+            names.append("leader_observation")
+            if "leader_observation" not in rows:
+                rows["leader_observation"] = self.game.observe_leader(rows["state"])
+        return {name: rows[name] for name in names if name in rows}
+
+    def _backups(self, rows: Rows, turn: Turn, share: tuple[int, int]) -> Rows:
+        """At states picked from the games: the critic's target, and each action's value for its player."""
+        game, settings = self.game, self.settings
+        generator = generator_for(self.seed, turn.iteration, turn.inner, "backups", share)
+        count = max(1, settings.backup_states // share[1])
+        picked = torch.randint(len(rows["live"]), (count,), generator=generator).to(self.device)
+        noise = torch.randn(count, game.noise_size, generator=generator).to(self.device)
+        state, leader_action = rows["state"][picked], rows["leader_action"][picked]
+        table = payoff_table(game, state, critic_value(game, self.networks["critic"]), noise)
+        columns = {
+            "round": torch.zeros_like(picked),
+            "live": rows["live"][picked],
+            "target": table.value(settings.tremble),
+            "leader_observation": game.observe_leader(state),
+        }
+        if "leader" in turn.players:
+            columns.update(leader_values=table.replies(), leader_mask=table.legal)
+        if "follower" in turn.players:
+            played = torch.arange(count, device=self.device), leader_action
+            columns.update(
+                follower_values=table.payoff[played],
+                follower_mask=table.allowed[played],
+                follower_observation=game.observe_follower(state, leader_action),
+            )
+        return columns
+
+    @torch.enable_grad()
+    def _pathwise(self, turn: Turn, draws: Draws) -> Sample:
+        stepping = [*turn.players, *(["multiplier"] if self.constrained and "follower" in turn.players else [])]
+        leaves = {name: differentiable_layers(self.networks[name]) for name in stepping}
+        # The leader's moves are jittered while the follower learns, so that it learns to answer any of them.
+        spread = self.settings.exploration if "follower" in turn.players else 0.0
+        leader, follower = (
+            self.frozen.get(role)
+            or NetworkPlayer(
+                self.game, role, self.networks[role], role == "leader" and spread > 0, spread, leaves.get(role)
+            )
+            for role in ROLES
+        )
+        rows = play(self.game, leader, follower, draws, self.one_round)
+        totals = self._totals(rows, len(draws))
+        reward = rows["reward"]
+        if self.constrained:
+            layers = leaves.get("multiplier") or self.networks["multiplier"].layers
+            reward = reward + self._constraint_term(rows, layers, totals)
+        gradients = flat_gradients(discounts(rows, self.game.discount).dot(reward), leaves)
+        return Sample({name: gradient[None] for name, gradient in gradients.items()}, totals)
