@@ -101,15 +101,15 @@ def critic_value(game: Game, critic: Network) -> Value:
 
 
 class LookaheadPlayer(Player):
-    """Searches `depth` rounds over feasible actions, with `leaf` as the value where it stops."""
+    """Searches `depth` rounds over feasible actions, with the minimax critic at the leaves."""
 
-    def __init__(self, game: Game, role: Role, leaf: Value, depth: int, tremble: float) -> None:
+    def __init__(self, game: Game, role: Role, critic: Network, depth: int, tremble: float) -> None:
         super().__init__(game, role)
-        self.leaf, self.depth, self.tremble = leaf, depth, tremble
+        self.critic, self.depth, self.tremble = critic, depth, tremble
 
     def value(self, depth: int) -> Value:
         if depth == 0:
-            return self.leaf
+            return critic_value(self.game, self.critic)
         return lambda state: payoff_table(self.game, state, self.value(depth - 1)).value(self.tremble)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:

@@ -41,6 +41,12 @@ class Player(ABC):
     def act(self, state: Tensor, leader_action: Tensor | None = None) -> Tensor:
         return self.move(state, leader_action, None).action
 
+    def to(self, device: torch.device) -> None:
+        """Move any network that the player holds."""
+        for part in vars(self).values():
+            if isinstance(part, Network):
+                part.to(device)
+
     def observe(self, state: Tensor, leader_action: Tensor | None) -> Tensor:
         if leader_action is None:
             return self.game.observe_leader(state)
@@ -81,7 +87,7 @@ class NetworkPlayer(Player):
     ) -> None:
         super().__init__(game, role)
         self.network, self.stochastic, self.spread = network, stochastic, spread
-        self.layers = layers or network.layers
+        self.layers = layers
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
         observation = self.observe(state, leader_action)
@@ -89,7 +95,7 @@ class NetworkPlayer(Player):
         if isinstance(self.space, Discrete):
             mask = self.mask(state, leader_action)
             return Move(self.choose(observation, mask, noise), observation, mask)
-        raw = apply_layers(self.layers, observation)
+        raw = apply_layers(self.layers or self.network.layers, observation)
         if noise is not None:
             raw = raw.add(noise, alpha=self.spread)
         return Move(self.space.squash(raw), observation, None, noise)
@@ -97,7 +103,7 @@ class NetworkPlayer(Player):
     def choose(self, observation: Tensor, mask: Tensor | None, uniform: Tensor | None) -> Tensor:
         network = self.network
         if not network.runs_compiled(observation):
-            logits = apply_layers(self.layers, observation)
+            logits = apply_layers(network.layers, observation)
             return masked(logits, mask).argmax(dim=1) if uniform is None else draw_actions(logits, mask, uniform)
         if uniform is None:
             return masked(network(observation), mask).argmax(dim=1)

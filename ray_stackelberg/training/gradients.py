@@ -61,7 +61,7 @@ def _from_returns(
         gain = SIGN[role] * gain
         if f"{role}_jitter" in rows:
             jitter = rows[f"{role}_jitter"]
-            ascent = gaussian_gradient(networks[role], observation, jitter, settings.exploration, gain * weights)
+            ascent = gaussian_gradient(networks[role], observation, jitter, settings.action_noise, gain * weights)
         else:
             gains = gain.new_zeros(networks[role].sizes[-1], len(gain))
             gains.scatter_(0, rows[f"{role}_action"][None], gain[None])

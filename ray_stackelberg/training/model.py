@@ -1,6 +1,7 @@
 """The networks that a game and its settings call for, and the players that they make."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..game import ROLES, Continuous, Discrete, Game, Role, action_counts, actions_of, idle_action
 from ..minmax.lagrangian import augmented_term, hinge_term
-from ..policies.lookahead import LookaheadPlayer, critic_value
+from ..policies.lookahead import LookaheadPlayer, Value, critic_value
 from ..policies.network import Network
 from ..policies.players import NetworkPlayer, Player
 from ..rollouts.draws import generator_for
@@ -38,8 +39,8 @@ def refuse_unsupported(game: Game, settings: Settings) -> None:
             "algorithm.gradient = 'pathwise' needs a differentiable game. Use 'reinforce'.",
         ),
         (
-            not pathwise and len(discrete) < 2 and settings.exploration == 0,
-            "algorithm.exploration = 0 leaves REINFORCE nothing to learn from. Use 0.1, say.",
+            not pathwise and len(discrete) < 2 and settings.action_noise == 0,
+            "algorithm.action_noise = 0 leaves REINFORCE nothing to learn from. Use 0.1, say.",
         ),
         (
             minimax and not searchable,
@@ -122,9 +123,29 @@ def constraint_term(settings: Settings, slack: Tensor, values: Tensor) -> Tensor
     return augmented_term(slack, values, settings.penalty)
 
 
-def trained_player(game: Game, settings: Settings, networks: Networks, role: Role) -> Player:
-    """The player as it is deployed: deterministic, with the chosen iterate and lookahead."""
-    if settings.lookahead:
-        leaf = critic_value(game, networks["critic"])
-        return LookaheadPlayer(game, role, leaf, settings.lookahead, settings.tremble)
-    return NetworkPlayer(game, role, networks[f"{role}_average" if settings.iterate == "average" else role])
+@dataclass(frozen=True)
+class Pair:
+    """A game's two players: networks, or for a role in `frozen` a player from elsewhere."""
+
+    game: Game
+    settings: Settings
+    networks: Networks
+    frozen: Mapping[Role, Player]
+
+    def player(self, role: Role, sampled: bool = False) -> Player:
+        """As deployed: deterministic, with the chosen iterate and lookahead. Or `sampled`, as in training."""
+        game, settings = self.game, self.settings
+        if role in self.frozen:
+            return self.frozen[role]
+        if sampled:
+            return NetworkPlayer(game, role, self.networks[role], True, settings.action_noise)
+        if settings.lookahead:
+            return LookaheadPlayer(game, role, self.networks["critic"], settings.lookahead, settings.tremble)
+        return NetworkPlayer(game, role, self.networks[f"{role}_average" if settings.iterate == "average" else role])
+
+    def players(self, sampled: bool = False) -> dict[Role, Player]:
+        return {role: self.player(role, sampled) for role in ROLES}
+
+    def critic(self) -> Value | None:
+        """The estimate of the game's own value, if one is trained."""
+        return critic_value(self.game, self.networks["critic"]) if self.settings.critic == "minimax" else None

@@ -17,7 +17,7 @@ from ..rollouts.compiling import CompiledRound
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
 from ..rollouts.play import Round, Rows, discounts, game_by_game, play, play_round
-from .model import Networks, constraint_term, multipliers
+from .model import Pair, constraint_term, multipliers
 from .schedule import Turn
 from .settings import Settings
 
@@ -35,9 +35,8 @@ class Sample(NamedTuple):
 
 
 class Sampler:
-    def __init__(
-        self, game: Game, settings: Settings, networks: Networks, frozen: Mapping[Role, Player], seed: int
-    ) -> None:
+    def __init__(self, pair: Pair, seed: int) -> None:
+        game, settings, networks, frozen = pair.game, pair.settings, pair.networks, pair.frozen
         self.game, self.settings, self.networks, self.frozen, self.seed = game, settings, networks, frozen, seed
         self.device = networks["leader"].weights.device
         compiled = settings.kernel and not frozen and self.device.type == "cpu"
@@ -45,10 +44,7 @@ class Sampler:
         self.one_round: Round = CompiledRound() if settings.compile else play_round
         # A frozen follower does not answer to multipliers, so they would only mislead the leader.
         self.constrained = "multiplier" in networks and "follower" not in frozen
-        self.explorers = {
-            role: frozen.get(role) or NetworkPlayer(game, role, networks[role], True, settings.exploration)
-            for role in ROLES
-        }
+        self.explorers = pair.players(sampled=True)
 
     def sample(self, turn: Turn, share: tuple[int, int] = (0, 1)) -> Sample:
         draws = self.draws(turn, share)
@@ -64,6 +60,11 @@ class Sampler:
             if self.settings.critic == "minimax":
                 return Sample(self._backups(rows, turn, share), totals)
             return Sample(self._reinforce_columns(rows, turn, totals), totals)
+
+    def networks_used(self) -> list[str]:
+        """The networks that `sample` reads, which are all that a remote runner must be sent."""
+        wanted = [*ROLES, "multiplier", *(["critic"] if self.settings.critic == "minimax" else [])]
+        return [name for name in wanted if name in self.networks]
 
     def draws(self, turn: Turn, share: tuple[int, int]) -> Draws:
         settings, key = self.settings, (self.seed, turn.iteration, turn.inner)
@@ -134,7 +135,7 @@ class Sampler:
         stepping = [*turn.players, *(["multiplier"] if self.constrained and "follower" in turn.players else [])]
         leaves = {name: differentiable_layers(self.networks[name]) for name in stepping}
         # The leader's moves are jittered while the follower learns, so that it learns to answer any of them.
-        spread = self.settings.exploration if "follower" in turn.players else 0.0
+        spread = self.settings.action_noise if "follower" in turn.players else 0.0
         leader, follower = (
             self.frozen.get(role)
             or NetworkPlayer(

@@ -51,7 +51,7 @@ class Settings(Section):
     policy_layers: list[Count] = Field(default=[64, 64])
     init: Literal["orthogonal", "uniform"] = "orthogonal"
     parameter_bound: Positive | None = None
-    exploration: NonNegative = 0.1
+    action_noise: NonNegative = 0.1
     entropy: NonNegative = 0.03
     exploring_starts: Fraction = 0.0
     horizon_warmup: Natural = 0
@@ -87,11 +87,16 @@ def validated(section: type[SectionType], values: Mapping[str, Any], prefix: str
     try:
         return section.model_validate(values)
     except ValidationError as error:
-        problems = {}
-        for problem in error.errors():
-            key, message = _explain(section, problem)
-            problems.setdefault(key, f"{prefix}{key} = {_short(problem['input'])}: {message}")
-        raise InputError("\n".join(problems.values())) from None
+        raise refusal(section, error, prefix) from None
+
+
+def refusal(section: type[BaseModel], error: ValidationError, prefix: str) -> InputError:
+    problems: dict[str, str] = {}
+    for problem in error.errors():
+        key, message = _explain(section, problem)
+        value = "" if problem["type"] == "missing" or not key else f" = {_short(problem['input'])}"
+        problems.setdefault(key, f"{prefix}{key}{value}: {message}")
+    return InputError("\n".join(problems.values()))
 
 
 def _short(value: Any) -> str:

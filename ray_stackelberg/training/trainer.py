@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
 
 from torch import Tensor
 
 from ..game import Game, Role
 from ..policies.players import Player
 from .gradients import Returns
-from .model import new_networks, refuse_unsupported, trained_player
+from .model import Pair, new_networks, refuse_unsupported
 from .sampler import Sampler
 from .schedule import Turn, outer_iteration
 from .settings import Settings
@@ -54,7 +56,8 @@ class Trainer:
         self.settings = settings.model_copy(update={f"frozen_{role}": "given" for role in self.frozen})
         refuse_unsupported(game, self.settings)
         self.networks = new_networks(game, self.settings, seed)
-        self.sampler = Sampler(game, self.settings, self.networks, self.frozen, seed)
+        self.pair = Pair(game, self.settings, self.networks, self.frozen)
+        self.sampler = Sampler(self.pair, seed)
         self.updater = Updater(self.networks, self.settings, Returns.of(game))
         self.iteration, self.tally = 0, Tally()
 
@@ -69,5 +72,6 @@ class Trainer:
         self.tally.add(totals)
         self.tally.add_norms(self.updater.update(turn, columns))
 
-    def player(self, role: Role) -> Player:
-        return self.frozen.get(role) or trained_player(self.game, self.settings, self.networks, role)
+    def snapshot(self, role: Role) -> Player:
+        """The player as it is now, unchanged by further training."""
+        return replace(self.pair, networks=deepcopy(self.networks)).player(role)

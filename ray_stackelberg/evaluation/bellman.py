@@ -1,0 +1,143 @@
+"""Bellman error, and the linear-program check of the leader's strategy."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..game import Continuous, Game, Role, action_counts
+from ..policies.lookahead import Table, payoff_table
+from ..policies.players import Player
+from ..rollouts.draws import Draws, draw
+from ..rollouts.play import discounts, play, sum_by_game
+from .matches import evaluation_draws, kept_feasible, repair
+
+SEARCH_STEPS = 120
+
+
+def has_bellman_error(game: Game) -> bool:
+    """It needs a model, and actions that can be enumerated or optimised by gradient."""
+    continuous = isinstance(game.leader_actions, Continuous) and isinstance(game.follower_actions, Continuous)
+    return game.has_model and (action_counts(game) is not None or (continuous and game.differentiable))
+
+
+class MonteCarlo:
+    """V under two players. Every state meets the same random draws, so noise cancels in differences."""
+
+    def __init__(self, game: Game, players: Mapping[Role, Player], rollouts: int, seed: int) -> None:
+        self.game, self.leader, self.follower = game, players["leader"], kept_feasible(players["follower"])
+        random = game.noise_size or self.leader.stochastic or self.follower.stochastic
+        self.draws = draw(game, rollouts if random else 1, ("bellman", seed))
+        self.first_noises = self.draws.transition[0]
+
+    def value(self, state: Tensor, rollout: Tensor, elapsed: int) -> Tensor:
+        """The return of rollout number `rollout[i]` from `state[i]`, after `elapsed` rounds have gone."""
+        if elapsed == self.game.horizon:
+            return state.new_zeros(len(state))
+        chosen = self.draws.select(rollout)
+        rest = Draws(state, chosen.leader[elapsed:], chosen.follower[elapsed:], chosen.transition[elapsed:])
+        rows = play(self.game, self.leader, self.follower, rest)
+        return sum_by_game(rows, discounts(rows, self.game.discount) * rows["reward"], len(state))
+
+    def spread(self, *columns: Tensor) -> list[Tensor]:
+        """Each row once for each rollout, and last the rollouts' numbers."""
+        count = len(self.draws)
+        repeated = [column.repeat_interleave(count, dim=0) for column in columns]
+        return [*repeated, torch.arange(count).repeat(len(columns[0]))]
+
+    def state_value(self, state: Tensor) -> Tensor:
+        states, rollout = self.spread(state)
+        return self.value(states, rollout, 0).view(len(state), -1).mean(dim=1)
+
+    def action_value(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
+        """`q = E[r + γV(s')]`."""
+        states, firsts, seconds, rollout = self.spread(state, leader_action, follower_action)
+        after, reward, outcome = self.game.step(states, firsts, seconds, self.first_noises[rollout])
+        later = self.value(after, rollout, 1)
+        later = later if outcome is None else later.where(outcome == 0, 0)
+        return (reward + self.game.discount * later).view(len(state), -1).mean(dim=1)
+
+    def table(self, state: Tensor) -> Table:
+        table = payoff_table(self.game, state, lambda after: after.new_zeros(len(after)))
+        index, first, second = (table.allowed & table.legal[:, :, None]).nonzero().t()
+        table.payoff[index, first, second] = self.action_value(state[index], first, second)
+        return table
+
+
+@torch.no_grad()
+def bellman_check(
+    game: Game,
+    players: Mapping[Role, Player],
+    seed: int = 0,
+    states: int = 32,
+    rollouts: int = 32,
+    leader_strategy: bool = False,
+) -> dict[str, float]:
+    """`bellman_error`: the mean over start states of `|min_a max_{b feasible} (r + γV(s')) - V(s)|`.
+
+    With `leader_strategy` and discrete actions, also the means of `lp_value`, the best that a committed
+    mixed strategy attains on each state's payoff matrix, and `lp_regret`, how much more our leader concedes.
+    """
+    simulation = MonteCarlo(game, players, rollouts, seed)
+    state = evaluation_draws(game, states, seed).start
+    table = simulation.table(state) if action_counts(game) else None
+    backup = _continuous_backup(simulation, state) if table is None else table.value()
+    result = {"bellman_error": float((backup - simulation.state_value(state)).abs().mean())}
+    if leader_strategy and table is not None:
+        result.update(_strategy_check(simulation, state, table))
+    return result
+
+
+def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
+    """`min_a max_b q` by gradient descent ascent from the players' own actions: a local saddle point."""
+    game, leader, follower = simulation.game, simulation.leader, simulation.follower
+    spaces = game.leader_actions, game.follower_actions
+    assert isinstance(spaces[0], Continuous) and isinstance(spaces[1], Continuous)
+    noise = replace(simulation.draws.select(torch.zeros(len(state), dtype=torch.long)), start=state)
+    first = leader.move(state, None, noise.leader[0]).action.clone().requires_grad_()
+    second = follower.move(state, first.detach(), noise.follower[0]).action.clone().requires_grad_()
+    groups = [{"params": [first]}, {"params": [second], "maximize": True}]
+    optimizer = torch.optim.Adam(groups, betas=(0.5, 0.9))
+    for step in range(SEARCH_STEPS + 1):
+        with torch.enable_grad():
+            values = simulation.action_value(state, first, repair(game, state, first, second))
+            optimizer.zero_grad()
+            values.sum().backward()
+        # The follower's larger steps keep it at its best reply while the leader moves.
+        for group, rate in zip(optimizer.param_groups, (0.15, 0.3), strict=True):
+            group["lr"] = rate * (1 - step / SEARCH_STEPS) ** 2
+        optimizer.step()
+        first.copy_(spaces[0].project(first))
+        second.copy_(spaces[1].project(second))
+    return values.detach()
+
+
+def commitment_value(payoff: np.ndarray) -> float:
+    """The least payoff that a mixed strategy over rows can hold a best-replying column player to.
+
+    One linear program for each column b*, as in Conitzer (2016): minimise `Σ_a p_a q[a, b*]` over the
+    strategies p against which b* is a best reply.
+    """
+    from scipy.optimize import linprog
+
+    programs = (
+        linprog(column, (payoff - column[:, None]).T, np.zeros(payoff.shape[1]), np.ones((1, len(payoff))), [1])
+        for column in payoff.T
+    )
+    return min(program.fun for program in programs if program.success)
+
+
+def _strategy_check(simulation: MonteCarlo, state: Tensor, table: Table) -> dict[str, float]:
+    states, rollout = simulation.spread(state)
+    actions = simulation.leader.move(states, None, simulation.draws.leader[0][rollout]).action.view(len(state), -1)
+    # A reply that the leader's move makes infeasible counts as the follower's worst feasible one.
+    worst = table.payoff.where(table.allowed, math.inf).amin(dim=2, keepdim=True)
+    matrices = table.payoff.where(table.allowed, worst).double()
+    if not matrices.isfinite().all():
+        return {}
+    best = [commitment_value(matrix[legal].numpy()) for matrix, legal in zip(matrices, table.legal, strict=True)]
+    ours = [float(matrix[played].mean(dim=0).max()) for matrix, played in zip(matrices, actions, strict=True)]
+    return {"lp_value": float(np.mean(best)), "lp_regret": float(np.mean(ours) - np.mean(best))}

@@ -1,0 +1,239 @@
+"""Where a run folder lives: a local or shared disk, an S3-compatible store, or memory."""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from ..errors import InputError, RunError
+
+LOCK = ".lock"
+LEASE_SECONDS = 30
+
+
+class Folder(ABC):
+    """Files by relative path. `write` is atomic: a reader sees the old content or the new."""
+
+    @abstractmethod
+    def __truediv__(self, name: str) -> "Folder": ...
+
+    @abstractmethod
+    def read(self, name: str) -> bytes | None:
+        """The content, or None if there is no such file."""
+
+    @abstractmethod
+    def names(self, recursive: bool = False) -> list[str]:
+        """The sorted entries, or with `recursive` the paths of all files beneath."""
+
+    def tree(self) -> dict[str, bytes]:
+        return {name: self.read(name) or b"" for name in self.names(recursive=True)}
+
+
+class WritableFolder(Folder):
+    @abstractmethod
+    def __truediv__(self, name: str) -> "WritableFolder": ...
+
+    @abstractmethod
+    def write(self, name: str, content: bytes) -> None: ...
+
+    @abstractmethod
+    def remove(self, name: str) -> None: ...
+
+    @abstractmethod
+    def lock(self) -> AbstractContextManager[None]:
+        """Be the only writer, or refuse."""
+
+    @abstractmethod
+    def is_locked(self) -> bool: ...
+
+    def append(self, name: str, content: bytes) -> None:
+        self.write(name, (self.read(name) or b"") + content)
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(
+                f"Could not write {self / name}: {error.strerror or error}. Earlier checkpoints are intact. "
+                "Free some disk space or mend the storage, then resume."
+            ) from error
+
+
+class LocalFolder(WritableFolder):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def __truediv__(self, name: str) -> "LocalFolder":
+        return LocalFolder(self.path / name)
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return (self.path / name).read_bytes()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def names(self, recursive: bool = False) -> list[str]:
+        paths = (path for path in self.path.rglob("*") if path.is_file()) if recursive else self.path.glob("*")
+        return sorted(path.relative_to(self.path).as_posix() for path in paths)
+
+    def write(self, name: str, content: bytes) -> None:
+        target = self.path / name
+        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        with self._writing(name):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                with partial.open("wb") as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+                partial.replace(target)
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def append(self, name: str, content: bytes) -> None:
+        with self._writing(name), (self.path / name).open("ab") as file:
+            file.write(content)
+
+    def remove(self, name: str) -> None:
+        (self.path / name).unlink(missing_ok=True)
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """The operating system's lock, which ends with its process however that ends."""
+        lock = filelock.FileLock(self.path / LOCK)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=0.5)  # `is_locked` elsewhere holds it for an instant.
+        except filelock.Timeout:
+            raise InputError(f"Another process is writing {self}. Wait for it to end, or stop it.") from None
+        except OSError as error:
+            raise InputError(f"{self} cannot be written: {error.strerror}. Choose another folder.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def is_locked(self) -> bool:
+        try:
+            if (self.path / LOCK).exists():
+                with filelock.FileLock(self.path / LOCK, timeout=0):
+                    pass
+        except OSError as error:
+            return isinstance(error, filelock.Timeout)
+        return False
+
+
+class RemoteFolder(WritableFolder):
+    """A prefix in an object store, where putting an object is already atomic."""
+
+    def __init__(self, filesystem: Any, path: str, scheme: str, query: str) -> None:
+        self.filesystem, self.path, self.scheme, self.query = filesystem, path.rstrip("/"), scheme, query
+
+    def __str__(self) -> str:
+        return f"{self.scheme}://{self.path}{self.query}"
+
+    def __truediv__(self, name: str) -> "RemoteFolder":
+        return RemoteFolder(self.filesystem, f"{self.path}/{name}", self.scheme, self.query)
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            with self.filesystem.open_input_stream(f"{self.path}/{name}") as stream:
+                return stream.read()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise RunError(f"Could not read {self / name}: {error}. Check the address and credentials.") from error
+
+    def names(self, recursive: bool = False) -> list[str]:
+        from pyarrow.fs import FileSelector
+
+        found = self.filesystem.get_file_info(FileSelector(self.path, allow_not_found=True, recursive=recursive))
+        return sorted(info.path.removeprefix(f"{self.path}/") for info in found if info.is_file or not recursive)
+
+    def write(self, name: str, content: bytes) -> None:
+        with self._writing(name), self.filesystem.open_output_stream(f"{self.path}/{name}") as stream:
+            stream.write(content)
+
+    def remove(self, name: str) -> None:
+        with suppress(FileNotFoundError):
+            self.filesystem.delete_file(f"{self.path}/{name}")
+
+    def _lease(self) -> dict[str, Any]:
+        return json.loads(self.read(LOCK) or b'{"until": 0}')
+
+    def is_locked(self) -> bool:
+        return self._lease()["until"] > time.time()
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """A lease that a thread renews, so that a killed writer's lapses by itself."""
+        owner, done = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", threading.Event()
+
+        def renew() -> None:
+            self.write(LOCK, json.dumps({"owner": owner, "until": time.time() + LEASE_SECONDS}).encode())
+
+        def keep() -> None:
+            while not done.wait(LEASE_SECONDS / 3):
+                with suppress(RunError):
+                    renew()
+
+        if not self.is_locked():
+            renew()
+            time.sleep(1)  # Of two that start together, the later write stands.
+        if self._lease().get("owner") != owner:
+            raise InputError(f"Another process is writing {self}. If it was killed, try again in {LEASE_SECONDS} seconds.")
+        keeper = threading.Thread(target=keep, daemon=True)
+        keeper.start()
+        try:
+            yield
+        finally:
+            done.set()
+            keeper.join()
+            self.remove(LOCK)
+
+
+class MemoryFolder(Folder):
+    """Files that travel inside a message to a worker."""
+
+    def __init__(self, files: Mapping[str, bytes] | None = None) -> None:
+        self.files = dict(files or {})
+
+    def __repr__(self) -> str:
+        return f"<{len(self.files)} files>"
+
+    def __truediv__(self, name: str) -> "MemoryFolder":
+        inside = f"{name}/"
+        return MemoryFolder({path[len(inside) :]: data for path, data in self.files.items() if path.startswith(inside)})
+
+    def read(self, name: str) -> bytes | None:
+        return self.files.get(name)
+
+    def names(self, recursive: bool = False) -> list[str]:
+        return sorted(self.files if recursive else {path.split("/")[0] for path in self.files})
+
+
+def folder_at(location: str | os.PathLike[str]) -> WritableFolder:
+    text = os.fspath(location)
+    scheme, remote, rest = text.partition("://")
+    if not remote or scheme == "file":
+        return LocalFolder(Path(rest or text).expanduser())
+    from pyarrow.fs import FileSystem
+
+    try:
+        filesystem, path = FileSystem.from_uri(text)
+    except (OSError, ValueError) as error:
+        raise InputError(f"'{text}' cannot be opened: {error}. Use a path, or s3://BUCKET/PREFIX.") from None
+    return RemoteFolder(filesystem, path, scheme, "".join(rest.partition("?")[1:]))
