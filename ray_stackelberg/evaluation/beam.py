@@ -1,8 +1,9 @@
 """The best reply to a deterministic player in a deterministic game, by beam search from each start."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from .matches import Match, meet, outcome_worth
 
 # States that agree to this much in every entry count as one.
 MERGE = 0.05
+NARROW_BEAM = 16
 NODES_AT_ONCE = 20_000
 
 
@@ -26,11 +28,11 @@ class _Plan(Player):
         return Move(noise.long())
 
 
-@torch.no_grad()
-def beam_replies(
+@torch.inference_mode()
+def beam_reply(
     game: Game, opponent: Player, draws: Draws, widths: Sequence[int], critic: Value | None = None
-) -> tuple[Match, Match]:
-    """The best reply found by return, and the best by outcome, each replayed against `opponent`.
+) -> tuple[Tensor, Callable[[], Match]]:
+    """The best return found from each start, and a replay of the replies that are best by outcome.
 
     Each width after the first is tried only from the starts where the searcher has not yet won.
     """
@@ -40,10 +42,8 @@ def beam_replies(
         for starts in (~best.won()).nonzero().squeeze(1).split(max(1, NODES_AT_ONCE // width)):
             if len(starts):
                 _search(game, opponent, draws.start[starts], starts, width, critic, best)
-    by_return, by_outcome = (
-        meet(game, _Plan(game, role), opponent, replace(draws, **{role: plans.t()})) for plans in best.plans
-    )
-    return by_return, by_outcome
+    replay = partial(meet, game, _Plan(game, role), opponent, replace(draws, **{role: best.plans.t()}))
+    return best.sign * best.gains, replay
 
 
 class _Incumbents:
@@ -53,21 +53,23 @@ class _Incumbents:
         self.sign = 1.0 if role == "follower" else -1.0
         self.worth = self.sign * outcome_worth(game).double()
         self.scale = game.return_scale
-        self.scores = torch.full((2, starts), -math.inf, dtype=torch.float64)
-        self.plans = torch.zeros(2, starts, game.horizon, dtype=torch.int16)
+        self.gains = torch.full((starts,), -math.inf)
+        self.scores = self.gains.double()
+        self.plans = torch.zeros(starts, game.horizon, dtype=torch.int16)
 
     def offer(self, start: Tensor, gain: Tensor, outcome: Tensor, plan: Tensor) -> None:
-        tie_break = 1e-3 * (gain.double() / self.scale).atan()
-        for index, score in enumerate([gain.double(), self.worth[outcome] + tie_break]):
-            self.scores[index].scatter_reduce_(0, start, score, "amax")
-            record = (score == self.scores[index, start]).nonzero().squeeze(1)
+        score = self.worth[outcome] + 1e-3 * (gain.double() / self.scale).atan()
+        self.gains.scatter_reduce_(0, start, gain, "amax")
+        self.scores.scatter_reduce_(0, start, score, "amax")
+        record = (score == self.scores[start]).nonzero().squeeze(1)
+        if len(record):
             record = record[_first_of_each(start[record])]
-            self.plans[index, start[record]] = plan[record]
+            self.plans[start[record]] = plan[record]
 
     def won(self) -> Tensor:
         if self.worth.max() == self.worth.min():
-            return torch.zeros_like(self.scores[1], dtype=torch.bool)
-        return self.scores[1] > self.worth.max() - 2e-3
+            return torch.zeros_like(self.scores, dtype=torch.bool)
+        return self.scores > self.worth.max() - 2e-3
 
 
 def _first_of_each(keys: Tensor) -> Tensor:
@@ -102,9 +104,7 @@ def _search(
             best.offer(start[over], gain[over], outcome[over], plan[over])
 
         # The first, narrowest search also looks for a better return; wider ones only for a win.
-        open_ = (~over).nonzero().squeeze(1)
-        if width > 64:
-            open_ = open_[~best.won()[start[open_]]]
+        open_ = (~over if width <= NARROW_BEAM else ~over & ~best.won()[start]).nonzero().squeeze(1)
         if not len(open_):
             return
         open_ = open_[gain[open_].argsort(descending=True, stable=True)]

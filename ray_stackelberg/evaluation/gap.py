@@ -1,7 +1,8 @@
 """Best responses, and the gap between the two players' worst cases."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from ..game import ROLES, Game, Role, action_counts, other
@@ -10,12 +11,11 @@ from ..policies.players import Player
 from ..rollouts.draws import Draws
 from ..training.settings import Settings
 from ..training.trainer import Trainer
-from .beam import beam_replies
+from .beam import NARROW_BEAM, beam_reply
 from .exact import FiniteGame, exact_reply, is_finite
 from .matches import Match, evaluation_draws, kept_feasible, meet, named_rates, outcome_names, outcome_worth
 
 Method = Literal["exact", "beam search", "training"]
-NARROW_BEAM = 16
 
 
 class Effort(NamedTuple):
@@ -25,13 +25,19 @@ class Effort(NamedTuple):
     steps: int = 400
 
 
-@dataclass(frozen=True)
 class WorstCase:
-    """One player against the strongest reply found. `match` holds games against that reply."""
+    """One player against the strongest reply found. `match` plays that reply when it is first wanted."""
 
-    value: float
-    rates: dict[str, float]
-    match: Match
+    def __init__(self, value: float, play: Callable[[], Match], rates: dict[str, float] | None = None) -> None:
+        self.value, self._play, self._rates = value, play, rates
+
+    @cached_property
+    def match(self) -> Match:
+        return self._play()
+
+    @property
+    def rates(self) -> dict[str, float]:
+        return self._rates or self.match.rates()
 
 
 @dataclass(frozen=True)
@@ -98,11 +104,11 @@ class GapMeter:
             return self._by_training(kept_feasible(player), kept_feasible(partner), draws)
         if self.finite is not None:
             value, rates, match = exact_reply(self.finite, player, draws)
-            return WorstCase(value, named_rates(game, rates), match)
+            return WorstCase(value, lambda: match, named_rates(game, rates))
         width = self.effort.width
         widths = sorted({min(NARROW_BEAM, width), min(8 * NARROW_BEAM, width), width})
-        by_return, by_outcome = beam_replies(game, player, draws, widths, critic)
-        return WorstCase(float(by_return.returns.mean()), by_outcome.rates(), by_outcome)
+        returns, replay = beam_reply(game, player, draws, widths, critic)
+        return WorstCase(float(returns.mean()), replay)
 
     def _by_training(self, player: Player, partner: Player, draws: Draws) -> WorstCase:
         """Train a fresh reply, and keep it or the player's own partner, whichever does better."""
@@ -133,4 +139,4 @@ class GapMeter:
         sign = 1 if role == "follower" else -1
         matches = (meet(game, player, candidate, draws) for candidate in candidates)
         match = max(matches, key=lambda each: float((sign * each.returns.mean()).nan_to_num(nan=-1e38)))
-        return WorstCase(float(match.returns.mean()), match.rates(), match)
+        return WorstCase(float(match.returns.mean()), lambda: match)

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from ..errors import InputError
-from ..game import ROLES, Game, Role, action_counts
+from ..game import ROLES, Game, Role
 from ..policies.players import Player, scripted_player
 from ..training.model import Pair
 from ..training.settings import Count, Section
@@ -21,7 +21,7 @@ class Evaluation(Section):
     score: Literal["auto", "gap", "reference"] = "auto"
     games: Count = 128
     gap_games: Count = 24
-    bellman: Literal["auto", "never", "played", "sampled"] = "auto"
+    bellman: Literal["never", "played", "sampled"] = "never"
 
 
 def reference_opponents(game: Game) -> list[tuple[Role, str]]:
@@ -37,7 +37,7 @@ def score_kind(game: Game, evaluation: Evaluation) -> Literal["gap", "reference"
 
 
 def refuse_unsupported_evaluation(game: Game, evaluation: Evaluation) -> None:
-    if evaluation.bellman in ("played", "sampled") and not has_bellman_error(game):
+    if evaluation.bellman != "never" and not has_bellman_error(game):
         raise InputError(
             f"evaluation.bellman = '{evaluation.bellman}' needs a Game whose actions are all discrete, "
             "or all continuous and differentiable. Use 'never'."
@@ -74,8 +74,7 @@ class Scorer:
         if self.meter is not None and not pair.frozen:
             metrics["gap"] = self.meter.measure(players, pair.critic()).value
             metrics["score"] = -metrics["gap"]
-        cheap = action_counts(pair.game) is not None and pair.game.has_model and not pair.settings.lookahead
-        if self.evaluation.bellman in ("played", "sampled") or (self.evaluation.bellman == "auto" and cheap):
+        if self.evaluation.bellman != "never":
             players = pair.players(sampled=self.evaluation.bellman == "sampled")
             metrics.update(bellman_check(pair.game, players, SCORING_SEED))
         return metrics

@@ -62,6 +62,11 @@ def masked(logits: Tensor, mask: Tensor | None) -> Tensor:
     return logits if mask is None else logits.where(mask, MASKED_LOGIT)
 
 
+def any_feasible(mask: Tensor) -> Tensor:
+    """1 for each row of a mask that allows an action, else 0. torch's own `any` is slow along a short axis."""
+    return (mask.float() @ torch.ones(mask.shape[1], device=mask.device)).clamp_(max=1)
+
+
 def draw_actions(logits: Tensor, mask: Tensor | None, uniform: Tensor) -> Tensor:
     """Invert the masked softmax's distribution function. A row with no feasible action gets 0."""
     cumulative = masked(logits, mask).softmax(dim=1).cumsum(dim=1)

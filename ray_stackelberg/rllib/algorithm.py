@@ -1,5 +1,6 @@
 """`NestedGDA`, the RLlib Algorithm. The loop that it runs is in `training/schedule.py`."""
 
+import math
 import os
 import warnings
 from itertools import pairwise
@@ -70,6 +71,8 @@ class NestedGDA(Algorithm):
             outer_iteration(self._sample_and_step, self.settings, self.outer_iterations)
             self.outer_iterations += 1
             self.moves = moves + int(self.tally.sums["moves"])
+        if not math.isfinite(self.tally.sums["return"]):
+            raise DivergedError(f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes.")
         self.metrics.aggregate([self.env_runner.get_metrics()], key=ENV_RUNNER_RESULTS)
 
     def _sample_and_step(self, turn: Turn) -> None:

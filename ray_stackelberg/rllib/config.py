@@ -79,6 +79,11 @@ class NestedGDAConfig(AlgorithmConfig):
                 self.assets = MemoryFolder(self.assets.files | opponent_assets(value))
         return self
 
+    def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
+        # RLlib would hand `optimizer` to the old API stack's setter.
+        self.optimizer = config_dict.get("optimizer", self.optimizer)
+        return super().update_from_dict({key: value for key, value in config_dict.items() if key != "optimizer"})
+
     def _carry(self, code: Any) -> None:
         """Keep the user's code with the config, since other nodes do not have it."""
         if isinstance(code, str) and ":" in code:
@@ -121,8 +126,14 @@ class NestedGDAConfig(AlgorithmConfig):
     def get_default_learner_class(self) -> type:
         return NestedGDALearner
 
-    def get_multi_rl_module_spec(self, **_: Any) -> Any:
+    def get_default_rl_module_spec(self) -> Any:
         return module_spec(self.build_game(), self.algorithm_settings(), self.seed or 0)
+
+    def get_multi_rl_module_spec(self, **_: Any) -> Any:
+        return self.get_default_rl_module_spec()
+
+    def build_learner_connector(self, *_: Any, **__: Any) -> None:
+        """Runners return the very columns that the learner needs, so there is nothing to connect."""
 
 
 def _own_module(agent: str, *_: Any, **__: Any) -> str:

@@ -56,6 +56,9 @@ class NestedGDALearner(TorchLearner):
             result["weights"] = {name: network.weights.cpu().numpy() for name, network in self.updater.networks.items()}
         return result
 
+    def compute_loss_for_module(self, **_: Any) -> Tensor:
+        raise TypeError("NestedGDALearner forms gradients directly and has no loss. Override `update` instead.")
+
     def _get_optimizer_state(self) -> dict[str, np.ndarray]:
         return {name: tensor.numpy() for name, tensor in self.updater.state().items()}
 

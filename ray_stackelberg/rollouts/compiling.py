@@ -1,32 +1,39 @@
-"""One round of any game under `torch.compile`, falling back to plain torch."""
+"""Any game's per-round methods under `torch.compile`, falling back to plain torch."""
 
+import copy
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .play import Rows, play_round
+from ..game import Game
+
+_PER_ROUND = ("observe_leader", "observe_follower", "leader_mask", "follower_mask", "step")
 
 
-class CompiledRound:
-    """`play_round`, compiled. Where compiling fails, as without a C++ compiler, it warns once."""
+def compiled_game(game: Game) -> Game:
+    """A copy of the game whose methods are compiled on first use, for any batch size."""
+    fast, broken = copy.copy(game), list[str]()
 
-    def __init__(self) -> None:
-        self.compiled: Any = torch.compile(play_round, dynamic=True)
+    def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+        optimised = torch.compile(method, dynamic=True, options={"cpp_wrapper": True, "size_asserts": False})
 
-    def __call__(self, *arguments: Any) -> tuple[Tensor, Rows]:
-        game, leader, follower, *tensors = arguments
-        # A batch of one, and each new layout, would be compiled again.
-        if self.compiled is None or len(tensors[0]) < 2:
-            return play_round(*arguments)
-        try:
-            fresh = (tensor.clone(memory_format=torch.contiguous_format) for tensor in tensors)
-            return self.compiled(game, leader, follower, *fresh)
-        except Exception as error:
-            # A fault of the game's own is raised again here, with its plain traceback.
-            result = play_round(*arguments)
-            self.compiled = None
-            reason = str(error).strip().splitlines()[0]
-            warnings.warn(f"torch.compile failed, so rollouts run uncompiled: {reason}", stacklevel=2)
-            return result
+        def call(*tensors: Tensor) -> Any:
+            if broken or tensors[0].shape[0] < 2:  # A batch of one would be compiled anew.
+                return method(*tensors)
+            try:
+                return optimised(*tensors)
+            except Exception as error:
+                result = method(*tensors)  # A fault of the game's own is raised here, with its plain traceback.
+                broken.append(str(error).strip().partition("\n")[0])
+                warnings.warn(f"torch.compile failed, so the game runs uncompiled: {broken[0]}", stacklevel=1)
+                return result
+
+        return call
+
+    for name in _PER_ROUND:
+        if name == "follower_mask" or getattr(type(game), name) is not getattr(Game, name):
+            setattr(fast, name, compiled(getattr(game, name)))
+    return fast

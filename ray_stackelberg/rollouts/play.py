@@ -1,7 +1,5 @@
 """Playing a batch of games in lockstep."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -12,7 +10,6 @@ from .draws import Draws
 #: Columns with a row for each round played: `game`, `round`, `state`, `reward`, `outcome`, `live`, and for
 #: each role its `_action` and whichever of `_observation`, `_mask` and `_jitter` the player gave.
 Rows = dict[str, Tensor]
-Round = Callable[[Game, Player, Player, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Rows]]
 
 
 def play_round(
@@ -44,7 +41,7 @@ def play_round(
     return after, {name: column for name, column in columns.items() if column is not None}
 
 
-def play(game: Game, leader: Player, follower: Player, draws: Draws, one_round: Round = play_round) -> Rows:
+def play(game: Game, leader: Player, follower: Player, draws: Draws) -> Rows:
     """Play until every game has ended or `draws` runs out. Rows come round by round.
 
     On the CPU, finished games leave the batch. On an accelerator that would stall every round, so they
@@ -57,7 +54,7 @@ def play(game: Game, leader: Player, follower: Player, draws: Draws, one_round: 
     played, offset = [], 0
     for index in range(len(draws.leader)):
         at = index - offset
-        after, row = one_round(game, leader, follower, state, noises[0][at], noises[1][at], noises[2][at])
+        after, row = play_round(game, leader, follower, state, noises[0][at], noises[1][at], noises[2][at])
         row["game"] = games
         played.append(row)
         if "outcome" in row and not state.is_cpu:

@@ -15,25 +15,31 @@ Total = Callable[[Tensor], Tensor]
 def advantages(reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float) -> Tensor:
     """`A_t = Σ_k (γλ)^k δ_{t+k}` with `δ_t = r_t + γV_{t+1} - V_t`; λ = 1 gives `return - V`.
 
-    `goes_on[i]` is 1 where row i + 1 is the next round of the same game. The sum runs as a scan of
-    log2(horizon) doubling steps, which suits any device.
+    `goes_on[i]` is 1 where row i + 1 is the next round of the same game.
     """
+    if reward.is_cpu:
+        from .compiled import discounted_sums
+
+        return torch.from_numpy(discounted_sums(reward.numpy(), value.numpy(), goes_on.numpy(), discount, gae_lambda))
+    return scanned_advantages(reward, value, goes_on, discount, gae_lambda)
+
+
+def scanned_advantages(reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float) -> Tensor:
+    """`advantages` in log2(rows) doubling steps, which suits an accelerator."""
     total = reward + discount * goes_on * value.roll(-1) - value
     carry = goes_on * (discount * gae_lambda)
-    reach = 1
-    while reach < len(total) and (not carry.is_cpu or carry.any()):
-        total = total.addcmul(carry, total.roll(-reach))
-        carry = carry * carry.roll(-reach)
-        reach *= 2
+    for power in range(len(total).bit_length()):
+        total = total.addcmul(carry, total.roll(-(2**power)))
+        carry = carry * carry.roll(-(2**power))
     return total
 
 
 def standardise(values: Tensor, weights: Tensor, total: Total) -> Tensor:
     """Zero mean and unit variance over the rows of weight 1, on all learners together."""
     weighted = values * weights
-    count, first, second = total(torch.stack([weights.sum(), weighted.sum(), weighted.dot(values)]))
-    mean = first / count.clamp(min=1)
-    return (values - mean) / (second / count.clamp(min=1) - mean.square()).clamp(min=1e-12).sqrt()
+    sums = total(torch.stack([weights.sum(), weighted.sum(), weighted.dot(values)]))
+    mean, square = sums[1:] / sums[0].clamp(min=1)
+    return (values - mean) * (square - mean * mean).clamp(min=1e-12).rsqrt()
 
 
 def categorical_gradient(
@@ -41,13 +47,16 @@ def categorical_gradient(
 ) -> Tensor:
     """`∇ Σ_i w_i (Σ_a gains_ia log π(a | o_i) + entropy · H(π(· | o_i)))`, for gains `[rows, actions]`."""
     trace = network.trace(observation)
-    # Actions first: torch's softmax and sums are far faster along a long axis than a short one.
-    log_policy = masked(trace.output, mask).t().contiguous().log_softmax(dim=0)
+    logits = masked(trace.output, mask)
+    if trace.packed is not None:
+        from .compiled import logit_gradient
+
+        slope = logit_gradient(logits.numpy(), gains.contiguous().numpy(), weights.numpy(), float(entropy))
+        return network.gradient(trace, torch.from_numpy(slope))
+    log_policy = logits.log_softmax(dim=1)
     policy = log_policy.exp()
-    pull = gains.t()
-    if entropy:
-        pull = pull.addcmul(policy, log_policy, value=-entropy)
-    return network.gradient(trace, ((pull - policy * pull.sum(dim=0)) * weights).t())
+    pull = gains - entropy * policy * log_policy
+    return network.gradient(trace, (pull - policy * pull.sum(dim=1, keepdim=True)) * weights[:, None])
 
 
 def gaussian_gradient(

@@ -51,11 +51,7 @@ class RunWriter:
 
     def __init__(self, folder: WritableFolder, config: Config) -> None:
         self.folder, self.config = folder, config
-        checkpoint = checkpoints.newest_checkpoint(folder)
-        #: The newest state, which may be ahead of the newest on disk.
-        self.state = checkpoint.encode() if checkpoint else None
-        self.iterations, self.moves = (checkpoint.outer_iterations, checkpoint.moves) if checkpoint else (0, 0)
-        self.saved = self.iterations if checkpoint else -1
+        self.rewind()
         rows = [row for row in read_metrics(folder) if row["outer_iterations"] <= self.iterations]
         if folder.read(METRICS) is not None:
             folder.write(METRICS, b"".join(encode_json(row, None) for row in rows))
@@ -64,6 +60,13 @@ class RunWriter:
 
     def advance(self, iterations: int, moves: int, state: bytes) -> None:
         self.iterations, self.moves, self.state = iterations, moves, state
+
+    def rewind(self) -> None:
+        """Return to the newest checkpoint. `state` may later run ahead of the one that is `saved`."""
+        checkpoint = checkpoints.newest_checkpoint(self.folder)
+        self.iterations, self.moves = (checkpoint.outer_iterations, checkpoint.moves) if checkpoint else (0, 0)
+        self.state = checkpoint.encode() if checkpoint else None
+        self.saved = self.iterations if checkpoint else -1
 
     def record(self, metrics: Mapping[str, float]) -> None:
         row = {"outer_iterations": self.iterations, "moves": self.moves, **metrics}

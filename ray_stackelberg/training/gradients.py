@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..game import Game, Role
-from ..policies.players import masked
+from ..policies.players import any_feasible, masked
 from ..rollouts.play import Rows, discounts
 from ..rollouts.reinforce import Total, advantages, categorical_gradient, gaussian_gradient, standardise
 from .model import Networks, constraint_term, multipliers
@@ -56,18 +56,16 @@ def _from_returns(
             directions[critic] = networks[critic].gradient(trace, -advantage[:, None])
         mask, observation = rows.get(f"{role}_mask"), rows[f"{role}_observation"]
         # A cornered player took no action, so its row must not reach the policy.
-        acted = live if mask is None else live * mask.any(dim=1)
+        acted = live if mask is None else live * any_feasible(mask)
         gain = standardise(advantage, acted, total) if settings.normalize_advantages else advantage
         gain = SIGN[role] * gain
         if f"{role}_jitter" in rows:
             jitter = rows[f"{role}_jitter"]
             ascent = gaussian_gradient(networks[role], observation, jitter, settings.action_noise, gain * weights)
         else:
-            gains = gain.new_zeros(networks[role].sizes[-1], len(gain))
-            gains.scatter_(0, rows[f"{role}_action"][None], gain[None])
-            ascent = categorical_gradient(
-                networks[role], observation, mask, gains.t(), weights * acted, settings.entropy
-            )
+            gains = gain.new_zeros(len(gain), networks[role].sizes[-1])
+            gains.scatter_(1, rows[f"{role}_action"][:, None], gain[:, None])
+            ascent = categorical_gradient(networks[role], observation, mask, gains, weights * acted, settings.entropy)
         directions[role] = ascent.neg_()
     if "slack" in rows and "follower" in players:
         directions["multiplier"] = _multiplier_gradient(networks, settings, rows, weights)

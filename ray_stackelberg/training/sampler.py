@@ -1,7 +1,7 @@
 """The runner's half of a step: play a share of the batch, and do whatever needs the game."""
 
 import math
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from ..game import ROLES, Game, Role
 from ..minmax.lagrangian import violation
 from ..policies.lookahead import critic_value, payoff_table
 from ..policies.network import apply_layers
-from ..policies.players import NetworkPlayer, Player
-from ..rollouts.compiling import CompiledRound
+from ..policies.players import NetworkPlayer, any_feasible
+from ..rollouts.compiling import compiled_game
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
-from ..rollouts.play import Round, Rows, discounts, game_by_game, play, play_round
+from ..rollouts.play import Rows, discounts, game_by_game, play
 from .model import Pair, constraint_term, multipliers
 from .schedule import Turn
 from .settings import Settings
@@ -36,12 +36,13 @@ class Sample(NamedTuple):
 
 class Sampler:
     def __init__(self, pair: Pair, seed: int) -> None:
+        if pair.settings.compile and pair.game.has_model:
+            pair = replace(pair, game=compiled_game(pair.game))
         game, settings, networks, frozen = pair.game, pair.settings, pair.networks, pair.frozen
         self.game, self.settings, self.networks, self.frozen, self.seed = game, settings, networks, frozen, seed
         self.device = networks["leader"].weights.device
         compiled = settings.kernel and not frozen and self.device.type == "cpu"
         self.kernel = game.kernel() if compiled and settings.gradient == "reinforce" else None
-        self.one_round: Round = CompiledRound() if settings.compile else play_round
         # A frozen follower does not answer to multipliers, so they would only mislead the leader.
         self.constrained = "multiplier" in networks and "follower" not in frozen
         self.explorers = pair.players(sampled=True)
@@ -55,7 +56,7 @@ class Sampler:
                 rows = self.kernel(self.networks["leader"], self.networks["follower"], draws)
             else:
                 leader, follower = self.explorers.values()
-                rows = game_by_game(play(self.game, leader, follower, draws, self.one_round))
+                rows = game_by_game(play(self.game, leader, follower, draws))
             totals = self._totals(rows, len(draws))
             if self.settings.critic == "minimax":
                 return Sample(self._backups(rows, turn, share), totals)
@@ -77,11 +78,12 @@ class Sampler:
     def _totals(self, rows: Rows, games: int) -> dict[str, Tensor]:
         live = rows["live"]
         rounds = live.sum()
-        acted = [rows[f"{role}_mask"].any(dim=1) if f"{role}_mask" in rows else None for role in ROLES]
+        masks = [rows.get(f"{role}_mask") for role in ROLES]
+        first, second = (rounds if mask is None else live.dot(any_feasible(mask)) for mask in masks)
         return {
             "games": rounds.new_tensor(games),
             "rounds": rounds,
-            "moves": sum((rounds if moved is None else (live * moved).sum() for moved in acted), rounds * 0),
+            "moves": first + second,
             "return": discounts(rows, self.game.discount).dot(rows["reward"].detach()),
         }
 
@@ -143,7 +145,7 @@ class Sampler:
             )
             for role in ROLES
         )
-        rows = play(self.game, leader, follower, draws, self.one_round)
+        rows = play(self.game, leader, follower, draws)
         totals = self._totals(rows, len(draws))
         reward = rows["reward"]
         if self.constrained:

@@ -1,0 +1,129 @@
+"""The paper's reach-avoid experiments, and two controls that it lacks. Run it again to resume.
+
+    python benchmarks/paper.py [--out runs/paper] [KEY=VALUE ...]
+
+Trains five seeds of each arm with the `reach_avoid_paper` preset, then writes results.json, results.md and
+bellman.png into the folder.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+from ray_stackelberg import results
+from ray_stackelberg.evaluation.gap import Effort
+from ray_stackelberg.runs.comparing import entrants_from, evaluate, interval, over_seeds, tournament
+from ray_stackelberg.runs.folder import Run, holds_run
+from ray_stackelberg.training.threads import use_threads
+
+AT_ONCE = "algorithm.schedule=simultaneous"
+SIMULTANEOUS = ["game.params.variant=simultaneous", "game.params.capture_penalty=200", AT_ONCE]
+#: Each arm's changes to the preset, and its multiple of the preset's outer iterations.
+ARMS = {
+    "stackelberg": ([], 1),
+    "simultaneous": (SIMULTANEOUS, 1),
+    "stackelberg_unnested": ([AT_ONCE], 1),
+    "pursuit_evasion": (["game.params.variant=pursuit_evasion"], 1),
+    # A nested outer iteration draws four batches, and a simultaneous one draws one.
+    "simultaneous_same_samples": (SIMULTANEOUS, 4),
+}
+
+
+def train(out, iterations, overrides):
+    for arm, (changes, multiple) in ARMS.items():
+        if holds_run(out / arm) and Run(out / arm).summary()["status"] == "finished":
+            continue
+        length = [f"algorithm.outer_iterations={iterations * multiple}", f"checkpoint.every={iterations * multiple // 10}"]
+        arguments = ["sweep", "reach_avoid_paper", *changes, *length, *overrides, "--out", str(out / arm)]
+        if holds_run(out / arm):
+            arguments = ["resume", str(out / arm), *(each for each in overrides if each.startswith("resources."))]
+        if subprocess.call([sys.executable, "-m", "ray_stackelberg", *arguments]):
+            sys.exit(f"{arm} did not finish. Run this command again to go on.")
+
+
+def judge(out):
+    entrants = {arm: next(iter(entrants_from([str(out / arm)]).values())) for arm in ARMS}
+    figures = {"tournament": tournament(entrants, games=200, seed=0), "arms": {}}
+    for arm, pairs in entrants.items():
+        found = {
+            name: over_seeds([_numbers(evaluate(pair, name, games, 0, Effort(width=128))) for pair in pairs])
+            for name, games in [("chaser", 1000), ("obstacles", 1000), ("best-response", 50)]
+        }
+        curve = results(out / arm, history=True).groupby("outer_iterations")["bellman_error"]
+        found["bellman"] = [[int(step), errors.mean(), interval(list(errors))] for step, errors in curve]
+        figures["arms"][arm] = found
+    return figures
+
+
+def _numbers(result):
+    return {key: value for key, value in result.items() if not isinstance(value, str | dict | bool)}
+
+
+def _cell(figures, key, scale=100):
+    if figures[key] is None:
+        return "-"
+    bounds = figures["intervals"][key]
+    return f"{scale * figures[key]:.1f}" + (f" [{scale * bounds[0]:.0f}, {scale * bounds[1]:.0f}]" if bounds else "")
+
+
+def _table(headers, rows):
+    return "\n".join("| " + " | ".join(row) + " |" for row in [headers, ["---"] * len(headers), *rows]) + "\n"
+
+
+def markdown(figures):
+    matches = {(each["follower"], each["leader"]): each for each in figures["tournament"]["matches"]}
+    wins = [[follower, *(_cell(matches[follower, leader], "reach_rate", 50) for leader in ARMS)] for follower in ARMS]
+    lengths = [
+        [follower, *(_cell(matches[follower, "stackelberg"], key, 1) for key in ("rounds_in_win", "rounds_in_loss"))]
+        for follower in ARMS
+    ]
+    columns = [("chaser", "reach_rate"), ("chaser", "capture_rate"), ("obstacles", "reach_rate")]
+    columns += [("obstacles", "capture_rate"), ("best-response", "outcome_gap")]
+    others = [[arm, *(_cell(found[name], key) for name, key in columns)] for arm, found in figures["arms"].items()]
+    bellman = [
+        [arm, *(f"{mean:.1f}" + (f" [{span[0]:.1f}, {span[1]:.1f}]" if span else "") for _, mean, span in ends)]
+        for arm, found in figures["arms"].items()
+        for ends in [(found["bellman"][0], found["bellman"][-1])]
+    ]
+    return "\n".join(
+        [
+            _table(["wins of 50: follower, against leader", *ARMS], wins),
+            _table(["follower against the stackelberg leader", "rounds in a win", "rounds in a loss"], lengths),
+            _table(["%", *(f"{name} {key}" for name, key in columns)], others),
+            _table(["Bellman error", "after a tenth of training", "at the end"], bellman),
+        ]
+    )
+
+
+def plot(figures, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for arm, found in figures["arms"].items():
+        if arm != "pursuit_evasion":  # Its reward is in other units.
+            steps, means, spans = zip(*found["bellman"], strict=True)
+            done = [step / steps[-1] for step in steps]
+            axes.plot(done, means, label=arm)
+            if all(spans):
+                axes.fill_between(done, *zip(*spans, strict=True), alpha=0.15)
+    axes.set(xlabel="fraction of training", ylabel="Bellman error", ylim=(0, None))
+    axes.legend()
+    figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    parser.add_argument("--out", type=Path, default=Path("runs/paper"))
+    parser.add_argument("--iterations", type=int, default=10_000, help="the paper's budget is 10,000")
+    options = parser.parse_args()
+    train(options.out, options.iterations, options.overrides)
+    use_threads(1)
+    figures = judge(options.out)
+    (options.out / "results.json").write_text(json.dumps(figures, indent=1))
+    (options.out / "results.md").write_text(markdown(figures))
+    plot(figures, options.out / "bellman.png")
+    print(markdown(figures))

@@ -1,0 +1,136 @@
+"""The command line: arguments in, one call. Exit status: 0 done, 2 bad input, 1 anything else."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from .errors import InputError, RunError
+
+app = typer.Typer(
+    help="Train, sweep and judge leaders and followers in zero-sum Markov Stackelberg games, on Ray.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML or JSON file, or a preset's name.")]
+Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as algorithm.leader_lr=1e-3.")]
+Directory = Annotated[str, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")]
+Out = Annotated[str | None, typer.Option(metavar="DIR", help="A path or s3:// address. Default: runs/NAME-TIME.")]
+Address = Annotated[str | None, typer.Option(help="A cluster's HOST:PORT, or 'auto'. Default: a private local Ray.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Seed = Annotated[int, typer.Option(min=0, help="Chooses the start states and all other chance.")]
+
+
+@app.command()
+def train(config: ConfigName, overrides: Overrides = None, out: Out = None, address: Address = None) -> None:
+    """Train one leader and one follower."""
+    from .commands import running
+
+    raise typer.Exit(running.start("train", config, overrides or [], out, address))
+
+
+@app.command()
+def sweep(config: ConfigName, overrides: Overrides = None, out: Out = None, address: Address = None) -> None:
+    """Try the settings in the config's `sweep` section, and rank them."""
+    from .commands import running
+
+    raise typer.Exit(running.start("sweep", config, overrides or [], out, address))
+
+
+@app.command()
+def resume(directory: Directory, overrides: Overrides = None, address: Address = None) -> None:
+    """Go on with a run or a sweep, if you like with other resources or more iterations."""
+    from .commands import running
+
+    raise typer.Exit(running.resume(directory, overrides or [], address))
+
+
+@app.command()
+def evaluate(
+    directory: Directory,
+    against: Annotated[
+        str, typer.Option(metavar="OPPONENT", help="best-response, self, random, a scripted opponent, a run's folder, or bellman.")
+    ] = "best-response",
+    games: Annotated[int | None, typer.Option(min=1, help="Default: 1000; 200 for best-response; 32 for bellman.")] = None,
+    seed: Seed = 0,
+    width: Annotated[int, typer.Option(min=1, help="The widest beam of a searched best response.")] = 1000,
+    steps: Annotated[int, typer.Option(min=4, help="Gradient steps for a trained best response.")] = 400,
+    json: Json = False,
+) -> None:
+    """Play a run's policies against an opponent, or measure how near to equilibrium they are."""
+    from .commands import judging
+
+    judging.evaluate(directory, against, games, seed, width, steps, json)
+
+
+@app.command()
+def tournament(
+    directories: Annotated[list[str], typer.Argument(metavar="DIR...")],
+    games: Annotated[int, typer.Option(min=1, help="Games for each pair of players.")] = 200,
+    seed: Seed = 0,
+    json: Json = False,
+) -> None:
+    """Play every follower against every leader, scripted ones included."""
+    from .commands import judging
+
+    judging.tournament(directories, games, seed, json)
+
+
+@app.command()
+def status(directory: Directory, json: Json = False) -> None:
+    """Show a running or finished run or sweep."""
+    from .commands import showing
+
+    showing.status(directory, json)
+
+
+@app.command()
+def report(
+    directory: Directory, watch: Annotated[bool, typer.Option("--watch", help="Keep it fresh while the run lasts.")] = False
+) -> None:
+    """Write report.html, results.csv and history.csv into the folder."""
+    from .commands import showing
+
+    showing.report(directory, watch)
+
+
+@app.command()
+def export(
+    directory: Directory, out: Annotated[str | None, typer.Option(metavar="DIR", help="Default: DIR/export.")] = None
+) -> None:
+    """Write both policies as ONNX models, checked against torch."""
+    from .commands import judging
+
+    judging.export(directory, out)
+
+
+@app.command()
+def check(
+    game: Annotated[str, typer.Argument(metavar="GAME", help="A name, module:Class or path/to/file.py:Class.")],
+    params: Annotated[list[str] | None, typer.Argument(metavar="[PARAM=VALUE]...")] = None,
+) -> None:
+    """Find faults in a game, and say how to mend them."""
+    from .commands import showing
+
+    showing.check(game, params or [])
+
+
+@app.command("list")
+def list_(json: Json = False) -> None:
+    """List the games, their scripted opponents, and the presets."""
+    from .commands import showing
+
+    showing.catalog(json)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        app(arguments, prog_name="ray-stackelberg")
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as ending:
+        sys.exit(1 if ending.code == 130 else ending.code)  # Typer's status for Ctrl-C.

@@ -1,0 +1,72 @@
+"""`status`, `report`, `check` and `list`."""
+
+import time
+
+from ..catalog.check import check_game
+from ..catalog.games import build_game, built_in_games
+from ..errors import InputError
+from ..report.page import REPORT, write_report
+from ..runs.files import parse_overrides, presets
+from ..runs.folder import Run
+from ..runs.storage import WritableFolder, folder_at
+from ..training.threads import use_threads
+from .terminal import print_json, print_summary, print_table, say
+
+WATCH_SECONDS = 10
+
+
+def status(directory: str, as_json: bool) -> None:
+    summary = Run(directory).live_summary()
+    if as_json:
+        print_json(summary)
+        return
+    print_summary(summary)
+    if running := [trial for trial in summary.get("trials", []) if trial["status"] == "running"]:
+        rows = [[trial["path"], trial["outer_iterations"], trial["score"]] for trial in running]
+        print_table("Running or waiting:", ["trial", "outer iterations", "score"], rows)
+    if summary["status"] == "interrupted":
+        say(f"To go on: ray-stackelberg resume {directory}")
+
+
+def write_and_announce_report(folder: WritableFolder) -> None:
+    use_threads(1)
+    for line in write_report(folder):
+        say(line)
+    say(f"Report: {folder / REPORT}")
+
+
+def report(directory: str, watch: bool) -> None:
+    folder = folder_at(directory)
+    while True:
+        running, started = Run(folder).live_summary()["status"] == "running", time.monotonic()
+        write_and_announce_report(folder)
+        if not (watch and running):
+            return
+        # Judging the best trial takes a core, so rest for longer than that took.
+        rest_until = time.monotonic() + max(WATCH_SECONDS, 2 * (time.monotonic() - started))
+        while time.monotonic() < rest_until and folder.is_locked():
+            time.sleep(1)
+
+
+def check(name: str, arguments: list[str]) -> None:
+    params = {key.removeprefix("game.params."): value for key, value in parse_overrides(arguments).items()}
+    if faults := check_game(build_game(name, params)):
+        raise InputError("\n".join([f"{name} has faults:", *(f"- {fault}" for fault in faults)]))
+    say(f"{name}: no faults found.")
+
+
+def catalog(as_json: bool) -> None:
+    games = {
+        name: {
+            "description": (point.load().__doc__ or "").strip().split("\n")[0],
+            "opponents": ["random", *point.load()().opponents()],
+        }
+        for name, point in built_in_games().items()
+    }
+    described = {name: path.read_text("utf-8").split("\n")[0].lstrip("# ") for name, path in presets().items()}
+    if as_json:
+        print_json({"games": games, "presets": described})
+        return
+    rows = [[name, game["description"], ", ".join(game["opponents"])] for name, game in games.items()]
+    print_table("Games", ["name", "what it is", "scripted opponents"], rows)
+    print_table("Presets", ["name", "what it does"], described.items())

@@ -1,0 +1,142 @@
+"""Starting and resuming runs and sweeps."""
+
+import re
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ..errors import InputError, RunError
+from ..runs.checkpoints import FOLDER as CHECKPOINTS
+from ..runs.config import Config, Resources
+from ..runs.folder import MANIFEST, METRICS, SUMMARY, TRIALS, Run
+from ..runs.storage import LocalFolder, MemoryFolder, WritableFolder
+from ..runs.writing import rewrite_config, start_folder
+from .connecting import Cluster, connection
+from .ledger import Ledger
+from .observer import Observer
+from .preparing import representatives
+
+_RESUMABLE = re.compile(r"algorithm\.outer_iterations|sweep\.samples|(resources|checkpoint|report)(\..+)?")
+
+
+def refuse_occupied(folder: WritableFolder) -> None:
+    if taken := {MANIFEST, SUMMARY, METRICS, TRIALS, CHECKPOINTS} & set(folder.names()):
+        raise InputError(
+            f"{folder} already holds a run ({', '.join(sorted(taken))}). Choose another --out, "
+            f"or go on with it: ray-stackelberg resume {folder}"
+        )
+
+
+def launch(
+    config: Config,
+    assets: MemoryFolder,
+    folder: WritableFolder,
+    command: str = "",
+    address: str | None = None,
+    observer: Observer | None = None,
+) -> dict[str, Any]:
+    """Run what `preparing.configure` gave, and return the summary."""
+    refuse_occupied(folder)
+    with _stop_on_signals() as stop, connection(address, _requests(config), _name(folder)) as connect, folder.lock():
+        refuse_occupied(folder)
+        start_folder(folder, config, assets, command)
+        return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
+
+
+def resume(
+    folder: WritableFolder, overrides: Mapping[str, Any], address: str | None = None, observer: Observer | None = None
+) -> dict[str, Any]:
+    run = Run(folder)
+    for key, value in overrides.items():
+        run.config.changed({key: value})
+        if not _RESUMABLE.fullmatch(key):
+            raise InputError(
+                f"{key} = {value!r} would make this another experiment. `resume` can change "
+                "algorithm.outer_iterations, sweep.samples, resources.*, checkpoint.* and report.*; else train anew."
+            )
+    config = run.config.changed(overrides)
+    if (config.sweep is None) != (run.config.sweep is None) or config.trial_count() < run.config.trial_count():
+        raise InputError("sweep.samples can only grow, and only for a sweep. Leave it out.")
+    if "values" in run.manifest:
+        raise InputError(f"{folder} is one trial of a sweep. Resume the sweep's own folder, two levels up.")
+    done = max((each.get("outer_iterations", 0) for each in run.summary().get("trials", [run.summary()])), default=0)
+    if "algorithm.outer_iterations" in overrides and config.algorithm.outer_iterations < done:
+        raise InputError(f"algorithm.outer_iterations = {config.algorithm.outer_iterations} is behind the {done} done. Use more.")
+    with _stop_on_signals() as stop, folder.lock(), connection(address, _requests(config), _name(folder)) as connect:
+        rewrite_config(folder, config)
+        return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
+
+
+def _name(folder: WritableFolder) -> str:
+    path = str(folder.path.resolve() if isinstance(folder, LocalFolder) else folder)
+    return path.partition("?")[0].rpartition("/")[2]
+
+
+def _requests(config: Config) -> list[Resources]:
+    if config.sweep is None or not any(key.startswith("resources") for key in config.sweep.space):
+        return [config.resources]
+    return list({each.resources for each in representatives(config)})
+
+
+def _run(ledger: Ledger, connect: Callable[[], Cluster], observer: Observer, stop: threading.Event) -> dict[str, Any]:
+    try:
+        ledger.publish()
+        if not ledger.is_done():
+            cluster = connect()
+            _announce(cluster, ledger.folder, observer)
+            from .tuning import run_trials
+
+            _catch_signals(stop)  # Ray has put in a handler of its own.
+            run_trials(ledger, observer, stop, sum(node.get("CPU", 0) for node in cluster.nodes))
+    except Exception as error:
+        # Tune wraps what a callback raises. A signal to the whole process group takes Ray down under it.
+        if (cause := _find(error, RunError)) is not None:
+            raise cause from None
+        if not stop.is_set():
+            raise
+    finally:
+        summary = ledger.finish()
+    return summary
+
+
+def _find(error: BaseException | None, kind: type[BaseException]) -> BaseException | None:
+    while error is not None and not isinstance(error, kind):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def _announce(cluster: Cluster, folder: WritableFolder, observer: Observer) -> None:
+    if cluster.dashboard:
+        observer.note(f"Dashboard: {cluster.dashboard} (`ray get-auth-token` prints its token)")
+    observer.note(f"Prometheus metrics: {cluster.metrics}")
+    if len(cluster.nodes) > 1 and isinstance(folder, LocalFolder):
+        observer.note(
+            f"This cluster has several nodes. Unless {folder} is on shared storage, the results exist on this "
+            "node alone and are lost with it. To keep them, give --out a shared mount or s3://BUCKET/PREFIX."
+        )
+
+
+def _catch_signals(stop: threading.Event) -> None:
+    def handle(number: int, frame: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, handle)
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[threading.Event]:
+    """Ctrl-C and SIGTERM set the event, so that trials are saved in good order. A second one does not wait."""
+    stop, before = threading.Event(), {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    _catch_signals(stop)
+    try:
+        yield stop
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)

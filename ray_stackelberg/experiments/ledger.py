@@ -1,0 +1,176 @@
+"""The driver's record of an experiment: which trial is next, what each reported, and the folder."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from typing import Any
+
+from ..errors import InputError, RunError
+from ..runs.checkpoints import newest_checkpoint
+from ..runs.config import Config, Sweep
+from ..runs.folder import SUMMARY, TRIALS, Run, encode_json, holds_run
+from ..runs.loading import ASSETS
+from ..runs.ranking import best_trial, ranked_settings
+from ..runs.storage import MemoryFolder, WritableFolder
+from ..runs.writing import RunWriter, rewrite_config, start_folder
+from .messages import Job, Progress
+from .preparing import trial_config, with_defaults
+from .search import Values, search_for
+
+# A trial whose process dies this often with no progress in between has failed.
+MAX_LOSSES = 4
+
+
+class Ledger:
+    """Trials are numbered `setting · seeds + seed's position`. A plain run is trial 0, in the folder itself."""
+
+    def __init__(self, folder: WritableFolder, name: str) -> None:
+        run = Run(folder)
+        self.folder, self.name, self.config, self.command = folder, name, run.config, run.manifest["command"]
+        self.assets = MemoryFolder((folder / ASSETS).tree())
+        self.search = search_for(self.config.sweep or Sweep(), self.config.seed)
+        self.seeds, self.count = self.config.seeds(), self.config.trial_count()
+        self.entries: dict[int, dict[str, Any]] = {}
+        self.writers: dict[int, RunWriter] = {}
+        self.values: dict[int, Values] = {}
+        self.closed: set[int] = set()
+        self.losses: Counter[int] = Counter()
+        self.retries: deque[int] = deque()
+        self._summary_due, self._stale = 0.0, False
+        numbers = [int(name) for name in (folder / TRIALS).names() if name.isdigit()] if run.is_sweep else [0]
+        for number in numbers:
+            self._recall(number)
+        self.waiting: Iterator[int] = (number for number in range(self.count) if number not in self.closed)
+
+    def path(self, number: int) -> str:
+        return f"{TRIALS}/{number:05d}" if self.config.sweep else "."
+
+    def label(self, number: int) -> str:
+        return f"{self.name}/{number:05d}" if self.config.sweep else self.name
+
+    def _folder(self, number: int) -> WritableFolder:
+        return self.folder / self.path(number) if self.config.sweep else self.folder
+
+    def _config(self, number: int) -> Config:
+        setting, position = divmod(number, len(self.seeds))
+        if setting not in self.values:
+            self.values[setting] = self.search.ask(setting)
+        return trial_config(self.config, self.values[setting], self.seeds[position])
+
+    def _recall(self, number: int) -> None:
+        if not holds_run(self._folder(number)):
+            return
+        run = Run(self._folder(number))
+        self.values[number // len(self.seeds)] = run.manifest.get("values", {})
+        summary, checkpoint = run.summary(), newest_checkpoint(run.folder)
+        done = checkpoint.outer_iterations if checkpoint else 0
+        whole = summary.get("stopped_early") or done >= self._config(number).algorithm.outer_iterations
+        if summary["status"] == "diverged" or (summary["status"] == "finished" and whole):
+            self._close(number, summary)
+        else:
+            self._enter(number, {**summary, "status": "interrupted"})
+
+    def _enter(self, number: int, summary: dict[str, Any]) -> None:
+        setting = number // len(self.seeds)
+        self.entries[number] = {"path": self.path(number), "setting": setting, "values": self.values[setting], **summary}
+        self._stale = True
+
+    def _close(self, number: int, summary: dict[str, Any]) -> None:
+        self._enter(number, summary)
+        self.closed.add(number)
+        self.writers.pop(number, None)
+        first = number - number % len(self.seeds)
+        if self.closed.issuperset(siblings := range(first, first + len(self.seeds))):
+            scores = [self.entries[each]["score"] for each in siblings]
+            self.search.tell(self.entries[number]["values"], None if None in scores else sum(scores) / len(scores))
+
+    def is_done(self) -> bool:
+        return len(self.closed) >= self.count
+
+    def next_job(self) -> tuple[int, Job] | None:
+        """The next trial to run, from its newest state; None if none is waiting."""
+        while (number := self.retries.popleft() if self.retries else next(self.waiting, None)) is not None:
+            try:
+                config = with_defaults(self._config(number), self.assets)
+            except InputError as error:  # Values that are each valid may not be so together.
+                self._close(number, {"status": "failed", "score": None, "error": str(error), "config": {}})
+                continue
+            if number not in self.writers:
+                folder = self._folder(number)
+                if not holds_run(folder):
+                    start_folder(folder, config, self.assets, self.command, values=self.values[number // len(self.seeds)])
+                rewrite_config(folder, config)
+                self.writers[number] = RunWriter(folder, config)
+                self._enter(number, self.writers[number].save("running"))
+            return number, Job(self.label(number), config, self.assets, self.writers[number].state)
+        return None
+
+    def record(self, number: int, progress: Progress, last: bool) -> None:
+        """`last` is set where Tune ends the trial, which before its end means that the scheduler did."""
+        writer = self.writers[number]
+        if progress.state is not None:
+            if progress.outer_iterations > writer.iterations:
+                del self.losses[number]
+            writer.advance(progress.outer_iterations, progress.moves, progress.state)
+        if progress.scored:
+            writer.record(progress.metrics)
+        if progress.status == "diverged":
+            writer.rewind()
+        if progress.error is not None:
+            self._close(number, writer.save(progress.status, error=progress.error))
+        elif last:
+            self._close(number, writer.save("finished", stopped_early=progress.status == "running"))
+        elif progress.scored or writer.saved < 0:
+            self._enter(number, writer.save("running"))
+
+    def lose(self, number: int, reason: str) -> None:
+        """The trial's process died. It goes on from its newest state."""
+        self.losses[number] += 1
+        if self.losses[number] < MAX_LOSSES:
+            self.retries.append(number)
+        else:
+            self._close(number, self.writers[number].save("failed", error=f"Its process died {MAX_LOSSES} times.\n{reason}"))
+
+    def iterations(self) -> tuple[float, float]:
+        """Outer iterations done and planned, counting each trial as the config's own length."""
+        length = self.config.algorithm.outer_iterations
+        open_ = sum(writer.iterations / writer.config.algorithm.outer_iterations for writer in self.writers.values())
+        return (len(self.closed) + open_) * length, self.count * length
+
+    def publish(self) -> None:
+        """Rewrite a sweep's summary if it changed, but never spend over a twentieth of the time on it."""
+        if self._stale and time.monotonic() >= self._summary_due:
+            started = time.monotonic()
+            self._summarise("running")
+            self._summary_due = started + 20 * (time.monotonic() - started)
+
+    def finish(self) -> dict[str, Any]:
+        """Save every open trial, and write and return the final summary."""
+        failure = None
+        for number, writer in self.writers.items():
+            try:
+                self._enter(number, writer.save("interrupted"))
+            except RunError as error:
+                failure = error
+        scored = any(entry["status"] == "finished" for entry in self.entries.values())
+        summary = self._summarise("interrupted" if not self.is_done() else "finished" if scored else "failed")
+        if failure is not None:
+            raise failure
+        return summary
+
+    def _summarise(self, status: str) -> dict[str, Any]:
+        self._stale = False
+        if self.config.sweep is None:
+            return Run(self.folder).summary()
+        trials = [self.entries[number] for number in sorted(self.entries)]
+        settings = ranked_settings(trials, len(self.seeds))
+        summary = {
+            "status": status,
+            "planned_trials": self.count,
+            "best": best_trial(trials, settings),
+            "settings": settings,
+            "trials": trials,
+            "config": self.config.model_dump(),
+        }
+        self.folder.write(SUMMARY, encode_json(summary, None))
+        return summary

@@ -1,0 +1,33 @@
+"""Each trial's figures as gauges on Ray's Prometheus endpoint, named `ray_stackelberg_*`."""
+
+from collections.abc import Mapping
+
+from ray.util.metrics import Gauge
+
+_GAUGES = {
+    "progress": "Fraction of the outer iterations done.",
+    "outer_iterations": "Outer iterations done.",
+    "return": "The follower's mean discounted return in self-play.",
+    "score": "The score that ranks trials; higher is better.",
+    "violation": "Mean violation of the coupled constraint in a round.",
+    "multiplier": "Mean Lagrange multiplier.",
+    "leader_gradient_norm": "Mean norm of the leader's gradient.",
+    "follower_gradient_norm": "Mean norm of the follower's gradient.",
+    "moves_per_second": "Single-player moves sampled for each second of training.",
+}
+
+
+class Gauges:
+    def __init__(self, run: str) -> None:
+        self.run = run
+        self.gauges = {name: Gauge(f"stackelberg_{name}", text, ("run", "trial")) for name, text in _GAUGES.items()}
+        self.latest: dict[str, dict[str, float]] = {}
+
+    def update(self, trial: str, figures: Mapping[str, float]) -> None:
+        # Ray forgets a gauge that is not set between two exports, and a score comes only now and then.
+        latest = self.latest[trial] = {**self.latest.get(trial, {}), **figures}
+        for name in self.gauges.keys() & latest.keys():
+            self.gauges[name].set(latest[name], {"run": self.run, "trial": trial})
+
+    def forget(self, trial: str) -> None:
+        self.latest.pop(trial, None)

@@ -1,0 +1,127 @@
+"""The Tune trainable: one `NestedGDA`, advanced about a second at a time."""
+
+import math
+import time
+import traceback
+import warnings
+from typing import Any
+
+from ray import tune
+from ray.exceptions import RayActorError
+
+from ..errors import DivergedError, InputError, RunError
+from ..runs.checkpoints import Checkpoint
+from ..training.threads import use_threads
+from ..training.trainer import Tally
+from .messages import Job, Progress
+from .placement import bundles, cpu_shares
+
+STEP_SECONDS = 1.0
+
+
+def build_algorithm(job: Job, logdir: str) -> Any:
+    from ..rllib.algorithm import NestedGDA  # The driver never needs RLlib's three seconds of imports.
+
+    class TrialAlgorithm(NestedGDA):
+        trial_id = job.name
+
+        def _setup_logdir(self) -> None:  # RLlib would leave an empty folder in ~/ray_results.
+            self._logdir = logdir
+
+    config, resources, cpus = job.config, job.config.resources, cpu_shares(job.config.resources)
+    built = (
+        NestedGDA.get_default_config()
+        .env_runners(
+            num_env_runners=resources.env_runners,
+            num_cpus_per_env_runner=cpus.runner,
+            num_gpus_per_env_runner=resources.gpus_per_env_runner,
+        )
+        .learners(
+            num_learners=resources.learners,
+            num_cpus_per_learner=cpus.learner,
+            num_gpus_per_learner=resources.gpus_per_learner,
+        )
+        .debugging(seed=config.seed)
+    )
+    # Set directly: the builder methods would look for the user's files on this node.
+    built.update_from_dict({**config.algorithm.model_dump(), "scoring": config.evaluation.model_dump()})
+    built.env, built.env_config, built.assets = config.game.name, config.game.params, job.assets
+    return TrialAlgorithm(built)
+
+
+class StackelbergTrial(tune.Trainable):
+    @classmethod
+    def default_resource_request(cls, config: dict[str, Any]) -> Any:
+        return tune.PlacementGroupFactory(bundles(config["job"].config.resources))
+
+    def __repr__(self) -> str:
+        return f"Trial {getattr(self, 'job', '')}"
+
+    def setup(self, config: dict[str, Any]) -> None:
+        self.job: Job = config["job"]
+        self.algorithm: Any = None
+        self.stride, self.tally, self.seconds = 1, Tally(), 0.0
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        """Take the next trial in this process, which spares it the imports."""
+        self.cleanup()
+        self.setup(new_config)
+        return True
+
+    def cleanup(self) -> None:
+        if self.algorithm is not None:
+            self.algorithm.stop()
+            self.algorithm = None
+
+    def step(self) -> dict[str, Any]:
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                progress = self._begin() if self.algorithm is None else self._advance()
+            except DivergedError as error:
+                progress = Progress("diverged", error=str(error))
+            except RayActorError:
+                raise  # A lost process, not a fault of the game: the driver tries the trial again.
+            except (InputError, RunError) as error:
+                progress = Progress("failed", error=str(error))
+            except Exception:
+                progress = Progress("failed", error=traceback.format_exc())
+        progress.warnings = [str(each.message) for each in caught if "ray_stackelberg" in each.filename]
+        result = {"progress": progress, "done": progress.status != "running", "outer_iterations": progress.outer_iterations}
+        return {**result, "score": progress.metrics["score"]} if progress.scored else result
+
+    def _begin(self) -> Progress:
+        use_threads(max(1, int(self.job.config.resources.cpus_per_trial or 1)))
+        self.algorithm = algorithm = build_algorithm(self.job, self.logdir)
+        if self.job.state is not None:
+            algorithm._restore_checkpoint(Checkpoint.decode(self.job.state))
+        return Progress("running", algorithm.outer_iterations, algorithm.moves, self._state())
+
+    def _advance(self) -> Progress:
+        algorithm, config = self.algorithm, self.job.config
+        every, target = config.checkpoint.every, config.algorithm.outer_iterations
+        boundary = min((algorithm.outer_iterations // every + 1) * every, target)
+        if (count := min(self.stride, boundary - algorithm.outer_iterations)) > 0:
+            algorithm.iterations_per_train, started = count, time.perf_counter()
+            algorithm.train()
+            seconds = time.perf_counter() - started
+            self.stride = max(1, min(int(STEP_SECONDS * count / seconds), 16 * self.stride))
+            self.tally.add(algorithm.tally.sums)
+            self.seconds += seconds
+
+        metrics = self.tally.means()
+        if self.seconds:
+            metrics.update(seconds=self.seconds, moves_per_second=self.tally.sums["moves"] / self.seconds)
+        done = algorithm.outer_iterations
+        progress = Progress("finished" if done >= target else "running", done, algorithm.moves, self._state(), metrics)
+        if done >= boundary:
+            metrics.update(algorithm.evaluate())
+            if not math.isfinite(metrics["score"]):
+                raise DivergedError(f"The score is not finite at outer iteration {done}. Try smaller step sizes.")
+            progress.scored, self.tally, self.seconds = True, Tally(), 0.0
+        return progress
+
+    def _state(self) -> bytes:
+        checkpoint = self.algorithm._to_checkpoint()
+        if not all(tensor.isfinite().all() for tensor in checkpoint.tensors.values()):
+            raise DivergedError(f"Weights are not finite at outer iteration {checkpoint.outer_iterations}. Try smaller step sizes.")
+        return checkpoint.encode()

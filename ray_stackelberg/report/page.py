@@ -1,0 +1,113 @@
+"""Assembling report.html, results.csv and history.csv from a run folder."""
+
+import json
+import traceback
+from typing import Any
+
+from ..runs.folder import Run, finite
+from ..runs.loading import open_pair
+from ..runs.ranking import ranked_settings
+from ..runs.storage import WritableFolder
+from ..runs.tables import as_csv, results_of, short, trial_entries
+from .analysis import analyse
+from .charts import Entry, curves, cycles, heat_maps, setting_name
+
+REPORT = "report.html"
+CURVED_SETTINGS, TOURNAMENT_SETTINGS, TOURNAMENT_SEEDS, TABLE_ROWS = 8, 3, 3, 5000
+
+
+def write_report(folder: WritableFolder) -> list[str]:
+    """Write the three files, and return the verdict's sentences."""
+    import jinja2
+    from plotly.offline import get_plotlyjs
+
+    run = Run(folder)
+    summary = run.live_summary()
+    trials = trial_entries(summary)
+    settings = summary["settings"] if run.is_sweep else ranked_settings(trials, 1)
+    runs = {trial["path"]: Run(folder / trial["path"]) if run.is_sweep else run for trial in trials if trial["config"]}
+    histories = {path: each.metrics() for path, each in runs.items()}
+    warnings = _warnings(summary, trials, histories)
+    analysis: dict[str, Any] = {}
+    if settings and settings[0]["score"] is not None:
+        scored = {trial["path"] for trial in trials if trial["score"] is not None}
+        try:
+            analysis = _analyse(run, [each for each in settings if each["score"] is not None], runs, scored)
+        except Exception as error:  # The curves and tables are still worth having.
+            warnings.append(f"The best trial could not be judged: {traceback.format_exception_only(error)[-1].strip()}")
+
+    table = results_of(folder, history=False)
+    folder.write("results.csv", as_csv(table))
+    folder.write("history.csv", as_csv(results_of(folder, history=True)))
+    shown = [name for name in table if "/" not in name and not name.endswith(("_gradient_norm", "seconds"))]
+    if len(table):
+        table = table.sort_values("score", ascending=False, na_position="last").head(TABLE_ROWS)
+    data = {
+        "curves": curves(settings[:CURVED_SETTINGS], histories),
+        "heatMaps": heat_maps(settings),
+        "replays": analysis.get("replays", []),
+        "maps": analysis.get("maps", []),
+    }
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
+    environment.filters["short"] = short
+    verdict = _verdict(analysis)
+    page = environment.get_template("report.html").render(
+        name=str(folder).rstrip("/").rpartition("/")[2],
+        manifest=run.manifest,
+        config=json.dumps(run.manifest["config"], indent=2),
+        summary=summary,
+        trial_count=len(trials),
+        best=settings[0] if settings and settings[0]["score"] is not None else None,
+        verdict=verdict,
+        warnings=warnings,
+        analysis=analysis,
+        headers=shown,
+        rows=finite(table[shown].to_dict("split")["data"]),
+        data=finite(data),
+        plotly=get_plotlyjs(),
+    )
+    folder.write(REPORT, page.encode())
+    return verdict + warnings
+
+
+def _analyse(run: Run, settings: list[Entry], runs: dict[str, Run], scored: set[str]) -> dict[str, Any]:
+    best = open_pair(run.folder)
+    entrants = {}
+    for setting in settings[:TOURNAMENT_SETTINGS]:
+        paths = [path for path in setting["paths"] if path in scored][:TOURNAMENT_SEEDS]
+        if runs[paths[0]].config.game.name == run.best().config.game.name:
+            entrants[setting_name(setting["values"])] = [open_pair(runs[path].folder) for path in paths]
+    return analyse(entrants, best)
+
+
+def _verdict(analysis: dict[str, Any]) -> list[str]:
+    if not analysis:
+        return []
+    gap = analysis["gap"]
+    bound = "" if gap["exact"] else "at least "
+    how = "computed exactly" if gap["exact"] else f"a lower bound, by {gap['method']} from {gap['games']} starts"
+    lines = [f"Best-response gap: {bound}{short(gap['gap'])} in return ({how}). At an equilibrium it is 0."]
+    if "conceded_rate" in gap:
+        won = next(rate for name, rate in gap.items() if name.endswith("_rate"))
+        lines.append(
+            f"Against the strongest replies found, our follower wins {won:.0%} of games "
+            f"and our leader concedes {gap['conceded_rate']:.0%}."
+        )
+    return lines
+
+
+def _warnings(summary: Entry, trials: list[Entry], histories: dict[str, list[Entry]]) -> list[str]:
+    def named(paths: list[str]) -> str:
+        if "trials" not in summary:
+            return "This run"
+        return f"{len(paths)} of {len(trials)} trials ({', '.join(paths[:3])}{', ...' if paths[3:] else ''})"
+
+    warnings = []
+    for status in ("diverged", "failed"):
+        if hit := [trial for trial in trials if trial["status"] == status]:
+            warnings.append(f"{named([each['path'] for each in hit])} {status}: {hit[0]['error'].strip().splitlines()[-1]}")
+    if cycling := [path for path, history in histories.items() if cycles(history)]:
+        warnings.append(f"{named(cycling)} may be cycling: self-play return still swings to and fro. Try decaying step sizes.")
+    if summary["status"] in ("running", "interrupted"):
+        warnings.append(f"Training is {summary['status']}, so these figures are not final.")
+    return warnings

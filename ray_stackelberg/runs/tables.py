@@ -1,0 +1,53 @@
+"""A folder's results as a DataFrame and as CSV."""
+
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+from .folder import Location, Run
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def short(value: Any) -> str:
+    """A value as people read it: numbers to about three digits, and a dash for none."""
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value + 0.0:.3g}"
+    return str(value)
+
+
+def trial_entries(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """A sweep's trials, or a run as the only trial."""
+    return summary.get("trials", [{"path": ".", "setting": 0, "values": {}, **summary}])
+
+
+def results(folder: str | os.PathLike[str], history: bool = False) -> "pandas.DataFrame":
+    """A row for each trial with its swept values and latest metrics; with `history`, for each checkpoint."""
+    return results_of(folder, history)
+
+
+def results_of(location: Location, history: bool) -> "pandas.DataFrame":
+    import pandas
+
+    run, rows = Run(location), []
+    for trial in trial_entries(run.live_summary()):
+        values = {key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in trial["values"].items()}
+        label = {"path": trial["path"], "status": trial["status"], "seed": trial["config"].get("seed"), **values}
+        if not history:
+            progress = {name: trial.get(name) for name in ("score", "outer_iterations", "moves")}
+            rows.append({**label, **progress, **trial.get("metrics", {}), **progress})
+        elif trial["config"]:
+            rows += [{**label, **row} for row in (Run(run.folder / trial["path"]) if run.is_sweep else run).metrics()]
+    return pandas.DataFrame(rows)
+
+
+def as_csv(table: "pandas.DataFrame") -> bytes:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    return table.map(inert).rename(columns=inert).to_csv(index=False).encode()

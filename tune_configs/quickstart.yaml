@@ -1,0 +1,14 @@
+# A three-minute sweep of step sizes and inner iterations on the Dubins-car game.
+game: {name: reach_avoid}
+algorithm:
+  outer_iterations: 600
+  leader_lr_decay: linear
+  follower_lr_decay: linear
+  decay_iterations: 800
+  entropy: 0.1
+checkpoint: {every: 100}
+sweep:
+  space:
+    algorithm.leader_lr: {grid: [3e-4, 2e-3]}
+    algorithm.follower_lr: {grid: [3e-4, 2e-3]}
+    algorithm.inner_iterations: {grid: [1, 3]}

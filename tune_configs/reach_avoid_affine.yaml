@@ -1,0 +1,17 @@
+# Reach-avoid with affine dynamics: bounded linear policies and pathwise gradients.
+game: {name: reach_avoid_affine}
+algorithm:
+  gradient: pathwise
+  policy: linear
+  parameter_bound: 5
+  outer_iterations: 300
+  batch_size: 128
+  leader_lr: 1e-2
+  follower_lr: 1e-2
+  multiplier_lr: 0.1
+  leader_lr_decay: linear
+  follower_lr_decay: linear
+  decay_iterations: 300
+  penalty: 100
+  max_gradient_norm: 100
+checkpoint: {every: 50}
