@@ -124,9 +124,9 @@ def _check_purity(game: Game, rows: Rows) -> None:
     def same(first: Tensor, second: Tensor) -> bool:
         return torch.allclose(first, second, rtol=1e-4, atol=1e-5, equal_nan=True)
 
-    for start in (game.start, game.start_anywhere):
+    for name, start in [("start", game.start), ("start_anywhere", game.start_anywhere)]:
         if not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
-            raise Fault(f"{start.__name__}() has unseeded randomness. Pass `generator=generator` to every draw.")
+            raise Fault(f"{name}() has unseeded randomness. Pass `generator=generator` to every draw.")
     inputs = _inputs(game, rows)
     for name, function in _functions(game).items():
         copies = [part.clone() for part in inputs]

@@ -35,7 +35,7 @@ class MonteCarlo:
 
     def value(self, state: Tensor, rollout: Tensor, elapsed: int) -> Tensor:
         """The return of rollout number `rollout[i]` from `state[i]`, after `elapsed` rounds have gone."""
-        if elapsed == self.game.horizon:
+        if elapsed == self.game.horizon or not len(state):
             return state.new_zeros(len(state))
         chosen = self.draws.select(rollout)
         rest = Draws(state, chosen.leader[elapsed:], chosen.follower[elapsed:], chosen.transition[elapsed:])
@@ -56,8 +56,8 @@ class MonteCarlo:
         """`q = E[r + γV(s')]`."""
         states, firsts, seconds, rollout = self.spread(state, leader_action, follower_action)
         after, reward, outcome = self.game.step(states, firsts, seconds, self.first_noises[rollout])
-        later = self.value(after, rollout, 1)
-        later = later if outcome is None else later.where(outcome == 0, 0)
+        goes_on = torch.ones_like(reward, dtype=torch.bool) if outcome is None else outcome == 0
+        later = torch.zeros_like(reward).masked_scatter(goes_on, self.value(after[goes_on], rollout[goes_on], 1))
         return (reward + self.game.discount * later).view(len(state), -1).mean(dim=1)
 
     def table(self, state: Tensor) -> Table:

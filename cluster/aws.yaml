@@ -1,0 +1,62 @@
+# AWS, with CPU and GPU workers that come and go with the load. Fill in each YOUR_ value.
+# Nodes get private addresses, so run `ray up` from inside the VPC or over a VPN.
+cluster_name: stackelberg
+max_workers: 20
+upscaling_speed: 1.0
+idle_timeout_minutes: 5
+provider:
+  type: aws
+  region: us-west-2
+  use_internal_ips: true
+  cache_stopped_nodes: false
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 4}
+    node_config: &node
+      InstanceType: m7i.xlarge
+      # Ubuntu 24.04; with NVIDIA's driver if you use the GPU workers.
+      ImageId: YOUR_IMAGE_ID
+      BlockDeviceMappings: [{DeviceName: /dev/sda1, Ebs: {VolumeSize: 100}}]
+      # Left to itself, Ray makes a security group that takes SSH from anywhere. Yours should allow all
+      # traffic between its members, and SSH from your own network alone. The subnet needs a NAT gateway.
+      NetworkInterfaces:
+        - {DeviceIndex: 0, SubnetId: YOUR_SUBNET_ID, Groups: [YOUR_SECURITY_GROUP_ID], AssociatePublicIpAddress: false}
+  cpu_worker:
+    min_workers: 0
+    max_workers: 16
+    resources: {CPU: 16}
+    node_config: {<<: *node, InstanceType: c7a.4xlarge}
+  gpu_worker:
+    min_workers: 0
+    max_workers: 4
+    resources: {CPU: 8, GPU: 1}
+    node_config: {<<: *node, InstanceType: g6.2xlarge}
+
+# The folder that you run `ray up` in: the checkout, with your configs and games.
+file_mounts: {"~/project": "."}
+rsync_exclude: ["**/.git", "**/.venv", "**/runs", "**/__pycache__"]
+# The head makes a token, and only the cluster's own nodes get it.
+cluster_synced_files: ["~/.ray/auth_token"]
+
+setup_commands:
+  - sudo apt-get update -qq && sudo apt-get install -y -qq python3-venv
+  - test -d ~/venv || python3 -m venv ~/venv
+  - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
+  - ~/venv/bin/pip install --quiet --constraint ~/project/constraints.txt ~/project'[optuna]' boto3
+head_setup_commands: []
+worker_setup_commands: []
+
+# The dashboard stays on the head's loopback; `ray dashboard THIS_FILE` tunnels to it over SSH.
+head_start_ray_commands:
+  - ray stop
+  - ray get-auth-token --generate > /dev/null
+  - >-
+    RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1 --metrics-export-port=8080
+    --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ray stop
+  - RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379 --metrics-export-port=8080 --disable-usage-stats

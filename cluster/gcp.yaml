@@ -1,0 +1,62 @@
+# Google Cloud, with CPU and GPU workers that come and go with the load. Fill in each YOUR_ value.
+# Nodes get private addresses, so run `ray up` from inside the VPC or over a VPN.
+cluster_name: stackelberg
+max_workers: 20
+upscaling_speed: 1.0
+idle_timeout_minutes: 5
+provider:
+  type: gcp
+  region: us-central1
+  availability_zone: us-central1-a
+  project_id: YOUR_PROJECT
+  use_internal_ips: true
+auth:
+  ssh_user: ubuntu
+
+head_node_type: head
+available_node_types:
+  head:
+    resources: {CPU: 4}
+    node_config: &node
+      machineType: n2-standard-4
+      disks:
+        # Ubuntu 24.04; with NVIDIA's driver if you use the GPU workers.
+        - {boot: true, autoDelete: true, type: PERSISTENT, initializeParams: {diskSizeGb: 100, sourceImage: YOUR_IMAGE}}
+      # With no accessConfigs a node has no public address. The subnet needs Cloud NAT.
+      networkInterfaces:
+        - {subnetwork: projects/YOUR_PROJECT/regions/us-central1/subnetworks/YOUR_SUBNET}
+  cpu-worker:
+    min_workers: 0
+    max_workers: 16
+    resources: {CPU: 16}
+    node_config: {<<: *node, machineType: t2d-standard-16}
+  gpu-worker:
+    min_workers: 0
+    max_workers: 4
+    resources: {CPU: 8, GPU: 1}
+    node_config: {<<: *node, machineType: g2-standard-8, scheduling: {onHostMaintenance: TERMINATE}}
+
+# The folder that you run `ray up` in: the checkout, with your configs and games.
+file_mounts: {"~/project": "."}
+rsync_exclude: ["**/.git", "**/.venv", "**/runs", "**/__pycache__"]
+# The head makes a token, and only the cluster's own nodes get it.
+cluster_synced_files: ["~/.ray/auth_token"]
+
+setup_commands:
+  - sudo apt-get update -qq && sudo apt-get install -y -qq python3-venv
+  - test -d ~/venv || python3 -m venv ~/venv
+  - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
+  - ~/venv/bin/pip install --quiet --constraint ~/project/constraints.txt ~/project'[optuna]' google-api-python-client cryptography
+head_setup_commands: []
+worker_setup_commands: []
+
+# The dashboard stays on the head's loopback; `ray dashboard THIS_FILE` tunnels to it over SSH.
+head_start_ray_commands:
+  - ray stop
+  - ray get-auth-token --generate > /dev/null
+  - >-
+    RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1 --metrics-export-port=8080
+    --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+worker_start_ray_commands:
+  - ray stop
+  - RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379 --metrics-export-port=8080 --disable-usage-stats

@@ -1,0 +1,9 @@
+# On the head node: prometheus --config.file=cluster/prometheus.yml --web.listen-address=127.0.0.1:9090
+global:
+  scrape_interval: 5s
+scrape_configs:
+  - job_name: ray
+    file_sd_configs:
+      # Ray keeps this list of its nodes' endpoints in its temporary folder.
+      - files: [/tmp/ray/prom_metrics_service_discovery.json]
+        refresh_interval: 5s

@@ -1,0 +1,137 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+import torch
+from games import Line
+from gymnasium import spaces
+from ray import tune
+from ray.rllib.algorithms.algorithm import Algorithm
+from ray.rllib.callbacks.callbacks import RLlibCallback
+from ray.rllib.env.multi_agent_env import MultiAgentEnv
+from support import same_bits
+
+from ray_stackelberg import InputError, NestedGDAConfig
+from ray_stackelberg.errors import RunError
+from ray_stackelberg.training.trainer import Trainer
+
+pytestmark = pytest.mark.usefixtures("cluster")
+# Plain SGD, so that differences in weights are differences in gradients.
+SGD = {"optimizer": "sgd", "iterations_per_train": 2, "multiplier": "state", "batch_size": 33}
+
+
+def config(game, runners=0, learners=0, **training):
+    made = NestedGDAConfig().environment(game, env_config={"horizon": 8}).training(**SGD | training).debugging(seed=3)
+    made.env_runners(num_env_runners=runners, num_cpus_per_env_runner=0.4)
+    return made.learners(num_learners=learners, num_cpus_per_learner=0.4)
+
+
+def state(algorithm):
+    return algorithm._to_checkpoint().tensors
+
+
+def bare(made, iterations):
+    return Trainer(made.build_game(), made.algorithm_settings(), made.seed).train(iterations).updater.state()
+
+
+def test_training_callbacks_modules_and_checkpoints(tmp_path):
+    events = []
+
+    class Listener(RLlibCallback):
+        def on_train_result(self, *, result, **_):
+            events.append(result["outer_iterations"])
+
+    made = config("reach_avoid", optimizer="adam", outer_iterations=5).evaluation(evaluation_interval=1)
+    algorithm = made.callbacks(Listener, on_sample_end=lambda **_: events.append("sample")).build_algo()
+    result = algorithm.train()
+    assert events == ["sample"] * 8 + [2] and not result["done"]
+    assert result["evaluation"]["score"] == -result["evaluation"]["gap"] < 0
+    assert result["moves"] == result["num_env_steps_sampled_lifetime"] > 0
+    assert same_bits(state(algorithm), bare(made, 2))
+
+    restored = Algorithm.from_checkpoint(algorithm.save_to_path(tmp_path))
+    assert [restored.train()["done"] for _ in range(2)] == [False, True]
+    assert same_bits(state(restored), bare(made, 5))
+    policies = restored.get_policies()
+    states = policies.game.start(5, torch.Generator())
+    output = restored.get_module("leader").forward_inference({"obs": policies.game.observe_leader(states)})
+    assert torch.equal(output["action_dist_inputs"].argmax(dim=1), policies.leader(states))
+
+
+def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill():
+    made = config("budget", runners=2, gradient="pathwise")
+    algorithm = made.build_algo()
+    algorithm.train()
+    torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-5, atol=1e-7)
+    halfway = algorithm._to_checkpoint()
+    algorithm.train()
+    straight = state(algorithm)
+
+    algorithm._restore_checkpoint(halfway)
+    victim, _ = algorithm.env_runner_group.foreach_env_runner(lambda _: os.getpid(), local_env_runner=False)
+    os.kill(victim, signal.SIGKILL)
+    assert algorithm.train()["fault_tolerance"]["num_healthy_workers"] == 1
+    assert same_bits(state(algorithm), straight)
+    algorithm.stop()
+
+
+def test_two_runners_and_two_learners_match_one_process():
+    made = config("reach_avoid", runners=2, learners=2)
+    algorithm = made.build_algo()
+    algorithm.train()
+    torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-4, atol=1e-6)
+    algorithm.stop()
+
+
+def test_a_game_that_raises_on_a_runner_shows_its_traceback():
+    algorithm = config(Line, runners=1).environment(env_config={"fault": "raise"}).build_algo()
+    with pytest.raises(RunError, match=r"(?s)games\.py.*the boiler burst"):
+        algorithm.train()
+    algorithm.stop()
+
+
+def test_tuner_sweeps_the_config(tmp_path):
+    made = config(Line, outer_iterations=4, leader_lr=tune.grid_search([1e-4, 1e-1])).evaluation(evaluation_interval=1)
+    grid = tune.Tuner(
+        made.algo_class,
+        param_space=made,
+        tune_config=tune.TuneConfig(metric="evaluation/score", mode="max"),
+        run_config=tune.RunConfig(storage_path=str(tmp_path), verbose=0),
+    ).fit()
+    assert not grid.errors and [result.metrics["outer_iterations"] for result in grid] == [4, 4]
+    assert grid[0].metrics["evaluation"]["score"] != grid[1].metrics["evaluation"]["score"]
+    assert Algorithm.from_checkpoint(grid.get_best_result().checkpoint).outer_iterations == 4
+
+
+class Nim(MultiAgentEnv):
+    """Take one or two of four stones; the last stone wins. The first player wins by taking one."""
+
+    def __init__(self, config=None):
+        super().__init__()
+        self.agents = self.possible_agents = ["second", "first"]
+        self.observation_spaces = dict.fromkeys(self.agents, spaces.Discrete(5))
+        self.action_spaces = dict.fromkeys(self.agents, spaces.Discrete(2))
+
+    def reset(self, *, seed=None, options=None):
+        self.stones = 4
+        return {"first": 4}, {}
+
+    def step(self, actions):
+        ((mover, action),) = actions.items()
+        self.stones, rival = max(0, self.stones - 1 - action), "first" if mover == "second" else "second"
+        won = float(self.stones == 0)
+        return {rival: self.stones}, {mover: won, rival: -won}, {"__all__": bool(won)}, {}, {}
+
+
+def test_a_turn_based_multi_agent_env_is_learned():
+    algorithm = NestedGDAConfig().environment(Nim).training(iterations_per_train=40, leader_lr=1e-2).build_algo()
+    algorithm.train()
+    assert np.array_equal(algorithm.get_policies().leader([4, 2]), [0, 1])
+
+
+def test_bad_settings_are_refused_by_name():
+    with pytest.raises(InputError, match="leader_lr and follower_lr"):
+        NestedGDAConfig().training(lr=0.1)
+    with pytest.raises(InputError, match="discrete actions"):
+        config("reach_avoid", gradient="pathwise").build_algo()

@@ -1,0 +1,138 @@
+"""Reading, judging and exporting saved runs. The fixtures were written by format version 1."""
+
+import json
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from support import FIXTURES, saved_state, summary
+from tensorboardX.proto.event_pb2 import Event
+
+from ray_stackelberg import InputError, load, results
+from ray_stackelberg.errors import RunError
+from ray_stackelberg.runs.checkpoints import save_checkpoint
+from ray_stackelberg.runs.comparing import interval
+from ray_stackelberg.runs.folder import FORMAT_VERSION
+from ray_stackelberg.runs.storage import folder_at
+
+SWEEP, RUN = FIXTURES / "v1" / "sweep", FIXTURES / "v1" / "run"
+
+
+@pytest.fixture
+def run(tmp_path):
+    return shutil.copytree(RUN, tmp_path / "run")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("kind", ["run", "sweep"])
+def test_every_format_version_opens_and_plays_as_it_did(cli, version, kind):
+    folder, recorded = FIXTURES / f"v{version}" / kind, json.loads((FIXTURES / f"v{version}" / "actions.json").read_text())[kind]
+    policies = load(folder)
+    np.testing.assert_allclose(policies.leader(recorded["states"]), recorded["leader"], atol=1e-5)
+    np.testing.assert_allclose(policies.follower(recorded["states"], recorded["leader"]), recorded["follower"], atol=1e-5)
+    assert cli("status", folder, "--json").json()["status"] == "finished"
+    assert results(folder, history=True)["score"].notna().all()
+
+
+def test_a_released_run_resumes(cli, cluster, run):
+    assert cli("resume", run, "algorithm.outer_iterations=5", "report.at_end=false").code == 0
+    assert saved_state(run).outer_iterations == summary(run)["outer_iterations"] == 5
+
+
+def test_load_starts_no_ray():
+    script = f"import sys; from ray_stackelberg import load; load({str(RUN)!r}); print('ray' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_policies_answer_in_kind_and_refuse_bad_shapes():
+    policies = load(SWEEP)
+    states = policies.game.start(3, torch.Generator())
+    assert isinstance(policies.leader(states), torch.Tensor) and isinstance(policies.leader(states.double().numpy()), np.ndarray)
+    with pytest.raises(InputError, match=r"\[batch, 6\]"):
+        policies.leader(states[0])
+    with pytest.raises(InputError, match="0 to 2"):
+        policies.follower(states, [0, 1, 3])
+
+
+def test_tensorboard_events_hold_the_metrics():
+    content = next(RUN.glob("events.out.tfevents.*")).read_bytes()
+    event, row = Event.FromString(content[12 : 12 + int.from_bytes(content[:8], "little")]), results(RUN, history=True).iloc[0]
+    assert event.step == row["outer_iterations"]
+    assert {value.tag: value.simple_value for value in event.summary.value}["score"] == pytest.approx(row["score"])
+
+
+def test_a_newer_format_is_refused(run):
+    (run / "run.json").write_text((run / "run.json").read_text().replace('"format_version": 1', '"format_version": 99'))
+    with pytest.raises(InputError, match=r"99.*Upgrade"):
+        load(run)
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:100], lambda data: b"", lambda data: data[:-1] + bytes([data[-1] ^ 1])])
+def test_a_damaged_checkpoint_falls_back_with_a_message(run, caplog, damage):
+    newest = run / "checkpoints" / "000000004.safetensors"
+    newest.write_bytes(damage(newest.read_bytes()))
+    assert saved_state(run).outer_iterations == 2
+    assert "000000004.safetensors is truncated or damaged" in caplog.text
+
+
+def test_a_failed_write_leaves_the_checkpoints_as_they_were(run):
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 24, limits[1]))
+    try:
+        with pytest.raises(RunError, match="Earlier checkpoints are intact"):
+            save_checkpoint(folder_at(run), 6, bytes(1 << 25), keep=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert len(list((run / "checkpoints").iterdir())) == 2 and saved_state(run).outer_iterations == 4
+
+
+def test_a_second_writer_is_refused(cli, run):
+    with folder_at(run).lock():
+        outcome = cli("resume", run)
+    assert outcome.code == 2 and "Another process" in outcome.err
+
+
+@pytest.mark.parametrize("against", ["self", "random", "chaser", "goal_seeker", "obstacles", SWEEP / "trials" / "00001", "best-response"])
+def test_evaluate(cli, against):
+    result = cli("evaluate", SWEEP, "--against", against, "--games", 10, "--width", 16, "--json").json()
+    assert result["games"] == 10
+    assert result["reach_rate"] + result["capture_rate"] + result["timeout_rate"] == pytest.approx(1)
+    if against == "best-response":
+        assert result["outcome_gap"] == result["conceded_rate"] - result["reach_rate"] > 0.5 and not result["exact"]
+
+
+def test_evaluate_prints_tables_and_names_the_nearest_opponent(cli):
+    assert "lp_regret" in cli("evaluate", SWEEP, "--against", "bellman", "--games", 4).out
+    assert "a lower bound" in cli("evaluate", RUN, "--games", 4, "--steps", 4).out
+    outcome = cli("evaluate", SWEEP, "--against", "chase")
+    assert outcome.code == 2 and "'chaser'" in outcome.err
+    assert cli("evaluate", SWEEP, "--against", RUN).code == 2
+
+
+def test_a_tournament_groups_seeds_and_agrees_with_evaluate(cli):
+    seeds = [str(SWEEP / "trials" / name) for name in ("00000", "00001")]
+    table = cli("tournament", *seeds, "--games", 20, "--json").json()
+    assert table["leaders"] == [seeds[0], "random", "chaser"] and len(table["matches"]) == 9
+    alone = [cli("evaluate", each, "--against", "chaser", "--games", 20, "--json").json()["return"] for each in seeds]
+    assert table["matches"][2]["return"] == pytest.approx(np.mean(alone))
+    assert table["matches"][2]["intervals"]["return"] == pytest.approx(sorted(alone))
+    assert interval([1.0]) is None
+
+
+@pytest.mark.parametrize("folder", [SWEEP, RUN])
+def test_onnx_models_act_as_the_policies_do(cli, tmp_path, folder):
+    from onnxruntime import InferenceSession
+
+    outcome, policies = cli("export", folder, "--out", tmp_path), load(folder)
+    assert outcome.code == 0, outcome.err
+    states = policies.game.start_anywhere(7, torch.Generator().manual_seed(0)).numpy()
+    (a,) = InferenceSession(tmp_path / "leader.onnx").run(None, {"state": states})
+    (b,) = InferenceSession(tmp_path / "follower.onnx").run(None, {"state": states, "leader_action": a})
+    np.testing.assert_allclose(a, policies.leader(states), atol=1e-5)
+    np.testing.assert_allclose(b, policies.follower(states, a), atol=1e-5)
