@@ -35,10 +35,17 @@ def train(out, iterations, overrides):
     for arm, (changes, multiple) in ARMS.items():
         if holds_run(out / arm) and Run(out / arm).summary()["status"] == "finished":
             continue
-        length = [f"algorithm.outer_iterations={iterations * multiple}", f"checkpoint.every={iterations * multiple // 10}"]
+        length = [
+            f"algorithm.outer_iterations={iterations * multiple}",
+            f"checkpoint.every={iterations * multiple // 10}",
+        ]
         arguments = ["sweep", "reach_avoid_paper", *changes, *length, *overrides, "--out", str(out / arm)]
         if holds_run(out / arm):
-            arguments = ["resume", str(out / arm), *(each for each in overrides if each.startswith("resources."))]
+            arguments = [
+                "resume",
+                str(out / arm),
+                *(each for each in overrides if each.startswith("resources.")),
+            ]
         if subprocess.call([sys.executable, "-m", "ray_stackelberg", *arguments]):
             sys.exit(f"{arm} did not finish. Run this command again to go on.")
 
@@ -76,14 +83,20 @@ def markdown(figures):
     matches = {(each["follower"], each["leader"]): each for each in figures["tournament"]["matches"]}
     wins = [[follower, *(_cell(matches[follower, leader], "reach_rate", 50) for leader in ARMS)] for follower in ARMS]
     lengths = [
-        [follower, *(_cell(matches[follower, "stackelberg"], key, 1) for key in ("rounds_in_win", "rounds_in_loss"))]
+        [
+            follower,
+            *(_cell(matches[follower, "stackelberg"], key, 1) for key in ("rounds_in_win", "rounds_in_loss")),
+        ]
         for follower in ARMS
     ]
     columns = [("chaser", "reach_rate"), ("chaser", "capture_rate"), ("obstacles", "reach_rate")]
     columns += [("obstacles", "capture_rate"), ("best-response", "outcome_gap")]
     others = [[arm, *(_cell(found[name], key) for name, key in columns)] for arm, found in figures["arms"].items()]
     bellman = [
-        [arm, *(f"{mean:.1f}" + (f" [{span[0]:.1f}, {span[1]:.1f}]" if span else "") for _, mean, span in ends)]
+        [
+            arm,
+            *(f"{mean:.1f}" + (f" [{span[0]:.1f}, {span[1]:.1f}]" if span else "") for _, mean, span in ends),
+        ]
         for arm, found in figures["arms"].items()
         for ends in [(found["bellman"][0], found["bellman"][-1])]
     ]

@@ -66,7 +66,13 @@ class PlainDubins(MultiAgentEnv):
         reward = -200.0 if captured else 200.0 if remaining <= 0 else -(remaining**2)
         over = captured or remaining <= 0 or self.rounds == 50
         observations = dict.fromkeys(PLAYERS if over else ["leader"], self.features())
-        return observations, {"leader": -reward, "follower": reward}, {"__all__": over}, {"__all__": False}, {}
+        return (
+            observations,
+            {"leader": -reward, "follower": reward},
+            {"__all__": over},
+            {"__all__": False},
+            {},
+        )
 
 
 def build(environments, batch):

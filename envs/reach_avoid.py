@@ -151,7 +151,12 @@ class ReachAvoid(Game):
         dx, dy = (seen - position[:, None]).unbind(2)  # [car, target or other car, batch]
         ahead, left = (dx * cos).addcmul_(dy, sin), (dy * cos).addcmul_(dx, sin, value=-1)
         distance = torch.hypot(dx, dy)
-        shared = [(position / self.arena).flatten(0, 1), cos.squeeze(1), sin.squeeze(1), distance[1] / self.arena]
+        shared = [
+            (position / self.arena).flatten(0, 1),
+            cos.squeeze(1),
+            sin.squeeze(1),
+            distance[1] / self.arena,
+        ]
         if self.features == "paper":
             return torch.cat([*shared, torch.atan2(left, ahead).flatten(0, 1)[1:] / math.pi]).t()
         nearness = (distance + NEARNESS).reciprocal_()

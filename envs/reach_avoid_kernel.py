@@ -55,7 +55,12 @@ def _length(dx: float, dy: float) -> float:
 def _observe(rules: Rules, cars: np.ndarray, out: np.ndarray) -> None:
     for who in range(2):
         x, y, cos, sin = cars[who, 0], cars[who, 1], cars[who, 3], cars[who, 4]
-        out[2 * who], out[2 * who + 1], out[4 + who], out[6 + who] = x / rules.arena, y / rules.arena, cos, sin
+        out[2 * who], out[2 * who + 1], out[4 + who], out[6 + who] = (
+            x / rules.arena,
+            y / rules.arena,
+            cos,
+            sin,
+        )
         for seen in range(2):
             dx = (cars[1 - who, 0] if seen else rules.target_x) - x
             dy = (cars[1 - who, 1] if seen else rules.target_y) - y
@@ -111,14 +116,16 @@ def _play(
     active, first = np.arange(games), 0
     for round_ in range(horizon):
         last = first + len(active)
-        for slot, game in enumerate(active):
+        for slot in range(len(active)):
+            game = active[slot]
             for index in range(6):
                 state[first + slot, index] = cars[game, index // 3, index % 3]
             _observe(rules, cars[game], observation[0, first + slot])
         action[0, first:last] = choose_actions(
             weights[0], sizes[0], observation[0, first:last], mask[0, first:last], uniform[0][round_][active]
         )
-        for slot, game in enumerate(active):
+        for slot in range(len(active)):
+            game = active[slot]
             row = first + slot
             if rules.simultaneous:
                 _observe(rules, cars[game], observation[1, row])
@@ -132,7 +139,8 @@ def _play(
         action[1, first:last] = choose_actions(
             weights[1], sizes[1], observation[1, first:last], mask[1, first:last], uniform[1][round_][active]
         )
-        for slot, game in enumerate(active):
+        for slot in range(len(active)):
+            game = active[slot]
             row = first + slot
             for index in range(5):
                 cars[game, 1, index] = options[game, action[1, row], index]
@@ -141,7 +149,14 @@ def _play(
         active, first = active[labels[2, first:last] == 0], last
         if len(active) == 0:
             break
-    return state[:first], reward[:first], observation[:, :first], action[:, :first], mask[1, :first], labels[:, :first]
+    return (
+        state[:first],
+        reward[:first],
+        observation[:, :first],
+        action[:, :first],
+        mask[1, :first],
+        labels[:, :first],
+    )
 
 
 def roll_out(game: "ReachAvoid", leader: Network, follower: Network, draws: Draws) -> dict[str, Tensor]:

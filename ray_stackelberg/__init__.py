@@ -25,8 +25,16 @@ _HOMES = {
     "results": "runs.tables",
 }
 __all__ = [
-    "Continuous", "Discrete", "Game", "InputError", "NestedGDA", "NestedGDAConfig", "Opponent", "Step",
-    "load", "results",
+    "Continuous",
+    "Discrete",
+    "Game",
+    "InputError",
+    "NestedGDA",
+    "NestedGDAConfig",
+    "Opponent",
+    "Step",
+    "load",
+    "results",
 ]
 
 

@@ -16,7 +16,9 @@ app = typer.Typer(
 )
 
 ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML or JSON file, or a preset's name.")]
-Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as algorithm.leader_lr=1e-3.")]
+Overrides = Annotated[
+    list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as algorithm.leader_lr=1e-3.")
+]
 Directory = Annotated[str, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")]
 Out = Annotated[str | None, typer.Option(metavar="DIR", help="A path or s3:// address. Default: runs/NAME-TIME.")]
 Address = Annotated[str | None, typer.Option(help="A cluster's HOST:PORT, or 'auto'. Default: a private local Ray.")]
@@ -52,9 +54,15 @@ def resume(directory: Directory, overrides: Overrides = None, address: Address =
 def evaluate(
     directory: Directory,
     against: Annotated[
-        str, typer.Option(metavar="OPPONENT", help="best-response, self, random, a scripted opponent, a run's folder, or bellman.")
+        str,
+        typer.Option(
+            metavar="OPPONENT",
+            help="best-response, self, random, a scripted opponent, a run's folder, or bellman.",
+        ),
     ] = "best-response",
-    games: Annotated[int | None, typer.Option(min=1, help="Default: 1000; 200 for best-response; 32 for bellman.")] = None,
+    games: Annotated[
+        int | None, typer.Option(min=1, help="Default: 1000; 200 for best-response; 32 for bellman.")
+    ] = None,
     seed: Seed = 0,
     width: Annotated[int, typer.Option(min=1, help="The widest beam of a searched best response.")] = 1000,
     steps: Annotated[int, typer.Option(min=4, help="Gradient steps for a trained best response.")] = 400,
@@ -89,7 +97,8 @@ def status(directory: Directory, json: Json = False) -> None:
 
 @app.command()
 def report(
-    directory: Directory, watch: Annotated[bool, typer.Option("--watch", help="Keep it fresh while the run lasts.")] = False
+    directory: Directory,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep it fresh while the run lasts.")] = False,
 ) -> None:
     """Write report.html, results.csv and history.csv into the folder."""
     from .commands import showing
@@ -99,7 +108,8 @@ def report(
 
 @app.command()
 def export(
-    directory: Directory, out: Annotated[str | None, typer.Option(metavar="DIR", help="Default: DIR/export.")] = None
+    directory: Directory,
+    out: Annotated[str | None, typer.Option(metavar="DIR", help="Default: DIR/export.")] = None,
 ) -> None:
     """Write both policies as ONNX models, checked against torch."""
     from .commands import judging

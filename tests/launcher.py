@@ -22,7 +22,9 @@ def shell(command):
 def start_sshd(home):
     for key in ("host_key", "user_key"):
         shell(f"ssh-keygen -q -t ed25519 -N '' -f {home / key}")
-    passed = " ".join(f"{name}={value}" for name, value in os.environ.items() if name.startswith("RAY_") or name == "HOME")
+    passed = " ".join(
+        f"{name}={value}" for name, value in os.environ.items() if name.startswith("RAY_") or name == "HOME"
+    )
     (home / ".bashrc").write_text(f"export PATH={os.environ['PATH']}\n")
     (home / "sshd_config").write_text(
         f"ListenAddress 127.0.0.1\nHostKey {home}/host_key\nAuthorizedKeysFile {home}/user_key.pub\n"

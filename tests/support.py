@@ -26,7 +26,9 @@ GAMES = ROOT / "tests" / "games.py"
 def trainer_for(preset, params=None, seed=0, **algorithm):
     """A preset in the bare loop, with no Ray."""
     overrides = {f"algorithm.{key}": value for key, value in algorithm.items()}
-    config, assets = configure(preset, overrides | {f"game.params.{key}": value for key, value in (params or {}).items()}, False)
+    config, assets = configure(
+        preset, overrides | {f"game.params.{key}": value for key, value in (params or {}).items()}, False
+    )
     game = game_from(config.game.name, config.game.params, assets)
     return Trainer(game, config.algorithm, seed, frozen_players(game, config.algorithm, assets))
 

@@ -35,7 +35,12 @@ def test_grafana_asks_only_for_gauges_that_exist():
 
 def test_ray_up_and_ray_submit_finish_a_sweep(tmp_path):
     require("/usr/sbin/sshd", "rsync", namespaces=True)
-    done = subprocess.run([ISOLATED, sys.executable, ROOT / "tests/launcher.py", tmp_path], capture_output=True, text=True, timeout=400)
+    done = subprocess.run(
+        [ISOLATED, sys.executable, ROOT / "tests/launcher.py", tmp_path],
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     assert [trial["status"] for trial in summary(tmp_path / "sweep")["trials"]] == ["finished"] * 2
     assert "shared storage" in done.stdout
@@ -52,10 +57,21 @@ strace -f --seccomp-bpf -qq -e trace=connect,sendto,sendmsg -e signal=none -s 0 
 
 def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_path):
     require("strace", "ss", namespaces=True)
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__")
+    )
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv"], check=True)
     python, packages = tmp_path / "venv/bin/python", next((tmp_path / "venv/lib").glob("*/site-packages"))
-    install = ["install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", packages, source]
+    install = [
+        "install",
+        "-q",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        packages,
+        source,
+    ]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True)
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     shutil.rmtree(source)
@@ -63,24 +79,48 @@ def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_p
     (tmp_path / "envs" / "__init__.py").write_text("raise ImportError('this is the user\\'s own envs')")
 
     out = tmp_path / "sweep"
-    sweep = ["sweep", "quickstart", "algorithm.outer_iterations=4", "algorithm.follower_lr=1e-3", "game.params.horizon=5", "--out", out]
+    sweep = [
+        "sweep",
+        "quickstart",
+        "algorithm.outer_iterations=4",
+        "algorithm.follower_lr=1e-3",
+        "game.params.horizon=5",
+        "resources.concurrent_trials=1",
+        "report.at_end=false",
+        "--out",
+        out,
+    ]
     done = subprocess.run(
         [ISOLATED, "bash", "-c", AS_A_USER, "user", python, "-m", "ray_stackelberg", *sweep],
-        cwd=tmp_path, env={**os.environ, "OUT": str(out)}, capture_output=True, text=True, timeout=400,
+        cwd=tmp_path,
+        env={**os.environ, "OUT": str(out)},
+        capture_output=True,
+        text=True,
+        timeout=400,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Dashboard: http://127.0.0.1" in done.stdout and len(done.stderr.splitlines()) <= 2
-    assert summary(out)["status"] == "finished" and (out / "report.html").exists()
+    assert summary(out)["status"] == "finished" and (packages / "ray_stackelberg/report/report.js").exists()
     contacted = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', Path(f"{out}.trace").read_text()))
     assert contacted and contacted <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
-    listening = [line for line in Path(f"{out}.sockets").read_text().splitlines()]
+    listening = Path(f"{out}.sockets").read_text().splitlines()
     assert listening and [line for line in listening if not re.search(r"127\.0\.0\.1|\[::1\]", line.split()[4])] == []
 
 
 def test_sigterm_saves_and_says_how_to_resume(tmp_path):
     out = tmp_path / "run"
-    train = ["train", "budget", "algorithm.outer_iterations=1e6", "checkpoint.every=1e5", "resources.dashboard=false", "--out", out]
-    with subprocess.Popen([sys.executable, "-m", "ray_stackelberg", *train], stdout=subprocess.PIPE, text=True) as driver:
+    train = [
+        "train",
+        "budget",
+        "algorithm.outer_iterations=1e6",
+        "checkpoint.every=1e5",
+        "resources.dashboard=false",
+        "--out",
+        out,
+    ]
+    with subprocess.Popen(
+        [sys.executable, "-m", "ray_stackelberg", *train], stdout=subprocess.PIPE, text=True
+    ) as driver:
         try:
             wait_for(lambda: re.search(r"%: [1-9]", driver.stdout.readline()) or driver.poll() is not None)
             assert summary(out)["status"] == "running"

@@ -55,7 +55,11 @@ def test_unreadable_files_are_refused_with_file_and_line(tmp_path, text, message
 
 
 def test_arguments_split_by_ray_submit_are_joined():
-    assert parse_overrides(["a=[1,", "2]", "b={grid:", "[1,3]}", "c=1e-3"]) == {"a": [1, 2], "b": {"grid": [1, 3]}, "c": 0.001}
+    assert parse_overrides(["a=[1,", "2]", "b={grid:", "[1,3]}", "c=1e-3"]) == {
+        "a": [1, 2],
+        "b": {"grid": [1, 3]},
+        "c": 0.001,
+    }
 
 
 @pytest.mark.parametrize(
@@ -82,7 +86,10 @@ def test_arguments_split_by_ray_submit_are_joined():
         ("train budjet", ["'budjet'", "'budget'"]),
         ("train budget leader_lr", ["KEY=VALUE"]),
         ("sweep budget", ["no `sweep` section"]),
-        ("sweep quickstart sweep.space.algorithm.leader_lr={grid:[1,-2]}".replace("grid:", "grid: "), ["leader_lr", "-2"]),
+        (
+            "sweep quickstart sweep.space.algorithm.leader_lr={grid:[1,-2]}".replace("grid:", "grid: "),
+            ["leader_lr", "-2"],
+        ),
         ("sweep quickstart sweep.space.algorithm.batch={grid: [1]}", ["'batch_size'"]),
         ("sweep quickstart sweep.space.algorithm.entropy={loguniform: [0, 1]}", ["low > 0"]),
         ("sweep quickstart sweep.samples=20000", ["160,000", "100,000"]),
@@ -102,7 +109,9 @@ def test_every_preset_is_valid(name):
 
 def test_every_game_has_a_preset_and_is_listed(cli):
     listed = cli("list", "--json").json()
-    assert listed["games"].keys() <= listed["presets"].keys() and "chaser" in listed["games"]["reach_avoid"]["opponents"]
+    assert (
+        listed["games"].keys() <= listed["presets"].keys() and "chaser" in listed["games"]["reach_avoid"]["opponents"]
+    )
 
 
 def test_every_key_is_documented():
@@ -116,20 +125,30 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
-SPACE = {"a": {"grid": [1, 2, 3]}, "b": {"grid": [[4], [5]]}, "c": {"loguniform": [1e-4, 1]}, "d": {"integer": [1, 3]}}
+SPACE = {
+    "a": {"grid": [1, 2, 3]},
+    "b": {"grid": [[4], [5]]},
+    "c": {"loguniform": [1e-4, 1]},
+    "d": {"integer": [1, 3]},
+}
 
 
 def test_grid_search_crosses_grids_and_draws_the_rest():
     sweep = Sweep(space=SPACE, samples=2)
     settings = [Search(sweep, 0).ask(number) for number in range(sweep.setting_count())]
-    assert sorted((each["a"], *each["b"]) for each in settings) == sorted(2 * [(a, b) for a in (1, 2, 3) for b in (4, 5)])
+    assert sorted((each["a"], *each["b"]) for each in settings) == sorted(
+        2 * [(a, b) for a in (1, 2, 3) for b in (4, 5)]
+    )
     assert len({each["c"] for each in settings}) == 12 and all(1e-4 <= each["c"] <= 1 for each in settings)
     assert {each["d"] for each in settings} == {1, 2, 3}
     assert Search(sweep, 0).ask(5) == settings[5] != Search(sweep, 1).ask(5)
 
 
 def test_optuna_moves_toward_better_scores():
-    search, misses = OptunaSearch(Sweep(space={"b": SPACE["b"], "x": {"uniform": [0, 1]}}, search="optuna"), 0), []
+    search, misses = (
+        OptunaSearch(Sweep(space={"b": SPACE["b"], "x": {"uniform": [0, 1]}}, search="optuna"), 0),
+        [],
+    )
     for number in range(40):
         values = search.ask(number)
         misses.append(abs(values["x"] - 0.8))
@@ -140,7 +159,13 @@ def test_optuna_moves_toward_better_scores():
 def test_settings_rank_on_their_mean_and_whole_ones_come_first():
     scores = {0: [9, 0], 1: [4, 6], 2: [99, None]}
     trials = [
-        {"setting": setting, "values": {}, "path": f"{setting}/{seed}", "score": score, "status": "diverged" if score is None else "finished"}
+        {
+            "setting": setting,
+            "values": {},
+            "path": f"{setting}/{seed}",
+            "score": score,
+            "status": "diverged" if score is None else "finished",
+        }
         for setting, both in scores.items()
         for seed, score in enumerate(both)
     ]

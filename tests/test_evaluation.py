@@ -24,7 +24,10 @@ MOVES = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)]
 
 
 def scripted(game, leader, follower):
-    return {"leader": ScriptedPlayer(game, "leader", leader), "follower": ScriptedPlayer(game, "follower", follower)}
+    return {
+        "leader": ScriptedPlayer(game, "leader", leader),
+        "follower": ScriptedPlayer(game, "follower", follower),
+    }
 
 
 @cache
@@ -50,7 +53,11 @@ def grid_mean(game, rounds, fixed=(None, None)):
 
 def lazy_grid_players(game):
     """The leader stays; the follower takes its first feasible action."""
-    return scripted(game, lambda s: torch.zeros(len(s), dtype=torch.long), lambda s, a: game.follower_mask(s, a).int().argmax(dim=1))
+    return scripted(
+        game,
+        lambda s: torch.zeros(len(s), dtype=torch.long),
+        lambda s, a: game.follower_mask(s, a).int().argmax(dim=1),
+    )
 
 
 def test_value_iteration_matches_plain_recursion():
@@ -102,7 +109,9 @@ def test_beam_search_finds_the_exact_best_reply(role, name):
 
 def test_beam_search_beats_the_chaser():
     game = ReachAvoid()
-    _, replay = beam_reply(game, scripted_player(game, "leader", "chaser"), evaluation_draws(game, 200, 0), [16, 128, 1000])
+    _, replay = beam_reply(
+        game, scripted_player(game, "leader", "chaser"), evaluation_draws(game, 200, 0), [16, 128, 1000]
+    )
     assert replay().rates()["reach_rate"] >= 0.99
 
 

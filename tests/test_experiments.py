@@ -48,10 +48,25 @@ def test_a_sweep_end_to_end_then_moved_and_extended(cli, tmp_path):
 def test_a_sweep_outlives_trials_that_diverge_raise_or_are_killed(cli, tmp_path):
     out, space = tmp_path / "sweep", "sweep.space={game.params.fault: {grid: [die, nan, raise, none]}}"
     game = [f"game.name={GAMES}:Line", f"game.params.marker={tmp_path / 'died'}"]
-    outcome = cli("sweep", "budget", *game, space, "algorithm.outer_iterations=6", "checkpoint.every=1", *QUICK, "--out", out)
+    outcome = cli(
+        "sweep",
+        "budget",
+        *game,
+        space,
+        "algorithm.outer_iterations=6",
+        "checkpoint.every=1",
+        *QUICK,
+        "--out",
+        out,
+    )
     killed, diverged, failed, sound = summary(out)["trials"]
     assert outcome.code == 0 and (tmp_path / "died").exists()
-    assert [each["status"] for each in (killed, diverged, failed, sound)] == ["finished", "diverged", "failed", "finished"]
+    assert [each["status"] for each in (killed, diverged, failed, sound)] == [
+        "finished",
+        "diverged",
+        "failed",
+        "finished",
+    ]
     assert same_bits(saved_state(out / killed["path"]).tensors, saved_state(out / sound["path"]).tensors)
     assert "games.py" in failed["error"] and "the boiler burst" in outcome.out
     assert diverged["score"] is None and 0 < diverged["outer_iterations"] < 6
@@ -74,7 +89,11 @@ def test_the_example_trains_into_s3_and_serves_as_a_frozen_opponent(cli, tmp_pat
     import boto3
     from moto.server import ThreadedMotoServer
 
-    for name, value in {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "EC2_METADATA_DISABLED": "true"}.items():
+    for name, value in {
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "EC2_METADATA_DISABLED": "true",
+    }.items():
         monkeypatch.setenv(f"AWS_{name}", value)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -13,7 +13,13 @@ from ray_stackelberg_envs.linear_quadratic import LinearQuadratic
 
 @pytest.mark.parametrize(("gradient", "tolerance"), [("pathwise", 0.02), ("reinforce", 0.05)])
 def test_budget(gradient, tolerance):
-    params = {"discount": 0.5, "persistence": 0.3, "leader_effect": -0.2, "follower_effect": 0.3, "horizon": 10}
+    params = {
+        "discount": 0.5,
+        "persistence": 0.3,
+        "leader_effect": -0.2,
+        "follower_effect": 0.3,
+        "horizon": 10,
+    }
     slope = 1 / (1 - 0.5 * 0.6)  # The closed form, worked out for these coefficients.
     action, multiplier = (1 + 0.5 * slope * 0.5) / 2, 1 + 0.5 * slope * 0.3
     trainer = trainer_for("budget", params, gradient=gradient, outer_iterations=250, decay_iterations=250).train()
@@ -32,7 +38,13 @@ def test_riccati_gives_the_published_gains():
 
 
 def test_linear_quadratic_with_an_unstable_plant():
-    params = {"A": [[1.1, 0.3], [0, 0.8]], "B": [[1, 0], [0.2, 0.7]], "C": [0.2, 0.1], "discount": 0.9, "horizon": 12}
+    params = {
+        "A": [[1.1, 0.3], [0, 0.8]],
+        "B": [[1, 0], [0.2, 0.7]],
+        "C": [0.2, 0.1],
+        "discount": 0.9,
+        "horizon": 12,
+    }
     trainer = trainer_for("linear_quadratic", params).train()
     policies, basis = Policies(trainer.pair), torch.eye(2)
     a = policies.leader(basis)
@@ -41,12 +53,20 @@ def test_linear_quadratic_with_an_unstable_plant():
 
 
 def test_the_grid_is_learned_to_a_small_exact_gap():
-    trainer = trainer_for("grid_reach_avoid", {"size": 4, "horizon": 8}, outer_iterations=200, decay_iterations=220, batch_size=64)
+    trainer = trainer_for(
+        "grid_reach_avoid",
+        {"size": 4, "horizon": 8},
+        outer_iterations=200,
+        decay_iterations=220,
+        batch_size=64,
+    )
     before, after = (evaluate(trainer.train(count).pair, "best-response", 8, 0, Effort())["gap"] for count in (0, 200))
     assert before > 0.2 and 0 <= after < 0.05
 
 
 def test_the_dubins_follower_learns_to_pass_a_chaser_that_it_never_met():
     trainer = trainer_for("reach_avoid")
-    before, after = (evaluate(trainer.train(count).pair, "chaser", 300, 0, Effort())["reach_rate"] for count in (0, 300))
+    before, after = (
+        evaluate(trainer.train(count).pair, "chaser", 300, 0, Effort())["reach_rate"] for count in (0, 300)
+    )
     assert before < 0.2 and after > 0.35

@@ -10,7 +10,16 @@ from support import ROOT
 
 from ray_stackelberg import InputError
 from ray_stackelberg.minmax import (
-    Ball, Box, Problem, Simplex, Solution, estimate_accuracy, nested_sgda, oracle_sgd, simultaneous_gda, slater_bound,
+    Ball,
+    Box,
+    Problem,
+    Simplex,
+    Solution,
+    estimate_accuracy,
+    nested_sgda,
+    oracle_sgd,
+    simultaneous_gda,
+    slater_bound,
 )
 
 UNIT = {"leader_set": Box([-1], [1]), "follower_set": Box([-1], [1])}
@@ -66,7 +75,9 @@ def test_a_seed_fixes_the_result_and_spares_the_callers_generator():
     assert first == again != other and torch.equal(before, torch.get_rng_state())
 
 
-@pytest.mark.parametrize(("x", "y", "expected"), [(0.5, -0.5, (0, 0, 0)), (0.1, -0.4, (0.16, 0.3, 0)), (0.5, -0.3, (0, 0.2, 0.2))])
+@pytest.mark.parametrize(
+    ("x", "y", "expected"), [(0.5, -0.5, (0, 0, 0)), (0.1, -0.4, (0.16, 0.3, 0)), (0.5, -0.3, (0, 0.2, 0.2))]
+)
 def test_accuracy_matches_the_closed_form(x, y, expected):
     point = torch.tensor([x]), torch.tensor([y]), torch.ones(1)
     assert estimate_accuracy(coupled(), Solution(*point, 0.0, *point, 0)) == pytest.approx(expected, abs=0.01)
@@ -78,7 +89,10 @@ def test_the_slater_bound():
         slater_bound(coupled(), [0.5], [0.0])
 
 
-@given(st.lists(st.floats(-5, 5, allow_subnormal=False), min_size=6, max_size=6), st.sampled_from([Box([-1] * 3, [2] * 3), Ball([1, 0, 0], 2), Simplex(3, 2)]))
+@given(
+    st.lists(st.floats(-5, 5, allow_subnormal=False), min_size=6, max_size=6),
+    st.sampled_from([Box([-1] * 3, [2] * 3), Ball([1, 0, 0], 2), Simplex(3, 2)]),
+)
 def test_a_projection_is_the_nearest_point(values, region):
     point, other = torch.tensor(values, dtype=torch.float64).view(2, 3)
     nearest, member = region.project(point), region.project(other)
@@ -108,11 +122,22 @@ def independent_prices(utility, values, budgets):
         return budgets @ (values / values.sum(axis=1, keepdims=True))
     options = {"method": "SLSQP", "tol": 1e-14, "options": {"maxiter": 2000}}
     if utility == "leontief":
-        found = minimize(lambda p: p.sum() - money @ np.log(values @ p), np.ones(goods) / goods, bounds=[(0, 1)] * goods, **options)
+        found = minimize(
+            lambda p: p.sum() - money @ np.log(values @ p),
+            np.ones(goods) / goods,
+            bounds=[(0, 1)] * goods,
+            **options,
+        )
         return total * found.x
     cheapest = {"type": "ineq", "fun": lambda z: (z[:goods] - z[goods:, None] * values / 10).ravel()}
     start, bounds = np.full(goods + buyers, 0.1), [(1e-6, 1)] * (goods + buyers)
-    found = minimize(lambda z: z[:goods].sum() - money @ np.log(z[goods:]), start, bounds=bounds, constraints=cheapest, **options)
+    found = minimize(
+        lambda z: z[:goods].sum() - money @ np.log(z[goods:]),
+        start,
+        bounds=bounds,
+        constraints=cheapest,
+        **options,
+    )
     return total * found.x[:goods]
 
 

@@ -75,7 +75,9 @@ def test_advantages_are_discounted_sums_within_each_game(lengths, gae_lambda):
         torch.testing.assert_close(function(reward, value, goes_on, 0.9, gae_lambda), torch.stack(expected))
 
 
-@pytest.mark.parametrize(("name", "kind"), [("sgd", torch.optim.SGD), ("adam", torch.optim.Adam), ("radam", torch.optim.RAdam)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("sgd", torch.optim.SGD), ("adam", torch.optim.Adam), ("radam", torch.optim.RAdam)]
+)
 def test_optimisers_match_torch(name, kind):
     ours, theirs = torch.ones(5), torch.ones(5, requires_grad=True)
     optimizer = Optimizer(ours, Settings(optimizer=name, beta1=0.8, beta2=0.9))

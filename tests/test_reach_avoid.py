@@ -18,7 +18,9 @@ UP, DOWN = math.pi / 2, -math.pi / 2
 
 
 def step(state, a=1, b=1, **params):
-    after, reward, outcome = ReachAvoid(**params).step(torch.tensor([state]), torch.tensor([a]), torch.tensor([b]), None)
+    after, reward, outcome = ReachAvoid(**params).step(
+        torch.tensor([state]), torch.tensor([a]), torch.tensor([b]), None
+    )
     return after[0].tolist(), float(reward), int(outcome)
 
 
@@ -107,7 +109,10 @@ def test_the_chaser_turns_toward_the_follower():
 def test_the_obstacle_stands_at_three_places_in_turn():
     game = ReachAvoid(capture_radius=0)
     obstacles = game.opponents()["obstacles"]
-    leader, follower = ScriptedPlayer(game, "leader", obstacles.act), scripted_player(game, "follower", "goal_seeker")
+    leader, follower = (
+        ScriptedPlayer(game, "leader", obstacles.act),
+        scripted_player(game, "follower", "goal_seeker"),
+    )
     states = play_match(obstacles.arena, leader, follower, evaluation_draws(obstacles.arena, 1, 0)).states(0)
     assert states[0, 3:5].tolist() == [0, 3]
     assert (states[:, 1] + game.speed).round(decimals=3).unique_consecutive().tolist() == [1.5, 0, -1.5]

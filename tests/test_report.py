@@ -37,10 +37,16 @@ def large_sweep(tmp_path):
     trials = []
     for number in range(500):
         trial = saved["trials"][number % 2]
-        values = {"algorithm.leader_lr": (number + 1) / 1e4, "algorithm.inner_iterations": number % 3, "game.params.x": HOSTILE}
+        values = {
+            "algorithm.leader_lr": (number + 1) / 1e4,
+            "algorithm.inner_iterations": number % 3,
+            "game.params.x": HOSTILE,
+        }
         trials.append({**trial, "setting": number, "values": values, "score": trial["score"] + number})
     trials[0].update(status="diverged", error="not finite", score=None)
-    (folder / "summary.json").write_text(json.dumps({**saved, "trials": trials, "settings": ranked_settings(trials, 1)}))
+    (folder / "summary.json").write_text(
+        json.dumps({**saved, "trials": trials, "settings": ranked_settings(trials, 1)})
+    )
     return folder
 
 

@@ -31,10 +31,15 @@ def run(tmp_path):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("kind", ["run", "sweep"])
 def test_every_format_version_opens_and_plays_as_it_did(cli, version, kind):
-    folder, recorded = FIXTURES / f"v{version}" / kind, json.loads((FIXTURES / f"v{version}" / "actions.json").read_text())[kind]
+    folder, recorded = (
+        FIXTURES / f"v{version}" / kind,
+        json.loads((FIXTURES / f"v{version}" / "actions.json").read_text())[kind],
+    )
     policies = load(folder)
     np.testing.assert_allclose(policies.leader(recorded["states"]), recorded["leader"], atol=1e-5)
-    np.testing.assert_allclose(policies.follower(recorded["states"], recorded["leader"]), recorded["follower"], atol=1e-5)
+    np.testing.assert_allclose(
+        policies.follower(recorded["states"], recorded["leader"]), recorded["follower"], atol=1e-5
+    )
     assert cli("status", folder, "--json").json()["status"] == "finished"
     assert results(folder, history=True)["score"].notna().all()
 
@@ -52,7 +57,9 @@ def test_load_starts_no_ray():
 def test_policies_answer_in_kind_and_refuse_bad_shapes():
     policies = load(SWEEP)
     states = policies.game.start(3, torch.Generator())
-    assert isinstance(policies.leader(states), torch.Tensor) and isinstance(policies.leader(states.double().numpy()), np.ndarray)
+    assert isinstance(policies.leader(states), torch.Tensor) and isinstance(
+        policies.leader(states.double().numpy()), np.ndarray
+    )
     with pytest.raises(InputError, match=r"\[batch, 6\]"):
         policies.leader(states[0])
     with pytest.raises(InputError, match="0 to 2"):
@@ -61,7 +68,10 @@ def test_policies_answer_in_kind_and_refuse_bad_shapes():
 
 def test_tensorboard_events_hold_the_metrics():
     content = next(RUN.glob("events.out.tfevents.*")).read_bytes()
-    event, row = Event.FromString(content[12 : 12 + int.from_bytes(content[:8], "little")]), results(RUN, history=True).iloc[0]
+    event, row = (
+        Event.FromString(content[12 : 12 + int.from_bytes(content[:8], "little")]),
+        results(RUN, history=True).iloc[0],
+    )
     assert event.step == row["outer_iterations"]
     assert {value.tag: value.simple_value for value in event.summary.value}["score"] == pytest.approx(row["score"])
 
@@ -72,7 +82,9 @@ def test_a_newer_format_is_refused(run):
         load(run)
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:100], lambda data: b"", lambda data: data[:-1] + bytes([data[-1] ^ 1])])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:100], lambda data: b"", lambda data: data[:-1] + bytes([data[-1] ^ 1])]
+)
 def test_a_damaged_checkpoint_falls_back_with_a_message(run, caplog, damage):
     newest = run / "checkpoints" / "000000004.safetensors"
     newest.write_bytes(damage(newest.read_bytes()))
@@ -98,7 +110,10 @@ def test_a_second_writer_is_refused(cli, run):
     assert outcome.code == 2 and "Another process" in outcome.err
 
 
-@pytest.mark.parametrize("against", ["self", "random", "chaser", "goal_seeker", "obstacles", SWEEP / "trials" / "00001", "best-response"])
+@pytest.mark.parametrize(
+    "against",
+    ["self", "random", "chaser", "goal_seeker", "obstacles", SWEEP / "trials" / "00001", "best-response"],
+)
 def test_evaluate(cli, against):
     result = cli("evaluate", SWEEP, "--against", against, "--games", 10, "--width", 16, "--json").json()
     assert result["games"] == 10

@@ -42,13 +42,17 @@ def test_update_order_and_counts(changes, expected):
     assert len({turn[:2] for turn in turns}) == len(turns), "each step needs a fresh sample"
 
 
-@pytest.mark.parametrize(("preset", "gradient"), [("reach_avoid", "reinforce"), ("budget", "reinforce"), ("budget", "pathwise")])
+@pytest.mark.parametrize(
+    ("preset", "gradient"), [("reach_avoid", "reinforce"), ("budget", "reinforce"), ("budget", "pathwise")]
+)
 @pytest.mark.parametrize("role", BOTH)
 def test_only_the_stepping_player_changes(preset, gradient, role):
     trainer = trainer_for(preset, gradient=gradient, batch_size=16).train(1)
     before = trainer.updater.state()
     trainer.sample_and_step(Turn(1, 0, (role,)))
-    changed = {key.split(".")[1] for key, value in trainer.updater.state().items() if not torch.equal(value, before[key])}
+    changed = {
+        key.split(".")[1] for key, value in trainer.updater.state().items() if not torch.equal(value, before[key])
+    }
     assert role in changed
     assert all(name.startswith(role) or (name, role) == ("multiplier", "follower") for name in changed)
 
@@ -71,7 +75,9 @@ def exact_return(game, layers):
 
 @pytest.mark.parametrize("critic", ["separate", "shared"])
 def test_reinforce_matches_the_exact_gradient(critic):
-    trainer = Trainer(Tiny(), Settings(batch_size=100_000, policy_layers=[4], critic_layers=[4], critic=critic, **PLAIN))
+    trainer = Trainer(
+        Tiny(), Settings(batch_size=100_000, policy_layers=[4], critic_layers=[4], critic=critic, **PLAIN)
+    )
     turn = Turn(0, 0, BOTH)
     found = trainer.updater.gradients(turn, trainer.sampler.sample(turn).columns)
     layers = {role: differentiable_layers(trainer.networks[role]) for role in BOTH}
@@ -114,7 +120,11 @@ def lagrangian(trainer, draws):
             price = torch.nn.functional.softplus(nets["multiplier"](seen))
         else:
             price = nets["multiplier"].weights
-        term = price * slack.clamp(max=0) if settings.lagrangian == "paper" else (price**2 - (price - 2 * slack).relu() ** 2) / 4
+        term = (
+            price * slack.clamp(max=0)
+            if settings.lagrangian == "paper"
+            else (price**2 - (price - 2 * slack).relu() ** 2) / 4
+        )
         total = total + 0.8**index * (a * a + b + term).mean()
         state = 0.5 * state + 0.4 * a + 0.1 * b + 0.2 * draws.transition[index]
     return float(total)
@@ -144,7 +154,10 @@ def test_pathwise_gradients_match_finite_differences(changes):
 @given(st.integers(1, 700), st.integers(1, 7))
 def test_a_batch_is_the_same_however_it_is_shared(games, shares):
     shares = min(shares, games)
-    whole, parts = draw(Budget(horizon=2), games, (1,)), [draw(Budget(horizon=2), games, (1,), (each, shares)) for each in range(shares)]
+    whole, parts = (
+        draw(Budget(horizon=2), games, (1,)),
+        [draw(Budget(horizon=2), games, (1,), (each, shares)) for each in range(shares)],
+    )
     assert torch.equal(torch.cat([part.start for part in parts]), whole.start)
     assert torch.equal(torch.cat([part.transition for part in parts], dim=1), whole.transition)
 
@@ -155,11 +168,21 @@ def test_one_seed_gives_one_result():
 
 
 def test_step_size_rules():
-    assert [step_size(2, rule, 30, 10) for rule in ("constant", "sqrt", "inverse", "linear")] == [2, 1, 0.5, 0.02]
+    assert [step_size(2, rule, 30, 10) for rule in ("constant", "sqrt", "inverse", "linear")] == [
+        2,
+        1,
+        0.5,
+        0.02,
+    ]
 
 
 def test_the_average_is_weighted_by_step_size_and_weights_stay_bounded():
-    settings = {"leader_lr": 0.1, "leader_lr_decay": "inverse", "decay_iterations": 1, "parameter_bound": 0.12}
+    settings = {
+        "leader_lr": 0.1,
+        "leader_lr_decay": "inverse",
+        "decay_iterations": 1,
+        "parameter_bound": 0.12,
+    }
     trainer = trainer_for("budget", {"horizon": 3}, average_from=2, **settings)
     iterates = torch.stack([trainer.train(1).networks["leader"].weights.clone() for _ in range(6)])
     rates = 0.1 / torch.arange(3, 7)
@@ -176,7 +199,12 @@ def test_a_gradient_that_is_not_finite_moves_nothing():
 
 @pytest.mark.parametrize(
     ("preset", "changes"),
-    [("reach_avoid", {}), ("grid_reach_avoid", {}), ("budget", {}), ("budget", {"gradient": "reinforce", "multiplier": "state"})],
+    [
+        ("reach_avoid", {}),
+        ("grid_reach_avoid", {}),
+        ("budget", {}),
+        ("budget", {"gradient": "reinforce", "multiplier": "state"}),
+    ],
 )
 def test_rollouts_and_learning_stay_on_the_networks_device(preset, changes):
     """`meta` tensors have no values, so any copy to the CPU or mix of devices fails."""

@@ -19,7 +19,9 @@ from ray_stackelberg.runs.comparing import evaluate
 from ray_stackelberg.runs.loading import Policies
 
 
-@pytest.mark.parametrize("name", [*built_in_games(), f"{ROOT}/examples/thermostat.py:Thermostat", "pettingzoo:tictactoe_v3"])
+@pytest.mark.parametrize(
+    "name", [*built_in_games(), f"{ROOT}/examples/thermostat.py:Thermostat", "pettingzoo:tictactoe_v3"]
+)
 def test_sound_games_pass_the_check(cli, name):
     outcome = cli("check", name)
     assert outcome.code == 0, outcome.err
@@ -37,7 +39,10 @@ def broken(base=Line, **methods):
         (broken(start=lambda _, n, g: torch.zeros(n, 1).double()), "dtype"),
         (broken(step=lambda _, s, a, b, n: (s, a[:, 0])), "Return Step"),
         (broken(step=lambda _, s, a, b, n: Step(s, a[:, 0].log())), "NaN"),
-        (broken(step=lambda _, s, a, b, n: Step(s + a.detach(), b[:, 0])), "by the leader's action is broken"),
+        (
+            broken(step=lambda _, s, a, b, n: Step(s + a.detach(), b[:, 0])),
+            "by the leader's action is broken",
+        ),
         (broken(step=lambda _, s, a, b, n: Step(s, (0 * b[:, 0]).sqrt())), "is NaN"),
         (broken(step=lambda _, s, a, b, n: Step(s + torch.randn_like(s), b[:, 0])), "unseeded randomness"),
         (broken(start=lambda _, n, g: torch.rand(n, 1)), "start() has unseeded randomness"),
@@ -55,7 +60,10 @@ def test_the_check_finds(game, words):
 
 def test_a_games_files_rebuild_it_once_the_originals_are_gone(tmp_path):
     (tmp_path / "price_list.py").write_text("PRICE = 7\n")
-    (tmp_path / "mine.py").write_text("import price_list\nfrom ray_stackelberg_envs.budget import Budget\nclass Mine(Budget):\n    price = price_list.PRICE\n")
+    (tmp_path / "mine.py").write_text(
+        "import price_list\nfrom ray_stackelberg_envs.budget import Budget\n"
+        "class Mine(Budget):\n    price = price_list.PRICE\n"
+    )
     name = f"{tmp_path}/mine.py:Mine"
     files = game_files(name)
     for path in tmp_path.glob("*.py"):

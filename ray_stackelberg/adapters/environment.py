@@ -87,7 +87,12 @@ class EnvironmentGame(Game):
         self.leader_actions, self.follower_actions = (seat.actions for seat in self.seats.values())
         self._idle, self._tables = [session], dict[tuple[float, float], _Table]()
         # Random games show rewards that are not zero-sum, or moves made at once, before any training.
-        play(self, RandomPlayer(self, "leader"), RandomPlayer(self, "follower"), draw(self, TRIAL_GAMES, ("trial",)))
+        play(
+            self,
+            RandomPlayer(self, "leader"),
+            RandomPlayer(self, "follower"),
+            draw(self, TRIAL_GAMES, ("trial",)),
+        )
 
     def start(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.cat([torch.randint(1 << 24, (count, 2), generator=generator), torch.zeros(count, 1)], dim=1)

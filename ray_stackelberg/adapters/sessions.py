@@ -15,7 +15,9 @@ class Session(ABC):
         self.env = env
         self.agents = list(getattr(env, "possible_agents", None) or env.agents)
         if len(self.agents) != 2:
-            raise InputError(f"This environment has {len(self.agents)} players, {self.agents}. Use one with two players.")
+            raise InputError(
+                f"This environment has {len(self.agents)} players, {self.agents}. Use one with two players."
+            )
 
     @abstractmethod
     def reset(self, seed: int) -> None: ...

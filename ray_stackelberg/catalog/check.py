@@ -134,7 +134,9 @@ def _check_purity(game: Game, rows: Rows) -> None:
         if not all(map(same, inputs, copies)):
             raise Fault(f"{name} changes its arguments in place. Write `x = x + ...` for `x += ...`.")
         if not same(output, function(*copies)):
-            raise Fault(f"{name} has unseeded randomness. Set `noise_size`, and use step()'s `noise` in place of draws.")
+            raise Fault(
+                f"{name} has unseeded randomness. Set `noise_size`, and use step()'s `noise` in place of draws."
+            )
         if not same(output[:5], function(*(part[:5] for part in copies))):
             raise Fault(f"{name} mixes the games of a batch. Give each sum, mean and norm `dim=1`.")
 
@@ -179,7 +181,11 @@ def _check_gradients(game: Game, rows: Rows) -> None:
 
             try:
                 output = at(point * 1)
-                slope = torch.autograd.grad(output.sum(), point, materialize_grads=True)[0] if output.requires_grad else 0 * point
+                slope = (
+                    torch.autograd.grad(output.sum(), point, materialize_grads=True)[0]
+                    if output.requires_grad
+                    else 0 * point
+                )
             except RuntimeError as error:
                 raise Fault(f"The gradient of {name} is broken: {error} Stay in torch, {advice}") from error
             if (~slope.isfinite().all(dim=1) & output.isfinite()).any():

@@ -17,7 +17,13 @@ from ..errors import InputError
 
 #: File contents by path, relative to the folder that they are imported from.
 Files = Mapping[str, bytes]
-_OWN_PACKAGES = ("ray_stackelberg", "ray_stackelberg_envs", "ray_stackelberg_presets", "__main__", "__mp_main__")
+_OWN_PACKAGES = (
+    "ray_stackelberg",
+    "ray_stackelberg_envs",
+    "ray_stackelberg_presets",
+    "__main__",
+    "__mp_main__",
+)
 _unpacked: dict[str, Path] = {}
 
 
@@ -27,7 +33,9 @@ def fingerprint(*parts: object) -> str:
 
 def is_installed(file: str) -> bool:
     path = Path(file)
-    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(sysconfig.get_path("stdlib"))
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or path.is_relative_to(
+        sysconfig.get_path("stdlib")
+    )
 
 
 def import_user_module(location: str, files: Files | None = None) -> ModuleType:
@@ -43,7 +51,9 @@ def import_user_module(location: str, files: Files | None = None) -> ModuleType:
     try:
         return _import_file(path) if is_file else importlib.import_module(location)
     except ModuleNotFoundError as error:
-        raise InputError(f"Importing '{location}' failed: {error}. Check the name, or install what is missing.") from error
+        raise InputError(
+            f"Importing '{location}' failed: {error}. Check the name, or install what is missing."
+        ) from error
     except Exception as error:
         raise InputError(f"Importing '{location}' failed:\n{users_traceback(error)}") from error
 

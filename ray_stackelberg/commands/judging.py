@@ -50,11 +50,16 @@ def tournament(directories: list[str], games: int, seed: int, as_json: bool) -> 
         bounds = match["intervals"][name]
         return short(match[name]) + (f" [{short(bounds[0])}, {short(bounds[1])}]" if bounds else "")
 
-    names = [name for name in result["matches"][0] if name.endswith("_rate") or name.startswith(("return", "rounds_in"))]
+    names = [
+        name for name in result["matches"][0] if name.endswith("_rate") or name.startswith(("return", "rounds_in"))
+    ]
     print_table(
         f"{games} games for each pair. Figures are the follower's, with 95% intervals over seeds.",
         ["follower", "leader", "seeds", *names],
-        [[each["follower"], each["leader"], each["seeds"], *(cell(each, name) for name in names)] for each in result["matches"]],
+        [
+            [each["follower"], each["leader"], each["seeds"], *(cell(each, name) for name in names)]
+            for each in result["matches"]
+        ],
     )
 
 

@@ -22,7 +22,9 @@ def start(verb: str, source: str, arguments: list[str], out: str | None, address
 
     refuse_occupied(folder)
     trials = f"{config.trial_count()} trials of " if config.sweep else ""
-    say(f"Training {trials}{config.game.name} for {config.algorithm.outer_iterations:,} outer iterations, into {folder}")
+    say(
+        f"Training {trials}{config.game.name} for {config.algorithm.outer_iterations:,} outer iterations, into {folder}"
+    )
     command = shlex.join(["ray-stackelberg", verb, source, *arguments])
     return _watch(folder, lambda bar: launch(config, assets, folder, command, address, bar))
 

@@ -58,27 +58,39 @@ def print_summary(summary: dict[str, Any]) -> None:
     trials = trial_entries(summary)
     if "trials" not in summary:
         metrics = summary.get("metrics", {})
-        figures = {name: metrics[name] for name in ("gap", "bellman_error", "return", "violation", "multiplier") if name in metrics}
+        figures = {
+            name: metrics[name]
+            for name in ("gap", "bellman_error", "return", "violation", "multiplier")
+            if name in metrics
+        }
         length = summary["config"]["algorithm"]["outer_iterations"]
-        title = f"Run {summary['status']}: {summary['outer_iterations']:,} of {length:,} outer iterations, {summary['moves']:,} moves"
+        done = f"{summary['outer_iterations']:,} of {length:,} outer iterations, {summary['moves']:,} moves"
+        title = f"Run {summary['status']}: {done}"
         print_table(title, ["measure", "value"], {"score": summary["score"], **figures, **headline(metrics)}.items())
     else:
         statuses = [trial["status"] for trial in trials]
         counts = ", ".join(f"{statuses.count(name)} {name}" for name in dict.fromkeys(statuses)) or "none started"
         settings, by_path = summary["settings"][:SHOWN_SETTINGS], {trial["path"]: trial for trial in trials}
-        keys = list(settings[0]["values"]) if settings else []
+        keys, planned = list(settings[0]["values"]) if settings else [], summary.get("planned_trials", len(trials))
         print_table(
-            f"Sweep {summary['status']}: {summary.get('planned_trials', len(trials))} trials, {counts}. Best settings first:",
+            f"Sweep {summary['status']}: {planned} trials, {counts}. Best settings first:",
             [*(key.rpartition(".")[2] for key in keys), "mean score", "sd", "seeds done", "iterations"],
             [
-                [*each["values"].values(), each["score"], each["score_sd"], each["finished_seeds"]]
-                + [min(by_path[path].get("outer_iterations", 0) for path in each["paths"])]
+                [
+                    *each["values"].values(),
+                    each["score"],
+                    each["score_sd"],
+                    each["finished_seeds"],
+                    min(by_path[path].get("outer_iterations", 0) for path in each["paths"]),
+                ]
                 for each in settings
             ],
         )
     for error in dict.fromkeys(trial["error"] for trial in trials if trial.get("error")):
         hit = [trial for trial in trials if trial.get("error") == error]
-        where = "The run" if "trials" not in summary else hit[0]["path"] + (f" and {len(hit) - 1} more" if hit[1:] else "")
+        where = (
+            "The run" if "trials" not in summary else hit[0]["path"] + (f" and {len(hit) - 1} more" if hit[1:] else "")
+        )
         say(f"{where} {hit[0]['status']}: {error}")
 
 
@@ -86,7 +98,11 @@ class ProgressBar(Observer):
     """A bar with the time left on a terminal; in a log, a line now and then."""
 
     def __init__(self) -> None:
-        columns = progress.BarColumn(), progress.TaskProgressColumn(), progress.TextColumn("{task.description}", markup=False)
+        columns = (
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+        )
         self.bar = progress.Progress(*columns, console=console(), disable=not console().is_terminal, transient=True)
         self.task = self.bar.add_task("starting Ray", total=None)
         self.first: tuple[float, float] | None = None
@@ -119,4 +135,7 @@ class ProgressBar(Observer):
         figures = {"score": entry["score"], **dict(list(headline(entry["metrics"]).items())[:1])}
         state = "stopped early" if entry.get("stopped_early") else entry["status"]
         name = "" if entry["path"] == "." else f"{entry['path']} "
-        self.note(f"{name}{state} at {entry['outer_iterations']}: " + ", ".join(f"{key} {short(value)}" for key, value in figures.items()))
+        self.note(
+            f"{name}{state} at {entry['outer_iterations']}: "
+            + ", ".join(f"{key} {short(value)}" for key, value in figures.items())
+        )

@@ -87,7 +87,13 @@ def _places(start: Tensor, score: Tensor) -> Tensor:
 
 
 def _search(
-    game: Game, opponent: Player, state: Tensor, start: Tensor, width: int, critic: Value | None, best: _Incumbents
+    game: Game,
+    opponent: Player,
+    state: Tensor,
+    start: Tensor,
+    width: int,
+    critic: Value | None,
+    best: _Incumbents,
 ) -> None:
     role = other(opponent.role)
     gain = torch.zeros(len(state))
@@ -97,7 +103,11 @@ def _search(
         parent, choice, leader_action, follower_action = _branches(game, opponent, state)
         state, reward, outcome = game.step(state[parent], leader_action, follower_action, torch.zeros(len(parent), 0))
         outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
-        start, gain, plan = start[parent], gain[parent] + best.sign * game.discount**index * reward, plan[parent]
+        start, gain, plan = (
+            start[parent],
+            gain[parent] + best.sign * game.discount**index * reward,
+            plan[parent],
+        )
         plan[:, index] = choice
         over = (outcome > 0) | (index == game.horizon - 1)
         if over.any():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -99,7 +100,7 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     noise = replace(simulation.draws.select(torch.zeros(len(state), dtype=torch.long)), start=state)
     first = leader.move(state, None, noise.leader[0]).action.clone().requires_grad_()
     second = follower.move(state, first.detach(), noise.follower[0]).action.clone().requires_grad_()
-    groups = [{"params": [first]}, {"params": [second], "maximize": True}]
+    groups: list[dict[str, Any]] = [{"params": [first]}, {"params": [second], "maximize": True}]
     optimizer = torch.optim.Adam(groups, betas=(0.5, 0.9))
     for step in range(SEARCH_STEPS + 1):
         with torch.enable_grad():

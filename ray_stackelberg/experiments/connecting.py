@@ -73,7 +73,9 @@ def connection(address: str | None, requests: list[Resources], name: str) -> Ite
 def _join(address: str, options: dict[str, object]) -> None:
     advice = "Give the head's HOST:PORT, as `ray start --head` printed it, or 'auto' on one of its nodes."
     if "://" in address:
-        raise InputError(f"--address {address}: the driver must run on a node. Use `ray job submit` from outside. {advice}")
+        raise InputError(
+            f"--address {address}: the driver must run on a node. Use `ray job submit` from outside. {advice}"
+        )
     try:
         if address != "auto":  # Ray itself would retry a dead address for minutes.
             host, _, port = address.rpartition(":")

@@ -39,14 +39,21 @@ def launch(
 ) -> dict[str, Any]:
     """Run what `preparing.configure` gave, and return the summary."""
     refuse_occupied(folder)
-    with _stop_on_signals() as stop, connection(address, _requests(config), _name(folder)) as connect, folder.lock():
+    with (
+        _stop_on_signals() as stop,
+        connection(address, _requests(config), _name(folder)) as connect,
+        folder.lock(),
+    ):
         refuse_occupied(folder)
         start_folder(folder, config, assets, command)
         return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
 
 
 def resume(
-    folder: WritableFolder, overrides: Mapping[str, Any], address: str | None = None, observer: Observer | None = None
+    folder: WritableFolder,
+    overrides: Mapping[str, Any],
+    address: str | None = None,
+    observer: Observer | None = None,
 ) -> dict[str, Any]:
     run = Run(folder)
     for key, value in overrides.items():
@@ -63,8 +70,14 @@ def resume(
         raise InputError(f"{folder} is one trial of a sweep. Resume the sweep's own folder, two levels up.")
     done = max((each.get("outer_iterations", 0) for each in run.summary().get("trials", [run.summary()])), default=0)
     if "algorithm.outer_iterations" in overrides and config.algorithm.outer_iterations < done:
-        raise InputError(f"algorithm.outer_iterations = {config.algorithm.outer_iterations} is behind the {done} done. Use more.")
-    with _stop_on_signals() as stop, folder.lock(), connection(address, _requests(config), _name(folder)) as connect:
+        raise InputError(
+            f"algorithm.outer_iterations = {config.algorithm.outer_iterations} is behind the {done} done. Use more."
+        )
+    with (
+        _stop_on_signals() as stop,
+        folder.lock(),
+        connection(address, _requests(config), _name(folder)) as connect,
+    ):
         rewrite_config(folder, config)
         return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
 
@@ -132,7 +145,10 @@ def _catch_signals(stop: threading.Event) -> None:
 @contextmanager
 def _stop_on_signals() -> Iterator[threading.Event]:
     """Ctrl-C and SIGTERM set the event, so that trials are saved in good order. A second one does not wait."""
-    stop, before = threading.Event(), {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    stop, before = (
+        threading.Event(),
+        {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)},
+    )
     _catch_signals(stop)
     try:
         yield stop

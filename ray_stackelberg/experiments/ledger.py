@@ -72,7 +72,12 @@ class Ledger:
 
     def _enter(self, number: int, summary: dict[str, Any]) -> None:
         setting = number // len(self.seeds)
-        self.entries[number] = {"path": self.path(number), "setting": setting, "values": self.values[setting], **summary}
+        self.entries[number] = {
+            "path": self.path(number),
+            "setting": setting,
+            "values": self.values[setting],
+            **summary,
+        }
         self._stale = True
 
     def _close(self, number: int, summary: dict[str, Any]) -> None:
@@ -98,7 +103,13 @@ class Ledger:
             if number not in self.writers:
                 folder = self._folder(number)
                 if not holds_run(folder):
-                    start_folder(folder, config, self.assets, self.command, values=self.values[number // len(self.seeds)])
+                    start_folder(
+                        folder,
+                        config,
+                        self.assets,
+                        self.command,
+                        values=self.values[number // len(self.seeds)],
+                    )
                 rewrite_config(folder, config)
                 self.writers[number] = RunWriter(folder, config)
                 self._enter(number, self.writers[number].save("running"))
@@ -129,7 +140,10 @@ class Ledger:
         if self.losses[number] < MAX_LOSSES:
             self.retries.append(number)
         else:
-            self._close(number, self.writers[number].save("failed", error=f"Its process died {MAX_LOSSES} times.\n{reason}"))
+            self._close(
+                number,
+                self.writers[number].save("failed", error=f"Its process died {MAX_LOSSES} times.\n{reason}"),
+            )
 
     def iterations(self) -> tuple[float, float]:
         """Outer iterations done and planned, counting each trial as the config's own length."""

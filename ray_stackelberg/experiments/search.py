@@ -58,15 +58,21 @@ class OptunaSearch(Search):
         return options if kind in ("grid", "choice") else None
 
     def ask(self, setting: int) -> Values:
-        self.study.sampler = self.optuna.samplers.TPESampler(n_startup_trials=5, seed=(self.seed * 7919 + setting) % 2**32)
+        self.study.sampler = self.optuna.samplers.TPESampler(
+            n_startup_trials=5, seed=(self.seed * 7919 + setting) % 2**32
+        )
         trial = self.study.ask(self.distributions)
         self.study.tell(trial, state=self.optuna.trial.TrialState.FAIL)  # Its result arrives through `tell`.
         return {key: options[value] if (options := self._listed(key)) else value for key, value in trial.params.items()}
 
     def tell(self, values: Values, score: float | None) -> None:
-        params = {key: options.index(value) if (options := self._listed(key)) else value for key, value in values.items()}
+        params = {
+            key: options.index(value) if (options := self._listed(key)) else value for key, value in values.items()
+        }
         worst = -math.inf if score is None else score
-        self.study.add_trial(self.optuna.trial.create_trial(params=params, distributions=self.distributions, value=worst))
+        self.study.add_trial(
+            self.optuna.trial.create_trial(params=params, distributions=self.distributions, value=worst)
+        )
 
 
 def search_for(sweep: Sweep, seed: int) -> Search:

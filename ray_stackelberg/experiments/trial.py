@@ -86,7 +86,11 @@ class StackelbergTrial(tune.Trainable):
             except Exception:
                 progress = Progress("failed", error=traceback.format_exc())
         progress.warnings = [str(each.message) for each in caught if "ray_stackelberg" in each.filename]
-        result = {"progress": progress, "done": progress.status != "running", "outer_iterations": progress.outer_iterations}
+        result = {
+            "progress": progress,
+            "done": progress.status != "running",
+            "outer_iterations": progress.outer_iterations,
+        }
         return {**result, "score": progress.metrics["score"]} if progress.scored else result
 
     def _begin(self) -> Progress:
@@ -123,5 +127,7 @@ class StackelbergTrial(tune.Trainable):
     def _state(self) -> bytes:
         checkpoint = self.algorithm._to_checkpoint()
         if not all(tensor.isfinite().all() for tensor in checkpoint.tensors.values()):
-            raise DivergedError(f"Weights are not finite at outer iteration {checkpoint.outer_iterations}. Try smaller step sizes.")
+            raise DivergedError(
+                f"Weights are not finite at outer iteration {checkpoint.outer_iterations}. Try smaller step sizes."
+            )
         return checkpoint.encode()

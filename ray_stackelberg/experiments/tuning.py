@@ -72,7 +72,10 @@ class _Recorder(_Shared, tune.Callback):
         number, progress, ledger = self.numbers[trial.trial_id], result.pop("progress"), self.ledger
         if progress.metrics:
             done, target = progress.outer_iterations, ledger.writers[number].config.algorithm.outer_iterations
-            self.gauges.update(ledger.label(number), {**progress.metrics, "outer_iterations": done, "progress": done / target})
+            self.gauges.update(
+                ledger.label(number),
+                {**progress.metrics, "outer_iterations": done, "progress": done / target},
+            )
         ledger.record(number, progress, result["done"])
         for warning in set(progress.warnings) - self.warned:
             self.warned.add(warning)
@@ -85,7 +88,9 @@ class _Recorder(_Shared, tune.Callback):
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **_: Any) -> None:
         if trial.trial_id in self.numbers:
             number = self._release(trial)
-            self.observer.note(f"The process of {self.ledger.label(number)} was lost; it goes on from its newest state.")
+            self.observer.note(
+                f"The process of {self.ledger.label(number)} was lost; it goes on from its newest state."
+            )
             self.ledger.lose(number, str(trial.get_error() or ""))
 
     def _release(self, trial: Any) -> int:

@@ -6,6 +6,15 @@ from .sets import Ball, Box, Simplex
 from .solvers import nested_sgda, oracle_sgd, simultaneous_gda
 
 __all__ = [
-    "Accuracy", "Ball", "Box", "Problem", "Simplex", "Solution", "estimate_accuracy", "nested_sgda",
-    "oracle_sgd", "simultaneous_gda", "slater_bound",
+    "Accuracy",
+    "Ball",
+    "Box",
+    "Problem",
+    "Simplex",
+    "Solution",
+    "estimate_accuracy",
+    "nested_sgda",
+    "oracle_sgd",
+    "simultaneous_gda",
+    "slater_bound",
 ]

@@ -51,6 +51,7 @@ def _maximise(function: Callable[[Tensor], Tensor], region: ConvexSet, start: Te
 
 def _best_response(problem: Problem, x: Tensor, y: Tensor, multipliers: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """The follower's saddle point `(y, λ)` at x, by the method of multipliers."""
+
     def lagrangian(point: Tensor) -> Tensor:
         value, slack = problem.mean(x, point, SEARCH_SAMPLES)
         return value + augmented_term(slack, multipliers, 10.0)
@@ -94,7 +95,9 @@ def estimate_accuracy(problem: Problem, solution: Solution, seed: int = 0) -> Ac
 @torch.no_grad()
 def slater_bound(problem: Problem, leader: Any, slater_point: Any, seed: int = 0) -> float:
     """`λ_max = (max_y f(x, y) - f(x, ŷ)) / min_i g_i(x, ŷ)` for a strictly feasible ŷ at the leader's x."""
-    x, inside = (torch.atleast_1d(torch.as_tensor(each, dtype=torch.get_default_dtype())) for each in (leader, slater_point))
+    x, inside = (
+        torch.atleast_1d(torch.as_tensor(each, dtype=torch.get_default_dtype())) for each in (leader, slater_point)
+    )
     best = _maximise(lambda y: problem.mean(x, y, SEARCH_SAMPLES)[0], problem.follower_set, inside, seed)
     with seeded(seed):
         value, slack = problem.mean(x, inside)

@@ -35,10 +35,19 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.step_rule not in get_args(Rule):
-            raise InputError(f"step_rule = {self.step_rule!r} is not a choice. {nearest(self.step_rule, get_args(Rule))}")
+            raise InputError(
+                f"step_rule = {self.step_rule!r} is not a choice. {nearest(self.step_rule, get_args(Rule))}"
+            )
         if self.step_rule == "strongly_convex" and self.strong_convexity is None:
             raise InputError("step_rule = 'strongly_convex' needs the modulus μ. Give strong_convexity=μ.")
-        for name in ("iterations", "leader_lr", "follower_lr", "multiplier_lr", "strong_convexity", "multiplier_max"):
+        for name in (
+            "iterations",
+            "leader_lr",
+            "follower_lr",
+            "multiplier_lr",
+            "strong_convexity",
+            "multiplier_max",
+        ):
             if (value := getattr(self, name)) is not None and not value > 0:
                 raise InputError(f"{name} = {value!r} is out of range. Use more than 0.")
         if not self.penalty >= 0:
@@ -87,7 +96,11 @@ class _Descent:
                 change = float((pair[0] - pair[1]).norm() / (moved - start).norm())
                 curvature = max(curvature, change if math.isfinite(change) else 0.0)
             rates.append(0.5 / curvature)
-        return options.leader_lr or rates[0] / 2, options.follower_lr or rates[1], options.multiplier_lr or 0.3
+        return (
+            options.leader_lr or rates[0] / 2,
+            options.follower_lr or rates[1],
+            options.multiplier_lr or 0.3,
+        )
 
     def leader_rate(self, iteration: int) -> float:
         if self.options.step_rule == "strongly_convex":

@@ -49,6 +49,8 @@ class Network(nn.Module):
     def layers(self) -> list[tuple[Tensor, Tensor]]:
         # Moving or copying the module gives `weights` new storage, which old views would miss.
         weights = self.weights
+        if torch.compiler.is_compiling():
+            return self.split(weights)
         if not self._views or not _same_storage(self._views[0][1], weights):
             with torch.inference_mode(False):
                 self._views = self.split(weights.data)

@@ -17,7 +17,9 @@ LANES = 64
 
 
 @intrinsic
-def _add_block(typing: Any, out: Any, out_at: Any, left: Any, left_at: Any, right: Any, right_at: Any, stride: Any) -> Any:
+def _add_block(
+    typing: Any, out: Any, out_at: Any, left: Any, left_at: Any, right: Any, right_at: Any, stride: Any
+) -> Any:
     """`out[:64] += Σ_{k < 64, left[k] != 0} left[k] · right[k · stride:][:64]`, each from its flat offset.
 
     Written with LLVM vectors: numba's own loops would store the sum at every k, and branch on every zero.
@@ -26,7 +28,10 @@ def _add_block(typing: Any, out: Any, out_at: Any, left: Any, left_at: Any, righ
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector, bits, lane = ir.VectorType(ir.FloatType(), LANES), ir.IntType(LANES), ir.IntType(32)
         out_start, left_start, right_start = (
-            builder.gep(context.make_array(signature.args[at])(context, builder, arguments[at]).data, [arguments[at + 1]])
+            builder.gep(
+                context.make_array(signature.args[at])(context, builder, arguments[at]).data,
+                [arguments[at + 1]],
+            )
             for at in (0, 2, 4)
         )
 

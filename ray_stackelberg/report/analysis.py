@@ -22,7 +22,7 @@ def analyse(entrants: dict[str, list[Pair]], pair: Pair) -> dict[str, Any]:
     width = NARROW_BEAM if pair.settings.lookahead else 8 * NARROW_BEAM
     effort = Effort(width, steps=min(200, max(8, pair.settings.outer_iterations)))
     gap = GapMeter(game, pair.settings, STARTS, 0, effort).measure(players, pair.critic())
-    self_play = meet(game, *players.values(), evaluation_draws(game, MAP_STARTS, 0))  # type: ignore[call-arg]
+    self_play = meet(game, players["leader"], players["follower"], evaluation_draws(game, MAP_STARTS, 0))
     matches = {
         "Self-play": self_play,
         "Best response to our follower": gap.follower.match,
@@ -31,7 +31,9 @@ def analyse(entrants: dict[str, list[Pair]], pair: Pair) -> dict[str, Any]:
     for name, opponent in game.opponents().items():
         arena, ours = opponent.arena or game, other(opponent.role)
         scripted = ScriptedPlayer(arena, opponent.role, opponent.act)
-        matches[f"Our {ours} against {name}"] = meet(arena, players[ours], scripted, evaluation_draws(arena, MAP_STARTS, 0))
+        matches[f"Our {ours} against {name}"] = meet(
+            arena, players[ours], scripted, evaluation_draws(arena, MAP_STARTS, 0)
+        )
     enumerable = game.has_model and action_counts(game) is not None
     return {
         "gap": gap.summary(),
@@ -70,4 +72,8 @@ def _start_map(name: str, match: Match) -> dict[str, Any] | None:
     if positions is None or len(positions.unique(dim=0)) < 2:
         return None
     names = outcome_names(match.game)
-    return {"name": name, "points": _rounded(positions.tolist()), "outcomes": [names[code] for code in match.outcomes]}
+    return {
+        "name": name,
+        "points": _rounded(positions.tolist()),
+        "outcomes": [names[code] for code in match.outcomes],
+    }

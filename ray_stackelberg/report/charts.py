@@ -60,7 +60,15 @@ def heat_maps(settings: list[Entry]) -> list[Entry]:
         cells: list[list[float | None]] = [[None] * len(columns) for _ in rows]
         for setting, x, y in sorted(zip(scored, xs, ys, strict=True), key=lambda each: each[0]["score"]):
             cells[y][x] = setting["score"]
-        maps.append({"across": across.rpartition(".")[2], "down": down.rpartition(".")[2], "x": columns, "y": rows, "z": cells})
+        maps.append(
+            {
+                "across": across.rpartition(".")[2],
+                "down": down.rpartition(".")[2],
+                "x": columns,
+                "y": rows,
+                "z": cells,
+            }
+        )
     return maps
 
 

@@ -105,9 +105,13 @@ def _warnings(summary: Entry, trials: list[Entry], histories: dict[str, list[Ent
     warnings = []
     for status in ("diverged", "failed"):
         if hit := [trial for trial in trials if trial["status"] == status]:
-            warnings.append(f"{named([each['path'] for each in hit])} {status}: {hit[0]['error'].strip().splitlines()[-1]}")
+            warnings.append(
+                f"{named([each['path'] for each in hit])} {status}: {hit[0]['error'].strip().splitlines()[-1]}"
+            )
     if cycling := [path for path, history in histories.items() if cycles(history)]:
-        warnings.append(f"{named(cycling)} may be cycling: self-play return still swings to and fro. Try decaying step sizes.")
+        warnings.append(
+            f"{named(cycling)} may be cycling: self-play return still swings to and fro. Try decaying step sizes."
+        )
     if summary["status"] in ("running", "interrupted"):
         warnings.append(f"Training is {summary['status']}, so these figures are not final.")
     return warnings

@@ -72,7 +72,9 @@ class NestedGDA(Algorithm):
             self.outer_iterations += 1
             self.moves = moves + int(self.tally.sums["moves"])
         if not math.isfinite(self.tally.sums["return"]):
-            raise DivergedError(f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes.")
+            raise DivergedError(
+                f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes."
+            )
         self.metrics.aggregate([self.env_runner.get_metrics()], key=ENV_RUNNER_RESULTS)
 
     def _sample_and_step(self, turn: Turn) -> None:
@@ -96,7 +98,11 @@ class NestedGDA(Algorithm):
         weights = {name: local.networks[name].weights.cpu().numpy() for name in local.sampler.networks_used()}
         healthy = group.healthy_env_runner_ids()
         requests = [{"turn": turn, "share": (runner - 1, shares), "weights": weights} for runner in healthy]
-        arrived = group.foreach_env_runner("ship", kwargs=requests, local_env_runner=False, remote_worker_ids=healthy) if healthy else []
+        arrived = (
+            group.foreach_env_runner("ship", kwargs=requests, local_env_runner=False, remote_worker_ids=healthy)
+            if healthy
+            else []
+        )
         by_share = {shipment.share: shipment for shipment in arrived}
         # A share depends on its number alone, so the local runner can play a lost runner's games exactly.
         shipments = [by_share.get(share) or local.ship(turn, (share, shares), {}) for share in range(shares)]
@@ -124,7 +130,11 @@ class NestedGDA(Algorithm):
         result[LEARNER_RESULTS] = {
             name.removesuffix(suffix): {"gradient_norm": norm} for name, norm in means.items() if name.endswith(suffix)
         }
-        progress = {"outer_iterations": self.outer_iterations, "moves": self.moves, NUM_ENV_STEPS_SAMPLED_LIFETIME: self.moves}
+        progress = {
+            "outer_iterations": self.outer_iterations,
+            "moves": self.moves,
+            NUM_ENV_STEPS_SAMPLED_LIFETIME: self.moves,
+        }
         return {**result, **progress, "done": self.outer_iterations >= self.settings.outer_iterations}
 
     def _pair(self) -> Pair:
@@ -132,7 +142,12 @@ class NestedGDA(Algorithm):
         runner = self.env_runner
         pair = Pair(runner.game, self.settings, new_networks(runner.game, self.settings, 0), {})
         self._copy_weights(pair)
-        return Pair(pair.game, pair.settings, pair.networks, frozen_players(pair.game, self.settings, self.config.assets))
+        return Pair(
+            pair.game,
+            pair.settings,
+            pair.networks,
+            frozen_players(pair.game, self.settings, self.config.assets),
+        )
 
     def _copy_weights(self, pair: Pair) -> None:
         for name, network in pair.networks.items():
@@ -171,7 +186,9 @@ class NestedGDA(Algorithm):
         """The run folder's format, which unlike RLlib's pickles outlasts Ray's versions."""
         state = self.learner_group.get_state(components=f"{COMPONENT_LEARNER}/{COMPONENT_OPTIMIZER}")
         arrays = state[COMPONENT_LEARNER][COMPONENT_OPTIMIZER]
-        return Checkpoint(self.outer_iterations, self.moves, {name: torch.tensor(array) for name, array in arrays.items()})
+        return Checkpoint(
+            self.outer_iterations, self.moves, {name: torch.tensor(array) for name, array in arrays.items()}
+        )
 
     def _restore_checkpoint(self, checkpoint: Checkpoint) -> None:
         arrays = {name: tensor.numpy() for name, tensor in checkpoint.tensors.items()}
@@ -183,6 +200,11 @@ class NestedGDA(Algorithm):
 def _shards(columns: Rows, count: int) -> list[dict[str, np.ndarray]]:
     """The columns in `count` parts, cut between games."""
     rows = len(next(iter(columns.values())))
-    firsts = [*((columns["round"] == 0).nonzero().flatten().tolist() if "round" in columns else range(rows)), rows]
+    firsts = [
+        *((columns["round"] == 0).nonzero().flatten().tolist() if "round" in columns else range(rows)),
+        rows,
+    ]
     cuts = [firsts[(len(firsts) - 1) * part // count] for part in range(count + 1)]
-    return [{name: column[first:last].cpu().numpy() for name, column in columns.items()} for first, last in pairwise(cuts)]
+    return [
+        {name: column[first:last].cpu().numpy() for name, column in columns.items()} for first, last in pairwise(cuts)
+    ]

@@ -41,11 +41,14 @@ class NestedGDAConfig(AlgorithmConfig):
     and as `scoring` a dict of its `evaluation` section.
     """
 
+    optimizer: str
+
     def __init__(self, algo_class: type | None = None) -> None:
         from .algorithm import NestedGDA
 
         super().__init__(algo_class=algo_class or NestedGDA)
-        vars(self).update(Settings().model_dump())
+        for name, default in Settings().model_dump().items():
+            setattr(self, name, default)
         self.iterations_per_train = 50
         self.scoring: dict[str, Any] = {}
         self.assets = MemoryFolder()
@@ -80,9 +83,10 @@ class NestedGDAConfig(AlgorithmConfig):
         return self
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
-        # RLlib would hand `optimizer` to the old API stack's setter.
+        # RLlib would hand these two to `training`, as settings of its old API stack.
         self.optimizer = config_dict.get("optimizer", self.optimizer)
-        return super().update_from_dict({key: value for key, value in config_dict.items() if key != "optimizer"})
+        rest = {key: value for key, value in config_dict.items() if key not in ("optimizer", "model")}
+        return super().update_from_dict(rest)
 
     def _carry(self, code: Any) -> None:
         """Keep the user's code with the config, since other nodes do not have it."""
@@ -95,7 +99,10 @@ class NestedGDAConfig(AlgorithmConfig):
         values = {name: getattr(self, name) for name in Settings.model_fields}
         # Tune's searchers give numpy numbers, and people give tuples.
         plain = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
-        return validated(Settings, {key: list(value) if isinstance(value, tuple) else value for key, value in plain.items()})
+        return validated(
+            Settings,
+            {key: list(value) if isinstance(value, tuple) else value for key, value in plain.items()},
+        )
 
     def scoring_settings(self) -> Evaluation:
         return validated(Evaluation, self.scoring, "scoring.")
@@ -109,7 +116,9 @@ class NestedGDAConfig(AlgorithmConfig):
         elif isinstance(env, type) and issubclass(env, Game):
             return construct(env, params)
         elif not (isinstance(env, type) and issubclass(env, MultiAgentEnv)):
-            raise InputError(f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class.")
+            raise InputError(
+                f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class."
+            )
         return environment_game(lambda rest: MultiAgentSession(env(EnvContext(rest, worker_index=0))), params)
 
     def validate(self) -> None:
@@ -121,7 +130,9 @@ class NestedGDAConfig(AlgorithmConfig):
         if not isinstance(self.iterations_per_train, int) or self.iterations_per_train < 1:
             raise InputError(f"iterations_per_train = {self.iterations_per_train!r} is out of range. Use 1 or more.")
         if (workers := max(self.num_env_runners, self.num_learners)) > settings.batch_size:
-            raise InputError(f"batch_size = {settings.batch_size} is too few games for {workers} workers. Use {workers} or more.")
+            raise InputError(
+                f"batch_size = {settings.batch_size} is too few games for {workers} workers. Use {workers} or more."
+            )
 
     def get_default_learner_class(self) -> type:
         return NestedGDALearner

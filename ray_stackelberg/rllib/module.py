@@ -32,9 +32,15 @@ class PlayerModule(TorchRLModule):
         self.action_dist_cls = TorchDeterministic if isinstance(config["actions"], Continuous) else TorchCategorical
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, torch.Tensor]:
-        output, actions = self.networks[self.model_config["head"]](batch[Columns.OBS]), self.model_config["actions"]
+        output, actions = (
+            self.networks[self.model_config["head"]](batch[Columns.OBS]),
+            self.model_config["actions"],
+        )
         if isinstance(actions, Continuous):
-            return {Columns.ACTION_DIST_INPUTS: actions.squash(output), Columns.ACTIONS: actions.squash(output)}
+            return {
+                Columns.ACTION_DIST_INPUTS: actions.squash(output),
+                Columns.ACTIONS: actions.squash(output),
+            }
         mask = batch.get("action_mask")
         logits = masked(output, None if mask is None else mask.bool())
         return {Columns.ACTION_DIST_INPUTS: logits, Columns.ACTIONS: logits.argmax(dim=1)}
@@ -53,7 +59,13 @@ def module_spec(game: Game, settings: Settings, seed: int) -> MultiRLModuleSpec:
             PlayerModule,
             observation_space=spaces.Box(-np.inf, np.inf, (sizes[head][0],), np.float32),
             action_space=action_space(actions),
-            model_config={"head": head, "sizes": owned, "actions": actions, "settings": settings.model_dump(), "seed": seed},
+            model_config={
+                "head": head,
+                "sizes": owned,
+                "actions": actions,
+                "settings": settings.model_dump(),
+                "seed": seed,
+            },
         )
     return MultiRLModuleSpec(rl_module_specs=specs)
 

@@ -13,7 +13,10 @@ class MultiAgentView(MultiAgentEnv):
         super().__init__()
         self.single = SingleGame(game)
         self.agents, self.possible_agents = list(ROLES), list(ROLES)
-        self.observation_spaces, self.action_spaces = self.single.observation_spaces, self.single.action_spaces
+        self.observation_spaces, self.action_spaces = (
+            self.single.observation_spaces,
+            self.single.action_spaces,
+        )
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[dict[str, Any], dict[str, Any]]:
         super().reset(seed=seed)

@@ -79,7 +79,12 @@ class GameRunner(EnvRunner, Checkpointable):
 
     def _call_back(self, event: str, **arguments: Any) -> None:
         functions = getattr(self.config, f"callbacks_{event}")
-        make_callback(event, self.callbacks, functions, kwargs={"env_runner": self, "metrics_logger": self.metrics, **arguments})
+        make_callback(
+            event,
+            self.callbacks,
+            functions,
+            kwargs={"env_runner": self, "metrics_logger": self.metrics, **arguments},
+        )
 
     def get_metrics(self) -> Any:
         return self.metrics.reduce()

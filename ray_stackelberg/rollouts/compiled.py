@@ -5,7 +5,9 @@ from numba import njit
 
 
 @njit(cache=True)
-def discounted_sums(reward: np.ndarray, value: np.ndarray, goes_on: np.ndarray, discount: float, decay: float) -> np.ndarray:
+def discounted_sums(
+    reward: np.ndarray, value: np.ndarray, goes_on: np.ndarray, discount: float, decay: float
+) -> np.ndarray:
     sums, later, following = np.empty_like(reward), 0.0, 0.0
     for row in range(len(reward) - 1, -1, -1):
         ahead = discount * (following + decay * later) if goes_on[row] else 0.0

@@ -34,9 +34,7 @@ class Draws:
         return len(self.start)
 
     def select(self, games: slice | Tensor) -> "Draws":
-        return Draws(
-            self.start[games], self.leader[:, games], self.follower[:, games], self.transition[:, games]
-        )
+        return Draws(self.start[games], self.leader[:, games], self.follower[:, games], self.transition[:, games])
 
     def to(self, device: torch.device) -> "Draws":
         return Draws(*(part.to(device) for part in vars(self).values()))

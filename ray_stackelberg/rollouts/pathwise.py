@@ -26,6 +26,5 @@ def flat_gradients(objective: Tensor, networks: Mapping[str, Layers]) -> dict[st
     leaves = [leaf for layers in networks.values() for layer in layers for leaf in layer]
     pieces = iter(torch.autograd.grad(objective, leaves, materialize_grads=True))
     return {
-        name: torch.cat([next(pieces).flatten() for _ in range(2 * len(layers))])
-        for name, layers in networks.items()
+        name: torch.cat([next(pieces).flatten() for _ in range(2 * len(layers))]) for name, layers in networks.items()
     }

@@ -59,8 +59,6 @@ def categorical_gradient(
     return network.gradient(trace, (pull - policy * pull.sum(dim=1, keepdim=True)) * weights[:, None])
 
 
-def gaussian_gradient(
-    network: Network, observation: Tensor, jitter: Tensor, spread: float, gains: Tensor
-) -> Tensor:
+def gaussian_gradient(network: Network, observation: Tensor, jitter: Tensor, spread: float, gains: Tensor) -> Tensor:
     """`∇ Σ_i gains_i log N(mean(o_i) + spread · jitter_i; mean(o_i), spread²)`."""
     return network.gradient(network.trace(observation), jitter * (gains / spread)[:, None])

@@ -25,7 +25,11 @@ class Checkpoint:
     tensors: dict[str, Tensor]
 
     def encode(self) -> bytes:
-        state = {"outer_iterations": self.outer_iterations, "moves": self.moves, "crc32": _checksum(self.tensors)}
+        state = {
+            "outer_iterations": self.outer_iterations,
+            "moves": self.moves,
+            "crc32": _checksum(self.tensors),
+        }
         return safetensors.torch.save(self.tensors, {"state": json.dumps(state)})
 
     @staticmethod
@@ -57,7 +61,11 @@ def newest_checkpoint(run: Folder) -> Checkpoint | None:
             if (content := (run / FOLDER).read(name)) is not None:  # A writer may just have pruned it.
                 return Checkpoint.decode(content)
         except (safetensors.SafetensorError, ValueError, KeyError) as error:
-            log.warning("Checkpoint %s is truncated or damaged (%s). Using the one before it.", run / FOLDER / name, error)
+            log.warning(
+                "Checkpoint %s is truncated or damaged (%s). Using the one before it.",
+                run / FOLDER / name,
+                error,
+            )
     return None
 
 

@@ -32,7 +32,11 @@ def evaluate(pair: Pair, against: str, games: int | None, seed: int, effort: Eff
     if against == "bellman":
         if not has_bellman_error(game):
             raise InputError("The Bellman error needs a Game whose actions are all discrete, or all differentiable.")
-        return {**result, "games": games or 32, **bellman_check(game, players, seed, games or 32, leader_strategy=True)}
+        return {
+            **result,
+            "games": games or 32,
+            **bellman_check(game, players, seed, games or 32, leader_strategy=True),
+        }
 
     arena, opponents = _opponents(pair, against)
     draws = evaluation_draws(arena, games or 1000, seed)

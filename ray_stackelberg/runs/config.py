@@ -104,7 +104,9 @@ def _axis(key: str, entry: Any) -> tuple[str, list[Any]]:
     if kind not in ("grid", "choice"):
         types = (int,) if kind == "integer" else (int, float)
         if len(values) != 2 or any(type(bound) not in types for bound in values) or not values[0] < values[1]:
-            raise InputError(f"{where}: give [low, high], two {'integers' if kind == 'integer' else 'numbers'} with low < high.")
+            raise InputError(
+                f"{where}: give [low, high], two {'integers' if kind == 'integer' else 'numbers'} with low < high."
+            )
         if kind == "loguniform" and values[0] <= 0:
             raise InputError(f"{where}: a logarithm needs low > 0. Raise it, or use uniform.")
     return kind, values

@@ -32,12 +32,17 @@ def export_policies(pair: Pair) -> dict[str, bytes]:
     runtime, game = import_extra("onnxruntime", "onnx"), pair.game
     if not game.has_model:
         raise InputError("A wrapped environment has no state to export a policy on. Call it through `load` instead.")
-    rows = play_match(game, *(RandomPlayer(game, role) for role in ROLES), evaluation_draws(game, 64, 0)).rows
+    rows = play_match(
+        game, RandomPlayer(game, "leader"), RandomPlayer(game, "follower"), evaluation_draws(game, 64, 0)
+    ).rows
     models = {}
     for role in ROLES:
         player = pair.player(role)
         if pair.settings.lookahead and role not in pair.frozen:
-            warnings.warn("A search cannot be exported: the models are the policy networks, without lookahead.", stacklevel=1)
+            warnings.warn(
+                "A search cannot be exported: the models are the policy networks, without lookahead.",
+                stacklevel=1,
+            )
             player = NetworkPlayer(game, role, pair.networks[role])
         if player.stochastic:
             continue
@@ -47,7 +52,9 @@ def export_policies(pair: Pair) -> dict[str, bytes]:
         agrees = np.isclose(answer, player.act(*inputs.values()).numpy(), rtol=1e-3, atol=1e-4).mean()
         # Rounding may tip a discrete choice between two near-equal actions.
         if agrees < (0.995 if isinstance(player.space, Discrete) else 1):
-            raise RunError(f"The {role}'s ONNX model agrees with torch on only {agrees:.1%} of actions, so none was written.")
+            raise RunError(
+                f"The {role}'s ONNX model agrees with torch on only {agrees:.1%} of actions, so none was written."
+            )
         models[f"{role}.onnx"] = model
     return models
 
@@ -75,6 +82,8 @@ def _convert(policy: _Policy, inputs: dict[str, Tensor]) -> bytes:
                 verbose=False,
             )
         except torch.onnx.OnnxExporterError as error:
-            raise RunError(f"The game's observations or mask use torch in a way that ONNX cannot hold:\n{error}") from error
+            raise RunError(
+                f"The game's observations or mask use torch in a way that ONNX cannot hold: {error.__cause__ or error}"
+            ) from error
     assert program is not None
     return program.model_proto.SerializeToString()

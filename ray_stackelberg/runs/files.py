@@ -61,7 +61,9 @@ def _decode(content: bytes, path: Path) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not {encoding.removesuffix('-sig')} text. Save it as UTF-8.") from None
+        raise InputError(
+            f"{path}, line {line}: this is not {encoding.removesuffix('-sig')} text. Save it as UTF-8."
+        ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -118,7 +120,9 @@ def _refuse_decimal_comma(event: Any, lines: list[str], where: str) -> None:
     line = lines[mark.line]
     found = _DECIMAL_COMMA.match(line, mark.column)
     # In a list, `1,3` is two numbers; `0,001` cannot be.
-    if found and (line[: mark.column].rstrip().endswith(":") or event.value == found[0] or re.search(r",0\d", found[0])):
+    if found and (
+        line[: mark.column].rstrip().endswith(":") or event.value == found[0] or re.search(r",0\d", found[0])
+    ):
         raise InputError(
             f"{where}: {found[0]} has a decimal comma. Write {found[0].replace(',', '.')}, "
             f"or {found[0].replace(',', '_')} for thousands."

@@ -47,7 +47,9 @@ class Run:
         self.folder = location if isinstance(location, Folder) else folder_at(location)
         manifest = read_json(self.folder, MANIFEST)
         if manifest is None:
-            raise InputError(f"{self.folder} holds no run: it has no {MANIFEST}. Name a folder that `train` or `sweep` wrote.")
+            raise InputError(
+                f"{self.folder} holds no run: it has no {MANIFEST}. Name a folder that `train` or `sweep` wrote."
+            )
         if manifest.get("format_version") != FORMAT_VERSION:
             raise InputError(
                 f"{self.folder} has format version {manifest.get('format_version')}, and this release reads up to "
@@ -62,7 +64,9 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """summary.json, or what stands for it if the writer was killed before its first checkpoint."""
-        blank = {"trials": [], "settings": [], "best": None} if self.is_sweep else {"outer_iterations": 0, "moves": 0}
+        blank: dict[str, Any] = (
+            {"trials": [], "settings": [], "best": None} if self.is_sweep else {"outer_iterations": 0, "moves": 0}
+        )
         unwritten = {"status": "running", "score": None, "config": self.manifest["config"], **blank}
         return read_json(self.folder, SUMMARY) or unwritten
 

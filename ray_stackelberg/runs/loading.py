@@ -79,7 +79,9 @@ def guest_player(pair: Pair, role: Role, arena: Game, name: str) -> Player:
         return kind, game.leader_actions, game.follower_actions, game.start(1, generator_for(0)).shape[1]
 
     if shape(pair.game)[1:] != shape(arena)[1:] or pair.game.has_model != arena.has_model:
-        raise InputError(f"{name} was trained on {shape(pair.game)}, not on {shape(arena)}. Name a run of the same game.")
+        raise InputError(
+            f"{name} was trained on {shape(pair.game)}, not on {shape(arena)}. Name a run of the same game."
+        )
     if arena.has_model:
         return pair.player(role)
     # A wrapped environment's states are tickets that only the arena's own copy can read.
@@ -101,7 +103,9 @@ def open_pair(location: Location, iterate: str | None = None) -> Pair:
     networks, tensors = new_networks(game, config.algorithm, config.seed), _checkpoint(run).tensors
     for name, network in networks.items():
         if network.weights.shape != tensors[f"network.{name}"].shape:
-            raise InputError(f"The game's observations or actions changed since {run.folder} was trained. Restore them.")
+            raise InputError(
+                f"The game's observations or actions changed since {run.folder} was trained. Restore them."
+            )
         network.weights.data.copy_(tensors[f"network.{name}"])
     return Pair(game, config.algorithm, networks, frozen_players(game, config.algorithm, assets))
 

@@ -37,5 +37,8 @@ def best_trial(trials: list[Entry], settings: list[Entry]) -> Entry | None:
     if not settings or settings[0]["score"] is None:
         return None
     scored = [trial for trial in trials if trial["setting"] == settings[0]["setting"] and trial["score"] is not None]
-    best = max(scored, key=lambda trial: (trial["status"] == "finished" and not trial.get("stopped_early"), trial["score"]))
+    best = max(
+        scored,
+        key=lambda trial: (trial["status"] == "finished" and not trial.get("stopped_early"), trial["score"]),
+    )
     return {**best, "mean_score": settings[0]["score"]}

@@ -194,7 +194,9 @@ class RemoteFolder(WritableFolder):
             renew()
             time.sleep(1)  # Of two that start together, the later write stands.
         if self._lease().get("owner") != owner:
-            raise InputError(f"Another process is writing {self}. If it was killed, try again in {LEASE_SECONDS} seconds.")
+            raise InputError(
+                f"Another process is writing {self}. If it was killed, try again in {LEASE_SECONDS} seconds."
+            )
         keeper = threading.Thread(target=keep, daemon=True)
         keeper.start()
         try:

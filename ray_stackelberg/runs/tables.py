@@ -34,8 +34,16 @@ def results_of(location: Location, history: bool) -> "pandas.DataFrame":
 
     run, rows = Run(location), []
     for trial in trial_entries(run.live_summary()):
-        values = {key: json.dumps(value) if isinstance(value, list | dict) else value for key, value in trial["values"].items()}
-        label = {"path": trial["path"], "status": trial["status"], "seed": trial["config"].get("seed"), **values}
+        values = {
+            key: json.dumps(value) if isinstance(value, list | dict) else value
+            for key, value in trial["values"].items()
+        }
+        label = {
+            "path": trial["path"],
+            "status": trial["status"],
+            "seed": trial["config"].get("seed"),
+            **values,
+        }
         if not history:
             progress = {name: trial.get(name) for name in ("score", "outer_iterations", "moves")}
             rows.append({**label, **progress, **trial.get("metrics", {}), **progress})

@@ -51,6 +51,7 @@ class RunWriter:
 
     def __init__(self, folder: WritableFolder, config: Config) -> None:
         self.folder, self.config = folder, config
+        self.state: bytes | None = None
         self.rewind()
         rows = [row for row in read_metrics(folder) if row["outer_iterations"] <= self.iterations]
         if folder.read(METRICS) is not None:

@@ -30,7 +30,12 @@ class Returns(NamedTuple):
 
 
 def descent_directions(
-    networks: Networks, settings: Settings, returns: Returns, players: tuple[Role, ...], rows: Rows, total: Total
+    networks: Networks,
+    settings: Settings,
+    returns: Returns,
+    players: tuple[Role, ...],
+    rows: Rows,
+    total: Total,
 ) -> dict[str, Tensor]:
     if settings.gradient == "pathwise":
         return {name: shares.sum(dim=0) * (-1 if name == "follower" else 1) for name, shares in rows.items()}
@@ -40,7 +45,12 @@ def descent_directions(
 
 
 def _from_returns(
-    networks: Networks, settings: Settings, returns: Returns, players: tuple[Role, ...], rows: Rows, total: Total
+    networks: Networks,
+    settings: Settings,
+    returns: Returns,
+    players: tuple[Role, ...],
+    rows: Rows,
+    total: Total,
 ) -> dict[str, Tensor]:
     """REINFORCE: `Σ_t γ^t A_t ∇ log π(a_t)`, with a baseline that has not seen the action it judges."""
     live, weights = rows["live"], discounts(rows, returns.discount)

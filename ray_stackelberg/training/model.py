@@ -97,9 +97,7 @@ def new_network(name: str, sizes: tuple[int, ...], settings: Settings, seed: int
 
 
 def new_networks(game: Game, settings: Settings, seed: int) -> dict[str, Network]:
-    return {
-        name: new_network(name, sizes, settings, seed) for name, sizes in network_sizes(game, settings).items()
-    }
+    return {name: new_network(name, sizes, settings, seed) for name, sizes in network_sizes(game, settings).items()}
 
 
 def project(name: str, network: Network, settings: Settings) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Game, Role
+from ..game import ROLES
 from ..minmax.lagrangian import violation
 from ..policies.lookahead import critic_value, payoff_table
 from ..policies.network import apply_layers
@@ -19,7 +19,6 @@ from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
 from ..rollouts.play import Rows, discounts, game_by_game, play
 from .model import Pair, constraint_term, multipliers
 from .schedule import Turn
-from .settings import Settings
 
 _POLICY_COLUMNS = ("observation", "mask", "action", "jitter")
 
@@ -39,7 +38,13 @@ class Sampler:
         if pair.settings.compile and pair.game.has_model:
             pair = replace(pair, game=compiled_game(pair.game))
         game, settings, networks, frozen = pair.game, pair.settings, pair.networks, pair.frozen
-        self.game, self.settings, self.networks, self.frozen, self.seed = game, settings, networks, frozen, seed
+        self.game, self.settings, self.networks, self.frozen, self.seed = (
+            game,
+            settings,
+            networks,
+            frozen,
+            seed,
+        )
         self.device = networks["leader"].weights.device
         compiled = settings.kernel and not frozen and self.device.type == "cpu"
         self.kernel = game.kernel() if compiled and settings.gradient == "reinforce" else None
@@ -96,7 +101,12 @@ class Sampler:
         return constraint_term(self.settings, slack, values) * rows["live"]
 
     def _reinforce_columns(self, rows: Rows, turn: Turn, totals: dict[str, Tensor]) -> Rows:
-        names = ["round", "live", "reward", *(f"{role}_{part}" for role in turn.players for part in _POLICY_COLUMNS)]
+        names = [
+            "round",
+            "live",
+            "reward",
+            *(f"{role}_{part}" for role in turn.players for part in _POLICY_COLUMNS),
+        ]
         if self.constrained:
             rows["reward"] = rows["reward"] + self._constraint_term(rows, self.networks["multiplier"].layers, totals)
             names.append("slack")
@@ -134,14 +144,22 @@ class Sampler:
 
     @torch.enable_grad()
     def _pathwise(self, turn: Turn, draws: Draws) -> Sample:
-        stepping = [*turn.players, *(["multiplier"] if self.constrained and "follower" in turn.players else [])]
+        stepping = [
+            *turn.players,
+            *(["multiplier"] if self.constrained and "follower" in turn.players else []),
+        ]
         leaves = {name: differentiable_layers(self.networks[name]) for name in stepping}
         # The leader's moves are jittered while the follower learns, so that it learns to answer any of them.
         spread = self.settings.action_noise if "follower" in turn.players else 0.0
         leader, follower = (
             self.frozen.get(role)
             or NetworkPlayer(
-                self.game, role, self.networks[role], role == "leader" and spread > 0, spread, leaves.get(role)
+                self.game,
+                role,
+                self.networks[role],
+                role == "leader" and spread > 0,
+                spread,
+                leaves.get(role),
             )
             for role in ROLES
         )

@@ -79,7 +79,12 @@ class Settings(Section):
 
 
 SectionType = TypeVar("SectionType", bound=BaseModel)
-_LIMITS = {"ge": "Use {} or more.", "gt": "Use more than {}.", "le": "Use {} or less.", "lt": "Use less than {}."}
+_LIMITS = {
+    "ge": "Use {} or more.",
+    "gt": "Use more than {}.",
+    "le": "Use {} or less.",
+    "lt": "Use less than {}.",
+}
 
 
 def validated(section: type[SectionType], values: Mapping[str, Any], prefix: str = "") -> SectionType:

@@ -28,7 +28,7 @@ class Updater:
             for name, network in networks.items()
             if not name.endswith("_average")
         }
-        self.average_weights = dict.fromkeys(ROLES, 0.0)
+        self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
 
     @torch.inference_mode()
     def update(self, turn: Turn, columns: Rows) -> dict[str, float]:
@@ -57,7 +57,7 @@ class Updater:
         rate = step_size(initial, decay, iteration, settings.decay_iterations)
         self.optimizers[name].descend(gradient, rate)
         project(name, self.networks[name], settings)
-        if name == "leader" or name == "follower":
+        if name in ROLES:
             earlier = self.average_weights[name] if iteration >= settings.average_from else 0.0
             average, weights = self.networks[f"{name}_average"].weights, self.networks[name].weights
             total = fold_into_average(average, earlier, weights, rate)

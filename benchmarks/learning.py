@@ -1,0 +1,106 @@
+"""The presets at full size against their known answers and reference opponents.
+
+python benchmarks/learning.py [self_play] [frozen] [budget] [linear_quadratic] [grid] [pettingzoo] [curves]
+"""
+
+import sys
+
+import numpy as np
+from shared import bare_trainer, row, timed
+
+from ray_stackelberg.evaluation.gap import Effort
+from ray_stackelberg.policies.network import Network
+from ray_stackelberg.runs.comparing import evaluate
+from ray_stackelberg.runs.loading import Policies
+from ray_stackelberg.training.threads import use_threads
+from ray_stackelberg.training.trainer import Tally
+
+SEEDS = (0, 1, 2)
+
+
+def against_chaser(label, **algorithm):
+    pairs = [bare_trainer("reach_avoid", seed=seed, **algorithm).train().pair for seed in SEEDS]
+    rates = [evaluate(pair, "chaser", 1000, 0, Effort())["reach_rate"] for pair in pairs]
+    row(label, f"reaches against the chaser {np.mean(rates):.3f}", rates)
+    return pairs
+
+
+def self_play():
+    pair = against_chaser("reach_avoid in self-play")[0]
+    gap, seconds = timed(lambda: evaluate(pair, "best-response", 200, 0, Effort()))
+    row("its gap from 200 starts", f"{gap['outcome_gap']:.3f} in reach rate", f"{seconds:.0f} s")
+
+
+def frozen():
+    against_chaser(
+        "trained against the frozen chaser",
+        frozen_leader="chaser",
+        outer_iterations=300,
+        decay_iterations=330,
+    )
+
+
+def budget():
+    for gradient in ("pathwise", "reinforce"):
+        trainer, seconds = timed(bare_trainer("budget", gradient=gradient).train)
+        policies, states = Policies(trainer.pair), np.linspace(-1, 1, 21)[:, None]
+        (best, price), a = trainer.game.equilibrium(), policies.leader(states)
+        row(
+            f"budget, {gradient}",
+            f"leader's error {np.abs(a - best).max():.4f}",
+            f"multiplier's {abs(float(trainer.networks['multiplier'].weights) / price - 1):.2%}",
+            f"violation {np.maximum(a + policies.follower(states, a) - states, 0).mean():.5f}",
+            f"{seconds:.0f} s",
+        )
+
+
+def linear_quadratic():
+    trainer, seconds = timed(bare_trainer("linear_quadratic").train)
+    policies, basis = Policies(trainer.pair), np.eye(3)
+    gains = [a := policies.leader(basis), policies.follower(basis, a)]
+    errors = [
+        np.linalg.norm(ours.T - exact) / np.linalg.norm(exact)
+        for ours, exact in zip(gains, trainer.game.equilibrium(), strict=True)
+    ]
+    row("linear_quadratic", f"gains' errors {errors[0]:.2%} and {errors[1]:.2%}", f"{seconds:.0f} s")
+
+
+def grid():
+    trainer, seconds = timed(bare_trainer("grid_reach_avoid").train)
+    row(
+        "grid_reach_avoid",
+        f"exact gap {evaluate(trainer.pair, 'best-response', 1, 0, Effort())['gap']:.4f}",
+        f"{seconds:.0f} s",
+    )
+
+
+def pettingzoo():
+    trainer, seconds = timed(bare_trainer("pettingzoo").train)
+    result = evaluate(trainer.pair, "random", 1000, 0, Effort())
+    row(
+        "PettingZoo's tic-tac-toe",
+        f"losses {result['as_leader']['follower_win_rate']} and {result['leader_win_rate']}",
+        f"{seconds:.0f} s",
+    )
+
+
+def curves():
+    """Self-play return, lowest to highest over the seeds, with all numba code and with none."""
+    compiled = Network.runs_compiled
+    for fast in (True, False):
+        Network.runs_compiled = compiled if fast else lambda *_: False
+        trainers, bands = [bare_trainer("reach_avoid", seed=seed, kernel=fast) for seed in SEEDS], []
+        for _ in range(4):
+            for trainer in trainers:
+                trainer.tally = Tally()
+            returns = [trainer.train(20).tally.means()["return"] for trainer in trainers]
+            bands.append(f"{min(returns):.0f} to {max(returns):.0f}")
+        row("fast" if fast else "plain torch", *bands)
+    Network.runs_compiled = compiled
+
+
+if __name__ == "__main__":
+    use_threads(1)
+    parts = {part.__name__: part for part in (self_play, frozen, budget, linear_quadratic, grid, pettingzoo, curves)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,111 @@
+"""How training scales with cores, runners, trials and size.
+
+python benchmarks/scaling.py [sweep] [runners] [trials] [size]
+"""
+
+import itertools
+import statistics
+import sys
+import tempfile
+import time
+import tracemalloc
+
+import torch
+from shared import bare_trainer, spread, timed
+from speed import our_config, pace, through_rllib
+
+from ray_stackelberg import NestedGDAConfig
+from ray_stackelberg.experiments.launch import launch
+from ray_stackelberg.experiments.observer import Observer
+from ray_stackelberg.experiments.preparing import configure
+from ray_stackelberg.rllib.local import start_local_ray
+from ray_stackelberg.runs.storage import folder_at
+from ray_stackelberg.training.threads import use_threads
+
+
+class Clock(Observer):
+    """When each trial ended, and the moves sampled by then."""
+
+    def __init__(self):
+        self.ends = []
+
+    def trial_changed(self, entry):
+        if entry["status"] == "finished":
+            self.ends.append((time.perf_counter(), entry["moves"], entry["metrics"]["seconds"]))
+
+
+def run_sweep(trials, at_once, iterations, more=()):
+    overrides = {
+        "sweep.space": {},
+        "sweep.seeds": list(range(trials)),
+        "resources.concurrent_trials": at_once,
+        "algorithm.outer_iterations": iterations,
+        "checkpoint.every": iterations,
+    }
+    clock = Clock()
+    with tempfile.TemporaryDirectory() as out:
+        launch(*configure("quickstart", overrides | dict(more), True), folder_at(out), observer=clock)
+    return clock.ends
+
+
+def sweep():
+    """Timed from when each core has ended its first trial, so without start-up."""
+    paces = []
+    for cores in (1, 2):
+        ends = run_sweep(4 * cores, cores, 150)
+        started = statistics.fmean(end for end, _, _ in ends[:cores])
+        paces.append(
+            sum(moves for _, moves, _ in ends[cores:])
+            / (statistics.fmean(end for end, _, _ in ends[-cores:]) - started)
+        )
+    print(f"A sweep, two cores to one: {paces[1] / paces[0]:.2f} ({paces[0]:,.0f} and {paces[1]:,.0f} moves a second)")
+
+
+def trials():
+    for score in ("gap", "reference"):
+        ends = run_sweep(8, 1, 2, {"evaluation.score": score})
+        costs = [after[0] - before[0] - after[2] for before, after in itertools.pairwise(ends)]
+        print(f"Seconds for each further trial beyond its training, scored by {score}: {spread(costs)}")
+
+
+def runners():
+    def budget(batch):
+        config = NestedGDAConfig().environment("budget").training(gradient="pathwise", batch_size=batch)
+        return config.training(iterations_per_train=1, inner_iterations=1 if batch > 1000 else 7)
+
+    cases = {f"budget, pathwise, MLP, {batch} games": budget(batch) for batch in (256, 1024, 8192)}
+    cases["reach_avoid, kernel, 2048 games"] = our_config(1, batch_size=2048)
+    for name, config in cases.items():
+        share = {"num_cpus_per_env_runner": 0.5}
+        contenders = [through_rllib(config.copy().env_runners(num_env_runners=count, **share)) for count in (0, 1, 2)]
+        rounds = [[pace(each) for each in contenders] for _ in range(4)][1:]
+        print(f"{name}: two runners against one {spread([two / one for _, one, two in rounds])},", end=" ")
+        print(f"against none {spread([two / none for none, _, two in rounds])}", flush=True)
+        del contenders
+
+
+def size():
+    """Games that never end early, so that ten times the horizon is ten times the rounds."""
+
+    def cost(batch, horizon):
+        params = {"horizon": horizon, "capture_radius": 0.0, "target": [0.0, -9.0]}
+        trainer = bare_trainer("reach_avoid", params, batch_size=batch).train(1)
+        seconds = statistics.median(timed(lambda: trainer.train(1))[1] for _ in range(7))
+        tracemalloc.start()  # It sees numba's and numpy's arrays; the profiler sees torch's.
+        with torch.profiler.profile(profile_memory=True) as profile:
+            trainer.train(1)
+            peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        changes = sorted((event.time_range.start, event.self_cpu_memory_usage) for event in profile.events())
+        return seconds, peak + max(itertools.accumulate(change for _, change in changes))
+
+    base = cost(32, 50)
+    for name, larger in [("batch", cost(320, 50)), ("horizon", cost(32, 500))]:
+        print(f"Ten times the {name}: time {larger[0] / base[0]:.1f} times, memory {larger[1] / base[1]:.1f} times")
+
+
+if __name__ == "__main__":
+    use_threads(1)
+    start_local_ray(include_dashboard=False, log_to_driver=False)
+    for part in sys.argv[1:] or ["size", "trials", "sweep", "runners"]:
+        {"sweep": sweep, "runners": runners, "trials": trials, "size": size}[part]()

@@ -1,0 +1,20 @@
+# The Dubins-car game with the minimax critic and two rounds of lookahead: our hardest players to beat.
+game:
+  name: reach_avoid
+  params: {reward: reach_probability}
+algorithm:
+  critic: minimax
+  schedule: simultaneous
+  outer_iterations: 6000
+  batch_size: 48
+  exploring_starts: 0.5
+  tremble: 0.1
+  lookahead: 2
+  critic_layers: [128, 128, 128]
+  critic_lr: 2e-3
+  critic_lr_decay: linear
+  leader_lr_decay: linear
+  follower_lr_decay: linear
+  decay_iterations: 6000
+evaluation: {games: 64, gap_games: 12}
+checkpoint: {every: 1500}
