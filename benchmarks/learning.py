@@ -14,6 +14,7 @@ from ray_stackelberg.runs.comparing import evaluate
 from ray_stackelberg.runs.loading import Policies
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Tally
+from ray_stackelberg_envs.reach_avoid import ReachAvoid
 
 SEEDS = (0, 1, 2)
 
@@ -85,10 +86,10 @@ def pettingzoo():
 
 
 def curves():
-    """Self-play return, lowest to highest over the seeds, with all numba code and with none."""
+    """Self-play return, lowest to highest over the seeds, with the kernel and numba networks, and with plain torch."""
     compiled = Network.runs_compiled
     for fast in (True, False):
-        Network.runs_compiled = compiled if fast else lambda *_: False
+        Network.runs_compiled, ReachAvoid.traceable = compiled if fast else lambda *_: False, fast
         trainers, bands = [bare_trainer("reach_avoid", seed=seed, kernel=fast) for seed in SEEDS], []
         for _ in range(4):
             for trainer in trainers:
@@ -96,7 +97,7 @@ def curves():
             returns = [trainer.train(20).tally.means()["return"] for trainer in trainers]
             bands.append(f"{min(returns):.0f} to {max(returns):.0f}")
         row("fast" if fast else "plain torch", *bands)
-    Network.runs_compiled = compiled
+    Network.runs_compiled, ReachAvoid.traceable = compiled, True
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The paper's reach-avoid experiments, and two controls that it lacks. Run it again to resume.
 
-    python benchmarks/paper.py [--out runs/paper] [KEY=VALUE ...]
+    python benchmarks/paper.py [--out runs/paper] [--control-seeds 5] [KEY=VALUE ...]
 
 Trains five seeds of each arm with the `reach_avoid_paper` preset, then writes results.json, results.md and
 bellman.png into the folder.
@@ -24,14 +24,15 @@ SIMULTANEOUS = ["game.params.variant=simultaneous", "game.params.capture_penalty
 ARMS = {
     "stackelberg": ([], 1),
     "simultaneous": (SIMULTANEOUS, 1),
-    "stackelberg_unnested": ([AT_ONCE], 1),
     "pursuit_evasion": (["game.params.variant=pursuit_evasion"], 1),
+    "stackelberg_unnested": ([AT_ONCE], 1),
     # A nested outer iteration draws four batches, and a simultaneous one draws one.
     "simultaneous_same_samples": (SIMULTANEOUS, 4),
 }
+CONTROLS = ("stackelberg_unnested", "simultaneous_same_samples")
 
 
-def train(out, iterations, overrides):
+def train(out, iterations, control_seeds, overrides):
     for arm, (changes, multiple) in ARMS.items():
         if holds_run(out / arm) and Run(out / arm).summary()["status"] == "finished":
             continue
@@ -39,7 +40,8 @@ def train(out, iterations, overrides):
             f"algorithm.outer_iterations={iterations * multiple}",
             f"checkpoint.every={iterations * multiple // 10}",
         ]
-        arguments = ["sweep", "reach_avoid_paper", *changes, *length, *overrides, "--out", str(out / arm)]
+        seeds = [f"sweep.seeds={list(range(control_seeds))}"] if arm in CONTROLS else []
+        arguments = ["sweep", "reach_avoid_paper", *changes, *length, *seeds, *overrides, "--out", str(out / arm)]
         if holds_run(out / arm):
             arguments = [
                 "resume",
@@ -132,8 +134,9 @@ if __name__ == "__main__":
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
     parser.add_argument("--iterations", type=int, default=10_000, help="the paper's budget is 10,000")
+    parser.add_argument("--control-seeds", type=int, default=5)
     options = parser.parse_args()
-    train(options.out, options.iterations, options.overrides)
+    train(options.out, options.iterations, options.control_seeds, options.overrides)
     use_threads(1)
     figures = judge(options.out)
     (options.out / "results.json").write_text(json.dumps(figures, indent=1))

@@ -1,6 +1,6 @@
 """Training moves a second on one core, against stock RLlib PPO, a bare loop and the matrix-multiply limit.
 
-    python benchmarks/speed.py [--rounds 5]
+    python benchmarks/speed.py [--rounds 5] [--compile]
 
 All contenders play the Dubins game with the paper's 13 features and 4 x 64 policies. They take turns, and
 each ratio is taken within a round, so that a noisy machine slows both sides alike.
@@ -19,9 +19,14 @@ from ray_stackelberg import NestedGDAConfig
 from ray_stackelberg.rllib.local import start_local_ray
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer
+from ray_stackelberg_envs.reach_avoid import ReachAvoid
 
 #: Environments and moves in a batch. Ours is 32 games, about 1,800 moves.
-STOCK_SETTINGS = [(32, 1800), (64, 1800), (128, 1800), (256, 1800), (128, 3600)]
+STOCK_SETTINGS = [(32, 1800), (128, 1800), (256, 1800), (128, 3600)]
+
+
+class Plain(ReachAvoid):
+    """A subclass gets neither the kernel nor tracing."""
 
 
 def our_config(iterations, **training):
@@ -60,21 +65,23 @@ def pace(contender):
     return moves / seconds
 
 
-def main(rounds):
+def main(rounds, with_compile):
     start_local_ray(include_dashboard=False, log_to_driver=False)
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     use_threads(1)
     contenders = {
         "ours": through_rllib(our_config(50)),
         "bare loop": bare_loop(our_config(50)),
-        "no kernel": through_rllib(our_config(4, kernel=False)),
+        "no kernel, traceable": through_rllib(our_config(10, kernel=False)),
+        "no kernel, plain torch": through_rllib(our_config(3).environment(Plain)),
         "matrix limit": matrix_limit(),
     }
     for contender in contenders.values():
         contender()
     print(f"Peak memory with two algorithms: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
-    contenders["no kernel, torch.compile"] = through_rllib(our_config(8, kernel=False, compile=True))
-    print(f"torch.compile's first call: {timed(contenders['no kernel, torch.compile'])[1]:.0f} s")
+    if with_compile:
+        contenders["no kernel, torch.compile"] = through_rllib(our_config(3, compile=True).environment(Plain))
+        print(f"torch.compile's first call: {timed(contenders['no kernel, torch.compile'])[1]:.0f} s")
 
     rivals = {setting: stock(*setting) for setting in STOCK_SETTINGS}
     trial = {setting: max(pace(rival), pace(rival)) for setting, rival in rivals.items()}
@@ -108,4 +115,6 @@ def main(rounds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=5)
-    main(parser.parse_args().rounds)
+    parser.add_argument("--compile", action="store_true", help="also try torch.compile, which takes minutes")
+    options = parser.parse_args()
+    main(options.rounds, options.compile)

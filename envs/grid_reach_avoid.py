@@ -28,7 +28,7 @@ class GridReachAvoid(Game):
 
     leader_actions = follower_actions = Discrete(5)
     outcomes = MappingProxyType({"reach": 1.0, "capture": 0.0})
-    handles_cornered = True
+    handles_cornered = traceable = True
     return_range = (-1.0, 1.0)
 
     def __post_init__(self) -> None:

@@ -47,7 +47,7 @@ class ReachAvoid(Game):
 
     leader_actions = follower_actions = Discrete(3)
     outcomes = MappingProxyType({"reach": 1.0, "capture": 0.0})
-    handles_cornered = True
+    handles_cornered = traceable = True
 
     def __post_init__(self) -> None:
         if self.speed > self.arena:

@@ -29,7 +29,7 @@ class TicTacToe(Game):
     leader_actions = follower_actions = Discrete(9)
     horizon, discount = 5, 1.0
     outcomes = MappingProxyType({"follower_win": 1.0, "leader_win": -1.0, "draw": 0.0})
-    handles_cornered = True
+    handles_cornered = traceable = True
     return_range = (-1.0, 1.0)
 
     def finite_starts(self) -> Tensor:

@@ -91,6 +91,8 @@ class Game(ABC):
     handles_cornered: bool = False
     #: Gradients flow through `step` and `constraint`, as the pathwise gradient needs.
     differentiable: bool = True
+    #: The methods depend on their arguments alone, so they may be traced once and run as compiled loops.
+    traceable: bool = False
     #: The usual size of a return. Critics predict returns in this unit.
     return_scale: float = 1.0
     #: Bounds on any return, if they are tight. The minimax critic then resolves values near them finely.

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from ..game import ROLES, Game, Role, action_counts, other
 from ..policies.lookahead import Value
 from ..policies.players import Player
+from ..rollouts.compiling import trace_game
 from ..rollouts.draws import Draws
 from ..training.settings import Settings
 from ..training.trainer import Trainer
@@ -88,6 +89,8 @@ class GapMeter:
     def __init__(self, game: Game, settings: Settings, games: int, seed: int, effort: Effort) -> None:
         self.game, self.settings, self.seed, self.effort = game, settings, seed, effort
         self.method = method_for(game)
+        if self.method == "beam search":
+            trace_game(game)
         self.finite = FiniteGame(game) if self.method == "exact" else None
         self.draws = evaluation_draws(game, games, seed)
 

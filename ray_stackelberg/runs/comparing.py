@@ -12,6 +12,7 @@ from ..evaluation.gap import Effort, GapMeter
 from ..evaluation.matches import evaluation_draws, meet, play_match
 from ..game import ROLES, Game, Role, other
 from ..policies.players import Player, ScriptedPlayer, scripted_names, scripted_player
+from ..rollouts.compiling import trace_game
 from ..training.model import Pair
 from .folder import Run, holds_run
 from .loading import guest_player, open_pair
@@ -39,6 +40,8 @@ def evaluate(pair: Pair, against: str, games: int | None, seed: int, effort: Eff
         }
 
     arena, opponents = _opponents(pair, against)
+    if pair.settings.lookahead:
+        trace_game(game)
     draws = evaluation_draws(arena, games or 1000, seed)
     first, *rest = (meet(arena, players[other(each.role)], each, draws).summary() for each in opponents)
     role = "both" if against == "self" else other(opponents[0].role)

@@ -13,7 +13,7 @@ from ..minmax.lagrangian import violation
 from ..policies.lookahead import critic_value, payoff_table
 from ..policies.network import apply_layers
 from ..policies.players import NetworkPlayer, any_feasible
-from ..rollouts.compiling import compiled_game
+from ..rollouts.compiling import compiled_game, trace_game
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
 from ..rollouts.play import Rows, discounts, game_by_game, play
@@ -35,6 +35,7 @@ class Sample(NamedTuple):
 
 class Sampler:
     def __init__(self, pair: Pair, seed: int) -> None:
+        trace_game(pair.game)
         if pair.settings.compile and pair.game.has_model:
             pair = replace(pair, game=compiled_game(pair.game))
         game, settings, networks, frozen = pair.game, pair.settings, pair.networks, pair.frozen
