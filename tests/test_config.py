@@ -23,6 +23,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}']
     [
         *(TEXT.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace(": ", ":\xa0").encode(),
         json.dumps(VALUES, indent="\t").encode(),
     ],
 )

@@ -2,7 +2,9 @@ import os
 import signal
 
 import numpy as np
+import psutil
 import pytest
+import ray
 import torch
 from games import Line
 from gymnasium import spaces
@@ -78,9 +80,13 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
 
 def test_two_runners_and_two_learners_match_one_process():
     made = config("reach_avoid", runners=2, learners=2)
-    algorithm = made.build_algo()
+    algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()
     algorithm.train()
     torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-4, atol=1e-6)
+    for answer in algorithm.learner_group.foreach_learner(lambda _: (os.getpid(), ray.get_gpu_ids())):
+        pid, gpus = answer.get()
+        ports = [each.laddr.ip for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"]
+        assert len(gpus) == 1 and ports and all(ip.endswith("127.0.0.1") for ip in ports)
     algorithm.stop()
 
 

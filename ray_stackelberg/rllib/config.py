@@ -1,6 +1,7 @@
 """`NestedGDAConfig`: the RLlib face of the `algorithm` and `evaluation` sections."""
 
 import sys
+from functools import partial
 from typing import Any, Self
 
 from ray import cloudpickle
@@ -21,6 +22,7 @@ from ..training.model import refuse_unsupported
 from ..training.settings import Settings, validated
 from .learner import NestedGDALearner
 from .module import module_spec
+from .rendezvous import build_and_join
 from .runner import GameRunner
 
 _OWN_NAMES = {
@@ -142,6 +144,9 @@ class NestedGDAConfig(AlgorithmConfig):
 
     def get_multi_rl_module_spec(self, **_: Any) -> Any:
         return self.get_default_rl_module_spec()
+
+    def build_learner_group(self, **options: Any) -> Any:
+        return build_and_join(partial(super().build_learner_group, **options))
 
     def build_learner_connector(self, *_: Any, **__: Any) -> None:
         """Runners return the very columns that the learner needs, so there is nothing to connect."""

@@ -64,7 +64,7 @@ def _decode(content: bytes, path: Path) -> str:
         raise InputError(
             f"{path}, line {line}: this is not {encoding.removesuffix('-sig')} text. Save it as UTF-8."
         ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
 def parse(text: str, source: str) -> Any:

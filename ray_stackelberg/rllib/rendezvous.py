@@ -1,0 +1,46 @@
+"""Starting remote learners, and joining them in one torch process group.
+
+RLlib's own rendezvous listens on every interface, even in a local run, and takes NCCL for granted whenever a
+GPU is reserved.
+"""
+
+import socket
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import ray
+import torch.distributed as distributed
+from ray.rllib.core.learner import learner_group
+from ray.train.backend import BackendConfig
+
+
+def build_and_join(build: Callable[[], Any]) -> Any:
+    """`build` makes RLlib's LearnerGroup."""
+    stock = learner_group._get_backend_config
+    learner_group._get_backend_config = lambda _: BackendConfig()
+    try:
+        group = build()
+    finally:
+        learner_group._get_backend_config = stock
+    if group.is_remote and len(group) > 1:
+        count = len(group)
+        nodes = {result.get() for result in group.foreach_learner(lambda _: ray.get_runtime_context().get_node_id())}
+        (first,) = group.foreach_learner(lambda _: _meeting_place(len(nodes) == 1), remote_actor_ids=[0])
+        place = first.get()
+        for result in group.foreach_learner(lambda learner: _join(learner, place, count)):
+            if not result.ok:
+                raise result.get()
+    return group
+
+
+def _meeting_place(one_node: bool) -> str:
+    if one_node:
+        return f"file://{tempfile.mkdtemp(prefix='ray-stackelberg-')}/learners"
+    with socket.create_server((ray.util.get_node_ip_address(), 0)) as probe:
+        return "tcp://{}:{}".format(*probe.getsockname())
+
+
+def _join(learner: Any, place: str, count: int) -> None:
+    backend = "nccl" if learner.device.type == "cuda" else "gloo"
+    distributed.init_process_group(backend, place, world_size=count, rank=learner._learner_index)
