@@ -99,6 +99,7 @@ def size():
         changes = sorted((event.time_range.start, event.self_cpu_memory_usage) for event in profile.events())
         return seconds, peak + max(itertools.accumulate(change for _, change in changes))
 
+    cost(32, 50)  # The profiler allocates when it first starts.
     base = cost(32, 50)
     for name, larger in [("batch", cost(320, 50)), ("horizon", cost(32, 500))]:
         print(f"Ten times the {name}: time {larger[0] / base[0]:.1f} times, memory {larger[1] / base[1]:.1f} times")

@@ -62,10 +62,11 @@ class ReachAvoid(Game):
         else:
             self.return_scale = 100.0
         self._turns = torch.tensor([-self.turn, 0.0, self.turn])
+        self._start = torch.tensor([*self.leader_start, 0.0, 0.0, self.follower_start_heading])
         self._target = torch.tensor(self.target)[:, None]
 
     def start(self, count: int, generator: torch.Generator) -> Tensor:
-        state = torch.tensor([*self.leader_start, 0, 0, self.follower_start_heading]).repeat(count, 1)
+        state = self._start.expand(count, 6).clone(memory_format=torch.contiguous_format)
         state[:, 3].uniform_(*sorted(self.follower_start_x), generator=generator)
         state[:, 4].uniform_(*sorted(self.follower_start_y), generator=generator)
         return state

@@ -171,7 +171,7 @@ def roll_out(game: "ReachAvoid", leader: Network, follower: Network, draws: Draw
     state, reward, observation, action, mask, labels = _play(
         Rules._make([*map(float, numbers), *switches]),
         draws.start.numpy(),
-        (leader.weights.numpy(), follower.weights.numpy()),
+        (leader.array, follower.array),
         (leader.size_array, follower.size_array),
         (draws.leader.contiguous().numpy(), draws.follower.contiguous().numpy()),
     )

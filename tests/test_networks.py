@@ -78,11 +78,12 @@ def test_advantages_are_discounted_sums_within_each_game(lengths, gae_lambda):
 @pytest.mark.parametrize(
     ("name", "kind"), [("sgd", torch.optim.SGD), ("adam", torch.optim.Adam), ("radam", torch.optim.RAdam)]
 )
-def test_optimisers_match_torch(name, kind):
-    ours, theirs = torch.ones(5), torch.ones(5, requires_grad=True)
+@pytest.mark.parametrize("size", [5, 2000])
+def test_optimisers_match_torch(name, kind, size):
+    ours, theirs = torch.ones(size), torch.ones(size, requires_grad=True)
     optimizer = Optimizer(ours, Settings(optimizer=name, beta1=0.8, beta2=0.9))
     reference = kind([theirs], lr=0.01, **({} if name == "sgd" else {"betas": (0.8, 0.9)}))
-    for gradient in torch.randn(30, 5, generator=generator_for(0)):
+    for gradient in torch.randn(30, size, generator=generator_for(0)):
         optimizer.descend(gradient, 0.01)
         theirs.grad = gradient.clone()
         reference.step()

@@ -10,7 +10,7 @@ from support import same_bits, trainer_for
 
 from ray_stackelberg.errors import DivergedError
 from ray_stackelberg.minmax.steps import step_size
-from ray_stackelberg.policies.network import apply_layers
+from ray_stackelberg.policies.network import Network, apply_layers
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.rollouts.pathwise import differentiable_layers, flat_gradients
 from ray_stackelberg.training.gradients import Returns
@@ -97,6 +97,17 @@ def test_the_follower_ascends_and_the_leader_descends(role, sign):
     for iteration in range(20):
         trainer.sample_and_step(Turn(iteration, 0, (role,)))
     assert sign * (value() - before) > 0.1
+
+
+@pytest.mark.parametrize("preset", ["reach_avoid", "reach_avoid_paper"])
+def test_the_fused_gradient_equals_the_torch_one(preset, monkeypatch):
+    trainer, turn = trainer_for(preset, {"capture_radius": 1.0}).train(5), Turn(5, 0, BOTH)
+    columns, totals = trainer.sampler.sample(turn)
+    assert totals["moves"] == len(columns["reward"]) + columns["follower_mask"].any(dim=1).sum()
+    assert totals["return"] == pytest.approx(float(columns["reward"] @ 0.99 ** columns["round"]), rel=1e-4)
+    fused = trainer.updater.gradients(turn, columns)
+    monkeypatch.setattr(Network, "runs_compiled", lambda *_: False)
+    torch.testing.assert_close(fused, trainer.updater.gradients(turn, columns), atol=1e-4, rtol=1e-3)
 
 
 def test_a_cornered_row_does_not_reach_the_policy():

@@ -6,7 +6,7 @@ All arrays are float32. `weights` and `sizes` are the network's own.
 import numpy as np
 from numba import njit
 
-from .products import add_product, padded
+from .products import LANES, add_product, padded
 
 # Rows taken through all layers together, so that their activations stay in the cache.
 TILE = 64
@@ -58,29 +58,52 @@ def forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, keep: bo
 
 
 @njit(cache=True)
+def transposes(weights: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    return [np.ascontiguousarray(_layer(weights, sizes, index)[0].T) for index in range(len(sizes) - 1)]
+
+
+@njit(cache=True)
+def add_tile_gradient(
+    gradient: np.ndarray,
+    transposed: list[np.ndarray],
+    sizes: np.ndarray,
+    inputs: np.ndarray,
+    store: np.ndarray,
+    delta: np.ndarray,
+) -> None:
+    """The backward pass of one tile, whose trace is `store` and whose output gradient is `delta`."""
+    for index in range(len(sizes) - 2, -1, -1):
+        values = _activations(sizes, store, index - 1) if index else inputs
+        matrix, bias = _layer(gradient, sizes, index)
+        if len(bias) < LANES:  # A narrow layer is wide when transposed, and needs no transposed activations.
+            flipped = np.zeros((len(bias), len(matrix)), np.float32)
+            add_product(padded(delta.T), values, flipped)
+            for row in range(len(matrix)):
+                for column in range(len(bias)):
+                    matrix[row, column] += flipped[column, row]
+        else:
+            add_product(padded(values.T), delta, matrix)
+        for row in range(len(delta)):
+            for column in range(len(bias)):
+                bias[column] += delta[row, column]
+        if index:
+            earlier = np.zeros_like(values)
+            add_product(delta, transposed[index], earlier)
+            flat, gate = earlier.reshape(-1), values.reshape(-1)
+            for at in range(len(flat)):
+                flat[at] = flat[at] if gate[at] > 0 else np.float32(0)
+            delta = earlier
+
+
+@njit(cache=True)
 def backward(
     weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, trace: np.ndarray, output_gradient: np.ndarray
 ) -> np.ndarray:
     """`∇_weights Σ output · output_gradient`."""
-    last = len(sizes) - 2
-    gradient = np.zeros_like(weights)
-    transposed = [np.ascontiguousarray(_layer(weights, sizes, index)[0].T) for index in range(last + 1)]
+    gradient, transposed = np.zeros_like(weights), transposes(weights, sizes)
     for first in range(0, len(inputs), TILE):
-        delta, store = output_gradient[first : first + TILE], trace[first : first + TILE]
-        for index in range(last, -1, -1):
-            values = _activations(sizes, store, index - 1) if index else inputs[first : first + TILE]
-            matrix, bias = _layer(gradient, sizes, index)
-            add_product(padded(values.T), delta, matrix)
-            for row in range(len(delta)):
-                for column in range(len(bias)):
-                    bias[column] += delta[row, column]
-            if index:
-                earlier = np.zeros_like(values)
-                add_product(delta, transposed[index], earlier)
-                flat, gate = earlier.reshape(-1), values.reshape(-1)
-                for at in range(len(flat)):
-                    flat[at] = flat[at] if gate[at] > 0 else np.float32(0)
-                delta = earlier
+        tile = slice(first, first + TILE)
+        add_tile_gradient(gradient, transposed, sizes, inputs[tile], trace[tile], output_gradient[tile])
     return gradient
 
 

@@ -35,6 +35,7 @@ class Network(nn.Module):
         count = sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.sizes))
         self.weights = nn.Parameter(torch.zeros(count), requires_grad=False)
         self._views: list[tuple[Tensor, Tensor]] = []
+        self._array, self._address = np.empty(0), -1
 
     def split(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each layer's matrix and bias, as views of a vector laid out like `weights`."""
@@ -55,6 +56,14 @@ class Network(nn.Module):
             with torch.inference_mode(False):
                 self._views = self.split(weights.data)
         return self._views
+
+    @property
+    def array(self) -> np.ndarray:
+        """The weights for numba, sharing their memory."""
+        weights = self.weights
+        if weights.data_ptr() != self._address:
+            self._array, self._address = weights.numpy(), weights.data_ptr()
+        return self._array
 
     def initialise(self, generator: torch.Generator, orthogonal: bool, output_gain: float) -> "Network":
         """Orthogonal matrices and zero biases, or `torch.nn.Linear`'s uniform draw."""
@@ -84,7 +93,7 @@ class Network(nn.Module):
             if inputs.shape[1] != self.sizes[0]:  # numba checks no bounds.
                 raise ValueError(f"The observation has {inputs.shape[1]} entries; the network takes {self.sizes[0]}.")
             inputs = inputs.contiguous()
-            output, hidden = compiled().forward(self.weights.numpy(), self.size_array, inputs.numpy(), keep)
+            output, hidden = compiled().forward(self.array, self.size_array, inputs.numpy(), keep)
             return Trace(torch.from_numpy(output), [inputs], hidden)
         *layers, (matrix, bias) = self.layers
         values = [inputs]
@@ -96,7 +105,7 @@ class Network(nn.Module):
         """`∇_weights Σ output · output_gradient`, flat, without autograd's bookkeeping."""
         if trace.packed is not None:
             arrays = trace.inputs[0].numpy(), trace.packed, output_gradient.contiguous().numpy()
-            return torch.from_numpy(compiled().backward(self.weights.numpy(), self.size_array, *arrays))
+            return torch.from_numpy(compiled().backward(self.array, self.size_array, *arrays))
         pieces, delta = [], output_gradient
         for values, (matrix, _) in zip(reversed(trace.inputs), reversed(self.layers), strict=True):
             pieces += [delta.sum(dim=0), (values.t() @ delta).flatten()]

@@ -62,11 +62,6 @@ def masked(logits: Tensor, mask: Tensor | None) -> Tensor:
     return logits if mask is None else logits.where(mask, MASKED_LOGIT)
 
 
-def any_feasible(mask: Tensor) -> Tensor:
-    """1 for each row of a mask that allows an action, else 0. torch's own `any` is slow along a short axis."""
-    return (mask.float() @ torch.ones(mask.shape[1], device=mask.device)).clamp_(max=1)
-
-
 def draw_actions(logits: Tensor, mask: Tensor | None, uniform: Tensor) -> Tensor:
     """Invert the masked softmax's distribution function. A row with no feasible action gets 0."""
     cumulative = masked(logits, mask).softmax(dim=1).cumsum(dim=1)
@@ -117,7 +112,7 @@ class NetworkPlayer(Player):
         if allowed.shape != shape or observation.shape[1] != network.sizes[0]:  # numba checks no bounds.
             raise ValueError(f"The {self.role}'s mask or observation changed shape. Run `ray-stackelberg check`.")
         arrays = np.ascontiguousarray(observation.numpy()), allowed, np.ascontiguousarray(uniform.numpy())
-        return torch.from_numpy(compiled().choose_actions(network.weights.numpy(), network.size_array, *arrays))
+        return torch.from_numpy(compiled().choose_actions(network.array, network.size_array, *arrays))
 
 
 class RandomPlayer(Player):

@@ -1,7 +1,12 @@
-"""The CPU forms of `reinforce.py`'s row-by-row arithmetic. In torch each is a dozen tiny operations."""
+"""REINFORCE for discrete actions on the CPU, fused. In torch it is a hundred tiny operations.
+
+Rows lie game by game, and all are of live games. A mask with no rows allows every action.
+"""
 
 import numpy as np
 from numba import njit
+
+from ..policies.compiled import TILE, add_tile_gradient, backward, forward, transposes
 
 
 @njit(cache=True)
@@ -17,21 +22,99 @@ def discounted_sums(
 
 
 @njit(cache=True)
-def logit_gradient(logits: np.ndarray, gains: np.ndarray, weights: np.ndarray, entropy: float) -> np.ndarray:
-    gradient = np.empty_like(logits)
-    policy = np.empty(logits.shape[1], logits.dtype)
-    for row in range(len(logits)):
-        peak, total, pulls = -np.inf, 0.0, 0.0
-        for action in range(len(policy)):
-            peak = max(peak, logits[row, action])
-        for action in range(len(policy)):
-            policy[action] = np.exp(np.float32(logits[row, action] - peak))
-            total += policy[action]
-        shift = peak + np.log(total) if entropy else 0.0
-        for action in range(len(policy)):
-            policy[action] /= total
-            gradient[row, action] = gains[row, action] - entropy * policy[action] * (logits[row, action] - shift)
-            pulls += gradient[row, action]
-        for action in range(len(policy)):
-            gradient[row, action] = (gradient[row, action] - policy[action] * pulls) * weights[row]
+def acted(mask: np.ndarray, rows: int) -> np.ndarray:
+    """Whether the player had an action to take in each row."""
+    found = np.full(rows, len(mask) == 0)
+    for row in range(len(mask)):
+        for action in range(mask.shape[1]):
+            found[row] |= mask[row, action]
+    return found
+
+
+@njit(cache=True)
+def discounted_total(reward: np.ndarray, rounds: np.ndarray, discount: float) -> float:
+    total, weight = 0.0, 1.0
+    for row in range(len(reward)):
+        weight = weight * discount if rounds[row] else 1.0
+        total += weight * reward[row]
+    return total
+
+
+@njit(cache=True)
+def critic_pass(
+    weights: np.ndarray,
+    sizes: np.ndarray,
+    observations: np.ndarray,
+    reward: np.ndarray,
+    rounds: np.ndarray,
+    discount: float,
+    decay: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The advantages, and the critic's direction of descent."""
+    values, trace = forward(weights, sizes, observations, np.bool_(True))
+    goes_on = np.zeros(len(reward), np.float32)
+    for row in range(1, len(reward)):
+        goes_on[row - 1] = rounds[row] > 0
+    advantage = discounted_sums(reward, values.reshape(-1), goes_on, discount, decay)
+    return advantage, backward(weights, sizes, observations, trace, (-advantage).reshape(-1, 1))
+
+
+@njit(cache=True)
+def policy_pass(
+    weights: np.ndarray,
+    sizes: np.ndarray,
+    observations: np.ndarray,
+    mask: np.ndarray,
+    actions: np.ndarray,
+    gains: np.ndarray,
+    rounds: np.ndarray,
+    discount: float,
+    entropy: float,
+) -> np.ndarray:
+    """`-∇ Σ_i γ^t (gains_i log π(a_i) + entropy · H)`. Each tile goes forward and back while in the cache."""
+    gradient, transposed = np.zeros_like(weights), transposes(weights, sizes)
+    policy, weight = np.empty(sizes[-1]), 1.0
+    for first in range(0, len(observations), TILE):
+        inputs = observations[first : first + TILE]
+        logits, store = forward(weights, sizes, inputs, np.bool_(True))
+        for slot in range(len(inputs)):
+            row, peak, total, mean = first + slot, -np.inf, 0.0, 0.0
+            weight = weight * discount if rounds[row] else 1.0
+            for action in range(len(policy)):
+                if len(mask) == 0 or mask[row, action]:
+                    peak = max(peak, logits[slot, action])
+            for action in range(len(policy)):
+                allowed = len(mask) == 0 or mask[row, action]
+                policy[action] = np.exp(np.float32(logits[slot, action] - peak)) if allowed else 0.0
+                total += policy[action]
+                mean += policy[action] * logits[slot, action]
+            for action in range(len(policy)):
+                slope = 0.0  # A cornered player took no action.
+                if total != 0:
+                    chance, excess = policy[action] / total, logits[slot, action] - mean / total
+                    slope = gains[row] * ((action == actions[row]) - chance) - entropy * chance * excess
+                logits[slot, action] = -weight * slope
+        add_tile_gradient(gradient, transposed, sizes, inputs, store, logits)
     return gradient
+
+
+@njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def adam_step(
+    weights: np.ndarray,
+    gradient: np.ndarray,
+    mean: np.ndarray,
+    square: np.ndarray,
+    betas: tuple[float, float],
+    rate: float,
+    epsilon: float,
+) -> None:
+    first, second, step, floor = (
+        np.float32(1 - betas[0]),
+        np.float32(1 - betas[1]),
+        np.float32(rate),
+        np.float32(epsilon),
+    )
+    for at in range(len(weights)):
+        mean[at] += first * (gradient[at] - mean[at])
+        square[at] += second * (gradient[at] * gradient[at] - square[at])
+        weights[at] -= step * mean[at] / (np.sqrt(square[at]) + floor)

@@ -47,13 +47,7 @@ def categorical_gradient(
 ) -> Tensor:
     """`∇ Σ_i w_i (Σ_a gains_ia log π(a | o_i) + entropy · H(π(· | o_i)))`, for gains `[rows, actions]`."""
     trace = network.trace(observation)
-    logits = masked(trace.output, mask)
-    if trace.packed is not None:
-        from .compiled import logit_gradient
-
-        slope = logit_gradient(logits.numpy(), gains.contiguous().numpy(), weights.numpy(), float(entropy))
-        return network.gradient(trace, torch.from_numpy(slope))
-    log_policy = logits.log_softmax(dim=1)
+    log_policy = masked(trace.output, mask).log_softmax(dim=1)
     policy = log_policy.exp()
     pull = gains - entropy * policy * log_policy
     return network.gradient(trace, (pull - policy * pull.sum(dim=1, keepdim=True)) * weights[:, None])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..game import Game, Role
-from ..policies.players import any_feasible, masked
+from ..policies.players import masked
 from ..rollouts.play import Rows, discounts
 from ..rollouts.reinforce import Total, advantages, categorical_gradient, gaussian_gradient, standardise
 from .model import Networks, constraint_term, multipliers
@@ -41,6 +41,13 @@ def descent_directions(
         return {name: shares.sum(dim=0) * (-1 if name == "follower" else 1) for name, shares in rows.items()}
     if settings.critic == "minimax":
         return _from_backups(networks, settings, returns, players, rows)
+    continuous = "slack" in rows or any(f"{role}_jitter" in rows for role in players)
+    if not continuous and networks[players[0]].runs_compiled(rows["reward"]):
+        from . import fused
+
+        return fused.descent_directions(
+            networks, settings, float(returns.discount), returns.scale, players, rows, total
+        )
     return _from_returns(networks, settings, returns, players, rows, total)
 
 
@@ -66,7 +73,7 @@ def _from_returns(
             directions[critic] = networks[critic].gradient(trace, -advantage[:, None])
         mask, observation = rows.get(f"{role}_mask"), rows[f"{role}_observation"]
         # A cornered player took no action, so its row must not reach the policy.
-        acted = live if mask is None else live * any_feasible(mask)
+        acted = live if mask is None else live * mask.any(dim=1)
         gain = standardise(advantage, acted, total) if settings.normalize_advantages else advantage
         gain = SIGN[role] * gain
         if f"{role}_jitter" in rows:

@@ -19,6 +19,9 @@ class Optimizer:
         self.weights, self.settings = weights, settings
         self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
         self.steps = 0
+        # A network this small would spend longer waiting for numba to load than it could save.
+        fused = weights.is_cpu and len(weights) > 1000
+        self.arrays = [each.numpy() for each in (weights, self.mean, self.square)] if fused else None
 
     def descend(self, gradient: Tensor, rate: float) -> None:
         kind, beta1, beta2 = self.settings.optimizer, self.settings.beta1, self.settings.beta2
@@ -26,17 +29,26 @@ class Optimizer:
         if kind == "sgd":
             self.weights.sub_(gradient, alpha=rate)
             return
-        self.mean.lerp_(gradient, 1 - beta1)
-        self.square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
         rate /= 1 - beta1**self.steps
         unbias = math.sqrt(1 - beta2**self.steps)
-        epsilon = EPSILON * unbias
+        epsilon, adaptive = EPSILON * unbias, rate * unbias
         if kind == "radam":
             limit = 2 / (1 - beta2) - 1
             length = limit - 2 * self.steps * beta2**self.steps / unbias**2
-            if length <= 5:
-                self.weights.sub_(self.mean, alpha=rate)
-                return
-            rate *= math.sqrt((length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length))
             epsilon = EPSILON
-        self.weights.addcdiv_(self.mean, self.square.sqrt().add_(epsilon), value=-rate * unbias)
+            adaptive *= (
+                math.sqrt((length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length))
+                if length > 5
+                else 0
+            )
+        if self.arrays is not None:
+            from ..rollouts.compiled import adam_step
+
+            weights, mean, square = self.arrays
+            adam_step(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)
+        else:
+            self.mean.lerp_(gradient, 1 - beta1)
+            self.square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
+            self.weights.addcdiv_(self.mean, self.square.sqrt().add_(epsilon), value=-adaptive)
+        if not adaptive:  # RAdam's first steps are plain momentum.
+            self.weights.sub_(self.mean, alpha=rate)

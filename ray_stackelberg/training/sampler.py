@@ -12,7 +12,7 @@ from ..game import ROLES
 from ..minmax.lagrangian import violation
 from ..policies.lookahead import critic_value, payoff_table
 from ..policies.network import apply_layers
-from ..policies.players import NetworkPlayer, any_feasible
+from ..policies.players import NetworkPlayer
 from ..rollouts.compiling import compiled_game, trace_game
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
@@ -21,6 +21,7 @@ from .model import Pair, constraint_term, multipliers
 from .schedule import Turn
 
 _POLICY_COLUMNS = ("observation", "mask", "action", "jitter")
+Totals = dict[str, Tensor | float]
 
 
 class Sample(NamedTuple):
@@ -30,7 +31,7 @@ class Sample(NamedTuple):
     """
 
     columns: Rows
-    totals: dict[str, Tensor]
+    totals: Totals
 
 
 class Sampler:
@@ -81,11 +82,15 @@ class Sampler:
             draws = Draws(draws.start, draws.leader[:rounds], draws.follower[:rounds], draws.transition[:rounds])
         return draws if self.device.type == "cpu" else draws.to(self.device)
 
-    def _totals(self, rows: Rows, games: int) -> dict[str, Tensor]:
+    def _totals(self, rows: Rows, games: int) -> Totals:
+        if self.device.type == "cpu" and self.settings.gradient == "reinforce":
+            from . import fused
+
+            return fused.totals(rows, games, self.game.discount)
         live = rows["live"]
         rounds = live.sum()
         masks = [rows.get(f"{role}_mask") for role in ROLES]
-        first, second = (rounds if mask is None else live.dot(any_feasible(mask)) for mask in masks)
+        first, second = (rounds if mask is None else (live * mask.any(dim=1)).sum() for mask in masks)
         return {
             "games": rounds.new_tensor(games),
             "rounds": rounds,
@@ -93,7 +98,7 @@ class Sampler:
             "return": discounts(rows, self.game.discount).dot(rows["reward"].detach()),
         }
 
-    def _constraint_term(self, rows: Rows, layers: Layers, totals: dict[str, Tensor]) -> Tensor:
+    def _constraint_term(self, rows: Rows, layers: Layers, totals: Totals) -> Tensor:
         slack = self.game.constraint(rows["state"], rows["leader_action"], rows["follower_action"])
         values = multipliers(self.settings, partial(apply_layers, layers), rows["follower_observation"])
         totals["violation"] = rows["live"].dot(violation(slack.detach()))
@@ -101,7 +106,7 @@ class Sampler:
         rows["slack"] = slack
         return constraint_term(self.settings, slack, values) * rows["live"]
 
-    def _reinforce_columns(self, rows: Rows, turn: Turn, totals: dict[str, Tensor]) -> Rows:
+    def _reinforce_columns(self, rows: Rows, turn: Turn, totals: Totals) -> Rows:
         names = [
             "round",
             "live",

@@ -1,7 +1,12 @@
 """Keeping a worker to the cores that it was given."""
 
+import ctypes
+import platform
+
 import torch
 from threadpoolctl import threadpool_limits
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def use_threads(count: int) -> None:
@@ -10,3 +15,7 @@ def use_threads(count: int) -> None:
     threadpool_limits(count)
     # Adam's moments decay into denormal numbers, which x86 multiplies a hundred times slower.
     torch.set_flush_denormal(True)
+    if platform.libc_ver()[0] == "glibc":
+        # Keep freed memory. Each step would otherwise return its arrays to the system, and fault them in again.
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
