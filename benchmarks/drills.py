@@ -68,10 +68,8 @@ def straight_run(count, seed=0):
 
 
 def check_monitoring(work):
-    discovery = f"{os.environ['RAY_TMPDIR']}/ray/prom_metrics"
-    (work / "prometheus.yml").write_text(
-        (ROOT / "cluster/prometheus.yml").read_text().replace("/tmp/ray/prom_metrics", discovery)
-    )
+    config = (ROOT / "cluster/prometheus.yml").read_text().replace("/home/ubuntu", str(Path.home()))
+    (work / "prometheus.yml").write_text(config.replace("/tmp/ray/prom_", f"{os.environ['RAY_TMPDIR']}/ray/prom_"))
     options = [
         f"--config.file={work}/prometheus.yml",
         f"--storage.tsdb.path={work}/tsdb",

@@ -1,6 +1,6 @@
 """The paper's reach-avoid experiments, and two controls that it lacks. Run it again to resume.
 
-    python benchmarks/paper.py [--out runs/paper] [--control-seeds 5] [KEY=VALUE ...]
+    python benchmarks/paper.py [--out runs/paper] [--arms stackelberg,simultaneous] [KEY=VALUE ...]
 
 Trains five seeds of each arm with the `reach_avoid_paper` preset, then writes results.json, results.md and
 bellman.png into the folder.
@@ -29,19 +29,18 @@ ARMS = {
     # A nested outer iteration draws four batches, and a simultaneous one draws one.
     "simultaneous_same_samples": (SIMULTANEOUS, 4),
 }
-CONTROLS = ("stackelberg_unnested", "simultaneous_same_samples")
 
 
-def train(out, iterations, control_seeds, overrides):
-    for arm, (changes, multiple) in ARMS.items():
+def train(out, arms, iterations, overrides):
+    for arm in arms:
+        changes, multiple = ARMS[arm]
         if holds_run(out / arm) and Run(out / arm).summary()["status"] == "finished":
             continue
         length = [
             f"algorithm.outer_iterations={iterations * multiple}",
             f"checkpoint.every={iterations * multiple // 10}",
         ]
-        seeds = [f"sweep.seeds={list(range(control_seeds))}"] if arm in CONTROLS else []
-        arguments = ["sweep", "reach_avoid_paper", *changes, *length, *seeds, *overrides, "--out", str(out / arm)]
+        arguments = ["sweep", "reach_avoid_paper", *changes, *length, *overrides, "--out", str(out / arm)]
         if holds_run(out / arm):
             arguments = [
                 "resume",
@@ -52,8 +51,8 @@ def train(out, iterations, control_seeds, overrides):
             sys.exit(f"{arm} did not finish. Run this command again to go on.")
 
 
-def judge(out):
-    entrants = {arm: next(iter(entrants_from([str(out / arm)]).values())) for arm in ARMS}
+def judge(out, arms):
+    entrants = {arm: next(iter(entrants_from([str(out / arm)]).values())) for arm in arms}
     figures = {"tournament": tournament(entrants, games=200, seed=0), "arms": {}}
     for arm, pairs in entrants.items():
         found = {
@@ -82,14 +81,15 @@ def _table(headers, rows):
 
 
 def markdown(figures):
+    arms = list(figures["arms"])
     matches = {(each["follower"], each["leader"]): each for each in figures["tournament"]["matches"]}
-    wins = [[follower, *(_cell(matches[follower, leader], "reach_rate", 50) for leader in ARMS)] for follower in ARMS]
+    wins = [[follower, *(_cell(matches[follower, leader], "reach_rate", 50) for leader in arms)] for follower in arms]
     lengths = [
         [
             follower,
-            *(_cell(matches[follower, "stackelberg"], key, 1) for key in ("rounds_in_win", "rounds_in_loss")),
+            *(_cell(matches[follower, arms[0]], key, 1) for key in ("rounds_in_win", "rounds_in_loss")),
         ]
-        for follower in ARMS
+        for follower in arms
     ]
     columns = [("chaser", "reach_rate"), ("chaser", "capture_rate"), ("obstacles", "reach_rate")]
     columns += [("obstacles", "capture_rate"), ("best-response", "outcome_gap")]
@@ -104,8 +104,8 @@ def markdown(figures):
     ]
     return "\n".join(
         [
-            _table(["wins of 50: follower, against leader", *ARMS], wins),
-            _table(["follower against the stackelberg leader", "rounds in a win", "rounds in a loss"], lengths),
+            _table(["wins of 50: follower, against leader", *arms], wins),
+            _table([f"follower against the {arms[0]} leader", "rounds in a win", "rounds in a loss"], lengths),
             _table(["%", *(f"{name} {key}" for name, key in columns)], others),
             _table(["Bellman error", "after a tenth of training", "at the end"], bellman),
         ]
@@ -134,11 +134,11 @@ if __name__ == "__main__":
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
     parser.add_argument("--iterations", type=int, default=10_000, help="the paper's budget is 10,000")
-    parser.add_argument("--control-seeds", type=int, default=5)
+    parser.add_argument("--arms", type=lambda text: text.split(","), default=list(ARMS), help=", ".join(ARMS))
     options = parser.parse_args()
-    train(options.out, options.iterations, options.control_seeds, options.overrides)
+    train(options.out, options.arms, options.iterations, options.overrides)
     use_threads(1)
-    figures = judge(options.out)
+    figures = judge(options.out, options.arms)
     (options.out / "results.json").write_text(json.dumps(figures, indent=1))
     (options.out / "results.md").write_text(markdown(figures))
     plot(figures, options.out / "bellman.png")

@@ -123,7 +123,7 @@ def _find(error: BaseException | None, kind: type[BaseException]) -> BaseExcepti
 def _announce(cluster: Cluster, folder: WritableFolder, observer: Observer) -> None:
     if cluster.dashboard:
         observer.note(f"Dashboard: {cluster.dashboard} (`ray get-auth-token` prints its token)")
-    observer.note(f"Prometheus metrics: {cluster.metrics}")
+    observer.note(f"Prometheus metrics: {cluster.metrics} (needs Ray's token, as in cluster/prometheus.yml)")
     if len(cluster.nodes) > 1 and isinstance(folder, LocalFolder):
         observer.note(
             f"This cluster has several nodes. Unless {folder} is on shared storage, the results exist on this "
