@@ -78,11 +78,17 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
     algorithm.stop()
 
 
-def test_two_runners_and_two_learners_match_one_process():
+def test_two_runners_and_two_learners_match_one_process_and_resume_exactly():
     made = config("reach_avoid", runners=2, learners=2)
     algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()
     algorithm.train()
     torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-4, atol=1e-6)
+    halfway = algorithm._to_checkpoint()
+    algorithm.train()
+    straight = state(algorithm)
+    algorithm._restore_checkpoint(halfway)
+    algorithm.train()
+    assert same_bits(state(algorithm), straight)
     for answer in algorithm.learner_group.foreach_learner(lambda _: (os.getpid(), ray.get_gpu_ids())):
         pid, gpus = answer.get()
         ports = [each.laddr.ip for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"]

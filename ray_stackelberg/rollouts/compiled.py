@@ -115,6 +115,9 @@ def adam_step(
         np.float32(epsilon),
     )
     for at in range(len(weights)):
-        mean[at] += first * (gradient[at] - mean[at])
-        square[at] += second * (gradient[at] * gradient[at] - square[at])
+        # A dead unit's moments would decay into denormal numbers, on which some processors are very slow.
+        moved = mean[at] + first * (gradient[at] - mean[at])
+        mean[at] = np.float32(0) if abs(moved) < np.float32(1e-30) else moved
+        moved = square[at] + second * (gradient[at] * gradient[at] - square[at])
+        square[at] = np.float32(0) if moved < np.float32(1e-30) else moved
         weights[at] -= step * mean[at] / (np.sqrt(square[at]) + floor)
