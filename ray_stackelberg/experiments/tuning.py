@@ -1,9 +1,12 @@
 """Running a ledger's trials on Ray Tune."""
 
 import logging
+import os
 import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import ray
@@ -130,6 +133,18 @@ def _scheduler(config: Config) -> Any:
     )
 
 
+@contextmanager
+def _scratch_folder() -> Iterator[str]:
+    """Work in a temporary folder. Tune needs a working folder to the end, and Ray may delete a job's."""
+    before = os.getcwd()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        try:
+            yield scratch
+        finally:
+            os.chdir(before if os.path.isdir(before) else tempfile.gettempdir())
+
+
 def run_trials(ledger: Ledger, observer: Observer, stop: threading.Event, capacity: float) -> None:
     """Until every trial has ended or `stop` is set. `capacity` is the CPUs that the cluster can grow to."""
     feed, sweep = _Feed(ledger, stop), ledger.config.sweep
@@ -142,7 +157,7 @@ def run_trials(ledger: Ledger, observer: Observer, stop: threading.Event, capaci
     level = tune_log.level
     tune_log.setLevel(logging.CRITICAL)
     try:
-        with environment(settings), tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        with environment(settings), _scratch_folder() as scratch, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             tune.run(
                 StackelbergTrial,

@@ -70,14 +70,16 @@ class WritableFolder(Folder):
 
 
 class LocalFolder(WritableFolder):
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    """It stays where it is if the working folder changes, but is shown as the user named it."""
+
+    def __init__(self, shown: Path, path: Path | None = None) -> None:
+        self.shown, self.path = shown, path or shown.absolute()
 
     def __str__(self) -> str:
-        return str(self.path)
+        return str(self.shown)
 
     def __truediv__(self, name: str) -> "LocalFolder":
-        return LocalFolder(self.path / name)
+        return LocalFolder(self.shown / name, self.path / name)
 
     def read(self, name: str) -> bytes | None:
         try:
