@@ -142,21 +142,20 @@ def ablation(options):
 
 
 def small_games(options):
-    """Equal, short budgets: with long ones both recipes can solve games this small."""
-    budget = {"outer_iterations": 150, "schedule": "simultaneous", "batch_size": 64, "backup_states": 128}
+    """The exact gap, as a mean over seeds, after 10, 40 and 400 outer iterations."""
+    budget = {"schedule": "simultaneous", "batch_size": 64, "backup_states": 128}
     recipes = {
         "REINFORCE": {"critic": "separate", "lookahead": 0, "exploring_starts": 0.0},
-        "robust options": {"critic": "minimax", "exploring_starts": 0.5, "tremble": 0.1},
+        "robust options": {"critic": "minimax", "exploring_starts": 0.5, "tremble": 0.1, "lookahead": 2},
     }
     for name in ("grid_reach_avoid", "tic_tac_toe"):
         for label, recipe in recipes.items():
-            pairs = [bare_trainer(name, seed=seed, **budget, **recipe).train().pair for seed in range(options.seeds)]
-            for depth in (0, 2) if recipe["critic"] == "minimax" else (0,):
-                gaps = [
-                    GapMeter(pair.game, pair.settings, 1, 0, Effort()).measure(at_depth(pair, depth).players()).value
-                    for pair in pairs
-                ]
-                row(name, label, f"lookahead {depth}", f"exact gap {np.mean(gaps):.3f}")
+            trainers = [bare_trainer(name, seed=seed, **budget, **recipe) for seed in range(options.seeds)]
+            meter = GapMeter(trainers[0].game, trainers[0].settings, 1, 0, Effort())
+            gaps = [
+                [meter.measure(each.train(more).pair.players()).value for each in trainers] for more in (10, 30, 360)
+            ]
+            row(name, label, *(f"{np.mean(found):.3f}" for found in gaps))
 
 
 if __name__ == "__main__":

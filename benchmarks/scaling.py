@@ -12,7 +12,7 @@ import tracemalloc
 
 import torch
 from shared import bare_trainer, spread, timed
-from speed import our_config, pace, through_rllib
+from speed import pace, through_rllib
 
 from ray_stackelberg import NestedGDAConfig
 from ray_stackelberg.experiments.launch import launch
@@ -73,12 +73,13 @@ def runners():
         config = NestedGDAConfig().environment("budget").training(gradient="pathwise", batch_size=batch)
         return config.training(iterations_per_train=1, inner_iterations=1 if batch > 1000 else 7)
 
-    cases = {f"budget, pathwise, MLP, {batch} games": budget(batch) for batch in (256, 1024, 8192)}
-    cases["reach_avoid, kernel, 2048 games"] = our_config(1, batch_size=2048)
+    slow = NestedGDAConfig().environment("pettingzoo:tictactoe_v3").training(schedule="simultaneous", batch_size=512)
+    cases = {"a slow game, PettingZoo's tic-tac-toe, 512 games": slow.training(iterations_per_train=1)}
+    cases |= {f"budget, pathwise, MLP, {batch} games": budget(batch) for batch in (256, 2048)}
     for name, config in cases.items():
         share = {"num_cpus_per_env_runner": 0.5}
         contenders = [through_rllib(config.copy().env_runners(num_env_runners=count, **share)) for count in (0, 1, 2)]
-        rounds = [[pace(each) for each in contenders] for _ in range(4)][1:]
+        rounds = [[pace(each) for each in contenders] for _ in range(6)][1:]
         print(f"{name}: two runners against one {spread([two / one for _, one, two in rounds])},", end=" ")
         print(f"against none {spread([two / none for none, _, two in rounds])}", flush=True)
         del contenders
