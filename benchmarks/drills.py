@@ -105,7 +105,7 @@ def check_monitoring(work):
 
 def job(work, worker):
     """`ray job submit` to two nodes, watched, while a runner, a trial and the second node are killed."""
-    out, length = work / "job", 1200
+    out, length = work / "job", 700
     sweep = [
         "sweep",
         "budget",
