@@ -127,7 +127,8 @@ def job(work, worker):
     ) as client:
         trial = out / "trials/00000"
         wait_for(lambda: iterations(trial) or client.poll() is not None)
-        assert processes("ray::GameRunner", under=worker), "the runner is on the second node"
+        assert client.poll() is None, client.communicate()[0]
+        assert wait_for(lambda: processes("ray::GameRunner", under=worker), 20), "the runner is on the second node"
         check_monitoring(work)
         for victim in ("ray::GameRunner", "ray::StackelbergTrial", "raylet"):
             done = iterations(trial)

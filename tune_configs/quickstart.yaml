@@ -6,6 +6,8 @@ algorithm:
   follower_lr_decay: linear
   decay_iterations: 800
   entropy: 0.1
+# Against the chaser and the goal seeker. So short a run has the widest gap in outcomes whatever its settings.
+evaluation: {score: reference}
 checkpoint: {every: 100}
 sweep:
   space:
