@@ -77,7 +77,7 @@ def test_a_sweep_outlives_trials_that_diverge_raise_or_are_killed(cli, tmp_path)
 def test_optuna_and_asha_on_half_a_gpu_each_while_the_working_folder_vanishes(cli, tmp_path, monkeypatch):
     (job_folder := tmp_path / "job").mkdir()
     monkeypatch.chdir(job_folder)
-    threading.Thread(target=lambda: wait_for((tmp_path / "sweep/trials").exists) and job_folder.rmdir()).start()
+    threading.Thread(target=lambda: wait_for((tmp_path / "sweep/.lock").exists) and job_folder.rmdir()).start()
     search = ["sweep.search=optuna", "sweep.samples=8", "sweep.scheduler=asha", "sweep.reduction_factor=2"]
     space, out = "sweep.space={algorithm.follower_lr: {loguniform: [1e-4, 1e-1]}}", tmp_path / "sweep"
     lengths = ["algorithm.outer_iterations=8", "checkpoint.every=2", "game.params.horizon=4"]

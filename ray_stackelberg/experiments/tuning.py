@@ -6,7 +6,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import ray
@@ -136,7 +136,9 @@ def _scheduler(config: Config) -> Any:
 @contextmanager
 def _scratch_folder() -> Iterator[str]:
     """Work in a temporary folder. Tune needs a working folder to the end, and Ray may delete a job's."""
-    before = os.getcwd()
+    before = tempfile.gettempdir()
+    with suppress(FileNotFoundError):
+        before = os.getcwd()
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         try:
