@@ -25,8 +25,14 @@ from ray_stackelberg_envs.reach_avoid import ReachAvoid
 STOCK_SETTINGS = [(32, 1800), (128, 1800), (256, 1800), (128, 3600)]
 
 
+class UsersGame(ReachAvoid):
+    """A subclass gets no kernel, and says nothing of `traceable`."""
+
+
 class Plain(ReachAvoid):
-    """A subclass gets neither the kernel nor tracing."""
+    """As a game runs that cannot be traced."""
+
+    traceable = False
 
 
 def our_config(iterations, **training):
@@ -72,15 +78,15 @@ def main(rounds, with_compile):
     contenders = {
         "ours": through_rllib(our_config(50)),
         "bare loop": bare_loop(our_config(50)),
-        "no kernel, traceable": through_rllib(our_config(10, kernel=False)),
-        "no kernel, plain torch": through_rllib(our_config(3).environment(Plain)),
+        "no kernel, as a user's game": through_rllib(our_config(20).environment(UsersGame)),
+        "no kernel, no tracing": through_rllib(our_config(5).environment(Plain)),
         "matrix limit": matrix_limit(),
     }
     for contender in contenders.values():
         contender()
     print(f"Peak memory with two algorithms: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
     if with_compile:
-        contenders["no kernel, torch.compile"] = through_rllib(our_config(3, compile=True).environment(Plain))
+        contenders["no kernel, torch.compile"] = through_rllib(our_config(5, compile=True).environment(Plain))
         print(f"torch.compile's first call: {timed(contenders['no kernel, torch.compile'])[1]:.0f} s")
 
     rivals = {setting: stock(*setting) for setting in STOCK_SETTINGS}

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ray_stackelberg.game import Discount, Discrete, Game, Opponent, Role, Step
 
-REACH, CAPTURE = 1, 2
+CAPTURE = 2
 STRAIGHT = 1
 # Softens the direction to a nearby point, so that its length also tells how near the point is.
 NEARNESS = 0.5

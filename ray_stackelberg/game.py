@@ -92,6 +92,7 @@ class Game(ABC):
     #: Gradients flow through `step` and `constraint`, as the pathwise gradient needs.
     differentiable: bool = True
     #: The methods depend on their arguments alone, so they may be traced once and run as compiled loops.
+    #: A class that does not set this is traced in training if its code is plain arithmetic.
     traceable: bool = False
     #: The usual size of a return. Critics predict returns in this unit.
     return_scale: float = 1.0

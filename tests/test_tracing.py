@@ -1,12 +1,16 @@
 import copy
+import time
+from dataclasses import dataclass
 
 import pytest
 import torch
 from games import Line
 
-from ray_stackelberg import Step
+from ray_stackelberg import Discrete, Game, Step
 from ray_stackelberg.rollouts.compiling import trace_game
 from ray_stackelberg.rollouts.draws import generator_for
+from ray_stackelberg.training.settings import Settings
+from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 from ray_stackelberg_envs.tic_tac_toe import TicTacToe
@@ -47,3 +51,76 @@ def test_gradients_and_subclasses_stay_in_torch():
         trace_game(each)
     assert game.observe_leader(game.start(2, generator_for(0)).requires_grad_()).requires_grad
     assert "step" not in vars(child)
+
+
+@dataclass
+class Tug(Game):
+    """Plain arithmetic, from an author who has never heard of tracing."""
+
+    pull: float = 0.5
+    leader_actions = follower_actions = Discrete(2)
+    horizon, discount = 3, 0.9
+
+    def start(self, count, generator):
+        return torch.rand(count, 1, generator=generator)
+
+    def constraint(self, state, a, b):
+        return torch.ones_like(state)
+
+    def step(self, state, a, b, noise):
+        return Step(state + self.pull * (b - a)[:, None], self.reward(state))
+
+    def reward(self, state):
+        return self.pull * state[:, 0]
+
+
+def trainer_of(**attributes):
+    settings = Settings(schedule="simultaneous", batch_size=8, policy="linear", critic_layers=[])
+    return Trainer(type("Own", (Tug,), attributes)(), settings)
+
+
+def is_traced(trainer):
+    return getattr(trainer.sampler.game.step, "loop", None) is not None
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_plain_arithmetic_is_traced_unasked_and_follows_a_changed_parameter():
+    traced, plain = trainer_of(), trainer_of(traceable=False)
+    for pull, expected in [(0.5, True), (2.0, False)]:
+        for trainer in (traced, plain):
+            trainer.game.pull = pull
+            trainer.train(3)
+        assert (is_traced(traced), is_traced(plain)) == (expected, False)
+        assert traced.tally.means() == pytest.approx(plain.tally.means(), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "reward",
+    [
+        lambda _, state: state[:, 0] + (torch.rand(len(state)) < 1e-9),
+        lambda _, state: state[:, 0] + 0 * time.time(),
+        lambda _, state: state[:, 0].erf(),
+    ],
+)
+def test_what_is_not_plain_arithmetic_stays_in_torch_without_a_warning(reward):
+    assert not is_traced(trainer_of(reward=reward).train(1))
+
+
+def test_side_effects_happen_once_at_every_call():
+    def assigning(self, state):
+        self.calls = self.calls + 1
+        return state[:, 0]
+
+    def appending(self, state):
+        self.calls.append(1)
+        return state[:, 0]
+
+    def in_place(self, state):
+        self.calls.add_(1)
+        return state[:, 0]
+
+    for reward, calls, count in [(assigning, 0, int), (appending, [], len), (in_place, torch.zeros(()), int)]:
+        trainer = trainer_of(reward=reward, calls=calls)
+        before = count(trainer.game.calls)
+        assert count(trainer.train(2).game.calls) - before == 2 * Tug.horizon

@@ -1,4 +1,4 @@
-"""Two ways to speed up any game's per-round methods. Each falls back to plain torch with a warning."""
+"""Tracing and `torch.compile`, two ways to speed up a game's per-round methods. Each falls back to plain torch."""
 
 import copy
 import hashlib
@@ -8,6 +8,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ..game import Game, Step
+from .purity import Impure, readings
 from .tracing import Untraceable, trace
 
 _PER_ROUND = ("observe_leader", "observe_follower", "leader_mask", "follower_mask", "step")
@@ -42,11 +44,47 @@ def trace_game(game: Game) -> None:
             setattr(game, name, _Traced(getattr(plain, name)))
 
 
-class _Traced:
-    """A method that is traced at its first call. Calls that need gradients or another device stay in torch."""
+class WatchedTrace:
+    """A traced copy of a game that says nothing of `traceable`, but whose code is plain arithmetic.
 
-    def __init__(self, method: Callable[..., Any]) -> None:
-        self.method, self.tried = method, False
+    A callback may change the original's parameters, so `refresh` comes before each use.
+    """
+
+    def __init__(self, game: Game) -> None:
+        self.original, self.game, self.methods = game, copy.copy(game), _methods(game)
+        self.readings = readings(game, self.methods)
+        self.traces = {name: _Traced(getattr(game, name), self.refresh) for name in self.methods}
+        vars(self.game).update(self.traces)
+
+    @staticmethod
+    def of(game: Game) -> "WatchedTrace | None":
+        own = [game, *(kind for kind in type(game).__mro__ if kind is not Game)]
+        if not game.has_model or any(vars(each).get("traceable") is False for each in own):
+            return None
+        try:
+            return WatchedTrace(game)
+        except Impure:  # As is a game that is already traced.
+            return None
+
+    def refresh(self) -> bool:
+        """Take over the original's attributes. If anything that the traces read has changed, drop them all."""
+        vars(self.game).update(vars(self.original))
+        with suppress(Impure):
+            if readings(self.original, self.methods) == self.readings:
+                return True
+        for each in self.traces.values():
+            each.loop, each.tried = None, True
+        return False
+
+
+class _Traced:
+    """A method that is traced at its first call. Calls that need gradients or another device stay in torch.
+
+    `unchanged` is given if nobody asked for the trace: it says whether a first, plain call left the game as it was.
+    """
+
+    def __init__(self, method: Callable[..., Any], unchanged: Callable[[], bool] | None = None) -> None:
+        self.method, self.unchanged, self.tried = method, unchanged, False
         self.loop: Callable[..., tuple[np.ndarray, ...]] | None = None
 
     def __call__(self, *tensors: Tensor) -> Any:
@@ -55,6 +93,9 @@ class _Traced:
         if not plain or any(tensor.requires_grad for tensor in tensors):
             return self.method(*tensors)
         if not self.tried:
+            first = self.method(*(tensor.clone() for tensor in tensors)) if self.unchanged else None
+            if self.unchanged and not self.unchanged():
+                return first
             self._compile(tensors)
         return self.method(*tensors) if self.loop is None else self._run(tensors)
 
@@ -80,7 +121,8 @@ class _Traced:
                     raise Untraceable("its trace gives other results")
         except Exception as error:
             self.loop = None
-            warnings.warn(f"{self.method.__qualname__} runs in plain torch: {error}", stacklevel=1)
+            if not self.unchanged:
+                warnings.warn(f"{self.method.__qualname__} runs in plain torch: {error}", stacklevel=1)
 
 
 @cache

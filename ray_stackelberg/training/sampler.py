@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..game import ROLES
+from ..game import ROLES, Game
 from ..minmax.lagrangian import violation
 from ..policies.lookahead import critic_value, payoff_table
 from ..policies.network import apply_layers
 from ..policies.players import NetworkPlayer
-from ..rollouts.compiling import compiled_game, trace_game
+from ..rollouts.compiling import WatchedTrace, compiled_game, trace_game
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.pathwise import Layers, differentiable_layers, flat_gradients
 from ..rollouts.play import Rows, discounts, game_by_game, play
@@ -40,21 +40,20 @@ class Sampler:
         if pair.settings.compile and pair.game.has_model:
             pair = replace(pair, game=compiled_game(pair.game))
         game, settings, networks, frozen = pair.game, pair.settings, pair.networks, pair.frozen
-        self.game, self.settings, self.networks, self.frozen, self.seed = (
-            game,
-            settings,
-            networks,
-            frozen,
-            seed,
-        )
+        self.pair, self.settings, self.networks, self.frozen, self.seed = pair, settings, networks, frozen, seed
         self.device = networks["leader"].weights.device
         compiled = settings.kernel and not frozen and self.device.type == "cpu"
         self.kernel = game.kernel() if compiled and settings.gradient == "reinforce" else None
         # A frozen follower does not answer to multipliers, so they would only mislead the leader.
         self.constrained = "multiplier" in networks and "follower" not in frozen
-        self.explorers = pair.players(sampled=True)
+        self.watched = WatchedTrace.of(game) if settings.gradient == "reinforce" else None
+        self._play_in(self.watched.game if self.watched else game)
+
+    def _play_in(self, game: Game) -> None:
+        self.game, self.explorers = game, replace(self.pair, game=game).players(sampled=True)
 
     def sample(self, turn: Turn, share: tuple[int, int] = (0, 1)) -> Sample:
+        self._drop_stale_trace()
         draws = self.draws(turn, share)
         if self.settings.gradient == "pathwise":
             return self._pathwise(turn, draws)
@@ -68,6 +67,11 @@ class Sampler:
             if self.settings.critic == "minimax":
                 return Sample(self._backups(rows, turn, share), totals)
             return Sample(self._reinforce_columns(rows, turn, totals), totals)
+
+    def _drop_stale_trace(self) -> None:
+        if self.watched and not self.watched.refresh():
+            self.watched = None
+            self._play_in(self.pair.game)
 
     def networks_used(self) -> list[str]:
         """The networks that `sample` reads, which are all that a remote runner must be sent."""
