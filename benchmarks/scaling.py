@@ -12,7 +12,7 @@ import tracemalloc
 
 import torch
 from shared import bare_trainer, spread, timed
-from speed import pace, through_rllib
+from speed import pace, stepper
 
 from ray_stackelberg import NestedGDAConfig
 from ray_stackelberg.experiments.launch import launch
@@ -49,16 +49,15 @@ def run_sweep(trials, at_once, iterations, more=()):
 
 
 def sweep():
-    """Timed from when each core has ended its first trial, so without start-up."""
-    paces = []
-    for cores in (1, 2):
-        ends = run_sweep(4 * cores, cores, 150)
-        started = statistics.fmean(end for end, _, _ in ends[:cores])
-        paces.append(
-            sum(moves for _, moves, _ in ends[cores:])
-            / (statistics.fmean(end for end, _, _ in ends[-cores:]) - started)
-        )
-    print(f"A sweep, two cores to one: {paces[1] / paces[0]:.2f} ({paces[0]:,.0f} and {paces[1]:,.0f} moves a second)")
+    def moves_a_second(cores):
+        """Timed from when each core has ended its first trial, so without start-up."""
+        ends = run_sweep(5 * cores, cores, 600)
+        started, ended = (statistics.fmean(end for end, _, _ in part) for part in (ends[:cores], ends[-cores:]))
+        return sum(moves for _, moves, _ in ends[cores:]) / (ended - started)
+
+    one, two = zip(*((moves_a_second(1), moves_a_second(2)) for _ in range(3)), strict=True)
+    print(f"A sweep, two cores to one: {spread([b / a for a, b in zip(one, two, strict=True)])}", end="; ")
+    print(f"{spread(one, 6)} and {spread(two, 6)} moves a second", flush=True)
 
 
 def trials():
@@ -73,16 +72,21 @@ def runners():
         config = NestedGDAConfig().environment("budget").training(gradient="pathwise", batch_size=batch)
         return config.training(iterations_per_train=1, inner_iterations=1 if batch > 1000 else 7)
 
-    slow = NestedGDAConfig().environment("pettingzoo:tictactoe_v3").training(schedule="simultaneous", batch_size=512)
-    cases = {"a slow game, PettingZoo's tic-tac-toe, 512 games": slow.training(iterations_per_train=1)}
-    cases |= {f"budget, pathwise, MLP, {batch} games": budget(batch) for batch in (256, 2048)}
+    def pettingzoo(name, batch):
+        config = NestedGDAConfig().environment(f"pettingzoo:{name}")
+        return config.training(schedule="simultaneous", batch_size=batch, iterations_per_train=max(1, 512 // batch))
+
+    cases = {f"PettingZoo's tic-tac-toe, {batch} games": pettingzoo("tictactoe_v3", batch) for batch in (32, 512)}
+    cases["PettingZoo's Connect Four, 512 games"] = pettingzoo("connect_four_v3", 512)
+    cases |= {f"budget, pathwise, MLP, {batch} games": budget(batch) for batch in (256, 2048, 16384)}
     for name, config in cases.items():
         share = {"num_cpus_per_env_runner": 0.5}
-        contenders = [through_rllib(config.copy().env_runners(num_env_runners=count, **share)) for count in (0, 1, 2)]
-        rounds = [[pace(each) for each in contenders] for _ in range(6)][1:]
+        algorithms = [config.copy().env_runners(num_env_runners=count, **share).build_algo() for count in (0, 1, 2)]
+        rounds = [[pace(stepper(each)) for each in algorithms] for _ in range(8)][1:]
         print(f"{name}: two runners against one {spread([two / one for _, one, two in rounds])},", end=" ")
         print(f"against none {spread([two / none for none, _, two in rounds])}", flush=True)
-        del contenders
+        for each in algorithms:
+            each.stop()
 
 
 def size():

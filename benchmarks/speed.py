@@ -40,9 +40,12 @@ def our_config(iterations, **training):
     return config.training(policy_layers=[64] * 4, iterations_per_train=iterations, outer_iterations=10**6, **training)
 
 
-def through_rllib(config):
-    algorithm = config.build_algo()
+def stepper(algorithm):
     return lambda: -algorithm.moves + algorithm.train()["moves"]
+
+
+def through_rllib(config):
+    return stepper(config.build_algo())
 
 
 def bare_loop(config):

@@ -1,7 +1,8 @@
-"""The fast path of `gradients.py` and of the sampler's totals: discrete actions on the CPU, through numba."""
+"""Fast paths on the CPU, through numba: of `gradients.py` for discrete actions, the sampler's totals and Adam."""
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 
 from ..game import ROLES, Role
@@ -57,3 +58,28 @@ def descent_directions(
             network.array, network.size_array, *played, gains, rounds, discount, float(settings.entropy)
         )
     return {name: torch.from_numpy(direction) for name, direction in directions.items()}
+
+
+@njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def adam_step(
+    weights: np.ndarray,
+    gradient: np.ndarray,
+    mean: np.ndarray,
+    square: np.ndarray,
+    betas: tuple[float, float],
+    rate: float,
+    epsilon: float,
+) -> None:
+    first, second, step, floor = (
+        np.float32(1 - betas[0]),
+        np.float32(1 - betas[1]),
+        np.float32(rate),
+        np.float32(epsilon),
+    )
+    for at in range(len(weights)):
+        # A dead unit's moments would decay into denormal numbers, on which some processors are very slow.
+        moved = mean[at] + first * (gradient[at] - mean[at])
+        mean[at] = np.float32(0) if abs(moved) < np.float32(1e-30) else moved
+        moved = square[at] + second * (gradient[at] * gradient[at] - square[at])
+        square[at] = np.float32(0) if moved < np.float32(1e-30) else moved
+        weights[at] -= step * mean[at] / (np.sqrt(square[at]) + floor)

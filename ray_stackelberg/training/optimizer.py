@@ -42,7 +42,7 @@ class Optimizer:
                 else 0
             )
         if self.arrays is not None:
-            from ..rollouts.compiled import adam_step
+            from .fused import adam_step
 
             weights, mean, square = self.arrays
             adam_step(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)
