@@ -11,11 +11,12 @@ import copy
 import random
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from shared import bare_trainer, command, row, timed
+from shared import bare_trainer, command, row, spread, timed
 
 from ray_stackelberg.evaluation.gap import Effort, GapMeter
 from ray_stackelberg.game import ROLES, other
@@ -106,10 +107,11 @@ def preset(options):
             print(f"Seed {seed}: {time.monotonic() - started:.0f} s", flush=True)
     (pairs,) = entrants_from([str(folder) for folder in folders]).values()
     row("lookahead", "gap, beam 16", "gap, beam 1,000", "chaser", "obstacles")
-    for depth in (0, 1, 2):
-        judge(depth, [at_depth(pair, depth) for pair in pairs], 50, [16, 1000])
     states = pairs[0].game.start_anywhere(1000, torch.Generator().manual_seed(0))
-    print(f"A decision takes {timed(lambda: pairs[0].player('leader').act(states))[1]:.2f} ms in a batch of 1,000")
+    for depth in (0, 1, 2, 3):
+        judge(depth, [at_depth(pair, depth) for pair in pairs], 50, [16, 1000])
+        decide = partial(at_depth(pairs[0], depth).player("leader").act, states)
+        print(f"A decision, in a batch of 1,000: {spread([timed(decide)[1] for _ in range(3)])} ms", flush=True)
 
 
 def ablation(options):

@@ -5,8 +5,9 @@ game:
 algorithm:
   critic: minimax
   schedule: simultaneous
-  outer_iterations: 6000
-  batch_size: 48
+  outer_iterations: 20_000
+  batch_size: 64
+  backup_states: 1024
   exploring_starts: 0.5
   tremble: 0.1
   lookahead: 2
@@ -15,6 +16,6 @@ algorithm:
   critic_lr_decay: linear
   leader_lr_decay: linear
   follower_lr_decay: linear
-  decay_iterations: 6000
+  decay_iterations: 20_000
 evaluation: {games: 64, gap_games: 12}
-checkpoint: {every: 1500}
+checkpoint: {every: 4000}
