@@ -125,7 +125,7 @@ def plot(figures, path):
             if all(spans):
                 axes.fill_between(done, *zip(*spans, strict=True), alpha=0.15)
     axes.set(xlabel="fraction of training", ylabel="Bellman error", ylim=(0, None))
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(path, dpi=110)
 
 
