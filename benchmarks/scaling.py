@@ -1,6 +1,6 @@
 """How training scales with cores, runners, trials and size.
 
-python benchmarks/scaling.py [sweep] [runners] [trials] [size]
+python benchmarks/scaling.py [sweep] [runners] [trials] [size] [compiling]
 """
 
 import itertools
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 
 import torch
 from shared import bare_trainer, spread, timed
@@ -24,14 +25,14 @@ from ray_stackelberg.training.threads import use_threads
 
 
 class Clock(Observer):
-    """When each trial ended, and the moves sampled by then."""
+    """For each trial: when it ended, its moves, its seconds of training, and the driver's CPU time by then."""
 
     def __init__(self):
         self.ends = []
 
     def trial_changed(self, entry):
         if entry["status"] == "finished":
-            self.ends.append((time.perf_counter(), entry["moves"], entry["metrics"]["seconds"]))
+            self.ends.append((time.perf_counter(), entry["moves"], entry["metrics"]["seconds"], time.process_time()))
 
 
 def run_sweep(trials, at_once, iterations, more=()):
@@ -49,15 +50,19 @@ def run_sweep(trials, at_once, iterations, more=()):
 
 
 def sweep():
+    loads = {1: [], 2: []}
+
     def moves_a_second(cores):
         """Timed from when each core has ended its first trial, so without start-up."""
         ends = run_sweep(5 * cores, cores, 600)
-        started, ended = (statistics.fmean(end for end, _, _ in part) for part in (ends[:cores], ends[-cores:]))
-        return sum(moves for _, moves, _ in ends[cores:]) / (ended - started)
+        started, ended = (statistics.fmean(end[0] for end in part) for part in (ends[:cores], ends[-cores:]))
+        loads[cores].append((ends[-1][3] - ends[0][3]) / (ends[-1][0] - ends[0][0]))
+        return sum(end[1] for end in ends[cores:]) / (ended - started)
 
     one, two = zip(*((moves_a_second(1), moves_a_second(2)) for _ in range(3)), strict=True)
     print(f"A sweep, two cores to one: {spread([b / a for a, b in zip(one, two, strict=True)])}", end="; ")
-    print(f"{spread(one, 6)} and {spread(two, 6)} moves a second", flush=True)
+    print(f"{spread(one, 6)} and {spread(two, 6)} moves a second")
+    print(f"The driver's share of a core: {spread(loads[1])} with one trial, {spread(loads[2])} with two", flush=True)
 
 
 def trials():
@@ -89,6 +94,16 @@ def runners():
             each.stop()
 
 
+def compiling():
+    for batch in (32, 4096):
+        trainers = [
+            bare_trainer("linear_quadratic", batch_size=batch, horizon_warmup=0, compile=on) for on in (False, True)
+        ]
+        rounds = [[timed(partial(each.train, 1))[1] for each in trainers] for _ in range(8)]
+        gain = spread([plain / compiled for plain, compiled in rounds[1:]])
+        print(f"torch.compile, pathwise, {batch} games: {gain} times as fast, after {rounds[0][1]:.0f} s", flush=True)
+
+
 def size():
     """Games that never end early, so that ten times the horizon is ten times the rounds."""
 
@@ -113,5 +128,6 @@ def size():
 if __name__ == "__main__":
     use_threads(1)
     start_local_ray(include_dashboard=False, log_to_driver=False)
-    for part in sys.argv[1:] or ["size", "trials", "sweep", "runners"]:
-        {"sweep": sweep, "runners": runners, "trials": trials, "size": size}[part]()
+    parts = {part.__name__: part for part in (size, trials, sweep, runners, compiling)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,6 +1,6 @@
 """Training moves a second on one core, against stock RLlib PPO, a bare loop and the matrix-multiply limit.
 
-    python benchmarks/speed.py [--rounds 5] [--compile]
+    python benchmarks/speed.py [--rounds 15] [--compile]
 
 All contenders play the Dubins game with the paper's 13 features and 4 x 64 policies. They take turns, and
 each ratio is taken within a round, so that a noisy machine slows both sides alike.
@@ -9,6 +9,7 @@ each ratio is taken within a round, so that a noisy machine slows both sides ali
 import argparse
 import os
 import resource
+import statistics
 from itertools import pairwise
 
 import stock_ppo
@@ -79,8 +80,8 @@ def main(rounds, with_compile):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     use_threads(1)
     contenders = {
-        "ours": through_rllib(our_config(50)),
-        "bare loop": bare_loop(our_config(50)),
+        "ours": through_rllib(our_config(100)),
+        "bare loop": bare_loop(our_config(100)),
         "no kernel, as a user's game": through_rllib(our_config(20).environment(UsersGame)),
         "no kernel, no tracing": through_rllib(our_config(5).environment(Plain)),
         "matrix limit": matrix_limit(),
@@ -92,29 +93,19 @@ def main(rounds, with_compile):
         contenders["no kernel, torch.compile"] = through_rllib(our_config(5, compile=True).environment(Plain))
         print(f"torch.compile's first call: {timed(contenders['no kernel, torch.compile'])[1]:.0f} s")
 
-    rivals = {setting: stock(*setting) for setting in STOCK_SETTINGS}
-    trial = {setting: max(pace(rival), pace(rival)) for setting, rival in rivals.items()}
-    print(
-        "Stock PPO's moves a second by (environments, batch):",
-        {key: round(value) for key, value in trial.items()},
-    )
-    contenders.update(
-        {
-            "stock, 32 environments": rivals[STOCK_SETTINGS[0]],
-            "stock, best": rivals[max(trial, key=trial.get)],
-        }
-    )
-    measured = [{name: pace(contender) for name, contender in contenders.items()} for _ in range(rounds)]
+    rivals = {f"stock, {count} environments, batch {batch}": stock(count, batch) for count, batch in STOCK_SETTINGS}
+    contenders.update(rivals)
+    measured = [{name: pace(contender) for name, contender in contenders.items()} for _ in range(rounds + 1)][1:]
+    best = max(rivals, key=lambda name: statistics.median(each[name] for each in measured))
 
     row("contender", "moves a second", "times stock at its best")
     for name in contenders:
         row(
             name,
             spread([each[name] for each in measured], 6),
-            spread([each[name] / each["stock, best"] for each in measured]),
+            spread([each[name] / each[best] for each in measured]),
         )
     for label, above, below in [
-        ("ours against stock with 32 environments", "ours", "stock, 32 environments"),
         ("time through RLlib against the bare loop", "bare loop", "ours"),
         ("ours as a share of the matrix limit", "ours", "matrix limit"),
     ]:
@@ -123,7 +114,7 @@ def main(rounds, with_compile):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--compile", action="store_true", help="also try torch.compile, which takes minutes")
     options = parser.parse_args()
     main(options.rounds, options.compile)
