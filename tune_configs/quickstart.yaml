@@ -1,4 +1,4 @@
-# A three-minute sweep of step sizes and inner iterations on the Dubins-car game.
+# A short sweep of step sizes and inner iterations on the Dubins-car game.
 game: {name: reach_avoid}
 algorithm:
   outer_iterations: 600
