@@ -9,9 +9,9 @@ import numpy as np
 from shared import bare_trainer, row, timed
 
 from ray_stackelberg.evaluation.gap import Effort
-from ray_stackelberg.policies.network import Network
-from ray_stackelberg.runs.comparing import evaluate
-from ray_stackelberg.runs.loading import Policies
+from ray_stackelberg.policies.mlp import Network
+from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Tally
 from ray_stackelberg_envs.reach_avoid import ReachAvoid

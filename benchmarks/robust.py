@@ -20,8 +20,8 @@ from shared import bare_trainer, command, row, spread, timed
 
 from ray_stackelberg.evaluation.gap import Effort, GapMeter
 from ray_stackelberg.game import ROLES, other
-from ray_stackelberg.runs.comparing import entrants_from, evaluate
 from ray_stackelberg.runs.folder import holds_run
+from ray_stackelberg.saved.comparing import entrants_from, evaluate
 from ray_stackelberg.training.sampler import Sampler
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer

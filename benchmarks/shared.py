@@ -6,7 +6,7 @@ import sys
 import time
 
 from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.runs.loading import frozen_players, game_from
+from ray_stackelberg.saved.loading import frozen_players, game_from
 from ray_stackelberg.training.trainer import Trainer
 
 COMMAND = [sys.executable, "-m", "ray_stackelberg"]

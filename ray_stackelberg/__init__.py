@@ -4,38 +4,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api import Run, sweep, train
+    from .disturbance import Disturbance
     from .errors import InputError
-    from .game import Continuous, Discrete, Game, Opponent, Step
+    from .game import Game, Opponent, Step
     from .rllib.algorithm import NestedGDA
     from .rllib.config import NestedGDAConfig
-    from .runs.loading import load
     from .runs.tables import results
+    from .saved.loading import load
+    from .spaces import Continuous, Discrete, MultiDiscrete
 
 # Names resolve on first use, so that `--help` and `load` do not wait for Ray.
 _HOMES = {
-    "Continuous": "game",
-    "Discrete": "game",
+    "Continuous": "spaces",
+    "Discrete": "spaces",
+    "Disturbance": "disturbance",
     "Game": "game",
     "InputError": "errors",
+    "MultiDiscrete": "spaces",
     "NestedGDA": "rllib.algorithm",
     "NestedGDAConfig": "rllib.config",
     "Opponent": "game",
+    "Run": "api",
     "Step": "game",
-    "load": "runs.loading",
+    "load": "saved.loading",
     "results": "runs.tables",
+    "sweep": "api",
+    "train": "api",
 }
 __all__ = [
-    "Continuous",
-    "Discrete",
-    "Game",
-    "InputError",
-    "NestedGDA",
-    "NestedGDAConfig",
-    "Opponent",
-    "Step",
-    "load",
-    "results",
-]
+    "Continuous", "Discrete", "Disturbance", "Game", "InputError", "MultiDiscrete", "NestedGDA", "NestedGDAConfig",
+    "Opponent", "Run", "Step", "load", "results", "sweep", "train",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:

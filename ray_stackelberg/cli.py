@@ -1,6 +1,8 @@
 """The command line: arguments in, one call. Exit status: 0 done, 2 bad input, 1 anything else."""
 
 import sys
+import warnings
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML or JSON file, or a preset's name.")]
+ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML or JSON file, a preset, or a game's name.")]
 Overrides = Annotated[
     list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as algorithm.leader_lr=1e-3.")
 ]
@@ -31,7 +33,7 @@ def train(config: ConfigName, overrides: Overrides = None, out: Out = None, addr
     """Train one leader and one follower."""
     from .commands import running
 
-    raise typer.Exit(running.start("train", config, overrides or [], out, address))
+    running.start("train", config, overrides or [], out, address)
 
 
 @app.command()
@@ -39,7 +41,7 @@ def sweep(config: ConfigName, overrides: Overrides = None, out: Out = None, addr
     """Try the settings in the config's `sweep` section, and rank them."""
     from .commands import running
 
-    raise typer.Exit(running.start("sweep", config, overrides or [], out, address))
+    running.start("sweep", config, overrides or [], out, address)
 
 
 @app.command()
@@ -47,7 +49,7 @@ def resume(directory: Directory, overrides: Overrides = None, address: Address =
     """Go on with a run or a sweep, if you like with other resources or more iterations."""
     from .commands import running
 
-    raise typer.Exit(running.resume(directory, overrides or [], address))
+    running.resume(directory, overrides or [], address)
 
 
 @app.command()
@@ -60,9 +62,7 @@ def evaluate(
             help="best-response, self, random, a scripted opponent, a run's folder, or bellman.",
         ),
     ] = "best-response",
-    games: Annotated[
-        int | None, typer.Option(min=1, help="Default: 1000; 200 for best-response; 32 for bellman.")
-    ] = None,
+    games: Annotated[int | None, typer.Option(min=1, help="Default: up to 1000; 32 for bellman.")] = None,
     seed: Seed = 0,
     width: Annotated[int, typer.Option(min=1, help="The widest beam of a searched best response.")] = 1000,
     steps: Annotated[int, typer.Option(min=4, help="Gradient steps for a trained best response.")] = 400,
@@ -85,6 +85,14 @@ def tournament(
     from .commands import judging
 
     judging.tournament(directories, games, seed, json)
+
+
+@app.command()
+def solve(config: ConfigName, overrides: Overrides = None, json: Json = False) -> None:
+    """Find a small game's value with no training, by listing its states or on a grid."""
+    from .commands import judging
+
+    judging.solve(config, overrides or [], json)
 
 
 @app.command()
@@ -136,9 +144,26 @@ def list_(json: Json = False) -> None:
     showing.catalog(json)
 
 
+@app.command("cluster-config")
+def cluster_config(
+    directory: Annotated[Path, typer.Argument(metavar="[DIR]", help="The folder of your games and configs.")] = Path(),
+    kind: Annotated[str, typer.Option(help="on_premises, aws or gcp.")] = "on_premises",
+) -> None:
+    """Write a config for `ray up` and a script for `ray submit` into a folder of games."""
+    from .commands import launcher
+
+    launcher.write(directory, kind)
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
 def main(arguments: list[str] | None = None) -> None:
     try:
-        app(arguments, prog_name="ray-stackelberg")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="ray-stackelberg")
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -14,39 +14,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from .spaces import ActionSpace
+from .spaces import Continuous as Continuous
+from .spaces import Discrete as Discrete
+
 Role = Literal["leader", "follower"]
 ROLES: tuple[Role, Role] = ("leader", "follower")
 Discount = Annotated[float, Field(gt=0, le=1)]
-
-
-@dataclass(frozen=True)
-class Discrete:
-    """Actions 0 .. count - 1, batched as int64 `[batch]`."""
-
-    count: int
-
-
-@dataclass(frozen=True)
-class Continuous:
-    """Actions `[batch, size]`: unbounded, each in `bounds = (low, high)`, or in a ball of `radius`."""
-
-    size: int
-    bounds: tuple[float, float] | None = None
-    radius: float | None = None
-
-    def squash(self, raw: Tensor) -> Tensor:
-        """Map a network's output into the set. Unlike a clip, tanh leaves a gradient at the bounds."""
-        if self.bounds is None:
-            return self.project(raw)
-        low, high = self.bounds
-        return (low + high) / 2 + (high - low) / 2 * raw.tanh()
-
-    def project(self, action: Tensor) -> Tensor:
-        if self.bounds is not None:
-            return action.clamp(*self.bounds)
-        if self.radius is not None:
-            return action * (self.radius / action.norm(dim=-1, keepdim=True).clamp(min=self.radius))
-        return action
 
 
 class Step(NamedTuple):
@@ -76,8 +50,8 @@ class Opponent:
 class Game(ABC):
     """A zero-sum Markov Stackelberg game. Its constructor's arguments are its `game.params`."""
 
-    leader_actions: Discrete | Continuous
-    follower_actions: Discrete | Continuous
+    leader_actions: ActionSpace
+    follower_actions: ActionSpace
     horizon: int
     discount: float
 
@@ -94,12 +68,14 @@ class Game(ABC):
     #: The methods depend on their arguments alone, so they may be traced once and run as compiled loops.
     #: A class that does not set this is traced in training if its code is plain arithmetic.
     traceable: bool = False
-    #: The usual size of a return. Critics predict returns in this unit.
+    #: The usual size of a return, for runs with `algorithm.normalize` off. Other runs measure it.
     return_scale: float = 1.0
     #: Bounds on any return, if they are tight. The minimax critic then resolves values near them finely.
     return_range: tuple[float, float] | None = None
     #: Any state can be stepped, any number of times. False only for wrapped environments.
     has_model: bool = True
+    #: The methods draw from a generator of their own. This is found out when the game is built.
+    hidden_chance: bool = False
 
     @abstractmethod
     def start(self, count: int, generator: torch.Generator) -> Tensor:
@@ -119,10 +95,7 @@ class Game(ABC):
     def observe_follower(self, state: Tensor, leader_action: Tensor) -> Tensor:
         if self.simultaneous:
             return state
-        if isinstance(self.leader_actions, Discrete):
-            choices = torch.arange(self.leader_actions.count, device=state.device)
-            leader_action = (leader_action[:, None] == choices).to(state.dtype)
-        return torch.cat([state, leader_action], dim=1)
+        return torch.cat([state, self.leader_actions.encode(leader_action).to(state.dtype)], dim=1)
 
     def leader_mask(self, state: Tensor) -> Tensor | None:
         """The leader's legal discrete actions, bool `[batch, count]`, or None if all are."""
@@ -130,13 +103,13 @@ class Game(ABC):
 
     def follower_mask(self, state: Tensor, leader_action: Tensor) -> Tensor | None:
         """The feasible discrete actions, bool `[batch, count]`. Override it only for speed."""
-        if self.simultaneous or not isinstance(self.follower_actions, Discrete):
+        batch, count = state.shape[0], self.follower_actions.choices
+        if self.simultaneous or not count:
             return None
-        batch, count = state.shape[0], self.follower_actions.count
         slack = self.constraint(
             state.repeat_interleave(count, dim=0),
             leader_action.repeat_interleave(count, dim=0),
-            torch.arange(count, device=state.device).repeat(batch),
+            self.follower_actions.at(torch.arange(count, device=state.device).repeat(batch)),
         )
         return (slack >= 0).all(dim=1).view(batch, count)
 
@@ -172,23 +145,25 @@ class Game(ABC):
         """A compiled rollout that equals the torch definition; see docs/games.md."""
         return None
 
+    def _release(self) -> None:  # noqa: B027
+        """Give up every game in progress. Only a wrapped environment holds any."""
 
-def actions_of(game: Game, role: Role) -> Discrete | Continuous:
+    def _close(self) -> None:  # noqa: B027
+        """Close every copy of a wrapped environment. Further play opens new ones."""
+
+
+def actions_of(game: Game, role: Role) -> ActionSpace:
     return game.leader_actions if role == "leader" else game.follower_actions
 
 
 def action_counts(game: Game) -> tuple[int, int] | None:
-    """How many actions the leader and the follower have, if both are discrete."""
-    if isinstance(game.leader_actions, Discrete) and isinstance(game.follower_actions, Discrete):
-        return game.leader_actions.count, game.follower_actions.count
-    return None
+    """How many actions the leader and the follower have, if both can be listed."""
+    counts = game.leader_actions.choices, game.follower_actions.choices
+    return counts if all(counts) else None
 
 
-def idle_action(space: Discrete | Continuous, state: Tensor) -> Tensor:
-    """A valid action for each state, for probing shapes."""
-    if isinstance(space, Discrete):
-        return state.new_zeros(len(state), dtype=torch.long)
-    return space.squash(state.new_zeros(len(state), space.size))
+def is_random(game: Game) -> bool:
+    return bool(game.noise_size) or game.hidden_chance
 
 
 def other(role: Role) -> Role:

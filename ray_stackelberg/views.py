@@ -6,7 +6,7 @@ from .catalog.games import build_game
 from .errors import InputError, import_extra, nearest
 from .game import ROLES, Game, Role, other
 from .policies.players import scripted_player
-from .runs.loading import open_pair
+from .saved.opening import open_pair
 
 __all__ = ["gymnasium_env", "multi_agent_env", "pettingzoo_env"]
 

@@ -13,8 +13,8 @@ import torch
 
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.runs.checkpoints import newest_checkpoint
-from ray_stackelberg.runs.loading import frozen_players, game_from
 from ray_stackelberg.runs.storage import folder_at
+from ray_stackelberg.saved.loading import frozen_players, game_from
 from ray_stackelberg.training.trainer import Trainer
 
 ROOT = Path(__file__).parents[1]

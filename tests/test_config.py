@@ -6,11 +6,11 @@ import pytest
 from support import GAMES, ROOT
 
 from ray_stackelberg import InputError
+from ray_stackelberg.config.files import parse_overrides, presets, read_config
+from ray_stackelberg.config.sections import Config, Resources, Sweep
 from ray_stackelberg.experiments.placement import bundles, fits
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.experiments.search import OptunaSearch, Search
-from ray_stackelberg.runs.config import Config, Resources, Sweep
-from ray_stackelberg.runs.files import parse_overrides, presets, read_config
 from ray_stackelberg.runs.ranking import best_trial, ranked_settings
 
 TEXT = "# é\ngame:\n  name: budget\nalgorithm:\n  leader_lr: 1e-3\n  outer_iterations: 10_000\n"

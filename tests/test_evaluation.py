@@ -7,15 +7,15 @@ import torch
 from games import Slippery, Tiny
 from support import trainer_for
 
+from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.bellman import bellman_check, commitment_value
 from ray_stackelberg.evaluation.exact import FiniteGame, exact_reply, solve
 from ray_stackelberg.evaluation.gap import Effort, GapMeter
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.policies.lookahead import LookaheadPlayer
-from ray_stackelberg.policies.network import Network
+from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.policies.players import ScriptedPlayer, scripted_player
-from ray_stackelberg.training.settings import Settings
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 from ray_stackelberg_envs.tic_tac_toe import TicTacToe

@@ -6,8 +6,8 @@ import torch
 from support import trainer_for
 
 from ray_stackelberg.evaluation.gap import Effort
-from ray_stackelberg.runs.comparing import evaluate
-from ray_stackelberg.runs.loading import Policies
+from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg_envs.linear_quadratic import LinearQuadratic
 
 

@@ -5,14 +5,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ray_stackelberg.policies.compiled import choose_actions
-from ray_stackelberg.policies.network import Network, apply_layers
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.kernels.mlp import choose_actions
+from ray_stackelberg.policies.mlp import Network, apply_layers
 from ray_stackelberg.policies.players import draw_actions
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.rollouts.pathwise import differentiable_layers, flat_gradients
 from ray_stackelberg.rollouts.reinforce import advantages, categorical_gradient, scanned_advantages
 from ray_stackelberg.training.optimizer import Optimizer
-from ray_stackelberg.training.settings import Settings
 
 SIZES = st.lists(st.sampled_from([1, 3, 13, 63, 64, 65, 128, 150]), min_size=2, max_size=5)
 

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ray_stackelberg import Game
+from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.policies.players import ScriptedPlayer, scripted_player
 from ray_stackelberg.rollouts.draws import draw, generator_for
 from ray_stackelberg.rollouts.play import game_by_game, play
-from ray_stackelberg.training.settings import Settings
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 

@@ -16,9 +16,9 @@ from tensorboardX.proto.event_pb2 import Event
 from ray_stackelberg import InputError, load, results
 from ray_stackelberg.errors import RunError
 from ray_stackelberg.runs.checkpoints import save_checkpoint
-from ray_stackelberg.runs.comparing import interval
 from ray_stackelberg.runs.folder import FORMAT_VERSION
 from ray_stackelberg.runs.storage import folder_at
+from ray_stackelberg.saved.comparing import interval
 
 SWEEP, RUN = FIXTURES / "v1" / "sweep", FIXTURES / "v1" / "run"
 

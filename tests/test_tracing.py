@@ -7,9 +7,9 @@ import torch
 from games import Line
 
 from ray_stackelberg import Discrete, Game, Step
-from ray_stackelberg.rollouts.compiling import trace_game
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.kernels.compiling import trace_game
 from ray_stackelberg.rollouts.draws import generator_for
-from ray_stackelberg.training.settings import Settings
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 from ray_stackelberg_envs.reach_avoid import ReachAvoid

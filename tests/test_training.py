@@ -8,16 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import same_bits, trainer_for
 
+from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.errors import DivergedError
 from ray_stackelberg.minmax.steps import step_size
-from ray_stackelberg.policies.network import Network, apply_layers
+from ray_stackelberg.policies.mlp import Network, apply_layers
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.rollouts.pathwise import differentiable_layers, flat_gradients
 from ray_stackelberg.training.gradients import Returns
 from ray_stackelberg.training.model import Pair
 from ray_stackelberg.training.sampler import Sampler
-from ray_stackelberg.training.schedule import Turn, outer_iteration
-from ray_stackelberg.training.settings import Settings
+from ray_stackelberg.training.schedule import GradientStep, outer_iteration
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg.training.updater import Updater
 from ray_stackelberg_envs.budget import Budget
@@ -49,7 +49,7 @@ def test_update_order_and_counts(changes, expected):
 def test_only_the_stepping_player_changes(preset, gradient, role):
     trainer = trainer_for(preset, gradient=gradient, batch_size=16).train(1)
     before = trainer.updater.state()
-    trainer.sample_and_step(Turn(1, 0, (role,)))
+    trainer.sample_and_step(GradientStep(1, 0, (role,)))
     changed = {
         key.split(".")[1] for key, value in trainer.updater.state().items() if not torch.equal(value, before[key])
     }
@@ -78,7 +78,7 @@ def test_reinforce_matches_the_exact_gradient(critic):
     trainer = Trainer(
         Tiny(), Settings(batch_size=100_000, policy_layers=[4], critic_layers=[4], critic=critic, **PLAIN)
     )
-    turn = Turn(0, 0, BOTH)
+    turn = GradientStep(0, 0, BOTH)
     found = trainer.updater.gradients(turn, trainer.sampler.sample(turn).columns)
     layers = {role: differentiable_layers(trainer.networks[role]) for role in BOTH}
     exact = flat_gradients(exact_return(Tiny(), layers), layers)
@@ -95,13 +95,13 @@ def test_the_follower_ascends_and_the_leader_descends(role, sign):
 
     before = value()
     for iteration in range(20):
-        trainer.sample_and_step(Turn(iteration, 0, (role,)))
+        trainer.sample_and_step(GradientStep(iteration, 0, (role,)))
     assert sign * (value() - before) > 0.1
 
 
 @pytest.mark.parametrize("preset", ["reach_avoid", "reach_avoid_paper"])
 def test_the_fused_gradient_equals_the_torch_one(preset, monkeypatch):
-    trainer, turn = trainer_for(preset, {"capture_radius": 1.0}).train(5), Turn(5, 0, BOTH)
+    trainer, turn = trainer_for(preset, {"capture_radius": 1.0}).train(5), GradientStep(5, 0, BOTH)
     columns, totals = trainer.sampler.sample(turn)
     assert totals["moves"] == len(columns["reward"]) + columns["follower_mask"].any(dim=1).sum()
     assert totals["return"] == pytest.approx(float(columns["reward"] @ 0.99 ** columns["round"]), rel=1e-4)
@@ -111,7 +111,7 @@ def test_the_fused_gradient_equals_the_torch_one(preset, monkeypatch):
 
 
 def test_a_cornered_row_does_not_reach_the_policy():
-    trainer, turn = trainer_for("reach_avoid", {"capture_radius": 1.0}), Turn(0, 0, ("follower",))
+    trainer, turn = trainer_for("reach_avoid", {"capture_radius": 1.0}), GradientStep(0, 0, ("follower",))
     columns = trainer.sampler.sample(turn).columns
     cornered = ~columns["follower_mask"].any(dim=1)
     altered = {**columns, "follower_action": columns["follower_action"].where(~cornered, 2)}
@@ -144,7 +144,7 @@ def lagrangian(trainer, draws):
 @pytest.mark.parametrize("changes", [{"policy": "linear"}, {"multiplier": "state"}, {"lagrangian": "paper"}])
 def test_pathwise_gradients_match_finite_differences(changes):
     settings = Settings(gradient="pathwise", policy_layers=[3], init="uniform", action_noise=0.0, **changes)
-    trainer, turn = Trainer(Budget(horizon=4), settings), Turn(0, 0, BOTH)
+    trainer, turn = Trainer(Budget(horizon=4), settings), GradientStep(0, 0, BOTH)
     trainer.networks["multiplier"].weights.data += 0.7
     found = trainer.updater.gradients(turn, trainer.sampler.sample(turn).columns)
     draws = trainer.sampler.draws(turn, (0, 1))
@@ -219,7 +219,7 @@ def test_a_gradient_that_is_not_finite_moves_nothing():
 )
 def test_rollouts_and_learning_stay_on_the_networks_device(preset, changes):
     """`meta` tensors have no values, so any copy to the CPU or mix of devices fails."""
-    source, turn = trainer_for(preset, {"horizon": 3}, **changes), Turn(0, 0, BOTH)
+    source, turn = trainer_for(preset, {"horizon": 3}, **changes), GradientStep(0, 0, BOTH)
     networks = {name: network.to("meta") for name, network in source.networks.items()}
     columns = Sampler(Pair(source.game, source.settings, networks, {}), 0).sample(turn).columns
     updater = Updater(networks, source.settings, Returns.of(source.game))

@@ -15,8 +15,8 @@ from ray_stackelberg import Continuous, InputError, Step, views
 from ray_stackelberg.catalog.check import check_game
 from ray_stackelberg.catalog.games import build_game, built_in_games, game_files
 from ray_stackelberg.evaluation.gap import Effort
-from ray_stackelberg.runs.comparing import evaluate
-from ray_stackelberg.runs.loading import Policies
+from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.loading import Policies
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,9 @@
 # The budget game, by pathwise gradients and an augmented Lagrangian.
 game: {name: budget}
 algorithm:
+  clock: false
+  normalize: false
+  feasibility: deployed
   gradient: pathwise
   policy: linear
   outer_iterations: 400

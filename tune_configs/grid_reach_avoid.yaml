@@ -1,6 +1,9 @@
 # Reach-avoid on a 5 x 5 grid, with advantages from the minimax critic; its gap is exact.
 game: {name: grid_reach_avoid}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   critic: minimax
   outer_iterations: 600
   inner_iterations: 1

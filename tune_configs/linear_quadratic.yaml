@@ -1,6 +1,9 @@
 # The linear-quadratic game, by pathwise gradients with a growing horizon.
 game: {name: linear_quadratic}
 algorithm:
+  clock: false
+  normalize: false
+  feasibility: deployed
   gradient: pathwise
   policy: linear
   outer_iterations: 500

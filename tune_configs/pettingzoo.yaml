@@ -1,6 +1,9 @@
 # PettingZoo's tic-tac-toe by REINFORCE; set game.name=pettingzoo:MODULE for another environment.
 game: {name: "pettingzoo:classic.tictactoe_v3"}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   schedule: simultaneous
   outer_iterations: 1500
   batch_size: 64

@@ -1,6 +1,9 @@
 # A short sweep of step sizes and inner iterations on the Dubins-car game.
 game: {name: reach_avoid}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   outer_iterations: 600
   leader_lr_decay: linear
   follower_lr_decay: linear

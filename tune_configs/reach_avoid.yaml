@@ -1,6 +1,9 @@
 # The Dubins-car game in self-play, with our best REINFORCE recipe.
 game: {name: reach_avoid}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   outer_iterations: 4000
   inner_iterations: 3
   batch_size: 32

@@ -1,6 +1,9 @@
 # Reach-avoid with affine dynamics: bounded linear policies and pathwise gradients.
 game: {name: reach_avoid_affine}
 algorithm:
+  clock: false
+  normalize: false
+  feasibility: deployed
   gradient: pathwise
   policy: linear
   parameter_bound: 5

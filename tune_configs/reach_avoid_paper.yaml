@@ -3,6 +3,9 @@ game:
   name: reach_avoid
   params: {features: paper, capture_penalty: 0, discount: 0.99}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   outer_iterations: 10_000
   inner_iterations: 3
   batch_size: 32

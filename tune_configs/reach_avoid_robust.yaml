@@ -3,6 +3,9 @@ game:
   name: reach_avoid
   params: {reward: reach_probability}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   critic: minimax
   schedule: simultaneous
   outer_iterations: 20_000

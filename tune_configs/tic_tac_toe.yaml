@@ -1,6 +1,9 @@
 # Tic-tac-toe with a model, the minimax critic and lookahead; its gap is exact.
 game: {name: tic_tac_toe}
 algorithm:
+  gradient: reinforce
+  clock: false
+  normalize: false
   critic: minimax
   schedule: simultaneous
   outer_iterations: 1000

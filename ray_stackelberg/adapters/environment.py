@@ -1,6 +1,7 @@
-"""A turn-based environment as a `Game`, its action masks serving as the constraint."""
+"""A two-player environment as a `Game`, its action masks serving as the constraint."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -11,48 +12,37 @@ from gymnasium import spaces
 from torch import Tensor
 
 from ..errors import InputError
-from ..game import ROLES, Continuous, Discrete, Game, Role, Step
-from ..policies.players import RandomPlayer
+from ..game import ROLES, Role, Step
+from ..policies.inputs import Round
+from ..policies.players import NetworkPlayer, Player, RandomPlayer
 from ..rollouts.draws import draw
 from ..rollouts.play import play
+from ..spaces.native import translate
 from .sessions import Session
+from .wrapped import Ticket, WrappedGame
 
 MASK = "action_mask"
-TRIAL_GAMES = 8
+TRIAL_GAMES, MOST_TRIALS = 8, 4
 
 
 class Seat:
     """Translates one agent's observations and actions."""
 
     def __init__(self, agent: Any, observations: Any, actions: Any) -> None:
-        self.agent, self.native = agent, actions
         if isinstance(observations, spaces.Dict):
             observations = spaces.Dict({key: part for key, part in observations.items() if key != MASK})
-        self.observations, self.size = observations, spaces.flatdim(observations)
-        self.actions: Discrete | Continuous
-        if isinstance(actions, spaces.Discrete):
-            self.actions = Discrete(int(actions.n))
-        elif isinstance(actions, spaces.Box):
-            self.actions = Continuous(spaces.flatdim(actions), (-1.0, 1.0) if actions.is_bounded() else None)
-        else:
-            raise InputError(f"Agent {agent!r} acts in {actions}. Use a Discrete or a Box action space.")
+        self.agent, self.observations, self.size = agent, observations, spaces.flatdim(observations)
+        self.native, self.masks_by_info = actions, False
+        self.actions, self.decode, self.encode_actions = translate(actions, f"Agent {agent!r}")
+        self.everything = np.ones(self.actions.choices or 1, bool)
 
     def encode(self, observation: Any, info: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The flat observation, and the mask."""
         mask = observation[MASK] if isinstance(observation, Mapping) and MASK in observation else info.get(MASK)
-        return np.asarray(spaces.flatten(self.observations, observation)), self.everything() if mask is None else mask
-
-    def everything(self) -> np.ndarray:
-        return np.ones(self.actions.count if isinstance(self.actions, Discrete) else 1, bool)
-
-    def decode(self, action: Any) -> Any:
-        native = self.native
-        if isinstance(native, spaces.Discrete):
-            return int(action + native.start)
-        values = np.reshape(action, native.shape)
-        if native.is_bounded():
-            values = native.low + (values + 1) / 2 * (native.high - native.low)
-        return values.clip(native.low, native.high).astype(native.dtype)
+        self.masks_by_info |= mask is not None and mask is info.get(MASK)
+        if isinstance(mask, tuple):  # Gymnasium's form for MultiDiscrete: a mask for each entry.
+            mask = np.logical_and.reduce(np.meshgrid(*mask, indexing="ij")).flatten()
+        return np.asarray(spaces.flatten(self.observations, observation)), self.everything if mask is None else mask
 
 
 @dataclass
@@ -67,46 +57,58 @@ class _Table:
     seen: tuple[np.ndarray, np.ndarray] | None = None
 
 
-class EnvironmentGame(Game):
+class EnvironmentGame(WrappedGame):
     """The agent that moves first leads. A player whose turn it is not has an empty mask, and passes.
 
-    A state is only a ticket (two random numbers and the round) for a running copy of the environment, so
-    each state can be stepped once.
+    Where both move at once, `follower_sees_move` appends the leader's action to the follower's observation.
+    `payoff` names the agent whose reward counts; the other is then paid its loss.
     """
 
     outcomes = MappingProxyType({"follower_win": 1.0, "leader_win": -1.0, "draw": 0.0})
-    has_model = differentiable = False
     handles_cornered = True
 
-    def __init__(self, new_session: Callable[[], Session], horizon: int = 200, discount: float = 1.0) -> None:
-        self.new_session, self.horizon, self.discount = new_session, horizon, discount
-        session = new_session()
+    def __init__(
+        self,
+        new_session: Callable[[], Session],
+        horizon: int = 200,
+        discount: float = 1.0,
+        leader: Any = None,
+        follower_sees_move: bool = False,
+        payoff: Any = None,
+    ) -> None:
+        super().__init__(new_session)
+        self.horizon, self.discount, self.follower_sees_move = horizon, discount, follower_sees_move
+        self._tables, self._paid = dict[Ticket, _Table](), False
+        session = self.pool.lend((0, 0))
         session.reset(0)
-        agents = sorted(session.agents, key=lambda agent: agent != session.mover)
+        first = session.mover if leader is None else session.agent_named("leader", leader)
+        agents = sorted(session.agents, key=lambda agent: agent != first)
         self.seats = {role: Seat(agent, *session.spaces(agent)) for role, agent in zip(ROLES, agents, strict=True)}
+        self.payoff = None if payoff is None else agents.index(session.agent_named("payoff", payoff))
         self.leader_actions, self.follower_actions = (seat.actions for seat in self.seats.values())
-        self._idle, self._tables = [session], dict[tuple[float, float], _Table]()
-        # Random games show rewards that are not zero-sum, or moves made at once, before any training.
-        play(
-            self,
-            RandomPlayer(self, "leader"),
-            RandomPlayer(self, "follower"),
-            draw(self, TRIAL_GAMES, ("trial",)),
-        )
+        self.takes_turns, self.simultaneous = not session.at_once, session.at_once and not follower_sees_move
+        # Random games show rewards that are not zero-sum before any training.
+        for trial in range(MOST_TRIALS):
+            leading, following = (RandomPlayer(self, role) for role in ROLES)
+            self.usual_rounds = (
+                len(play(self, leading, following, draw(self, TRIAL_GAMES, ("trial", trial))).game) / TRIAL_GAMES
+            )
+            if self._paid:
+                break
 
-    def start(self, count: int, generator: torch.Generator) -> Tensor:
-        return torch.cat([torch.randint(1 << 24, (count, 2), generator=generator), torch.zeros(count, 1)], dim=1)
+    def _release(self) -> None:
+        super()._release()
+        self._tables.clear()
 
     def _open(self, state: Tensor, leader_action: Tensor | None = None) -> list[_Table]:
         tables = []
         for first, second, round_ in state.tolist():
             table = self._tables.get((first, second))
             if table is None or table.round != round_:
-                session = table.session if table else self._idle.pop() if self._idle else self.new_session()
-                session.reset(int(first))
-                table = self._tables[first, second] = _Table(session)
+                table = self._tables[first, second] = _Table(self.pool.lend((first, second)))
+                table.session.reset(int(first))
             tables.append(table)
-        if leader_action is not None:
+        if leader_action is not None and not all(table.leader_moved for table in tables):
             for table, action in zip(tables, leader_action.tolist(), strict=True):
                 if not table.leader_moved:
                     self._move(table, "leader", action)
@@ -116,9 +118,9 @@ class EnvironmentGame(Game):
     def _see(self, table: _Table, role: Role) -> tuple[np.ndarray, np.ndarray]:
         seat = self.seats[role]
         if table.session.mover != seat.agent:
-            return np.zeros(seat.size), ~seat.everything()
+            return np.zeros(seat.size), ~seat.everything
         if table.seen is None:
-            table.seen = seat.encode(*table.session.observe())
+            table.seen = seat.encode(*table.session.observe(seat.agent))  # type: ignore[misc]
         return table.seen
 
     def _move(self, table: _Table, role: Role, action: Any) -> None:
@@ -129,19 +131,32 @@ class EnvironmentGame(Game):
             action = int(np.argmax(mask))  # Only a probe of shapes moves without looking at the mask.
         rewards = table.session.step(seat.decode(action))
         gains = [float(rewards.get(each.agent, 0.0)) for each in self.seats.values()]
-        table.reward, table.seen = table.reward + gains[1], None
+        if self.payoff is not None:
+            gains[1 - self.payoff] = -gains[self.payoff]
+        if gains[0] * gains[1] > 0 and not self.faults:
+            self.faults = [self._not_zero_sum("one move", *gains)]
+        table.reward, table.seen, self._paid = table.reward + gains[1], None, self._paid or any(gains)
         table.totals = (table.totals[0] + gains[0], table.totals[1] + gains[1])
+
+    def _not_zero_sum(self, what: str, led: float, followed: float) -> str:
+        return (
+            f"This environment is not zero-sum: {what} paid {led:g} and {followed:g}. Give each player the other's "
+            f"loss, or take one player's reward as the payoff: game.params.payoff={self.seats['follower'].agent}"
+        )
 
     def _gather(self, state: Tensor, leader_action: Tensor | None, part: int, dtype: type) -> Tensor:
         role: Role = "leader" if leader_action is None else "follower"
         rows = [self._see(table, role)[part] for table in self._open(state, leader_action)]
         return torch.from_numpy(np.array(rows, dtype)).to(state.device)
 
+    def _with_move(self, seen: Tensor, leader_action: Tensor) -> Tensor:
+        return torch.cat([seen, self.leader_actions.encode(leader_action)], dim=1) if self.follower_sees_move else seen
+
     def observe_leader(self, state: Tensor) -> Tensor:
         return self._gather(state, None, 0, np.float32)
 
     def observe_follower(self, state: Tensor, leader_action: Tensor) -> Tensor:
-        return self._gather(state, leader_action, 0, np.float32)
+        return self._with_move(self._gather(state, leader_action, 0, np.float32), leader_action)
 
     def leader_mask(self, state: Tensor) -> Tensor:
         return self._gather(state, None, 1, bool)
@@ -150,20 +165,47 @@ class EnvironmentGame(Game):
         return self._gather(state, leader_action, 1, bool)
 
     def step(self, state: Tensor, leader_action: Tensor, follower_action: Tensor, noise: Tensor) -> Step:
-        rewards, outcomes = [], []
+        rewards, outcomes, seat = [], [], self.seats["leader"]
         tables = self._open(state, leader_action)
-        for table, action, ticket in zip(tables, follower_action.tolist(), state.tolist(), strict=True):
+        for table, action, (first, second, _) in zip(tables, follower_action.tolist(), state.tolist(), strict=True):
             self._move(table, "follower", action)
             over, (led, followed) = table.session.mover is None, table.totals
             rewards.append(table.reward)
             outcomes.append(0 if not over else 1 if followed > 0 else 2 if followed < 0 else 3)
             table.round, table.leader_moved, table.reward = table.round + 1, False, 0.0
             if over or table.round == self.horizon:
-                self._idle.append(self._tables.pop((ticket[0], ticket[1])).session)
-                if abs(led + followed) > 1e-4 * max(1.0, abs(led)):
-                    raise InputError(
-                        f"This environment is not zero-sum: one game paid {led:g} and {followed:g}. "
-                        "Give each player the other's loss."
-                    )
+                if table.session.cut_short and (last := table.session.observe(seat.agent)) is not None:
+                    self._last_seen[first, second] = seat.encode(*last)[0]
+                del self._tables[first, second]
+                self.pool.take_back((first, second))
+                if abs(led + followed) > 1e-4 * max(abs(led), abs(followed)) + 1e-9:
+                    raise InputError(self._not_zero_sum("one game", led, followed))
         after = state + state.new_tensor([0, 0, 1])
         return Step(after, state.new_tensor(rewards), torch.tensor(outcomes, device=state.device))
+
+    def act_on(
+        self,
+        player: Player,
+        observations: Sequence[Any],
+        infos: Sequence[Mapping[str, Any]] | None,
+        leader_actions: Any,
+        noise: Tensor | None,
+        round: Round,
+    ) -> np.ndarray:
+        if not isinstance(player, NetworkPlayer):
+            raise InputError(f"This run's {player.role} was frozen to a script, so it has no policy to call.")
+        seat = self.seats[player.role]
+        if seat.masks_by_info and not (infos and all(MASK in info for info in infos)):
+            warnings.warn(
+                f"This environment gives its legal moves in info['{MASK}'], so without them the {player.role} may "
+                "move illegally. Pass infos=[info, ...], one for each observation.",
+                stacklevel=5,
+            )
+        pairs = zip(observations, infos or [{}] * len(observations), strict=True)
+        vectors, masks = zip(*(seat.encode(*pair) for pair in pairs), strict=True)
+        seen, mask = torch.from_numpy(np.array(vectors, np.float32)), torch.from_numpy(np.array(masks, bool))
+        if player.role == "follower" and self.follower_sees_move:
+            if leader_actions is None:
+                raise InputError("This run's follower sees the leader's move. Give leader_actions.")
+            seen = self._with_move(seen, self.seats["leader"].encode_actions(leader_actions))
+        return np.array([seat.decode(action) for action in player.answer(seen, mask, noise, round).action.tolist()])

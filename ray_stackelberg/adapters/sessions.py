@@ -1,23 +1,33 @@
-"""One running copy of another library's two-player, turn-based environment, behind one small interface."""
+"""One running copy of another library's two-player environment, behind one small turn-based interface."""
 
 from abc import ABC, abstractmethod
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, nearest
 
 
 class Session(ABC):
-    """`mover` is the agent to move, or None once the game is over."""
+    """`mover` is the agent to move, or None once the game is over. `cut_short` says that a time limit ended it."""
 
     mover: Any
+    cut_short = False
+    #: Both agents choose from the same state. They are asked in turn, and the second is not shown the first's move.
+    at_once = False
 
     def __init__(self, env: Any) -> None:
         self.env = env
         self.agents = list(getattr(env, "possible_agents", None) or env.agents)
         if len(self.agents) != 2:
+            self.close()
             raise InputError(
                 f"This environment has {len(self.agents)} players, {self.agents}. Use one with two players."
             )
+
+    def agent_named(self, key: str, name: Any) -> Any:
+        found = [agent for agent in self.agents if str(agent) == str(name)]
+        if not found:
+            raise InputError(f"game.params.{key} = {name!r}: no such agent. {nearest(name, self.agents)}")
+        return found[0]
 
     @abstractmethod
     def reset(self, seed: int) -> None: ...
@@ -27,58 +37,86 @@ class Session(ABC):
         """The agent's observation and action spaces."""
 
     @abstractmethod
-    def observe(self) -> tuple[Any, dict[str, Any]]:
-        """The mover's observation and info."""
+    def observe(self, agent: Any) -> tuple[Any, dict[str, Any]] | None:
+        """An observation and its info: the mover's, or once the game is over anyone's that the environment gives."""
 
     @abstractmethod
     def step(self, action: Any) -> dict[Any, float]:
         """Make the mover's move, and return each agent's reward."""
 
+    def close(self) -> None:
+        getattr(self.env, "close", lambda: None)()
+
 
 class PettingZooSession(Session):
+    """An AEC environment."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.at_once = bool(getattr(env, "metadata", {}).get("is_parallelizable"))
+
     def reset(self, seed: int) -> None:
         self.env.reset(seed=seed)
-        self.mover = self.env.agent_selection
+        self.mover, self.cut_short = self.env.agent_selection, False
 
     def spaces(self, agent: Any) -> tuple[Any, Any]:
         return self.env.observation_space(agent), self.env.action_space(agent)
 
-    def observe(self) -> tuple[Any, dict[str, Any]]:
-        return self.env.observe(self.mover), self.env.infos.get(self.mover, {})
+    def observe(self, agent: Any) -> tuple[Any, dict[str, Any]]:
+        return self.env.observe(agent), self.env.infos.get(agent, {})
 
     def step(self, action: Any) -> dict[Any, float]:
         env = self.env
         env.step(action)
-        over = any(env.terminations.values()) or any(env.truncations.values())
-        self.mover = None if over else env.agent_selection
+        ended = any(env.terminations.values())
+        self.cut_short = not ended and any(env.truncations.values())
+        self.mover = None if ended or self.cut_short else env.agent_selection
         return env.rewards
 
 
 class MultiAgentSession(Session):
-    """An RLlib `MultiAgentEnv`, whose observations name the agent to move."""
+    """An RLlib `MultiAgentEnv`, whose observations name the agents to move. Of two, `leader` is asked first."""
+
+    def __init__(self, env: Any, leader: Any = None) -> None:
+        super().__init__(env)
+        self.leader = self.agents[0] if leader is None else self.agent_named("leader", leader)
 
     def _turn_to(self, observations: dict[Any, Any], infos: dict[Any, Any]) -> None:
-        if len(observations) != 1:
-            raise InputError(
-                f"This environment asks {list(observations)} to move at once, so it is not turn-based. "
-                "Return an observation for one agent at a time."
-            )
-        (self.mover,) = observations
-        self._seen = observations[self.mover], infos.get(self.mover, {})
+        self._observations, self._infos, self._actions = observations, infos, dict[Any, Any]()
+        self._waiting = sorted(observations, key=lambda agent: agent != self.leader)
+        self.mover = self._waiting[0] if self._waiting else None
 
     def reset(self, seed: int) -> None:
         self._turn_to(*self.env.reset(seed=seed))
+        self.at_once, self.cut_short = len(self._waiting) > 1, False
 
     def spaces(self, agent: Any) -> tuple[Any, Any]:
         return self.env.get_observation_space(agent), self.env.get_action_space(agent)
 
-    def observe(self) -> tuple[Any, dict[str, Any]]:
-        return self._seen
+    def observe(self, agent: Any) -> tuple[Any, dict[str, Any]] | None:
+        return (self._observations[agent], self._infos.get(agent, {})) if agent in self._observations else None
+
+    def _is_over(self, flags: dict[Any, bool]) -> bool:
+        return bool(flags.get("__all__"))
 
     def step(self, action: Any) -> dict[Any, float]:
-        observations, rewards, terminated, truncated, infos = self.env.step({self.mover: action})
-        if terminated.get("__all__") or truncated.get("__all__"):
+        self._actions[self._waiting.pop(0)] = action
+        if self._waiting:
+            self.mover = self._waiting[0]
+            return {}
+        observations, rewards, terminated, truncated, infos = self.env.step(self._actions)
+        self._turn_to(observations, infos)
+        self.cut_short = self._is_over(truncated) and not self._is_over(terminated)
+        if self._is_over(terminated) or self.cut_short:
             self.mover = None
-        else:
-            self._turn_to(observations, infos)
         return rewards
+
+
+class ParallelSession(MultiAgentSession):
+    """A PettingZoo parallel environment."""
+
+    def spaces(self, agent: Any) -> tuple[Any, Any]:
+        return self.env.observation_space(agent), self.env.action_space(agent)
+
+    def _is_over(self, flags: dict[Any, bool]) -> bool:
+        return any(flags.values())

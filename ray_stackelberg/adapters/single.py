@@ -7,18 +7,10 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from ..errors import InputError
 from ..evaluation.matches import outcome_names
-from ..game import ROLES, Continuous, Discrete, Game, Role, actions_of, idle_action
-from ..policies.lookahead import playable
+from ..game import ROLES, Game, Role, actions_of
+from ..policies.backup import playable
 from ..policies.players import Player, RandomPlayer
-
-
-def action_space(actions: Discrete | Continuous) -> spaces.Space:
-    if isinstance(actions, Discrete):
-        return spaces.Discrete(actions.count)
-    reach = actions.radius or np.inf
-    return spaces.Box(*(actions.bounds or (-reach, reach)), (actions.size,), np.float32)
 
 
 class SingleGame:
@@ -28,7 +20,7 @@ class SingleGame:
         self.game, self.generator = game, torch.Generator()
         self.generator.seed()
         self.eyes = {role: RandomPlayer(game, role) for role in ROLES}
-        self.action_spaces = {role: action_space(actions_of(game, role)) for role in ROLES}
+        self.action_spaces = {role: actions_of(game, role).gymnasium() for role in ROLES}
         self.reset(None)
         self.observation_spaces = {role: self._observation_space(role) for role in ROLES}
 
@@ -55,29 +47,23 @@ class SingleGame:
         eye, seen_action = self.eyes[role], None
         if role == "follower":
             waiting = self.leader_action is None
-            seen_action = idle_action(self.game.leader_actions, self.state) if waiting else self.leader_action
+            seen_action = self.game.leader_actions.idle(self.state) if waiting else self.leader_action
         observation = eye.observe(self.state, seen_action)[0].numpy().astype(np.float32)
-        if isinstance(eye.space, Continuous):
+        if not eye.space.choices:
             return observation
-        mask = playable(eye.mask(self.state, seen_action), 1, eye.space.count, self.state.device)
+        mask = playable(eye.mask(self.state, seen_action), 1, eye.space.choices, self.state.device)
         return {"observation": observation, "action_mask": mask[0].numpy().astype(np.int8)}
 
     def choice_of(self, player: Player) -> Any:
-        space, generator = player.space, self.generator
-        discrete = isinstance(space, Discrete)
-        noise = torch.rand(1, generator=generator) if discrete else torch.randn(1, space.size, generator=generator)  # type: ignore[union-attr]
-        return player.move(self.state, self.leader_action, noise).action[0].numpy()
+        noise = player.space.noise((1,), self.generator)
+        return player.move(self.state, self.leader_action, noise, self.rounds).action[0].numpy()
 
     @torch.no_grad()
     def move(self, action: Any) -> tuple[float, dict[str, Any]]:
         """Make the mover's move. Returns the follower's reward, and the constraint and outcome as info."""
         game, space = self.game, actions_of(self.game, self.mover)
-        if isinstance(space, Continuous):
-            batch = space.project(torch.tensor(np.asarray(action, np.float32)).view(1, space.size))
-        elif 0 <= int(action) < space.count:
-            batch = torch.tensor([int(action)])
-        else:
-            raise InputError(f"Action {action!r} does not exist. Use 0 to {space.count - 1}.")
+        given = torch.tensor(np.asarray(action, np.float64)).reshape(space.idle(self.state).shape)
+        batch = space.project(space.checked(given, 1, "The action"))
         if self.leader_action is None:
             self.leader_action = batch
             return 0.0, {}

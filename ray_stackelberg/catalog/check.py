@@ -1,46 +1,96 @@
 """`ray-stackelberg check`: find what is wrong with a game, and say how to mend it."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..evaluation.matches import repair
-from ..game import ROLES, Continuous, Discrete, Game, actions_of
+from ..config.settings import Settings
+from ..errors import InputError
+from ..estimators.table import estimator_for
+from ..evaluation.infeasible import stuck_example, stuck_sentence
+from ..game import ROLES, Game, actions_of
 from ..policies.players import RandomPlayer
+from ..policies.statistics import units_of
+from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import draw, generator_for
-from ..rollouts.play import Rows, play
+from ..rollouts.play import play
+from ..rollouts.rollout import Rollout
+from ..spaces import ActionSpace
 from .code import users_traceback
 
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
 SAMPLED_STATES = 256
+_RAISED, _AT_ONCE = "The game raised an error.", "In the first round,"
 
 
 class Fault(Exception):
     """What is wrong with a game, and how to mend it."""
 
 
-def check_game(game: Game, thorough: bool = True) -> list[str]:
-    """Each fault found. Without `thorough`, only those of one round's shapes, which stop any training."""
-    faults = []
+def check_game(game: Game) -> list[str]:
+    """Each fault found in a game that is not guarded."""
     try:
         _check_round(game)
-        if not thorough or not game.has_model:
-            return []
-        rows = play(game, RandomPlayer(game, "leader"), RandomPlayer(game, "follower"), draw(game, 256, ("check",)))
-    except Fault as fault:
-        return [str(fault)]
     except Exception as error:
-        return [f"The game raised an error. Mend it where this points:\n{users_traceback(error)}"]
-    for check in (_check_finite, _check_purity, _check_feasible, _check_gradients):
+        return [_told(error)]
+    return _faults_in_play(game, 256, (_check_finite, _check_purity, _check_feasible, _check_gradients))
+
+
+def screen(game: Game, name: str, settings: Settings | None = None) -> None:
+    """The quick part of `check`, for a guarded game. Refuses what stops any training, and warns of the rest.
+
+    An error that the game raises is left to fail its trial, with the traceback. Without `settings`, only one round's
+    shapes are checked.
+    """
+    try:
+        with keyed_chance(game, "check"):
+            _check_round(game)
+    except Fault as error:
+        raise InputError(f"{name}: {error}") from None
+    except Exception:
+        return
+    if settings is None:
+        return
+    checks = [
+        _check_finite,
+        _check_purity,
+        _check_feasible,
+        *([] if estimator_for(settings).traces else [_check_gradients]),
+    ]
+    faults = [fault for fault in _faults_in_play(game, 32, checks) if not fault.startswith(_RAISED)]
+    if game.hidden_chance:
+        faults.append(
+            "it draws chance from a generator of its own. That is seeded by the step where it can be, and the gap is "
+            "only a lower bound. Set `noise_size`, and use step()'s `noise` and start()'s `generator` instead."
+        )
+    for fault in faults:
+        if fault.startswith(_AT_ONCE):
+            raise InputError(f"{name}: {fault}")
+        warnings.warn(f"{name}: {fault}", stacklevel=1)
+
+
+def _told(error: Exception) -> str:
+    return str(error) if isinstance(error, Fault) else f"{_RAISED} Mend it where this points:\n{users_traceback(error)}"
+
+
+def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rollout], None]]) -> list[str]:
+    if not game.has_model:
+        return list(getattr(game, "faults", ()))
+    faults, players = [], (RandomPlayer(game, role) for role in ROLES)
+    try:
+        rows = play(game, *players, draw(game, games, ("check",)))  # type: ignore[call-arg, arg-type]
+    except Exception as error:
+        return [_told(error)]
+    for check in checks:
         try:
-            check(game, rows)
-        except Fault as fault:
-            faults.append(str(fault))
+            with keyed_chance(game, "check"):
+                check(game, rows)
         except Exception as error:
-            faults.append(f"The game raised an error. Mend it where this points:\n{users_traceback(error)}")
+            faults.append(_told(error))
     return faults
 
 
@@ -61,16 +111,14 @@ def _expect(name: str, value: Any, shape: tuple[int | None, ...], dtypes: tuple[
 def _check_round(game: Game) -> None:
     real, generator = (torch.float32,), generator_for("check")
     for role in ROLES:
-        if not isinstance(actions_of(game, role), Discrete | Continuous):
+        if not isinstance(actions_of(game, role), ActionSpace):
             raise Fault(f"{role}_actions is {actions_of(game, role)!r}. Use ray_stackelberg's Discrete or Continuous.")
     if not game.has_model:
         return
     state = _expect("start()", game.start(BATCH, generator), (BATCH, None), real)
     _expect("start_anywhere()", game.start_anywhere(BATCH, generator), tuple(state.shape), real)
     first, second = (
-        torch.randint(space.count, (BATCH,), generator=generator)
-        if isinstance(space, Discrete)
-        else space.squash(torch.randn(BATCH, space.size, generator=generator))
+        space.act(torch.zeros(BATCH, space.outputs), None, space.noise((BATCH,), generator), 1.0)
         for space in (game.leader_actions, game.follower_actions)
     )
     _expect("observe_leader()", game.observe_leader(state.clone()), (BATCH, None), real)
@@ -78,7 +126,7 @@ def _check_round(game: Game) -> None:
     _expect("constraint()", game.constraint(state.clone(), first, second), (BATCH, None), real)
     for role, mask in zip(ROLES, (game.leader_mask(state), game.follower_mask(state, first)), strict=True):
         if mask is not None:
-            _expect(f"{role}_mask()", mask, (BATCH, getattr(actions_of(game, role), "count", None)), (torch.bool,))
+            _expect(f"{role}_mask()", mask, (BATCH, actions_of(game, role).choices or None), (torch.bool,))
     step = game.step(state, first, second, torch.randn(BATCH, game.noise_size, generator=generator))
     if not isinstance(step, tuple) or len(step) != 3:
         raise Fault(f"step() returned a {type(step).__name__}. Return Step(state, reward), with outcome if games end.")
@@ -99,33 +147,35 @@ def _functions(game: Game) -> dict[str, Callable[..., Tensor]]:
     }
 
 
-def _inputs(game: Game, rows: Rows, count: int | None = SAMPLED_STATES) -> list[Tensor]:
+def _inputs(game: Game, rows: Rollout, count: int | None = SAMPLED_STATES) -> list[Tensor]:
     generator = generator_for("check")
-    picked = torch.randperm(len(rows["state"]), generator=generator)[:count].sort().values
+    picked = torch.randperm(len(rows.state), generator=generator)[:count].sort().values
     noise = torch.randn(len(picked), game.noise_size, generator=generator)
-    return [*(rows[name][picked] for name in ("state", "leader_action", "follower_action")), noise]
+    return [*(part[picked] for part in (rows.state, rows.leader.action, rows.follower.action)), noise]
 
 
-def _check_finite(game: Game, rows: Rows) -> None:
+def _check_finite(game: Game, rows: Rollout) -> None:
     inputs = _inputs(game, rows, None)
     for name, function in _functions(game).items():
         output = function(*(part.clone() for part in inputs))
         bad = ~output.isfinite().reshape(len(output), -1).all(dim=1) if output.numel() else output.new_zeros(1).bool()
         if bad.any():
+            when = f"{_AT_ONCE} " if bad[rows.round == 0].all() else ""
             raise Fault(
-                f"{name} is NaN or infinite at state {inputs[0][bad][0].tolist()}. "
+                f"{when}{name} is NaN or infinite at state {inputs[0][bad][0].tolist()}. "
                 "Guard each log, square root and division, and keep the state bounded."
             )
-    if not 0 <= rows["outcome"].min() <= rows["outcome"].max() <= len(game.outcomes):
-        raise Fault(f"step() gave outcomes {rows['outcome'].unique().tolist()}. Name each one above 0 in `outcomes`.")
+    if not 0 <= rows.outcome.min() <= rows.outcome.max() <= len(game.outcomes):
+        raise Fault(f"step() gave outcomes {rows.outcome.unique().tolist()}. Name each one above 0 in `outcomes`.")
 
 
-def _check_purity(game: Game, rows: Rows) -> None:
+def _check_purity(game: Game, rows: Rollout) -> None:
     def same(first: Tensor, second: Tensor) -> bool:
-        return torch.allclose(first, second, rtol=1e-4, atol=1e-5, equal_nan=True)
+        size = float(second.nan_to_num(0, 0, 0).abs().float().mean()) if second.numel() else 0.0
+        return torch.allclose(first, second, rtol=1e-4, atol=1e-5 * size, equal_nan=True)
 
     for name, start in [("start", game.start), ("start_anywhere", game.start_anywhere)]:
-        if not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
+        if not game.hidden_chance and not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
             raise Fault(f"{name}() has unseeded randomness. Pass `generator=generator` to every draw.")
     inputs = _inputs(game, rows)
     for name, function in _functions(game).items():
@@ -133,6 +183,8 @@ def _check_purity(game: Game, rows: Rows) -> None:
         output = function(*copies)
         if not all(map(same, inputs, copies)):
             raise Fault(f"{name} changes its arguments in place. Write `x = x + ...` for `x += ...`.")
+        if game.hidden_chance:
+            continue
         if not same(output, function(*copies)):
             raise Fault(
                 f"{name} has unseeded randomness. Set `noise_size`, and use step()'s `noise` in place of draws."
@@ -141,33 +193,23 @@ def _check_purity(game: Game, rows: Rows) -> None:
             raise Fault(f"{name} mixes the games of a batch. Give each sum, mean and norm `dim=1`.")
 
 
-def _check_feasible(game: Game, rows: Rows) -> None:
+def _check_feasible(game: Game, rows: Rollout) -> None:
     state, first, second, _ = _inputs(game, rows, 4096)
-    if isinstance(game.follower_actions, Continuous):
-        space, generator = game.follower_actions, generator_for("check")
-        best = torch.full((len(state),), -torch.inf)
-        for spread in (0.0, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0, 10.0):
-            tried = repair(game, state, first, space.squash(spread * torch.randn(second.shape, generator=generator)))
-            slack = torch.cat([game.constraint(state, first, tried), torch.zeros(len(state), 1)], dim=1)
-            best = best.maximum(slack.amin(dim=1).nan_to_num(0))
-        stuck = best < -1e-3
-    else:
-        mask, derived = game.follower_mask(state, first), Game.follower_mask(game, state, first)
-        if mask is None or derived is None:
-            return
-        if game.constraint(state, first, second).shape[1] and (mask != derived).float().mean() > 1e-3:
-            raise Fault("follower_mask() disagrees with constraint(). Make them equal, or delete follower_mask().")
-        stuck = ~mask.any(dim=1)
-    if stuck.any() and not game.handles_cornered:
-        raise Fault(
-            f"The follower has no feasible action at state {state[stuck][0].tolist()} after the leader's "
-            f"{first[stuck][0].tolist()}. Loosen the constraint, or end the game there in step() and set "
-            "`handles_cornered = True`."
-        )
+    if not game.follower_actions.choices:
+        if example := stuck_example(game, state, first, second):
+            raise Fault(stuck_sentence(example))
+        return
+    mask, derived = game.follower_mask(state, first), Game.follower_mask(game, state, first)
+    if mask is None or derived is None or game.hidden_chance:
+        return
+    if game.constraint(state, first, second).shape[1] and (mask != derived).float().mean() > 1e-3:
+        raise Fault("follower_mask() disagrees with constraint(). Make them equal, or delete follower_mask().")
+    if (stuck := ~mask.any(dim=1)).any() and not game.handles_cornered:
+        raise Fault(stuck_sentence({"state": state[stuck][0].tolist(), "leader_action": first[stuck][0].tolist()}))
 
 
-def _check_gradients(game: Game, rows: Rows) -> None:
-    if not game.differentiable or any(isinstance(actions_of(game, role), Discrete) for role in ROLES):
+def _check_gradients(game: Game, rows: Rollout) -> None:
+    if not game.differentiable or any(actions_of(game, role).choices for role in ROLES):
         return
     inputs, generator = _inputs(game, rows), generator_for("check")
     advice = "or set `differentiable = False` and train with REINFORCE."
@@ -190,10 +232,10 @@ def _check_gradients(game: Game, rows: Rows) -> None:
                 raise Fault(f"The gradient of {name} is broken: {error} Stay in torch, {advice}") from error
             if (~slope.isfinite().all(dim=1) & output.isfinite()).any():
                 raise Fault(f"The gradient of {name} by {argument} is NaN. Add 1e-12 under square roots, {advice}")
-            nudge = 1e-2 * torch.randn(point.shape, generator=generator)
+            nudge = 1e-2 * units_of(inputs[index]).scale * torch.randn(point.shape, generator=generator)
             with torch.no_grad():
                 change, predicted = (at(point + nudge) - at(point - nudge)) / 2, (slope * nudge).sum(dim=1)
-                wrong = (change - predicted).abs() > 0.1 * change.abs() + 1e-5 * (1 + output.abs())
+                wrong = (change - predicted).abs() > 0.1 * change.abs() + 1e-5 * (output.abs().mean() + output.abs())
             # Kinks and jumps spoil a few finite differences of a sound game.
             if wrong.float().mean() > 0.2:
                 raise Fault(

@@ -2,21 +2,36 @@
 
 import inspect
 import json
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
-from importlib.util import find_spec
-from types import ModuleType
-from typing import Any, get_type_hints
+from types import MappingProxyType
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, PositiveInt, ValidationError, create_model
+from pydantic import PositiveInt
 
-from ..errors import InputError, import_extra, nearest
+from ..disturbance import Disturbance
+from ..errors import InputError, nearest
 from ..game import Discount, Game
-from ..training.settings import refusal
-from .code import Files, import_user_module, source_files, users_traceback
+from .bundles import MAX_DATA_BYTES, Files, Source, files_opened
+from .code import users_traceback
+from .environments import (
+    GYMNASIUM,
+    PETTINGZOO,
+    RLLIB,
+    gymnasium_game,
+    multi_agent_game,
+    pettingzoo_game,
+    pettingzoo_module,
+)
+from .guard import guard
+from .params import checked_params, params_model
 
-PETTINGZOO = "pettingzoo:"
+Kind = TypeVar("Kind")
+#: The bundles of a run's own code, by the name that its config gives each.
+Code = Mapping[str, Files]
+NO_CODE: Code = MappingProxyType({})
 
 
 @cache
@@ -24,75 +39,116 @@ def built_in_games() -> dict[str, EntryPoint]:
     return {point.name: point for point in sorted(entry_points(group="ray_stackelberg.games"), key=lambda p: p.name)}
 
 
-def _module_of(name: str, files: Files | None) -> ModuleType:
-    if not name.startswith(PETTINGZOO):
-        return import_user_module(name.rpartition(":")[0], files)
-    import_extra("pettingzoo", "pettingzoo")
-    location = name.removeprefix(PETTINGZOO)
-    for package in ("pettingzoo", "pettingzoo.classic"):
-        if not files and not location.endswith(".py") and find_spec(f"{package}.{location.split('.')[0]}"):
-            return import_user_module(f"{package}.{location}")
-    return import_user_module(location, files)
+def location_of(name: str) -> str:
+    """The module or file within a name; empty where it has none."""
+    if name.startswith(PETTINGZOO):
+        return name.removeprefix(PETTINGZOO)
+    return name.removeprefix(GYMNASIUM).removeprefix(RLLIB).rpartition(":")[0]
 
 
-def game_files(name: str) -> dict[str, bytes]:
-    """The user's code behind a name, to be given to `build_game` elsewhere or later."""
-    return source_files(_module_of(name, None)) if ":" in name else {}
+def source_of(name: str, files: Files | None = None) -> Source:
+    if not location_of(name) or (name.startswith(PETTINGZOO) and not files and pettingzoo_module(name)):
+        return Source(None)
+    return Source.of(location_of(name), files)
 
 
-def game_class(name: str, files: Files | None = None) -> type[Game]:
-    if ":" not in name:
-        if name not in built_in_games():
-            raise InputError(
-                f"game.name = {name!r}: no such game. {nearest(name, built_in_games())} "
-                "Your own game is named 'module:Class' or 'path/to/file.py:Class'."
-            )
-        return built_in_games()[name].load()
-    module, wanted = _module_of(name, files), name.rpartition(":")[2]
-    games = {
-        key: value
-        for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Game) and value is not Game
+def class_named(key: str, name: str, base: type[Kind], source: Source) -> type[Kind]:
+    """`module:Class` or `path/to/file.py:Class`, which the config gives as `key`."""
+    location, _, wanted = name.rpartition(":")
+    if not location:
+        raise InputError(f"{key} = {name!r}: name a subclass of {base.__name__} as 'path/to/file.py:Class'.")
+    found = {
+        each: value
+        for each, value in vars(source.load(location)).items()
+        if isinstance(value, type) and issubclass(value, base) and value is not base
     }
-    if wanted not in games:
-        raise InputError(f"game.name = {name!r}: '{wanted}' is no subclass of Game there. {nearest(wanted, games)}")
-    return games[wanted]
+    if wanted not in found:
+        raise InputError(
+            f"{key} = {name!r}: '{wanted}' is no subclass of {base.__name__} there. {nearest(wanted, found)}"
+        )
+    return found[wanted]
 
 
-def build_game(name: str, params: Mapping[str, Any], files: Files | None = None) -> Game:
-    if not name.startswith(PETTINGZOO):
-        return construct(game_class(name, files), params)
-    from ..adapters.sessions import PettingZooSession
-
-    module = _module_of(name, files)
-    if not callable(getattr(module, "env", None)):
-        raise InputError(f"game.name = {name!r}: that module has no env(). Name one such as classic.tictactoe_v3.")
-    return environment_game(lambda rest: PettingZooSession(module.env(**rest)), params)
-
-
-def _limits(horizon: PositiveInt = 200, discount: Discount = 1.0) -> None:
-    """The parameters of a wrapped environment that are ours. The rest go to the environment."""
+def game_class(name: str, source: Source) -> type[Game]:
+    if ":" in name:
+        return class_named("game.name", name, Game, source)  # type: ignore[type-abstract]
+    if name not in built_in_games():
+        raise InputError(
+            f"game.name = {name!r}: no such game. {nearest(name, built_in_games())} "
+            "Your own game is named 'module:Class' or 'path/to/file.py:Class'."
+        )
+    return built_in_games()[name].load()
 
 
-def environment_game(new_session: Callable[[dict[str, Any]], Any], params: Mapping[str, Any]) -> Game:
-    from ..adapters.environment import EnvironmentGame
+def build_game(name: str, params: Mapping[str, Any], code: Code = NO_CODE, guarded: bool = True) -> Game:
+    """From the run's own `code` where that has the name, and else from where the name points."""
+    return _build(name, params, source_of(name, code.get(name)), code, guarded)
 
-    rest = dict(params)
-    limits = checked_params(_limits, {key: rest.pop(key) for key in ("horizon", "discount") if key in rest})
+
+def _build(name: str, params: Mapping[str, Any], source: Source, code: Code, guarded: bool = True) -> Game:
     try:
-        return EnvironmentGame(lambda: new_session(rest), **limits)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"The environment failed with game.params = {rest}:\n{users_traceback(error)}") from error
+        if name.startswith(PETTINGZOO):
+            return pettingzoo_game(name, params, source)
+        if name.startswith(RLLIB):
+            members, wanted = vars(source.load(location_of(name))), name.rpartition(":")[2]
+            if not callable(members.get(wanted)):
+                raise InputError(f"game.name = {name!r}: name a MultiAgentEnv as 'rllib:path/to/file.py:Class'.")
+            return multi_agent_game(members[wanted], params, source)
+        if name.startswith(GYMNASIUM):
+            own = params.get("adversary")
+            kind = own and class_named("game.params.adversary", own, Disturbance, source_of(own, code.get(own)))  # type: ignore[type-abstract]
+            return gymnasium_game(name, params, source, kind)
+        return construct(game_class(name, source), params, source, guarded and ":" in name)
+    except InputError as error:
+        # A relative path that the current folder lacks is most likely meant from the game's own folder.
+        if not isinstance(error.__cause__, FileNotFoundError) or source.package is None or source.home:
+            raise
+        source.home = source.package.root
+        return _build(name, params, source, code, guarded)
 
 
-def construct(kind: type[Game], params: Mapping[str, Any]) -> Game:
+def game_files(name: str, params: Mapping[str, Any], code: Code = NO_CODE) -> dict[str, bytes]:
+    """The bundle of the user's code and data behind a name. Warns of each file that the game needs and it lacks."""
+    source = source_of(name)
+    if source.package is None:
+        return {}
+    _build(name, params, source, code)._close()
+    files, too_large = source.bundle(params.values())
+    try:
+        copy = Source.of(name, files)
+        _build(name, params, copy, code)._close()
+    except InputError as error:
+        lacking = (
+            f"{', '.join(map(str, too_large))} would take its data over {MAX_DATA_BYTES // 10**6} MB"
+            if too_large
+            else error
+        )
+        raise InputError(
+            f"{name} cannot be carried to workers: {lacking}. Keep the file on storage that every node sees, and "
+            "open it by an absolute path."
+        ) from None
+    for path in copy.left_behind():
+        warnings.warn(
+            f"{name} opens {path}, which is left behind: only files opened by a relative path, or from the game's own "
+            f"folder, are carried, up to {MAX_DATA_BYTES // 10**6} MB. Every node and every later use of the run needs "
+            "it in that place.",
+            stacklevel=1,
+        )
+    return files
+
+
+def _limits(horizon: PositiveInt, discount: Discount) -> None:
+    """What every game must have."""
+
+
+def construct(kind: type[Game], params: Mapping[str, Any], source: Source | None = None, guarded: bool = True) -> Game:
+    source = source or Source(None)
     if inspect.isabstract(kind):
         raise InputError(f"{kind.__name__} lacks {', '.join(sorted(kind.__abstractmethods__))}. Define them.")
     checked = checked_params(kind.__init__, params)
     try:
-        game = kind(**checked)
+        with source.running():
+            game = kind(**checked)
     except ValueError as error:
         raise InputError(f"game.params: {error}") from error
     except Exception as error:
@@ -101,56 +157,22 @@ def construct(kind: type[Game], params: Mapping[str, Any]) -> Game:
         if not hasattr(game, attribute):
             raise InputError(f"{kind.__name__} has no `{attribute}`. Set it on the class; see docs/games.md.")
     checked_params(_limits, {"horizon": game.horizon, "discount": game.discount})
+    if guarded:
+        with files_opened() as opened:
+            guard(game, source.home)
+        source.opened.update(opened)
     return game
-
-
-@cache
-def _params_model(function: Callable[..., Any]) -> type[BaseModel]:
-    """A model of a constructor's arguments, from its annotations or else the types of its defaults."""
-    try:
-        hints = get_type_hints(function, include_extras=True)
-    except (NameError, TypeError):
-        hints = {}
-    fields: dict[str, Any] = {}
-    open_ended = False
-    for name, parameter in inspect.signature(function).parameters.items():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            open_ended = function is not object.__init__
-        elif name != "self" and parameter.kind is not parameter.VAR_POSITIONAL:
-            default = ... if parameter.default is parameter.empty else parameter.default
-            guess = {bool: bool, int: int | float, float: float, str: str}.get(type(default), Any)
-            fields[name] = (hints.get(name, guess), default)
-    config = ConfigDict(
-        extra="allow" if open_ended else "forbid",
-        allow_inf_nan=False,
-        arbitrary_types_allowed=True,
-        protected_namespaces=(),
-    )
-    return create_model("Params", __config__=config, **fields)
-
-
-def checked_params(function: Callable[..., Any], params: Mapping[str, Any]) -> dict[str, Any]:
-    model = _params_model(function)
-    try:
-        try:
-            # As JSON, strict types still let a list stand for a tuple.
-            checked = model.model_validate_json(json.dumps(params), strict=True)
-        except TypeError:  # Objects, given from Python.
-            checked = model.model_validate(params)
-    except ValidationError as error:
-        raise refusal(model, error, "game.params.") from None
-    return {name: getattr(checked, name) for name in params}
 
 
 def default_params(name: str, files: Files | None = None) -> dict[str, Any]:
     """The defaults that JSON can hold. A run folder records them, so later changes do not alter its game."""
-    if name.startswith(PETTINGZOO):
-        return {}
-    defaults = {}
-    for key, field in _params_model(game_class(name, files).__init__).model_fields.items():
+    if name.startswith((PETTINGZOO, GYMNASIUM, RLLIB)):
+        return {"disturbance": 0.05} if name.startswith(GYMNASIUM) else {}
+    defaults, constructor = {}, game_class(name, source_of(name, files)).__init__
+    for key, field in params_model(constructor).model_fields.items():
         try:
             defaults[key] = json.loads(json.dumps(field.default, allow_nan=False))
-            checked_params(game_class(name, files).__init__, {key: defaults[key]})
+            checked_params(constructor, {key: defaults[key]})
         except (TypeError, ValueError):
             defaults.pop(key, None)
     return defaults

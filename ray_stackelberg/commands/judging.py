@@ -1,23 +1,29 @@
-"""`evaluate`, `tournament` and `export`."""
+"""`evaluate`, `tournament`, `solve` and `export`."""
 
 import sys
 from contextlib import redirect_stdout
 from typing import Any
 
-from ..evaluation.gap import Effort
-from ..runs import comparing
-from ..runs.export import export_policies
-from ..runs.loading import open_pair
+from ..api import Run
+from ..catalog.check import screen
+from ..catalog.games import build_game
+from ..config.files import parse_overrides
+from ..config.sections import make_config
+from ..evaluation.solving import game_value
+from ..evaluation.verdict import sentences
+from ..experiments.sources import read_source
 from ..runs.storage import folder_at
 from ..runs.tables import short
+from ..saved import comparing
+from ..saved.export import export_policies
+from ..saved.opening import open_pair
+from ..terminal import print_json, print_table, say
 from ..training.threads import use_threads
-from .terminal import print_json, print_table, say
 
 
 def evaluate(directory: str, against: str, games: int | None, seed: int, width: int, steps: int, as_json: bool) -> None:
-    use_threads(1)
     with redirect_stdout(sys.stderr):  # A game that prints must not spoil the JSON.
-        result = comparing.evaluate(open_pair(directory), against, games, seed, Effort(width, steps))
+        result = Run(directory).evaluate(against, games, seed, width, steps)
     if as_json:
         print_json(result)
     elif against == "best-response":
@@ -27,9 +33,15 @@ def evaluate(directory: str, against: str, games: int | None, seed: int, width: 
             ["", "our follower, best leader", "our leader, best follower"],
             [[name, *(case[name] for case in cases)] for name in cases[0]],
         )
-        outcomes = f", {short(result['outcome_gap'])} in outcomes" if "outcome_gap" in result else ""
-        certainty = "exact" if result["exact"] else "a lower bound: a stronger reply may exist"
-        say(f"Gap: {short(result['gap'])} in return{outcomes} ({certainty}).")
+        if rows := result.get("robustness"):
+            title = "The environment's own return under a rising disturbance:"
+            print_table(
+                title,
+                ["disturbance", "against our adversary", "against a random one"],
+                [list(row.values()) for row in rows],
+            )
+        for line in sentences(result):
+            say(line)
     else:
         columns = {f"as {result['role']}" if result.get("role") in ("leader", "follower") else "value": result}
         columns.update({"as leader": result["as_leader"]} if "as_leader" in result else {})
@@ -61,6 +73,23 @@ def tournament(directories: list[str], games: int, seed: int, as_json: bool) -> 
             for each in result["matches"]
         ],
     )
+
+
+def solve(source: str, arguments: list[str], as_json: bool) -> None:
+    use_threads(1)
+    with redirect_stdout(sys.stderr):
+        choice = make_config(*read_source(source, parse_overrides(arguments))[:2]).game
+        screen(game := build_game(choice.name, choice.params), choice.name)
+        result = game_value(game)
+    if as_json:
+        print_json(result)
+    else:
+        how = (
+            "exactly, by listing every state"
+            if result["method"] == "exact"
+            else f"± {short(result['error'])}, on a grid"
+        )
+        say(f"The value of {choice.name}, the follower's mean return from the starts: {result['value']:.5g} {how}.")
 
 
 def export(directory: str, out: str | None) -> None:

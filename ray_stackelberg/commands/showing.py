@@ -2,15 +2,14 @@
 
 import time
 
+from .. import api
 from ..catalog.check import check_game
 from ..catalog.games import build_game, built_in_games
+from ..config.files import parse_overrides, presets
 from ..errors import InputError
-from ..report.page import REPORT, write_report
-from ..runs.files import parse_overrides, presets
 from ..runs.folder import Run
-from ..runs.storage import WritableFolder, folder_at
-from ..training.threads import use_threads
-from .terminal import print_json, print_summary, print_table, say
+from ..runs.storage import folder_at
+from ..terminal import print_json, print_summary, print_table, say
 
 WATCH_SECONDS = 10
 
@@ -28,18 +27,11 @@ def status(directory: str, as_json: bool) -> None:
         say(f"To go on: ray-stackelberg resume {directory}")
 
 
-def write_and_announce_report(folder: WritableFolder) -> None:
-    use_threads(1)
-    for line in write_report(folder):
-        say(line)
-    say(f"Report: {folder / REPORT}")
-
-
 def report(directory: str, watch: bool) -> None:
     folder = folder_at(directory)
     while True:
         running, started = Run(folder).live_summary()["status"] == "running", time.monotonic()
-        write_and_announce_report(folder)
+        api.Run(directory).report()
         if not (watch and running):
             return
         # Judging the best trial takes a core, so rest for longer than that took.
@@ -50,7 +42,7 @@ def report(directory: str, watch: bool) -> None:
 
 def check(name: str, arguments: list[str]) -> None:
     params = {key.removeprefix("game.params."): value for key, value in parse_overrides(arguments).items()}
-    if faults := check_game(build_game(name, params)):
+    if faults := check_game(build_game(name, params, guarded=False)):
         raise InputError("\n".join([f"{name} has faults:", *(f"- {fault}" for fault in faults)]))
     say(f"{name}: no faults found.")
 

@@ -9,19 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..game import Continuous, Game, Role, action_counts
-from ..policies.lookahead import Table, payoff_table
-from ..policies.players import Player
-from ..rollouts.draws import Draws, draw
-from ..rollouts.play import discounts, play, sum_by_game
-from .matches import evaluation_draws, kept_feasible, repair
+from ..game import Game, Role, action_counts, is_random
+from ..policies.backup import Table, certain, payoff_table
+from ..policies.feasibility import Projection
+from ..policies.players import Player, kept_feasible
+from ..rollouts.draws import draw
+from ..rollouts.measuring import measured_spaces
+from ..rollouts.play import play
+from .matches import evaluation_draws
 
 SEARCH_STEPS = 120
 
 
 def has_bellman_error(game: Game) -> bool:
     """It needs a model, and actions that can be enumerated or optimised by gradient."""
-    continuous = isinstance(game.leader_actions, Continuous) and isinstance(game.follower_actions, Continuous)
+    continuous = not (game.leader_actions.choices or game.follower_actions.choices)
     return game.has_model and (action_counts(game) is not None or (continuous and game.differentiable))
 
 
@@ -30,7 +32,7 @@ class MonteCarlo:
 
     def __init__(self, game: Game, players: Mapping[Role, Player], rollouts: int, seed: int) -> None:
         self.game, self.leader, self.follower = game, players["leader"], kept_feasible(players["follower"])
-        random = game.noise_size or self.leader.stochastic or self.follower.stochastic
+        random = is_random(game) or self.leader.stochastic or self.follower.stochastic
         self.draws = draw(game, rollouts if random else 1, ("bellman", seed))
         self.first_noises = self.draws.transition[0]
 
@@ -38,33 +40,34 @@ class MonteCarlo:
         """The return of rollout number `rollout[i]` from `state[i]`, after `elapsed` rounds have gone."""
         if elapsed == self.game.horizon or not len(state):
             return state.new_zeros(len(state))
-        chosen = self.draws.select(rollout)
-        rest = Draws(state, chosen.leader[elapsed:], chosen.follower[elapsed:], chosen.transition[elapsed:])
-        rows = play(self.game, self.leader, self.follower, rest)
-        return sum_by_game(rows, discounts(rows, self.game.discount) * rows["reward"], len(state))
+        rest = replace(self.draws.select(rollout).rounds(slice(elapsed, None)), start=state)
+        return play(self.game, self.leader, self.follower, rest, elapsed).returns(self.game.discount, len(state))
 
-    def spread(self, *columns: Tensor) -> list[Tensor]:
+    def for_each_rollout(self, *columns: Tensor) -> list[Tensor]:
         """Each row once for each rollout, and last the rollouts' numbers."""
         count = len(self.draws)
         repeated = [column.repeat_interleave(count, dim=0) for column in columns]
         return [*repeated, torch.arange(count).repeat(len(columns[0]))]
 
     def state_value(self, state: Tensor) -> Tensor:
-        states, rollout = self.spread(state)
+        states, rollout = self.for_each_rollout(state)
         return self.value(states, rollout, 0).view(len(state), -1).mean(dim=1)
 
     def action_value(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
         """`q = E[r + γV(s')]`."""
-        states, firsts, seconds, rollout = self.spread(state, leader_action, follower_action)
+        states, firsts, seconds, rollout = self.for_each_rollout(state, leader_action, follower_action)
         after, reward, outcome = self.game.step(states, firsts, seconds, self.first_noises[rollout])
         goes_on = torch.ones_like(reward, dtype=torch.bool) if outcome is None else outcome == 0
         later = torch.zeros_like(reward).masked_scatter(goes_on, self.value(after[goes_on], rollout[goes_on], 1))
         return (reward + self.game.discount * later).view(len(state), -1).mean(dim=1)
 
     def table(self, state: Tensor) -> Table:
-        table = payoff_table(self.game, state, lambda after: after.new_zeros(len(after)))
+        game, median = self.game, certain(torch.zeros(1, self.game.noise_size))
+        table, _ = payoff_table(game, lambda after, _: after[:, 0] * 0, state, torch.zeros(len(state)).long(), median)
         index, first, second = (table.allowed & table.legal[:, :, None]).nonzero().t()
-        table.payoff[index, first, second] = self.action_value(state[index], first, second)
+        table.payoff[index, first, second] = self.action_value(
+            state[index], game.leader_actions.at(first), game.follower_actions.at(second)
+        )
         return table
 
 
@@ -95,25 +98,39 @@ def bellman_check(
 def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     """`min_a max_b q` by gradient descent ascent from the players' own actions: a local saddle point."""
     game, leader, follower = simulation.game, simulation.leader, simulation.follower
-    spaces = game.leader_actions, game.follower_actions
-    assert isinstance(spaces[0], Continuous) and isinstance(spaces[1], Continuous)
+    spaces = list(measured_spaces(game).values())
     noise = replace(simulation.draws.select(torch.zeros(len(state), dtype=torch.long)), start=state)
-    first = leader.move(state, None, noise.leader[0]).action.clone().requires_grad_()
-    second = follower.move(state, first.detach(), noise.follower[0]).action.clone().requires_grad_()
-    groups: list[dict[str, Any]] = [{"params": [first]}, {"params": [second], "maximize": True}]
-    optimizer = torch.optim.Adam(groups, betas=(0.5, 0.9))
+    first = leader.move(state, None, noise.leader[0], 0).action
+    own = first, follower.move(state, first, noise.follower[0], 0).action
+    # Steps from the players' own actions, in units of the usual action.
+    moves = [torch.zeros_like(action, requires_grad=True) for action in own]
+    groups: list[dict[str, Any]] = [{"params": moves[:1]}, {"params": moves[1:], "maximize": True}]
+    optimizer, projection = torch.optim.Adam(groups, betas=(0.5, 0.9)), Projection(game, spaces[1])
     for step in range(SEARCH_STEPS + 1):
         with torch.enable_grad():
-            values = simulation.action_value(state, first, repair(game, state, first, second))
+            first, wish = (at + space.units.scale * move for at, space, move in zip(own, spaces, moves, strict=True))
+            values = simulation.action_value(state, first, _on_constraint(projection, state, first, wish))
             optimizer.zero_grad()
             values.sum().backward()
         # The follower's larger steps keep it at its best reply while the leader moves.
         for group, rate in zip(optimizer.param_groups, (0.15, 0.3), strict=True):
             group["lr"] = rate * (1 - step / SEARCH_STEPS) ** 2
         optimizer.step()
-        first.copy_(spaces[0].project(first))
-        second.copy_(spaces[1].project(second))
+        for at, space, move in zip(own, spaces, moves, strict=True):
+            move.copy_((space.project(at + space.units.scale * move) - at) / space.units.scale)
     return values.detach()
+
+
+def _on_constraint(projection: Projection, state: Tensor, first: Tensor, wish: Tensor) -> Tensor:
+    """The projected action, with the gradient of a point that stays on the boundary as `first` and `wish` move."""
+    action = projection(state, first.detach(), wish.detach()).action
+    moved = (action != wish).any(dim=1, keepdim=True)
+    action = action + (wish - wish.detach())
+    if not moved.any() or not (slack := projection.game.constraint(state, first, action).amin(dim=1)).requires_grad:
+        return action
+    (normal,) = torch.autograd.grad(slack.sum(), action, retain_graph=True, materialize_grads=True)
+    step = moved * normal / normal.square().sum(dim=1, keepdim=True).clamp(min=1e-30)
+    return action - (slack - slack.detach())[:, None] * step
 
 
 def commitment_value(payoff: np.ndarray) -> float:
@@ -132,8 +149,9 @@ def commitment_value(payoff: np.ndarray) -> float:
 
 
 def _strategy_check(simulation: MonteCarlo, state: Tensor, table: Table) -> dict[str, float]:
-    states, rollout = simulation.spread(state)
-    actions = simulation.leader.move(states, None, simulation.draws.leader[0][rollout]).action.view(len(state), -1)
+    states, rollout = simulation.for_each_rollout(state)
+    actions = simulation.leader.move(states, None, simulation.draws.leader[0][rollout], 0).action
+    actions = simulation.game.leader_actions.index(actions).view(len(state), -1)
     # A reply that the leader's move makes infeasible counts as the follower's worst feasible one.
     worst = table.payoff.where(table.allowed, math.inf).amin(dim=2, keepdim=True)
     matrices = table.payoff.where(table.allowed, worst).double()

@@ -1,70 +1,105 @@
 """Finite games, solved by dynamic programming on `min_a max_{b feasible}`."""
 
 import math
-from dataclasses import dataclass, replace
+import time
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..game import Game, Role, action_counts, other
-from ..policies.lookahead import Table, playable
+from ..policies.backup import Table, follower_options, leader_options, mixed_solution
+from ..policies.feasibility import repeated
+from ..policies.inputs import Round
 from ..policies.players import Move, Player
 from ..rollouts.draws import Draws
 from .matches import Match, meet, outcome_worth
 
-MAX_TRANSITIONS = 20_000_000
+#: The budget for listing a game: about 250 MB, and a minute.
+MAX_TRANSITIONS, MAX_SECONDS = 10_000_000, 60
+# `solve` lists states past the horizon too, while there are few, so that each has a value for a whole game.
+SPARE_ROUNDS, SPARE_TRANSITIONS = 200, 200_000
+
+
+class TooLarge(InputError):
+    """Listing the game would take more than its budget."""
 
 
 def is_finite(game: Game) -> bool:
-    return action_counts(game) is not None and game.finite_starts() is not None
+    return action_counts(game) is not None and not game.hidden_chance and game.finite_starts() is not None
 
 
 class FiniteGame:
-    """Every state that play can reach, and each transition, indexed `[state, a, b, chance]`."""
+    """Every state that play can reach within the horizon, and each transition, indexed `[state, a, b, chance]`.
+
+    States are numbered in the order of `first_round`, the earliest round in which each can occur. The game is
+    `closed` if no transition leads to a state that is not listed.
+    """
 
     @torch.no_grad()
-    def __init__(self, game: Game) -> None:
-        starts, counts = game.finite_starts(), action_counts(game)
-        if starts is None or counts is None:
-            raise InputError(f"{type(game).__name__} is not finite: it needs discrete actions and `finite_starts`.")
+    def __init__(self, game: Game, spare_rounds: int = 0) -> None:
+        starts, counts, name = game.finite_starts(), action_counts(game), type(game).__name__
+        if starts is None or counts is None or game.hidden_chance:
+            raise InputError(
+                f"{name} is not finite: it needs discrete actions, `finite_starts` and no chance but `noise`."
+            )
         self.game, self.counts = game, counts
         self.noise, self.chances = game.finite_noise()
         if self.noise.shape[1] != game.noise_size:
-            raise InputError(f"{type(game).__name__} is finite and random, so it must define `finite_noise`.")
+            raise InputError(f"{name} is finite and random, so it must define `finite_noise`.")
         self._numbers: dict[tuple[float, ...], int] = {}
+        self._fresh: list[tuple[float, ...]] = []
         self.starts = self._register(starts)
-        parts, expanded = [], 0
-        while expanded < len(self._numbers):
-            if len(self._numbers) * math.prod(counts) * len(self.chances) > MAX_TRANSITIONS:
-                raise InputError(f"{type(game).__name__} has over {MAX_TRANSITIONS:,} transitions: too many to solve.")
-            frontier = torch.tensor(list(self._numbers)[expanded:], dtype=starts.dtype)
-            expanded += len(frontier)
-            parts.append((frontier, *self._expand(frontier)))
-        self.states, self.legal, self.allowed, self.next, self.reward, self.outcome = map(
+        parts, each, deadline = [], math.prod(counts) * len(self.chances), time.monotonic() + MAX_SECONDS
+        for round in range(game.horizon + spare_rounds):
+            if not self._fresh or (round >= game.horizon and len(self._numbers) * each > SPARE_TRANSITIONS):
+                break
+            fresh, self._fresh = torch.tensor(self._fresh, dtype=starts.dtype), []
+            too_many = len(self._numbers) * each > MAX_TRANSITIONS
+            for states in fresh.split(max(1, 200_000 // each)):
+                if too_many or time.monotonic() > deadline:
+                    raise TooLarge(
+                        f"{name} is too large to list: over {MAX_TRANSITIONS:,} transitions or {MAX_SECONDS} seconds."
+                    )
+                parts.append((states, torch.full((len(states),), round), *self._expand(states)))
+        self.states, self.first_round, self.legal, self.allowed, following, self.reward, self.outcome = map(
             torch.cat, zip(*parts, strict=True)
         )
+        self.closed, self.next = not self._fresh, following.where(following < len(self.states), 0)
 
     def _register(self, states: Tensor) -> Tensor:
-        numbers = self._numbers
-        return torch.tensor([numbers.setdefault(tuple(row), len(numbers)) for row in states.tolist()], dtype=torch.long)
+        found = []
+        for row in map(tuple, states.tolist()):
+            if row not in self._numbers:
+                self._numbers[row] = len(self._numbers)
+                self._fresh.append(row)
+            found.append(self._numbers[row])
+        return torch.tensor(found, dtype=torch.long)
 
     def numbers(self, states: Tensor) -> Tensor:
-        return torch.tensor([self._numbers[tuple(row)] for row in states.tolist()])
+        found = [self._numbers.get(tuple(row), len(self.states)) for row in states.tolist()]
+        if found and max(found) >= len(self.states):
+            raise InputError(
+                f"No game reaches the state {states[found.index(max(found))].tolist()}. Give one that does."
+            )
+        return torch.tensor(found, dtype=torch.long)
 
     def _expand(self, states: Tensor) -> tuple[Tensor, ...]:
         game, shape = self.game, (len(states), *self.counts, len(self.chances))
         state, first, second, chance = torch.cartesian_prod(*map(torch.arange, shape)).t()
-        pair_state, pair_first = torch.cartesian_prod(*map(torch.arange, shape[:2])).t()
-        legal = playable(game.leader_mask(states), len(states), shape[1], states.device)
-        mask = game.follower_mask(states[pair_state], pair_first)
-        allowed = playable(mask, len(pair_state), shape[2], states.device).view(shape[:3])
-        after, reward, outcome = game.step(states[state], first, second, self.noise[chance])
+        leads = leader_options(game, states)
+        allowed = follower_options(game, repeated(states, shape[1]), leads.actions.flatten(0, 1)).allowed.view(
+            shape[:3]
+        )
+        actions = game.leader_actions.at(first), game.follower_actions.at(second)
+        after, reward, outcome = game.step(states[state], *actions, self.noise[chance])
         outcome = torch.zeros_like(state) if outcome is None else outcome.long()
-        goes_on = (outcome == 0) & legal[state, first] & allowed[state, first, second]
-        following = torch.zeros_like(state)
+        playable = leads.allowed[state, first] & allowed[state, first, second]
+        following, goes_on = torch.zeros_like(state), playable & (outcome == 0)
         following[goes_on] = self._register(after[goes_on])
-        return legal, allowed, following.view(shape), reward.double().view(shape), outcome.view(shape)
+        reward = reward.double().where(playable, 0)
+        return leads.allowed, allowed, following.view(shape), reward.view(shape), outcome.view(shape)
 
     def expected(self, now: Tensor, later: Tensor, discount: float) -> Tensor:
         """`E[now + discount · later(s')]`, `[state, a, b]`; an ended game has no later."""
@@ -75,21 +110,38 @@ class FiniteGame:
 
 
 class _TablePlayer(Player):
-    """Plays `actions[round, state]`, or `actions[round, state, a]`. The round reaches it in place of noise."""
+    """Plays by `chances[round, state, action]`, or for a follower that sees the move `[round, state, a, action]`."""
 
-    def __init__(self, finite: FiniteGame, role: Role, actions: Tensor) -> None:
+    def __init__(self, finite: FiniteGame, role: Role, chances: Tensor) -> None:
         super().__init__(finite.game, role)
-        self.finite, self.actions = finite, actions
+        self.finite, self.chances = finite, chances
+        self.stochastic = chances.is_floating_point()
 
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
-        round_ = 0 if noise is None or len(self.actions) == 1 else noise.long()
-        chosen = self.actions[round_, self.finite.numbers(state)]
-        return Move(chosen if leader_action is None else chosen.gather(1, leader_action[:, None]).squeeze(1))
+    def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
+        chances = self.chances[torch.as_tensor(round).clamp(max=len(self.chances) - 1), self.finite.numbers(state)]
+        if chances.dim() == 3 and leader_action is not None:
+            chances = chances[torch.arange(len(state)), self.game.leader_actions.index(leader_action)]
+        return chances.float()
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        chances = self.probabilities(state, leader_action, round)
+        if noise is None or not self.stochastic:
+            return Move(self.space.at(chances.argmax(dim=1)))
+        running = chances.cumsum(dim=1)
+        return Move(self.space.at((running[:, :-1] <= noise[:, None] * running[:, -1:]).sum(dim=1)))
+
+
+def _surely(choice: Tensor, count: int) -> Tensor:
+    return choice[..., None] == torch.arange(count)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The value from the start states, the value of each state, and players that attain them."""
+    """The value from the start states, the value of each state, and players that attain them.
+
+    `values` are for a whole game from that state. Where play never stops reaching new states, they are for the rest
+    of the game from the first round in which the state can occur.
+    """
 
     value: float
     states: Tensor
@@ -99,58 +151,84 @@ class Solution:
 
 
 def solve(game: Game) -> Solution:
-    """Value iteration, `V <- min_a max_{b feasible} E[r + γV(s')]`, once for each round of the horizon.
+    """Backward induction, `V_t = min_a max_{b feasible} E[r + γV_{t+1}(s')]`. The players take the round.
 
-    The players are stationary: they always act as if the whole horizon remained.
+    Where both move at once, each state's matrix game is solved, and the players draw from its mixed strategies.
     """
-    if game.simultaneous:
-        raise InputError("The exact solver needs a game played in turn, not a simultaneous one.")
-    finite = FiniteGame(game)
-    values = torch.zeros(len(finite.states), dtype=torch.float64)
+    finite = FiniteGame(game, SPARE_ROUNDS)
+    values, leader, follower = [torch.zeros(len(finite.states), dtype=torch.float64)], list[Tensor](), list[Tensor]()
     for _ in range(game.horizon):
-        table = finite.table(values)
-        values = table.value()
-    leader = table.replies().where(table.legal, math.inf).argmin(dim=1)
-    follower = table.payoff.where(table.allowed, -math.inf).argmax(dim=2)
+        table = finite.table(values[-1])
+        if game.simultaneous:
+            value, first, second = mixed_solution(table)
+        else:
+            value, first = table.value(), _surely(table.choice(), finite.counts[0])
+            second = _surely(table.payoff.where(table.allowed, -math.inf).argmax(dim=2), finite.counts[1])
+        for series, part in ((values, value), (leader, first), (follower, second)):
+            series.append(part)
+    kept = torch.arange(len(finite.states))[finite.first_round < (math.inf if finite.closed else game.horizon)]
+    left = game.horizon - finite.first_round[kept] * (not finite.closed)
     return Solution(
-        float(values[finite.starts].mean()),
-        finite.states,
-        values,
-        _TablePlayer(finite, "leader", leader[None]),
-        _TablePlayer(finite, "follower", follower[None]),
+        float(values[-1][finite.starts].mean()),
+        finite.states[kept],
+        torch.stack(values)[left, kept],
+        _TablePlayer(finite, "leader", torch.stack(leader[::-1])),
+        _TablePlayer(finite, "follower", torch.stack(follower[::-1])),
     )
+
+
+def exact_value(finite: FiniteGame) -> Tensor:
+    """The game's value from each start."""
+    value = torch.zeros(len(finite.states), dtype=torch.float64)
+    for _ in range(finite.game.horizon):
+        value = mixed_solution(finite.table(value))[0] if finite.game.simultaneous else finite.table(value).value()
+    return value[finite.starts]
+
+
+def _chances_of(finite: FiniteGame, player: Player, round: int) -> Tensor:
+    """`[state, a, 1]` for a leader and `[state, a, b]` for a follower; 0 at states that cannot occur yet."""
+    (firsts, seconds), states = finite.counts, finite.states[finite.first_round <= round]
+    if player.role == "leader":
+        found = player.probabilities(states, None, round)[:, :, None]
+    else:
+        leads = leader_options(finite.game, states).actions.flatten(0, 1)
+        found = player.probabilities(repeated(states, firsts), leads, round).view(-1, firsts, seconds)
+    found = found.double() / found.double().sum(dim=1 if player.role == "leader" else 2, keepdim=True)
+    return torch.cat([found, found.new_zeros(len(finite.states) - len(found), *found.shape[1:])])
 
 
 @torch.no_grad()
 def exact_reply(finite: FiniteGame, opponent: Player, draws: Draws) -> tuple[float, Tensor, Match]:
-    """Against a deterministic player: the best reply's return, and the rate of each outcome under the reply
-    that is best by outcome, both over all start states; and that reply played on `draws`.
+    """The best reply's return, and the rate of each outcome under the reply that is best by outcome and then by
+    return, both over all start states; and that reply played on `draws`. The opponent may be mixed.
     """
-    game, role, (first, second) = finite.game, other(opponent.role), finite.counts
-    every, sign = torch.arange(len(finite.states)), 1 if role == "follower" else -1
-    if role == "follower":
-        fixed = opponent.act(finite.states)
-        pairs = every[:, None], fixed[:, None], torch.arange(second)
-        options = finite.allowed[every, fixed]
-    else:
-        leader_actions = torch.arange(first).repeat(len(every))
-        fixed = opponent.act(finite.states.repeat_interleave(first, dim=0), leader_actions).view(-1, first)
-        pairs = every[:, None], torch.arange(first), fixed
-        options = finite.legal
-    # What remains is one player's problem, indexed [state, own action, chance].
-    following, reward, outcome = finite.next[pairs], finite.reward[pairs], finite.outcome[pairs]
-    chances, worth, goes_on = finite.chances.double(), outcome_worth(game).double(), outcome == 0
-    ended = torch.nn.functional.one_hot(outcome, len(worth)).double()
-    value = torch.zeros(len(every), dtype=torch.float64)
-    rates = torch.nn.functional.one_hot(torch.zeros_like(every), len(worth)).double()
-    plan = []
-    for _ in range(game.horizon):
-        gains = (sign * (reward + game.discount * value[following] * goes_on) @ chances).where(options, -math.inf)
-        value = sign * gains.amax(dim=1)
-        results = torch.einsum("sacw,c->saw", rates[following].where(goes_on[..., None], ended), chances)
-        choice = (sign * results @ worth + 1e-9 * gains.atan()).where(options, -math.inf).argmax(dim=1)
-        rates = results[every, choice]
-        plan.append(choice if role == "leader" else choice[:, None].expand(-1, first))
-    clock = torch.arange(game.horizon)[:, None].expand(-1, len(draws))
-    match = meet(game, _TablePlayer(finite, role, torch.stack(plan[::-1])), opponent, replace(draws, **{role: clock}))
-    return float(value[finite.starts].mean()), rates[finite.starts].mean(dim=0), match
+    game, role = finite.game, other(opponent.role)
+    sign, worth = 1 if role == "follower" else -1, outcome_worth(game).double()
+
+    def own(payoff: Tensor, theirs: Tensor) -> Tensor:
+        """What each of the replier's actions is worth, `[state, 1 or a, action]`."""
+        if role == "leader":
+            return (payoff * theirs).sum(dim=2)[:, None]
+        return (payoff * theirs).sum(dim=1, keepdim=True) if game.simultaneous else payoff
+
+    def chosen(values: Tensor, choice: Tensor, theirs: Tensor) -> Tensor:
+        values = values.gather(2, choice[:, :, None]).squeeze(2)
+        return (values * theirs[:, :, 0]).sum(dim=1) if values.shape[1] > 1 else values[:, 0]
+
+    options = finite.legal[:, None] if role == "leader" else finite.allowed[:, : 1 if game.simultaneous else None]
+    value = torch.zeros(len(finite.states), dtype=torch.float64)
+    rates, plan = [value + (code == 0) for code in range(len(worth))], []
+    for round in reversed(range(game.horizon)):
+        theirs = _chances_of(finite, opponent, round)
+        returns = own(finite.expected(finite.reward, value, game.discount), theirs)
+        gains = (sign * returns).where(options, -math.inf)
+        value = chosen(returns, gains.argmax(dim=2), theirs)
+        ends = [(finite.outcome == code).double() * (code > 0) for code in range(len(worth))]
+        results = [own(finite.expected(end, rate, 1), theirs) for end, rate in zip(ends, rates, strict=True)]
+        merit = (sign * torch.stack(results, dim=3) @ worth).where(options, -math.inf)
+        near = merit >= merit.amax(dim=2, keepdim=True) - 1e-9 * worth.abs().max()
+        choice = gains.where(near, -math.inf).argmax(dim=2)
+        rates = [chosen(each, choice, theirs) for each in results]
+        plan.append(_surely(choice.squeeze(1), options.shape[2]))
+    match = meet(game, _TablePlayer(finite, role, torch.stack(plan[::-1])), opponent, draws)
+    return float(value[finite.starts].mean()), torch.stack(rates, dim=1)[finite.starts].mean(dim=0), match

@@ -6,16 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..game import Continuous, Game, Role
+from ..game import Game, Role
 from ..minmax.lagrangian import violation
+from ..policies.feasibility import picked
+from ..policies.inputs import Round
 from ..policies.players import Move, Player
 from ..rollouts.draws import Draws, draw
-from ..rollouts.play import Rows, discounts, play, sum_by_game
+from ..rollouts.play import play
+from ..rollouts.rollout import Rollout, joined
 
 # Games played at once, which bounds the memory of a large evaluation.
 GAMES_AT_ONCE = 4096
-REPAIR_STEPS = 6
-_KEPT = ("game", "state", "leader_action", "follower_action")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Match:
     outcomes: Tensor
     lengths: Tensor
     violations: Tensor
-    rows: Rows
+    rollout: Rollout
 
     def rates(self) -> dict[str, float]:
         counts = self.outcomes.bincount(minlength=len(self.game.outcomes) + 1).double()
@@ -49,10 +50,11 @@ class Match:
 
     def states(self, index: int) -> Tensor:
         """Every state of one game, the last included, `[rounds + 1, size]`."""
-        rows = {name: column[self.rows["game"] == index] for name, column in self.rows.items()}
-        noise = self.draws.transition[len(rows["state"]) - 1, index][None]
-        last = self.game.step(rows["state"][-1:], rows["leader_action"][-1:], rows["follower_action"][-1:], noise)
-        return torch.cat([rows["state"], last[0]])
+        chosen = self.rollout.game == index
+        rows = self.rollout.mapped(lambda column: column[chosen])
+        noise = self.draws.transition[len(rows.state) - 1, index][None]
+        last = self.game.step(rows.state[-1:], rows.leader.action[-1:], rows.follower.action[-1:], noise)
+        return torch.cat([rows.state, last[0]])
 
 
 def outcome_names(game: Game) -> list[str]:
@@ -81,16 +83,16 @@ def play_match(game: Game, leader: Player, follower: Player, draws: Draws) -> Ma
     for offset in range(0, len(draws), GAMES_AT_ONCE):
         share = draws.select(slice(offset, offset + GAMES_AT_ONCE))
         rows = play(game, leader, follower, share)
-        broken = torch.zeros_like(rows["reward"])
-        if isinstance(game.follower_actions, Continuous):
-            broken = violation(game.constraint(rows["state"], rows["leader_action"], rows["follower_action"]))
-        per_row = [discounts(rows, game.discount) * rows["reward"], rows["outcome"], rows["live"], broken]
-        parts.append([sum_by_game(rows, values, len(share)) for values in per_row])
-        rows["game"] = rows["game"] + offset
-        kept.append([rows[name] for name in _KEPT])
+        broken = torch.zeros_like(rows.reward)
+        if not game.follower_actions.choices:
+            broken = violation(game.constraint(rows.state, rows.leader.action, rows.follower.action))
+        per_row = [rows.discounts(game.discount) * rows.reward, rows.outcome, rows.live, broken]
+        parts.append([rows.sum_by_game(values, len(share)) for values in per_row])
+        kept.append(
+            rows._replace(game=rows.game + offset, leader=Move(rows.leader.action), follower=Move(rows.follower.action))
+        )
     returns, outcomes, lengths, violations = map(torch.cat, zip(*parts, strict=True))
-    rows = dict(zip(_KEPT, map(torch.cat, zip(*kept, strict=True)), strict=True))
-    return Match(game, draws, returns, outcomes, lengths, violations, rows)
+    return Match(game, draws, returns, outcomes, lengths, violations, joined(kept))
 
 
 def meet(game: Game, player: Player, opponent: Player, draws: Draws) -> Match:
@@ -99,40 +101,15 @@ def meet(game: Game, player: Player, opponent: Player, draws: Draws) -> Match:
     return play_match(game, pair["leader"], pair["follower"], draws)
 
 
-def repair(game: Game, state: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
-    """Move infeasible continuous actions onto the constraint by Newton steps; gradients pass through.
-
-    `b <- b - g ∇_b g / ‖∇_b g‖²` for the most violated constraint, which is exact where it is linear in b.
+class Planned(Player):
+    """Replays searched actions, which reach it in place of noise. A listed one that is not allowed gives way to
+    the first that is.
     """
-    space = game.follower_actions
-    assert isinstance(space, Continuous)
-    for _ in range(REPAIR_STEPS):
-        slack = game.constraint(state, leader_action, action)
-        if not (slack < -1e-6).any():
-            break
-        with torch.inference_mode(False), torch.enable_grad():
-            fixed = state.detach().clone(), leader_action.detach().clone()
-            probe = action.detach().clone().requires_grad_()
-            worst = game.constraint(*fixed, probe).amin(dim=1).sum()
-            if not worst.requires_grad:
-                break
-            (normal,) = torch.autograd.grad(worst, probe, materialize_grads=True)
-        step = normal / normal.square().sum(dim=1, keepdim=True).clamp(min=1e-8)
-        action = space.project(action - slack.amin(dim=1, keepdim=True).clamp(max=0) * step)
-    return action
 
-
-class _Repaired(Player):
-    def __init__(self, player: Player) -> None:
-        super().__init__(player.game, player.role)
-        self.player, self.stochastic = player, player.stochastic
-
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
-        assert leader_action is not None
-        return Move(repair(self.game, state, leader_action, self.player.move(state, leader_action, noise).action))
-
-
-def kept_feasible(player: Player) -> Player:
-    """The player, unable to profit from breaking a continuous constraint."""
-    needs_repair = player.role == "follower" and isinstance(player.space, Continuous)
-    return _Repaired(player) if needs_repair and not isinstance(player, _Repaired) else player
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        assert noise is not None
+        mask = self.mask(state, leader_action)
+        if mask is None:
+            return Move(noise)
+        index = self.space.index(noise)
+        return Move(self.space.at(index.where(picked(mask, index), mask.int().argmax(dim=1))))

@@ -1,27 +1,42 @@
-"""What a run is scored on while it trains. Never self-play return: a high one may only mean a bad leader."""
+"""What a run is scored on. Never self-play return: a high one may only mean a bad leader."""
 
-from typing import Literal
+from functools import cached_property
+from typing import Any
 
+from ..config.sections import Evaluation
 from ..errors import InputError
 from ..game import ROLES, Game, Role
-from ..policies.players import Player, scripted_player
+from ..policies.players import Player, kept_feasible, scripted_player
+from ..rollouts.chance import keyed_chance
 from ..training.model import Pair
-from ..training.settings import Count, Section
 from .bellman import bellman_check, has_bellman_error
-from .gap import NARROW_BEAM, Effort, GapMeter, method_for
-from .matches import evaluation_draws, kept_feasible, meet
+from .exact import is_finite
+from .gap import QUICK, TOLERANCE, GapMeter, can_beam
+from .grid import suits_grid
+from .matches import evaluation_draws, meet
+from .pictures import pictures
+from .replies import Effort
+from .robustness import robustness
 
-# Kept apart from the starts of `evaluate`, so that choosing by score does not flatter its figures.
+# Kept apart from the starts of `evaluate`, so that stopping trials by their scores does not flatter its figures.
 SCORING_SEED = -1
+FULL = Effort()
 
 
-class Evaluation(Section):
-    """The `evaluation` section of a config."""
+def judge(pair: Pair, games: int | None = None, seed: int = 0, effort: Effort = FULL) -> dict[str, Any]:
+    """With no options, the run's one gap; and the pictures that go with it.
 
-    score: Literal["auto", "gap", "reference"] = "auto"
-    games: Count = 128
-    gap_games: Count = 24
-    bellman: Literal["never", "played", "sampled"] = "never"
+    A coarse grid comes first, and stands if it puts the gap far above both the tolerance and its own error.
+    """
+    game, players, critic, gap = pair.game, pair.players(), pair.critic(), None
+    if suits_grid(game) and not is_finite(game):
+        meter = GapMeter(game, pair.settings, games, seed, effort._replace(work=effort.work * QUICK.work))
+        if meter.method == "grid" and not any(player.stochastic for player in players.values()):
+            gap = meter.measure(players, critic)
+    if gap is None or gap.value < max(10 * TOLERANCE * gap.stake, 12 * gap.error):
+        gap = GapMeter(game, pair.settings, games, seed, effort).measure(players, critic)
+    with keyed_chance(game, "pictures"):
+        return {"gap": gap.summary() | robustness(game, players, seed), "pictures": pictures(gap, players, critic)}
 
 
 def reference_opponents(game: Game) -> list[tuple[Role, str]]:
@@ -30,10 +45,10 @@ def reference_opponents(game: Game) -> list[tuple[Role, str]]:
     return named + [(role, "random") for role in ROLES if role not in dict(named)]
 
 
-def score_kind(game: Game, evaluation: Evaluation) -> Literal["gap", "reference"]:
-    if evaluation.score != "auto":
-        return evaluation.score
-    return "reference" if method_for(game) == "training" else "gap"
+def score_kind(game: Game, evaluation: Evaluation) -> str:
+    """`gap`, `outcome_gap` or `reference`."""
+    by_gap = {"auto": game.has_model, "searched": is_finite(game) or can_beam(game)}
+    return evaluation.score if evaluation.score not in by_gap else "gap" if by_gap[evaluation.score] else "reference"
 
 
 def refuse_unsupported_evaluation(game: Game, evaluation: Evaluation) -> None:
@@ -42,6 +57,8 @@ def refuse_unsupported_evaluation(game: Game, evaluation: Evaluation) -> None:
             f"evaluation.bellman = '{evaluation.bellman}' needs a Game whose actions are all discrete, "
             "or all continuous and differentiable. Use 'never'."
         )
+    if evaluation.score == "outcome_gap" and not any(game.outcomes.values()):
+        raise InputError("evaluation.score = 'outcome_gap' needs a game whose `outcomes` have a worth. Use 'gap'.")
 
 
 class Scorer:
@@ -52,29 +69,40 @@ class Scorer:
     def __init__(self, pair: Pair, evaluation: Evaluation) -> None:
         game = pair.game
         self.pair, self.evaluation = pair, evaluation
+        self.kind = "reference" if pair.frozen else score_kind(game, evaluation)
         self.draws = evaluation_draws(game, evaluation.games, SCORING_SEED)
         self.references = {(role, name): scripted_player(game, role, name) for role, name in reference_opponents(game)}
-        self.meter = None
-        if score_kind(game, evaluation) == "gap":
-            games = evaluation.games if method_for(game) == "training" else evaluation.gap_games
-            self.meter = GapMeter(game, pair.settings, games, SCORING_SEED, Effort(NARROW_BEAM, 100))
+        #: What `judge` found, after a final measure by the gap.
+        self.judgement: dict[str, Any] | None = None
 
-    def measure(self) -> dict[str, float]:
+    @cached_property
+    def _meter(self) -> GapMeter:
+        game = self.pair.game
+        games = self.evaluation.gap_games if can_beam(game) else self.evaluation.games
+        return GapMeter(game, self.pair.settings, games, SCORING_SEED, QUICK)
+
+    def measure(self, final: bool = False) -> dict[str, float]:
+        """In mid-run the gap is from a quick search. The `final` one is the run's own."""
         pair, players = self.pair, self.pair.players()
-        metrics: dict[str, float] = {}
-        gains: dict[Role, list[float]] = {role: [] for role in ROLES if role not in pair.frozen}
-        for (role, name), opponent in self.references.items():
-            ours: Player = players["follower" if role == "leader" else "leader"]
-            if ours.role in gains:
-                match = meet(pair.game, kept_feasible(ours), kept_feasible(opponent), self.draws)
-                figures = {"return": float(match.returns.mean()), **match.rates()}
-                metrics.update({f"{ours.role}_vs_{name}/{key}": value for key, value in figures.items()})
-                gains[ours.role].append(figures["return"] * (1 if role == "leader" else -1))
-        metrics["score"] = sum(sum(each) / len(each) for each in gains.values())
-        if self.meter is not None and not pair.frozen:
-            metrics["gap"] = self.meter.measure(players, pair.critic()).value
-            metrics["score"] = -metrics["gap"]
+        metrics = self._against_references(players)
+        if self.kind != "reference":
+            self.judgement = judge(pair) if final and self.evaluation.score != "searched" else None
+            gap = self.judgement["gap"] if self.judgement else self._meter.measure(players, pair.critic()).summary()
+            metrics.update({name: gap[name] for name in ("gap", "gap_error", "outcome_gap") if name in gap})
+            metrics["score"] = -metrics[self.kind]
         if self.evaluation.bellman != "never":
             players = pair.players(sampled=self.evaluation.bellman == "sampled")
             metrics.update(bellman_check(pair.game, players, SCORING_SEED))
         return metrics
+
+    def _against_references(self, players: dict[Role, Player]) -> dict[str, float]:
+        metrics: dict[str, float] = {}
+        gains: dict[Role, list[float]] = {role: [] for role in ROLES if role not in self.pair.frozen}
+        for (role, name), opponent in self.references.items():
+            ours = players["follower" if role == "leader" else "leader"]
+            if ours.role in gains:
+                match = meet(self.pair.game, kept_feasible(ours), kept_feasible(opponent), self.draws)
+                figures = {"return": float(match.returns.mean()), **match.rates()}
+                metrics.update({f"{ours.role}_vs_{name}/{key}": value for key, value in figures.items()})
+                gains[ours.role].append(figures["return"] * (1 if role == "leader" else -1))
+        return metrics | {"score": sum(sum(each) / len(each) for each in gains.values())}

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import ray
 import torch
-from ray._private.utils import get_num_cpus
 
+from ..config.sections import Resources
 from ..errors import InputError
-from ..rllib.local import start_local_ray
-from ..runs.config import Resources
+from ..rllib.internals import dashboard_address, local_cpus
+from ..rllib.local import folder_for_sockets, start_local_ray
+from .autoscaling import startable_nodes
 from .placement import Bundle, bundles, fits, refuse_impossible
 
 # How long nodes that are still joining get, before a request counts as impossible.
@@ -49,13 +50,15 @@ def connection(address: str | None, requests: list[Resources], name: str) -> Ite
             start_local_ray(include_dashboard=requests[0].dashboard, **options)
         here = next(node for node in ray.nodes() if node["NodeID"] == ray.get_runtime_context().get_node_id())
         metrics = f"http://{here['NodeManagerAddress']}:{here['MetricsExportPort']}/metrics"
-        dashboard = ray._private.worker.get_dashboard_url()
+        dashboard = dashboard_address()
         return Cluster(f"http://{dashboard}" if dashboard else None, metrics, _nodes())
 
     try:
         if ours and address is not None:
             _join(address, options)
-        nodes: list[Bundle] = [{"CPU": get_num_cpus(), "GPU": torch.cuda.device_count()}]
+        elif ours:
+            folder_for_sockets()
+        nodes: list[Bundle] = [{"CPU": local_cpus(), "GPU": torch.cuda.device_count()}]
         deadline = time.monotonic() + JOIN_SECONDS
         while ray.is_initialized():
             nodes = _nodes()
@@ -83,15 +86,18 @@ def _join(address: str, options: dict[str, object]) -> None:
         ray.init(address=address, **options)
     except (OSError, ValueError, OverflowError) as error:
         raise InputError(f"--address {address}: no cluster answers ({error}). {advice}") from None
+    except RuntimeError as error:
+        if "Version mismatch" not in str(error):
+            raise
+        raise InputError(
+            f"{error}\nEvery node and the driver need the same Ray, and the same Python down to its patch version."
+        ) from None
+
+
+def _alive() -> list[Bundle]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
 def _nodes() -> list[Bundle]:
-    alive = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-    scaling = ray._private.state.state.get_cluster_config()
-    possible = [
-        dict(group.resources)
-        for group in (scaling.node_group_configs if scaling else [])
-        for _ in range(min(group.max_count, 10_000) if group.max_count >= 0 else 10_000)
-        if group.resources
-    ]
-    return max(alive, possible, key=len) if possible else alive
+    """Workers that are up count twice, which at worst queues a few trials too many."""
+    return _alive() + startable_nodes()

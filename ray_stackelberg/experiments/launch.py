@@ -1,5 +1,6 @@
 """Starting and resuming runs and sweeps."""
 
+import math
 import re
 import signal
 import threading
@@ -7,45 +8,33 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
-from ..runs.checkpoints import FOLDER as CHECKPOINTS
-from ..runs.config import Config, Resources
-from ..runs.folder import MANIFEST, METRICS, SUMMARY, TRIALS, Run
-from ..runs.storage import LocalFolder, MemoryFolder, WritableFolder
-from ..runs.writing import rewrite_config, start_folder
+from ..runs.folder import Run
+from ..runs.storage import LocalFolder, WritableFolder
+from ..runs.writing import clear_unbegun, refuse_occupied, rewrite_config, start_folder
 from .connecting import Cluster, connection
 from .ledger import Ledger
 from .observer import Observer
-from .preparing import representatives
+from .population import is_population
+from .preparing import Plan, representatives
 
-_RESUMABLE = re.compile(r"algorithm\.outer_iterations|sweep\.samples|(resources|checkpoint|report)(\..+)?")
-
-
-def refuse_occupied(folder: WritableFolder) -> None:
-    if taken := {MANIFEST, SUMMARY, METRICS, TRIALS, CHECKPOINTS} & set(folder.names()):
-        raise InputError(
-            f"{folder} already holds a run ({', '.join(sorted(taken))}). Choose another --out, "
-            f"or go on with it: ray-stackelberg resume {folder}"
-        )
+_RESUMABLE = re.compile(r"algorithm\.(outer_iterations|time_limit)|sweep\.samples|(resources|checkpoint|report)(\..+)?")
 
 
 def launch(
-    config: Config,
-    assets: MemoryFolder,
-    folder: WritableFolder,
-    command: str = "",
-    address: str | None = None,
-    observer: Observer | None = None,
+    plan: Plan, folder: WritableFolder, command: str = "", address: str | None = None, observer: Observer | None = None
 ) -> dict[str, Any]:
     """Run what `preparing.configure` gave, and return the summary."""
     refuse_occupied(folder)
     with (
         _stop_on_signals() as stop,
-        connection(address, _requests(config), _name(folder)) as connect,
+        connection(address, _requests(plan.config), _name(folder)) as connect,
         folder.lock(),
     ):
         refuse_occupied(folder)
-        start_folder(folder, config, assets, command)
+        clear_unbegun(folder)
+        start_folder(folder, plan.config, plan.assets, command, chosen=plan.chosen, notes=plan.notes)
         return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
 
 
@@ -61,11 +50,19 @@ def resume(
         if not _RESUMABLE.fullmatch(key):
             raise InputError(
                 f"{key} = {value!r} would make this another experiment. `resume` can change "
-                "algorithm.outer_iterations, sweep.samples, resources.*, checkpoint.* and report.*; else train anew."
+                "algorithm.outer_iterations, algorithm.time_limit, sweep.samples, resources.*, checkpoint.* and "
+                "report.*; else train anew."
             )
     config = run.config.changed(overrides)
     if (config.sweep is None) != (run.config.sweep is None) or config.trial_count() < run.config.trial_count():
         raise InputError("sweep.samples can only grow, and only for a sweep. Leave it out.")
+    if is_population(config) and (config.trial_count(), config.checkpoint.every) != (
+        run.config.trial_count(),
+        run.config.checkpoint.every,
+    ):
+        raise InputError(
+            "A population keeps its size and its generations. Leave out sweep.samples and checkpoint.every."
+        )
     if "values" in run.manifest:
         raise InputError(f"{folder} is one trial of a sweep. Resume the sweep's own folder, two levels up.")
     done = max((each.get("outer_iterations", 0) for each in run.summary().get("trials", [run.summary()])), default=0)
@@ -78,7 +75,9 @@ def resume(
         folder.lock(),
         connection(address, _requests(config), _name(folder)) as connect,
     ):
-        rewrite_config(folder, config)
+        rewrite_config(
+            folder, config, chosen=[key for key in run.manifest["chosen"] if not key.startswith(tuple(overrides))]
+        )
         return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
 
 
@@ -102,7 +101,12 @@ def _run(ledger: Ledger, connect: Callable[[], Cluster], observer: Observer, sto
             from .tuning import run_trials
 
             _catch_signals(stop)  # Ray has put in a handler of its own.
-            run_trials(ledger, observer, stop, sum(node.get("CPU", 0) for node in cluster.nodes))
+            capacity = (
+                math.inf
+                if ledger.config.resources.wait_for_nodes
+                else sum(node.get("CPU", 0) for node in cluster.nodes)
+            )
+            run_trials(ledger, observer, stop, capacity)
     except Exception as error:
         # Tune wraps what a callback raises. A signal to the whole process group takes Ray down under it.
         if (cause := _find(error, RunError)) is not None:

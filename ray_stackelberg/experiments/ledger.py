@@ -5,16 +5,16 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from typing import Any
 
+from ..config.sections import Config, Sweep
 from ..errors import InputError, RunError
-from ..runs.checkpoints import newest_checkpoint
-from ..runs.config import Config, Sweep
-from ..runs.folder import SUMMARY, TRIALS, Run, encode_json, holds_run
-from ..runs.loading import ASSETS
+from ..runs.checkpoints import Checkpoint, newest_checkpoint
+from ..runs.folder import ASSETS, SUMMARY, TRIALS, Run, encode_json, holds_run
 from ..runs.ranking import best_trial, ranked_settings
 from ..runs.storage import MemoryFolder, WritableFolder
-from ..runs.writing import RunWriter, rewrite_config, start_folder
+from ..runs.writing import RunWriter, rewrite_config, start_folder, write_judgement
 from .messages import Job, Progress
-from .preparing import trial_config, with_defaults
+from .population import generation_length, is_population, replacements
+from .preparing import Plan, resolved_trial
 from .search import Values, search_for
 
 # A trial whose process dies this often with no progress in between has failed.
@@ -28,19 +28,45 @@ class Ledger:
         run = Run(folder)
         self.folder, self.name, self.config, self.command = folder, name, run.config, run.manifest["command"]
         self.assets = MemoryFolder((folder / ASSETS).tree())
+        self.plan = Plan(self.config, self.assets, run.manifest["chosen"])
         self.search = search_for(self.config.sweep or Sweep(), self.config.seed)
         self.seeds, self.count = self.config.seeds(), self.config.trial_count()
         self.entries: dict[int, dict[str, Any]] = {}
         self.writers: dict[int, RunWriter] = {}
         self.values: dict[int, Values] = {}
         self.closed: set[int] = set()
+        #: Outer iterations as last reported, which the state in hand may lag behind.
+        self.reached: dict[int, int] = {}
         self.losses: Counter[int] = Counter()
         self.retries: deque[int] = deque()
+        #: Members of a population that have reached the end of the generation, which is at `pause_at`.
+        self.paused: set[int] = set()
+        self.pause_at: int | None = None
         self._summary_due, self._stale = 0.0, False
         numbers = [int(name) for name in (folder / TRIALS).names() if name.isdigit()] if run.is_sweep else [0]
         for number in numbers:
             self._recall(number)
         self.waiting: Iterator[int] = (number for number in range(self.count) if number not in self.closed)
+        if is_population(self.config):
+            length = generation_length(self.config)
+            behind = min(
+                (
+                    self.entries.get(number, {}).get("outer_iterations", 0)
+                    for number in range(self.count)
+                    if number not in self.closed
+                ),
+                default=0,
+            )
+            ahead = max(
+                (
+                    entry.get("outer_iterations", 0)
+                    for number, entry in self.entries.items()
+                    if number not in self.closed
+                ),
+                default=0,
+            )
+            # Where all stand at a generation's end, its replacements may be unfinished, and are made again.
+            self.pause_at = length * max(1, behind // length + (ahead > behind or behind % length > 0))
 
     def path(self, number: int) -> str:
         return f"{TRIALS}/{number:05d}" if self.config.sweep else "."
@@ -55,7 +81,8 @@ class Ledger:
         setting, position = divmod(number, len(self.seeds))
         if setting not in self.values:
             self.values[setting] = self.search.ask(setting)
-        return trial_config(self.config, self.values[setting], self.seeds[position])
+        started_as = Run(self._folder(number)).config if holds_run(self._folder(number)) else None
+        return resolved_trial(self.plan, self.values[setting], self.seeds[position], started_as)
 
     def _recall(self, number: int) -> None:
         if not holds_run(self._folder(number)):
@@ -64,11 +91,13 @@ class Ledger:
         self.values[number // len(self.seeds)] = run.manifest.get("values", {})
         summary, checkpoint = run.summary(), newest_checkpoint(run.folder)
         done = checkpoint.outer_iterations if checkpoint else 0
-        whole = summary.get("stopped_early") or done >= self._config(number).algorithm.outer_iterations
+        settings = self._config(number).algorithm
+        timed_out = checkpoint and settings.time_limit and checkpoint.seconds >= settings.time_limit
+        whole = summary.get("stopped_early") or timed_out or done >= settings.outer_iterations
         if summary["status"] == "diverged" or (summary["status"] == "finished" and whole):
             self._close(number, summary)
         else:
-            self._enter(number, {**summary, "status": "interrupted"})
+            self._enter(number, {**summary, "status": "interrupted", "outer_iterations": done})
 
     def _enter(self, number: int, summary: dict[str, Any]) -> None:
         setting = number // len(self.seeds)
@@ -96,7 +125,7 @@ class Ledger:
         """The next trial to run, from its newest state; None if none is waiting."""
         while (number := self.retries.popleft() if self.retries else next(self.waiting, None)) is not None:
             try:
-                config = with_defaults(self._config(number), self.assets)
+                config = self._config(number)
             except InputError as error:  # Values that are each valid may not be so together.
                 self._close(number, {"status": "failed", "score": None, "error": str(error), "config": {}})
                 continue
@@ -109,28 +138,83 @@ class Ledger:
                         self.assets,
                         self.command,
                         values=self.values[number // len(self.seeds)],
+                        chosen=self.plan.chosen,
                     )
                 rewrite_config(folder, config)
                 self.writers[number] = RunWriter(folder, config)
                 self._enter(number, self.writers[number].save("running"))
-            return number, Job(self.label(number), config, self.assets, self.writers[number].state)
+            writer = self.writers[number]
+            if (
+                self.pause_at
+                and self.pause_at < config.algorithm.outer_iterations
+                and writer.iterations >= self.pause_at
+                and writer.latest.get("outer_iterations") == writer.iterations
+            ):
+                self.paused.add(number)
+                continue
+            shared_by = self.name if self.count > 1 else None
+            return number, Job(
+                self.label(number), config, self.assets, writer.state, self.pause_at, shared_by=shared_by
+            )
+        if self.paused and len(self.paused) + len(self.closed) == self.count:
+            self._next_generation()
+            return self.next_job()
         return None
+
+    def _next_generation(self) -> None:
+        """A setting with a seed that has ended neither gives nor takes."""
+        assert self.pause_at is not None
+        seeds = range(len(self.seeds))
+        members = {number // len(seeds): [number - number % len(seeds) + at for at in seeds] for number in self.paused}
+        members = {setting: numbers for setting, numbers in members.items() if self.paused.issuperset(numbers)}
+        scores = {
+            setting: sum(self.writers[number].latest["score"] for number in numbers)
+            for setting, numbers in members.items()
+        }
+        for setting, (donor, values) in replacements(self.config, self.pause_at, scores, self.values).items():
+            self.values[setting] = values
+            for number, source in zip(members[setting], members[donor], strict=True):
+                writer, state = self.writers[number], self.writers[source].state
+                assert state is not None
+                writer.config = self._config(number)
+                writer.replace_state(state)
+                lineage = Run(writer.folder).manifest.get("lineage", {}) | {str(self.pause_at): self.path(source)}
+                rewrite_config(writer.folder, writer.config, values=values, lineage=lineage)
+                self._enter(number, writer.save("running"))
+        self.retries.extend(sorted(self.paused))
+        self.paused, self.pause_at = set(), self.pause_at + generation_length(self.config)
+
+    def history(self) -> Iterator[tuple[int, int, float]]:
+        """Each score in the folder: the trial's number, its outer iterations, and the score."""
+        for number in sorted(self.entries):
+            for row in Run(self._folder(number)).metrics() if holds_run(self._folder(number)) else ():
+                if row.get("score") is not None and row["outer_iterations"] <= self.entries[number].get(
+                    "outer_iterations", 0
+                ):
+                    yield number, row["outer_iterations"], row["score"]
 
     def record(self, number: int, progress: Progress, last: bool) -> None:
         """`last` is set where Tune ends the trial, which before its end means that the scheduler did."""
         writer = self.writers[number]
+        self.reached[number] = progress.outer_iterations
         if progress.state is not None:
             if progress.outer_iterations > writer.iterations:
                 del self.losses[number]
             writer.advance(progress.outer_iterations, progress.moves, progress.state)
+        if progress.judgement is not None and progress.state is not None:
+            write_judgement(writer.folder, Checkpoint.decode(progress.state), progress.judgement)
         if progress.scored:
             writer.record(progress.metrics)
         if progress.status == "diverged":
             writer.rewind()
         if progress.error is not None:
             self._close(number, writer.save(progress.status, error=progress.error))
+        elif progress.status == "paused":
+            self.paused.add(number)
+            self._enter(number, writer.save("running"))
         elif last:
-            self._close(number, writer.save("finished", stopped_early=progress.status == "running"))
+            more = {"timed_out": True} if progress.timed_out else {}
+            self._close(number, writer.save("finished", stopped_early=progress.status == "running", **more))
         elif progress.scored or writer.saved < 0:
             self._enter(number, writer.save("running"))
 
@@ -148,7 +232,10 @@ class Ledger:
     def iterations(self) -> tuple[float, float]:
         """Outer iterations done and planned, counting each trial as the config's own length."""
         length = self.config.algorithm.outer_iterations
-        open_ = sum(writer.iterations / writer.config.algorithm.outer_iterations for writer in self.writers.values())
+        open_ = sum(
+            self.reached.get(number, writer.iterations) / writer.config.algorithm.outer_iterations
+            for number, writer in self.writers.items()
+        )
         return (len(self.closed) + open_) * length, self.count * length
 
     def publish(self) -> None:

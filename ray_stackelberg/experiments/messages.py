@@ -1,19 +1,39 @@
 """What passes between the driver, which alone writes the run folder, and a trial."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from ..runs.config import Config
+from ..config.sections import Config
 from ..runs.storage import MemoryFolder
+
+
+class Cadence(NamedTuple):
+    """Seconds between a trial's reports, and between those that hold its state."""
+
+    progress: float = 1.0
+    state: float = 1.0
+
+    @staticmethod
+    def among(trials: int) -> "Cadence":
+        """Both lengthen with the trials that run at once, so that the driver's load grows far more slowly."""
+        return Cadence(min(max(trials / 4, 1), 10), min(max(trials / 2, 1), 120))
 
 
 @dataclass(repr=False)
 class Job:
-    """A trial's whole input, so that its node needs no access to the folder. `state` is a checkpoint."""
+    """A trial's whole input, so that its node needs no access to the folder. `state` is a checkpoint.
+
+    With `pause_at`, it ends at that outer iteration, to be compared with the others of its population.
+    """
 
     name: str
     config: Config
     assets: MemoryFolder
     state: bytes | None
+    pause_at: int | None = None
+    cadence: Cadence = Cadence()  # noqa: RUF009
+    #: The sweep, where the process may go on to others of its trials.
+    shared_by: str | None = None
 
     def __repr__(self) -> str:
         return self.name
@@ -21,7 +41,11 @@ class Job:
 
 @dataclass(repr=False)
 class Progress:
-    """About a second of training. `scored` marks a checkpoint interval's end, where `metrics` has a score."""
+    """Training since the last report. `scored` marks a checkpoint interval's end, where `metrics` has a score.
+
+    Where `state` is not sent, `held` refers to it in the object store of the trial's node. `judgement` comes with
+    the last report.
+    """
 
     status: str
     outer_iterations: int = 0
@@ -31,3 +55,6 @@ class Progress:
     scored: bool = False
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
+    held: Any = None
+    judgement: dict[str, Any] | None = None
+    timed_out: bool = False

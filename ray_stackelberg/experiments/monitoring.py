@@ -1,6 +1,8 @@
 """Each trial's figures as gauges on Ray's Prometheus endpoint, named `ray_stackelberg_*`."""
 
+import string
 from collections.abc import Mapping
+from urllib.parse import quote
 
 from ray.util.metrics import Gauge
 
@@ -17,9 +19,14 @@ _GAUGES = {
 }
 
 
+def _label(name: str) -> str:
+    """Ray takes printable ASCII alone."""
+    return quote(name, safe=string.punctuation + " ", errors="surrogateescape")[-250:]
+
+
 class Gauges:
     def __init__(self, run: str) -> None:
-        self.run = run
+        self.run = _label(run)
         self.gauges = {name: Gauge(f"stackelberg_{name}", text, ("run", "trial")) for name, text in _GAUGES.items()}
         self.latest: dict[str, dict[str, float]] = {}
 
@@ -27,7 +34,7 @@ class Gauges:
         # Ray forgets a gauge that is not set between two exports, and a score comes only now and then.
         latest = self.latest[trial] = {**self.latest.get(trial, {}), **figures}
         for name in self.gauges.keys() & latest.keys():
-            self.gauges[name].set(latest[name], {"run": self.run, "trial": trial})
+            self.gauges[name].set(latest[name], {"run": self.run, "trial": _label(trial)})
 
     def forget(self, trial: str) -> None:
         self.latest.pop(trial, None)

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from ..config.sections import Resources
 from ..errors import InputError
-from ..runs.config import Resources
 
 Bundle = dict[str, float]
 # What a trial's own process reserves while it only waits for its runners or learners.
@@ -52,7 +52,7 @@ def fits(wanted: list[Bundle], nodes: list[Bundle]) -> bool:
     return True
 
 
-def _describe(parts: Iterable[Bundle]) -> str:
+def describe(parts: Iterable[Bundle]) -> str:
     counts = Counter(f"{part.get('CPU', 0):g} CPU + {part.get('GPU', 0):g} GPU" for part in parts)
     return ", ".join(f"{count} x ({kind})" for kind, count in counts.items())
 
@@ -60,9 +60,9 @@ def _describe(parts: Iterable[Bundle]) -> str:
 def refuse_impossible(resources: Resources, nodes: list[Bundle]) -> None:
     if not resources.wait_for_nodes and not fits(bundles(resources), nodes):
         raise InputError(
-            f"One trial asks for {_describe(bundles(resources))}, with resources.env_runners = "
+            f"One trial asks for {describe(bundles(resources))}, with resources.env_runners = "
             f"{resources.env_runners}, learners = {resources.learners}, gpus_per_learner = "
             f"{resources.gpus_per_learner:g} and gpus_per_env_runner = {resources.gpus_per_env_runner:g}. "
-            f"The nodes that exist or can start are {_describe(nodes)}. Ask for less, or set "
+            f"The nodes that exist or can start are {describe(nodes)}. Ask for less, or set "
             "resources.wait_for_nodes=true if more will join."
         )

@@ -1,71 +1,160 @@
 """All that is checked and gathered before Ray starts."""
 
 import json
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from ..catalog.check import check_game
-from ..catalog.games import PETTINGZOO, default_params
+from torch import nn
+
+from ..catalog.check import screen
+from ..config.sections import Config, make_config
 from ..errors import InputError, import_extra
 from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..game import ROLES, Game
 from ..policies.players import scripted_names
-from ..runs.config import Config, make_config
-from ..runs.files import find_config, read_config
-from ..runs.loading import code_assets, frozen_players, game_code, game_from, opponent_assets
 from ..runs.storage import MemoryFolder
-from ..training.model import frozen_source, refuse_unsupported
+from ..saved.assets import (
+    Assets,
+    class_assets,
+    code_of,
+    game_assets,
+    game_from,
+    modules_from,
+    own_networks,
+    run_assets,
+    with_defaults,
+)
+from ..saved.choosing import inherited_assets, settle
+from ..saved.opening import frozen_players
+from ..training.model import blank_networks, frozen_source
+from .population import refuse_unsupported_population
 from .search import Search
+from .sources import Source, read_source
 
 # Whole settings tried before a sweep starts, besides each value of each axis.
 CHECKED_SETTINGS = 64
+#: A run whose length was chosen for it is scored about this many times.
+CHOSEN_CHECKPOINTS = 5
+#: Rounds of an environment that one score against reference opponents should take.
+SCORED_ROUNDS = 4000
+# What is chosen for a run depends on these keys alone.
+_DECIDING = (
+    "game",
+    "algorithm.gradient",
+    "algorithm.critic",
+    "algorithm.lookahead",
+    "algorithm.start_from",
+    "algorithm.frozen",
+)
 
 
-def configure(source: str, overrides: Mapping[str, Any], sweeping: bool) -> tuple[Config, MemoryFolder]:
-    """The resolved config, and the files that it refers to."""
-    path = find_config(source)
-    values = read_config(path)
-    _anchor_game_file(values, path.parent)
+class Plan(NamedTuple):
+    """A config with nothing left open, the files that it refers to, the keys that were `chosen` and not given, and
+    what the user should be told.
+    """
+
+    config: Config
+    assets: MemoryFolder
+    chosen: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+
+def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> Plan:
+    values, overrides, files = read_source(source, overrides)
     config = make_config(values, overrides)
     if not sweeping:
         config = config.changed({"sweep": None})
     elif config.sweep is None:
         raise InputError(f"{source} has no `sweep` section. Add one, or use `train`.")
     else:  # A swept key that is also given on the command line keeps that one value.
-        space = {key: axis for key, axis in config.sweep.space.items() if key not in overrides}
-        config = config.changed({"sweep.space": space})
+        config = config.changed(
+            {"sweep.space": {key: axis for key, axis in config.sweep.space.items() if key not in overrides}}
+        )
         if config.sweep and config.sweep.search == "optuna":
             import_extra("optuna", "optuna")
+        refuse_unsupported_population(config)
 
-    files: dict[str, bytes] = {}
-    games: dict[str, Game] = {}
+    given, games, plans = MemoryFolder(files), dict[str, Game](), dict[str, Plan]()
     for each in representatives(config):
         key = json.dumps(each.game.model_dump())
-        if key not in games:
-            files.update(code_assets(each.game.name))
+        if fresh := key not in games:
+            files.update(game_assets(each.game.name, each.game.params, given))
             games[key] = game_from(each.game.name, each.game.params, MemoryFolder(files))
-            for fault in check_game(games[key], thorough=False):
-                if not fault.startswith("The game raised"):  # That fails its trial, with the traceback.
-                    raise InputError(f"{each.game.name}: {fault}")
-        for role in ROLES:
-            frozen = frozen_source(each.algorithm, role)
-            if frozen is not None and frozen not in scripted_names(games[key], role):
-                files.update(opponent_assets(frozen))
-        refuse_unsupported(games[key], each.algorithm)
-        refuse_unsupported_evaluation(games[key], each.evaluation)
-        frozen_players(games[key], each.algorithm, MemoryFolder(files))
-    assets = MemoryFolder(files)
-    return with_defaults(config, assets), assets
+            screen(games[key], each.game.name)
+        files.update(_other_assets(each, games[key], MemoryFolder(files)))
+        plan = plans[each.model_dump_json()] = resolve(each, MemoryFolder(files), games[key])
+        if fresh:
+            screen(games[key], each.game.name, plan.config.algorithm)
+        frozen_players(games[key], plan.config.algorithm, plan.assets)
+        if own_networks(plan.config.algorithm):
+            blank_networks(games[key], plan.config.algorithm, modules=modules_from(plan.config.algorithm, plan.assets))
+    for game in games.values():
+        game._close()
+
+    first, assets = next(iter(plans.values())), MemoryFolder(files)
+    chosen = {key: _value_at(first.config, key) for key in first.chosen}
+    if config.sweep is not None:  # A swept key has no one value, and keeps its default here.
+        chosen = {key: value for key, value in chosen.items() if key not in config.sweep.space}
+    notes = list(dict.fromkeys(note for plan in plans.values() for note in plan.notes))
+    return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
 
 
-def with_defaults(config: Config, assets: MemoryFolder) -> Config:
-    defaults = default_params(config.game.name, game_code(config.game.name, assets))
-    return config.changed({"game.params": {**defaults, **config.game.params}})
+def _value_at(config: Config, key: str) -> Any:
+    section, _, name = key.partition(".")
+    return getattr(getattr(config, section), name)
+
+
+def _other_assets(config: Config, game: Game, have: MemoryFolder) -> Assets:
+    """The runs, networks and callbacks that a config names."""
+    settings, files = config.algorithm, dict[str, bytes]()
+    frozen = [name for role in ROLES if (name := frozen_source(settings, role)) not in scripted_names(game, role)]
+    for source in filter(None, [*frozen, settings.start_from]):
+        files.update(run_assets(source))
+    files.update(inherited_assets(settings, MemoryFolder(have.files | files)))
+    classes = [(key, name, nn.Module) for key, name in own_networks(settings).items()]
+    for key, name, base in [*classes, *(("callbacks", each.name, object) for each in config.callbacks)]:
+        if not code_of(have, name).get(name):
+            files.update(class_assets(key, name, base))
+    if config.callbacks:
+        from .callbacks import built_callbacks
+
+        built_callbacks(config, MemoryFolder(have.files | files))
+    return files
+
+
+def resolve(config: Config, assets: MemoryFolder, game: Game | None = None) -> Plan:
+    """One run's config with nothing left open. Refuses what cannot work on its game."""
+    built = game or game_from(config.game.name, config.game.params, assets)
+    try:
+        choice = settle(built, config.algorithm, assets)
+        refuse_unsupported_evaluation(built, config.evaluation)
+    finally:
+        if game is None:
+            built._close()
+    chosen: dict[str, Any] = {f"algorithm.{key}": getattr(choice.settings, key) for key in choice.chosen}
+    if choice.length and "every" not in config.checkpoint.model_fields_set:
+        chosen["checkpoint.every"] = choice.length // CHOSEN_CHECKPOINTS
+    if hasattr(built, "usual_rounds") and "games" not in config.evaluation.model_fields_set:
+        chosen["evaluation.games"] = max(8, min(config.evaluation.games, int(SCORED_ROUNDS / built.usual_rounds)))
+    notes = [*filter(None, [choice.reason]), *choice.notes]
+    return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
 
 
 def trial_config(config: Config, values: Mapping[str, Any], seed: int) -> Config:
     return config.changed({**values, "seed": seed, "sweep": None})
+
+
+def resolved_trial(plan: Plan, values: Mapping[str, Any], seed: int, started_as: Config | None = None) -> Config:
+    """A trial keeps what was chosen when it started. A new one has the sweep's choices, unless they depend on a
+    swept key.
+    """
+    chosen = [key for key in plan.chosen if key not in values]
+    if started_as is not None:
+        kept = {key: _value_at(started_as, key) for key in chosen}
+        return with_defaults(trial_config(plan.config, {**kept, **values}, seed), plan.assets)
+    if chosen and any(key.startswith(_DECIDING) and not key.startswith("algorithm.critic_") for key in values):
+        return resolve(trial_config(plan.config.reopened(chosen), values, seed), plan.assets).config
+    return with_defaults(trial_config(plan.config, values, seed), plan.assets)
 
 
 def representatives(config: Config) -> Iterator[Config]:
@@ -80,12 +169,3 @@ def representatives(config: Config) -> Iterator[Config]:
             yield trial_config(config, {**first, key: float(option) if kind.endswith("uniform") else option}, seed)
     for setting in range(min(config.sweep.setting_count(), CHECKED_SETTINGS)):
         yield trial_config(config, search.ask(setting), seed)
-
-
-def _anchor_game_file(values: dict[str, Any], folder: Path) -> None:
-    """A game's file may be given from the config's folder as well as from the current one."""
-    game = values.get("game")
-    if isinstance(game, dict) and isinstance(name := game.get("name"), str) and not name.startswith(PETTINGZOO):
-        location, _, kind = name.rpartition(":")
-        if location.endswith(".py") and not Path(location).exists() and (folder / location).exists():
-            game["name"] = f"{folder / location}:{kind}"

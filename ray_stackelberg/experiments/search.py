@@ -4,8 +4,8 @@ import math
 import random
 from typing import Any
 
+from ..config.sections import Sweep
 from ..errors import import_extra
-from ..runs.config import Sweep
 
 #: One setting: a value for each swept key.
 Values = dict[str, Any]

@@ -1,22 +1,24 @@
-"""The Tune trainable: one `NestedGDA`, advanced about a second at a time."""
+"""The Tune trainable: one `NestedGDA`, advanced from one report to the next."""
 
 import math
 import time
 import traceback
-import warnings
+from contextlib import nullcontext
 from typing import Any
 
+import ray
 from ray import tune
 from ray.exceptions import RayActorError
 
 from ..errors import DivergedError, InputError, RunError
+from ..rllib.internals import show_in_dashboard
+from ..rllib.overhearing import Overheard
 from ..runs.checkpoints import Checkpoint
 from ..training.threads import use_threads
 from ..training.trainer import Tally
+from .callbacks import built_callbacks
 from .messages import Job, Progress
 from .placement import bundles, cpu_shares
-
-STEP_SECONDS = 1.0
 
 
 def build_algorithm(job: Job, logdir: str) -> Any:
@@ -46,6 +48,8 @@ def build_algorithm(job: Job, logdir: str) -> Any:
     # Set directly: the builder methods would look for the user's files on this node.
     built.update_from_dict({**config.algorithm.model_dump(), "scoring": config.evaluation.model_dump()})
     built.env, built.env_config, built.assets = config.game.name, config.game.params, job.assets
+    if makers := built_callbacks(config, job.assets, for_trial=True):
+        built.callbacks_class = makers
     return TrialAlgorithm(built)
 
 
@@ -55,12 +59,15 @@ class StackelbergTrial(tune.Trainable):
         return tune.PlacementGroupFactory(bundles(config["job"].config.resources))
 
     def __repr__(self) -> str:
-        return f"Trial {getattr(self, 'job', '')}"
+        """Ray asks once, so a process that may be reused is named for its sweep, and its title for its trial."""
+        job = getattr(self, "job", None)
+        return f"Trials of {job.shared_by}" if job and job.shared_by else f"Trial {job or ''}"
 
     def setup(self, config: dict[str, Any]) -> None:
         self.job: Job = config["job"]
         self.algorithm: Any = None
         self.stride, self.tally, self.seconds = 1, Tally(), 0.0
+        self.overheard, self.state_due = Overheard(), 0.0
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         """Take the next trial in this process, which spares it the imports."""
@@ -74,7 +81,8 @@ class StackelbergTrial(tune.Trainable):
             self.algorithm = None
 
     def step(self) -> dict[str, Any]:
-        with warnings.catch_warnings(record=True) as caught:
+        show_in_dashboard(f"Trial {self.job}")
+        with self.overheard.listening():
             try:
                 progress = self._begin() if self.algorithm is None else self._advance()
             except DivergedError as error:
@@ -85,13 +93,17 @@ class StackelbergTrial(tune.Trainable):
                 progress = Progress("failed", error=str(error))
             except Exception:
                 progress = Progress("failed", error=traceback.format_exc())
-        progress.warnings = [str(each.message) for each in caught if "ray_stackelberg" in each.filename]
+        progress.warnings = self.overheard.take()
+        if progress.state is not None and not progress.scored and time.monotonic() < self.state_due:
+            progress.state, progress.held = None, ray.put(progress.state)
+        else:  # One report early, so that equal intervals mean a state in each.
+            self.state_due = time.monotonic() + (self.job.cadence.state - self.job.cadence.progress)
         result = {
             "progress": progress,
             "done": progress.status != "running",
             "outer_iterations": progress.outer_iterations,
         }
-        return {**result, "score": progress.metrics["score"]} if progress.scored else result
+        return {**result, **progress.metrics} if progress.scored else result
 
     def _begin(self) -> Progress:
         use_threads(max(1, int(self.job.config.resources.cpus_per_trial or 1)))
@@ -103,12 +115,12 @@ class StackelbergTrial(tune.Trainable):
     def _advance(self) -> Progress:
         algorithm, config = self.algorithm, self.job.config
         every, target = config.checkpoint.every, config.algorithm.outer_iterations
-        boundary = min((algorithm.outer_iterations // every + 1) * every, target)
-        if (count := min(self.stride, boundary - algorithm.outer_iterations)) > 0:
+        boundary = min((algorithm.outer_iterations // every + 1) * every, target, self.job.pause_at or target)
+        if (count := min(self.stride, boundary - algorithm.outer_iterations)) > 0 and not algorithm.timer.is_up:
             algorithm.iterations_per_train, started = count, time.perf_counter()
             algorithm.train()
             seconds = time.perf_counter() - started
-            self.stride = max(1, min(int(STEP_SECONDS * count / seconds), 16 * self.stride))
+            self.stride = max(1, min(int(self.job.cadence.progress * count / seconds), 16 * self.stride))
             self.tally.add(algorithm.tally.sums)
             self.seconds += seconds
 
@@ -116,9 +128,13 @@ class StackelbergTrial(tune.Trainable):
         if self.seconds:
             metrics.update(seconds=self.seconds, moves_per_second=self.tally.sums["moves"] / self.seconds)
         done = algorithm.outer_iterations
-        progress = Progress("finished" if done >= target else "running", done, algorithm.moves, self._state(), metrics)
-        if done >= boundary:
-            metrics.update(algorithm.evaluate())
+        over, paused = done >= target or algorithm.timer.is_up, done >= boundary == self.job.pause_at
+        status = "finished" if over else "paused" if paused else "running"
+        progress = Progress(status, done, algorithm.moves, self._state(), metrics, timed_out=over and done < target)
+        if done >= boundary or over:
+            with nullcontext() if over else algorithm.timer.running():
+                metrics.update(algorithm.evaluate(final=over))
+            progress.judgement = algorithm._scorer.judgement
             if not math.isfinite(metrics["score"]):
                 raise DivergedError(f"The score is not finite at outer iteration {done}. Try smaller step sizes.")
             progress.scored, self.tally, self.seconds = True, Tally(), 0.0

@@ -1,24 +1,29 @@
 """Running a ledger's trials on Ray Tune."""
 
 import logging
-import os
+import platform
 import tempfile
 import threading
+import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import ray
 from ray import tune
+from ray.exceptions import RayError
 from ray.tune.schedulers import ASHAScheduler
 
-from ..rllib.local import environment
-from ..runs.config import Config
+from ..catalog.bundles import working_in
+from ..rllib.internals import environment
+from .callbacks import Relay, built_callbacks
 from .ledger import Ledger
+from .messages import Cadence, Progress
 from .monitoring import Gauges
 from .observer import Observer
-from .placement import bundles
+from .placement import bundles, describe, fits
 from .trial import StackelbergTrial
 
 _TUNE_SETTINGS = {
@@ -29,6 +34,8 @@ _TUNE_SETTINGS = {
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
     "RAY_AIR_NEW_OUTPUT": "0",
 }
+#: How long trials wait for nodes before the user is first told.
+WAIT_SECONDS = 2
 
 
 class _Shared:
@@ -44,9 +51,10 @@ class _Shared:
 class _Feed(_Shared, tune.search.Searcher):
     """Hands Tune the ledger's trials: new ones, resumed ones, and those whose process died."""
 
-    def __init__(self, ledger: Ledger, stop: threading.Event) -> None:
+    def __init__(self, ledger: Ledger, stop: threading.Event, cadence: Cadence) -> None:
         super().__init__(metric="score", mode="max")
         self.ledger, self.stop, self.numbers = ledger, stop, dict[str, int]()
+        self.cadence = cadence
         self.limit = ledger.config.resources.concurrent_trials
 
     def suggest(self, trial_id: str) -> Any:
@@ -57,7 +65,12 @@ class _Feed(_Shared, tune.search.Searcher):
         if (job := self.ledger.next_job()) is None:
             return self.FINISHED if self.ledger.is_done() else None
         self.numbers[trial_id] = job[0]
-        return {"job": job[1]}
+        job[1].cadence = self.cadence
+        # A user's callback logs a trial's config, which should then read as one.
+        return {
+            **(job[1].config.model_dump(exclude={"sweep", "callbacks"}) if job[1].config.callbacks else {}),
+            "job": job[1],
+        }
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The callback below closes trials, since it also has their results and errors."""
@@ -70,6 +83,10 @@ class _Recorder(_Shared, tune.Callback):
     def __init__(self, feed: _Feed, observer: Observer) -> None:
         self.numbers, self.ledger, self.observer = feed.numbers, feed.ledger, observer
         self.gauges, self.warned = Gauges(feed.ledger.name), set[str]()
+        #: Each trial's last report, if it left its state on its node.
+        self.held: dict[int, Progress] = {}
+        self.shown = self.busy = time.monotonic()
+        self.patience = WAIT_SECONDS
 
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **_: Any) -> None:
         number, progress, ledger = self.numbers[trial.trial_id], result.pop("progress"), self.ledger
@@ -80,6 +97,9 @@ class _Recorder(_Shared, tune.Callback):
                 {**progress.metrics, "outer_iterations": done, "progress": done / target},
             )
         ledger.record(number, progress, result["done"])
+        self.held.pop(number, None)
+        if progress.held is not None:
+            self.held[number] = progress
         for warning in set(progress.warnings) - self.warned:
             self.warned.add(warning)
             self.observer.note(warning)
@@ -98,78 +118,125 @@ class _Recorder(_Shared, tune.Callback):
 
     def _release(self, trial: Any) -> int:
         number = self.numbers.pop(trial.trial_id)
+        self.held.pop(number, None)
         self.gauges.forget(self.ledger.label(number))
         trial.config["job"].state = None  # Tune keeps every trial's config to the end.
         return number
 
     def on_step_end(self, iteration: int, trials: Any, **_: Any) -> None:
+        if (now := time.monotonic()) < self.shown + 0.25:  # Tune steps at every result, and this looks at every trial.
+            return
+        self.shown = now
         self.ledger.publish()
         self.observer.advanced(*self.ledger.iterations())
+        if now > self.busy + self.patience:
+            self._explain_waiting(trials)
+
+    def _explain_waiting(self, trials: Any) -> None:
+        self.busy = time.monotonic()
+        waiting = [trial for trial in trials if trial.status == "PENDING"]
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if waiting and not fits(wanted := bundles(waiting[0].config["job"].config.resources), nodes):
+            self.patience = min(2 * self.patience, 600)
+            self.observer.note(
+                f"Waiting for nodes: {len(waiting)} trials each need {describe(wanted)}, and the live nodes are "
+                f"{describe(nodes)}. `ray status` shows those that are starting. A node joins only if it has Python "
+                f"{platform.python_version()} and Ray {ray.__version__}."
+            )
+
+    def fetch_states(self) -> None:
+        """Before Tune ends the trials' processes. A state that cannot be had leaves the last one that was sent."""
+        held, self.held = self.held, {}
+        ready = set(
+            ray.wait([each.held for each in held.values()], num_returns=len(held), timeout=60)[0] if held else []
+        )
+        for number, progress in held.items():
+            with suppress(RayError):
+                if progress.held in ready:
+                    self.ledger.writers[number].advance(
+                        progress.outer_iterations, progress.moves, ray.get(progress.held)
+                    )
 
 
 class _Halt(_Shared, tune.Stopper):
-    def __init__(self, stop: threading.Event) -> None:
-        self.stop = stop
+    def __init__(self, stop: threading.Event, recorder: _Recorder) -> None:
+        self.stop, self.recorder = stop, recorder
 
     def __call__(self, trial_id: str, result: Any) -> bool:
         return False
 
     def stop_all(self) -> bool:
-        return self.stop.is_set()
+        if stopping := self.stop.is_set():
+            self.recorder.fetch_states()
+        return stopping
 
 
-def _scheduler(config: Config) -> Any:
-    if config.sweep is None or config.sweep.scheduler == "none":
-        return None
-    length = config.algorithm.outer_iterations
-    lengths = config.sweep.axes().get("algorithm.outer_iterations", ("", [length]))[1]
-    return ASHAScheduler(
-        time_attr="outer_iterations",
-        metric="score",
-        mode="max",
-        max_t=max(lengths) + 1,  # Trials end by themselves.
-        grace_period=min(config.sweep.grace_iterations or max(config.checkpoint.every, length // 9), max(lengths)),
-        reduction_factor=config.sweep.reduction_factor,
-    )
+class _Asha(_Shared, ASHAScheduler):
+    """Knows trials by number and is told the folder's scores, so its rungs outlast a resume or a lost process."""
+
+    def __init__(self, feed: _Feed) -> None:
+        config, self.numbers, self.added = feed.ledger.config, feed.numbers, set[int]()
+        assert config.sweep is not None
+        length = config.algorithm.outer_iterations
+        lengths = config.sweep.axes().get("algorithm.outer_iterations", ("", [length]))[1]
+        super().__init__(
+            time_attr="outer_iterations",
+            metric="score",
+            mode="max",
+            max_t=max(lengths) + 1,  # Trials end by themselves.
+            grace_period=min(config.sweep.grace_iterations or max(config.checkpoint.every, length // 9), max(lengths)),
+            reduction_factor=config.sweep.reduction_factor,
+        )
+        for number, iterations, score in feed.ledger.history():
+            self.judge(number, {"outer_iterations": iterations, "score": score})
+
+    def judge(self, number: int, result: dict[str, Any]) -> str:
+        trial = SimpleNamespace(trial_id=number)
+        if number not in self.added:
+            self.added.add(number)
+            super().on_trial_add(None, trial)
+        return super().on_trial_result(None, trial, result)
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        return self.judge(self.numbers[trial.trial_id], result)
+
+    def on_trial_complete(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> None:
+        """A trial's last score decides nothing."""
 
 
-@contextmanager
-def _scratch_folder() -> Iterator[str]:
-    """Work in a temporary folder. Tune needs a working folder to the end, and Ray may delete a job's."""
-    before = tempfile.gettempdir()
-    with suppress(FileNotFoundError):
-        before = os.getcwd()
-    with tempfile.TemporaryDirectory() as scratch:
-        os.chdir(scratch)
-        try:
-            yield scratch
-        finally:
-            os.chdir(before if os.path.isdir(before) else tempfile.gettempdir())
-
-
-def run_trials(ledger: Ledger, observer: Observer, stop: threading.Event, capacity: float) -> None:
+def run_trials(
+    ledger: Ledger, observer: Observer, stop: threading.Event, capacity: float, trainable: type = StackelbergTrial
+) -> None:
     """Until every trial has ended or `stop` is set. `capacity` is the CPUs that the cluster can grow to."""
-    feed, sweep = _Feed(ledger, stop), ledger.config.sweep
+    config, sweep = ledger.config, ledger.config.sweep
     if sweep is not None and sweep.search == "optuna":  # Each trial queued early is chosen with less known.
-        capacity = ray.cluster_resources().get("CPU", 1)
-    slots = capacity // sum(bundle["CPU"] for bundle in bundles(ledger.config.resources))
+        capacity = min(capacity, max(ray.cluster_resources().get("CPU", 0), ledger.count / 4))
+    slots = int(min(max(capacity / sum(bundle["CPU"] for bundle in bundles(config.resources)), 1), 1000))
+    feed = _Feed(ledger, stop, Cadence.among(min(slots, ledger.count, config.resources.concurrent_trials or slots)))
+    recorder, own = _Recorder(feed, observer), built_callbacks(config, ledger.assets)
+    callbacks = [recorder, *([Relay(own, observer.note)] if own else [])]
     # Waiting trials are what keeps a finished trial's process for reuse, and what makes a cluster grow.
-    settings = {**_TUNE_SETTINGS, "TUNE_MAX_PENDING_TRIALS_PG": str(int(min(max(slots, 1), 1000)))}
+    settings = {**_TUNE_SETTINGS, "TUNE_MAX_PENDING_TRIALS_PG": str(slots)}
     tune_log = logging.getLogger("ray.tune")
     level = tune_log.level
     tune_log.setLevel(logging.CRITICAL)
     try:
-        with environment(settings), _scratch_folder() as scratch, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        # Tune needs a working folder to the end, and Ray may delete a job's.
+        with (
+            environment(settings),
+            tempfile.TemporaryDirectory() as scratch,
+            working_in(Path(scratch)),
+            warnings.catch_warnings(action="ignore"),
+        ):
             tune.run(
-                StackelbergTrial,
+                trainable,
                 name="stackelberg",
                 storage_path=scratch,
                 search_alg=feed,
                 num_samples=-1,
-                scheduler=_scheduler(ledger.config),
-                callbacks=[_Recorder(feed, observer)],
-                stop=_Halt(stop),
+                scheduler=_Asha(feed) if sweep and sweep.scheduler == "asha" else None,
+                callbacks=callbacks,
+                stop=_Halt(stop, recorder),
                 trial_name_creator=lambda trial: trial.config["job"].name,
                 trial_dirname_creator=lambda trial: trial.trial_id,
                 reuse_actors=True,

@@ -9,7 +9,7 @@ Decay = Literal["constant", "sqrt", "inverse", "linear"]
 LINEAR_FLOOR = 0.01
 
 
-def step_size(initial: float, decay: Decay, iteration: int, timescale: float = 1.0) -> float:
+def step_size(initial: float, decay: Decay, iteration: float, timescale: float = 1.0) -> float:
     """η(t), with u = t / timescale: η, η / sqrt(1 + u), η / (1 + u), or η max(1 - u, 0.01).
 
     `inverse` with η = 2/μ is the rule for a μ-strongly convex leader.

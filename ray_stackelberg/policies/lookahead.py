@@ -1,121 +1,104 @@
-"""The game's own backup, `min_a max_{b feasible} (r + γV)`, and players that search with it."""
+"""Players that search with the game's own backup, with a critic at the leaves."""
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..game import Game, Role, action_counts
-from .network import Network
-from .players import Move, Player
+from ..spaces.continuous import cube
+from .backup import Chance, Options, Value, follower_options, leader_options, payoff_table, reply_values
+from .feasibility import Projection, picked
+from .inputs import Round
+from .players import Move, NetworkPlayer, Player
 
-Value = Callable[[Tensor], Tensor]
-# Rows evaluated at once: few enough that a layer's activations stay in the cache.
-CHUNK = 4096
-
-
-class Table(NamedTuple):
-    """`payoff[n, a, b] = r + γV(s')`, with the pairs that may be played, `allowed[n, a, b]`."""
-
-    payoff: Tensor
-    allowed: Tensor
-    legal: Tensor
-
-    def replies(self) -> Tensor:
-        """`max_{b feasible} payoff`, `[n, a]`."""
-        return self.payoff.where(self.allowed, -math.inf).amax(dim=2)
-
-    def value(self, tremble: float = 0.0) -> Tensor:
-        """`min_a max_b payoff`, `[n]`. With probability `tremble` the leader moves at random instead."""
-        replies = self.replies()
-        best = replies.where(self.legal, math.inf).amin(dim=1)
-        if not tremble:
-            return best
-        return best.lerp(replies.where(self.legal, 0).sum(dim=1) / self.legal.sum(dim=1), tremble)
+# Leaves evaluated at once, which bounds the memory of a large batch.
+LEAVES_AT_ONCE = 1 << 17
 
 
-def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:
-    """The actions that can occur: the feasible ones, or action 0 for a cornered player."""
-    if mask is None:
-        return torch.ones(rows, count, dtype=torch.bool, device=device)
-    return torch.cat([mask[:, :1] | ~mask.any(dim=1, keepdim=True), mask[:, 1:]], dim=1)
+def rounds_of(round: Round, state: Tensor) -> Tensor:
+    return round if isinstance(round, Tensor) else torch.full_like(state[:, 0], round, dtype=torch.long)
 
 
-def reply_payoffs(
-    game: Game, state: Tensor, leader_action: Tensor, value: Value, noise: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """`r + γ value(s')` for each follower action, and which can be played; both `[n, count]`.
-
-    `value` sees only unfinished states. Without `noise`, transitions take their median.
-    """
-    counts = action_counts(game)
-    assert counts is not None
-    rows, count = state.shape[0], counts[1]
-    allowed = playable(game.follower_mask(state, leader_action), rows, count, state.device)
-    noise = state.new_zeros(rows, game.noise_size) if noise is None else noise
-    after, reward, outcome = game.step(
-        state.repeat_interleave(count, dim=0),
-        leader_action.repeat_interleave(count),
-        torch.arange(count, device=state.device).repeat(rows),
-        noise.repeat_interleave(count, dim=0),
-    )
-    open_ = allowed.flatten() if outcome is None else allowed.flatten() & (outcome == 0)
-    if state.is_cpu:
-        future = torch.zeros_like(reward)
-        for index in open_.nonzero().squeeze(1).split(CHUNK):
-            if len(index):
-                future[index] = value(after[index])
-    else:  # Selecting rows would stall an accelerator.
-        future = value(after).where(open_, 0)
-    return reward.add(future, alpha=game.discount).view(rows, count), allowed
-
-
-def payoff_table(game: Game, state: Tensor, value: Value, noise: Tensor | None = None) -> Table:
-    counts = action_counts(game)
-    assert counts is not None
-    rows, count = state.shape[0], counts[0]
-    payoff, allowed = reply_payoffs(
-        game,
-        state.repeat_interleave(count, dim=0),
-        torch.arange(count, device=state.device).repeat(rows),
-        value,
-        None if noise is None else noise.repeat_interleave(count, dim=0),
-    )
-    legal = playable(game.leader_mask(state), rows, count, state.device)
-    return Table(payoff.view(rows, *counts), allowed.view(rows, *counts), legal)
-
-
-def critic_value(game: Game, critic: Network) -> Value:
-    """The minimax critic as V(state). Within a known range of returns, its output is a logit."""
-
-    def value(state: Tensor) -> Tensor:
-        output = critic(game.observe_leader(state)).squeeze(1)
-        if game.return_range is None:
-            return output * game.return_scale
-        low, high = game.return_range
-        return low + (high - low) * output.sigmoid()
-
-    return value
+def axis_steps(size: int, *lengths: float) -> Tensor:
+    """A step of each length each way along each axis, `[2 · size · lengths, size]`."""
+    return torch.cat([torch.zeros(0, size), *(torch.eye(size) * sign * each for each in lengths for sign in (1, -1))])
 
 
 class LookaheadPlayer(Player):
-    """Searches `depth` rounds over feasible actions, with the minimax critic at the leaves."""
+    """Searches `depth` rounds. Listed actions are all tried. Of real-valued ones, the policy's own is tried with
+    some near it and some across the set, so that a policy on the wrong side of a jump does no harm.
+    """
 
-    def __init__(self, game: Game, role: Role, critic: Network, depth: int, tremble: float) -> None:
+    def __init__(
+        self,
+        game: Game,
+        role: Role,
+        critic: Value,
+        chance: Chance,
+        policies: Mapping[Role, NetworkPlayer],
+        depth: int = 1,
+        tremble: float = 0.0,
+    ) -> None:
         super().__init__(game, role)
-        self.critic, self.depth, self.tremble = critic, depth, tremble
+        self.critic, self.chance, self.policies, self.depth, self.tremble = critic, chance, policies, depth, tremble
+        self.space, follower = policies[role].space, policies["follower"].space
+        self.projection = Projection(game, follower) if Projection.is_needed(game) else None
+        self.steps = {each: self._steps(each) for each in policies}
+        width = [policies[each].space.choices or 1 + sum(map(len, self.steps[each])) for each in policies]
+        self.leaves = len(chance.weights) * width[1] * (width[0] if role == "leader" else 1)
 
-    def value(self, depth: int) -> Value:
+    def _steps(self, role: Role) -> tuple[Tensor, Tensor]:
+        """The `near` and `across` of `ActionSpace.candidates`. The leader weighs only the follower's extremes."""
+        space = self.policies[role].space
+        size = 1 if space.choices else space.outputs
+        if role != self.role:
+            return axis_steps(size), cube(size, 2 if size == 1 else 8)
+        across = cube(size, 7 if size == 1 else 16) if space.is_bounded else axis_steps(size)
+        return axis_steps(size, *((0.03, 0.1, 0.3) if size == 1 else (0.1,))), across
+
+    def _tried(self, role: Role, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor | None:
+        player = self.policies[role]
+        if player.space.choices:
+            return None
+        near, across = (part.to(state).expand(state.shape[0], -1, -1) for part in self.steps[role])
+        return player.space.candidates(player.output(state, leader_action, round), near, across)
+
+    def _replies(self, state: Tensor, leader_action: Tensor, round: Tensor) -> Options:
+        tried = self._tried("follower", state, leader_action, round)
+        return follower_options(self.game, state, leader_action, tried, self.projection)
+
+    def value(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
+        """V by a search of `depth` rounds."""
         if depth == 0:
-            return critic_value(self.game, self.critic)
-        return lambda state: payoff_table(self.game, state, self.value(depth - 1)).value(self.tremble)
+            return self.critic(state, round)
+        if not torch.compiler.is_compiling() and len(state) > (most := 4096):
+            shares = zip(state.split(most), round.split(most), strict=True)
+            return torch.cat([self.value(depth, *share) for share in shares])
+        table, _ = payoff_table(self.game, partial(self.value, depth - 1), state, round, self.chance.to(state))
+        return table.value(self.tremble).where(round < getattr(self.critic, "horizon", torch.inf), 0)
 
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
-        future = self.value(self.depth - 1)
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        rounds = rounds_of(round, state)
+        given = [state.detach(), rounds, *([] if leader_action is None else [leader_action.detach()])]
+        with torch.no_grad():
+            if torch.compiler.is_compiling():
+                return Move(self._search(*given))
+            shares = zip(*(part.split(max(1, LEAVES_AT_ONCE // self.leaves)) for part in given), strict=True)
+            action = torch.cat([self._search(*share) for share in shares])
+        if torch.is_grad_enabled() and action_counts(self.game) is None and action.is_floating_point():
+            own = self.policies[self.role].act(state, leader_action, round)  # Its slope stands for the search's.
+            action = action + (own - own.detach())
+        return Move(action)
+
+    def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
+        future, chance = partial(self.value, self.depth - 1), self.chance.to(state)
         if leader_action is None:
-            table = payoff_table(self.game, state, future)
-            return Move(table.replies().where(table.legal, math.inf).argmin(dim=1))
-        payoff, allowed = reply_payoffs(self.game, state, leader_action, future)
-        return Move(payoff.where(allowed, -math.inf).argmax(dim=1))
+            leads = leader_options(self.game, state, self._tried("leader", state, None, round))
+            return picked(
+                leads.actions, payoff_table(self.game, future, state, round, chance, leads, self._replies)[0].choice()
+            )
+        replies = self._replies(state, leader_action, round)
+        payoff = reply_values(self.game, future, state, round, leader_action, replies, chance)
+        return picked(replies.actions, payoff.argmax(dim=1))

@@ -5,6 +5,7 @@ A player holds the game that it was made for, so it keeps its own information an
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,27 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, nearest
-from ..game import Discrete, Game, Role, actions_of
-from .network import Network, apply_layers, compiled
-
-MASKED_LOGIT = -1e30
+from ..game import Game, Role, actions_of
+from ..spaces import ActionSpace
+from .approximator import Approximator, Function
+from .feasibility import Projection
+from .inputs import Chain, InputTransform, Round
+from .mlp import compiled
 
 
 class Move(NamedTuple):
-    """An action, and what a learner needs of it. `jitter` is the normal draw behind a continuous one."""
+    """A batch of actions, and what a learner needs of them.
+
+    `observation` `[batch, inputs]` is what the network was given, `mask` `[batch, choices]` what was allowed,
+    `jitter` `[batch, size]` the normal draw behind a real-valued action, and `wish` that action before it was
+    moved onto the constraint.
+    """
 
     action: Tensor
     observation: Tensor | None = None
     mask: Tensor | None = None
     jitter: Tensor | None = None
+    wish: Tensor | None = None
 
 
 class Player(ABC):
@@ -35,17 +44,16 @@ class Player(ABC):
         self.game, self.role, self.space = game, role, actions_of(game, role)
 
     @abstractmethod
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
-        """`leader_action` is None for a leader. `noise` is uniform `[batch]` or normal `[batch, size]`."""
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        """`leader_action` is None for a leader. `noise` is from `space.noise`."""
 
-    def act(self, state: Tensor, leader_action: Tensor | None = None) -> Tensor:
-        return self.move(state, leader_action, None).action
+    def act(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
+        return self.move(state, leader_action, None, round).action
 
-    def to(self, device: torch.device) -> None:
-        """Move any network that the player holds."""
-        for part in vars(self).values():
-            if isinstance(part, Network):
-                part.to(device)
+    def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
+        """The chance of each listed action, `[batch, choices]`."""
+        index = self.space.index(self.act(state, leader_action, round))
+        return (index[:, None] == torch.arange(self.space.choices, device=index.device)).float()
 
     def observe(self, state: Tensor, leader_action: Tensor | None) -> Tensor:
         if leader_action is None:
@@ -53,79 +61,87 @@ class Player(ABC):
         return self.game.observe_follower(state, leader_action)
 
     def mask(self, state: Tensor, leader_action: Tensor | None) -> Tensor | None:
+        if not self.space.choices:
+            return None
         if leader_action is None:
             return self.game.leader_mask(state)
         return self.game.follower_mask(state, leader_action)
 
 
-def masked(logits: Tensor, mask: Tensor | None) -> Tensor:
-    return logits if mask is None else logits.where(mask, MASKED_LOGIT)
+@dataclass(frozen=True)
+class Policy:
+    """A network, with what stands before it and after it.
 
+    `deviation` is that of real-valued draws. `direct` clips outputs in place of squashing them. `function`
+    replaces the network's own, so that autograd can follow the weights.
+    """
 
-def draw_actions(logits: Tensor, mask: Tensor | None, uniform: Tensor) -> Tensor:
-    """Invert the masked softmax's distribution function. A row with no feasible action gets 0."""
-    cumulative = masked(logits, mask).softmax(dim=1).cumsum(dim=1)
-    action = (cumulative[:, :-1] <= uniform[:, None] * cumulative[:, -1:]).sum(dim=1)
-    return action if mask is None else action * mask.any(dim=1)
+    network: Approximator
+    space: ActionSpace
+    inputs: InputTransform = Chain()  # noqa: RUF009
+    deviation: float | Tensor = 0.0
+    direct: bool = False
+    function: Function | None = None
 
 
 class NetworkPlayer(Player):
-    """Acts with a policy network: its likeliest action or mean, or a draw if `stochastic`.
+    """Acts with a policy: its likeliest action, or a draw if `stochastic`."""
 
-    `spread` is the standard deviation of continuous draws. `layers` replaces the network's own, so that
-    autograd can follow them.
-    """
-
-    def __init__(
-        self,
-        game: Game,
-        role: Role,
-        network: Network,
-        stochastic: bool = False,
-        spread: float = 0.0,
-        layers: list[tuple[Tensor, Tensor]] | None = None,
-    ) -> None:
+    def __init__(self, game: Game, role: Role, policy: Policy, stochastic: bool = False) -> None:
         super().__init__(game, role)
-        self.network, self.stochastic, self.spread = network, stochastic, spread
-        self.layers = layers
+        self.policy, self.space, self.stochastic = policy, policy.space, stochastic
 
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
-        observation = self.observe(state, leader_action)
-        noise = noise if self.stochastic else None
-        if isinstance(self.space, Discrete):
-            mask = self.mask(state, leader_action)
-            return Move(self.choose(observation, mask, noise), observation, mask)
-        raw = apply_layers(self.layers or self.network.layers, observation)
-        if noise is not None:
-            raw = raw.add(noise, alpha=self.spread)
-        return Move(self.space.squash(raw), observation, None, noise)
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        seen = self.observe(state, leader_action)
+        return self.answer(seen, self.mask(state, leader_action), noise, round)
 
-    def choose(self, observation: Tensor, mask: Tensor | None, uniform: Tensor | None) -> Tensor:
-        network = self.network
-        if not network.runs_compiled(observation):
-            logits = apply_layers(network.layers, observation)
-            return masked(logits, mask).argmax(dim=1) if uniform is None else draw_actions(logits, mask, uniform)
-        if uniform is None:
-            return masked(network(observation), mask).argmax(dim=1)
-        shape = (observation.shape[0], network.sizes[-1])
+    def answer(self, observation: Tensor, mask: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        policy, space, noise = self.policy, self.space, noise if self.stochastic else None
+        inputs, network = policy.inputs(observation, round), policy.network
+        if not space.choices:
+            output = (policy.function or (network if policy.direct else network.in_torch))(inputs)
+            if policy.direct:
+                action = space.direct(output if noise is None else output + policy.deviation * noise)
+            else:
+                action = space.act(output, None, noise, policy.deviation)
+            return Move(action, inputs, None, noise)
+        if noise is None or not space.plain_logits or not network.runs_compiled(inputs):
+            return Move(space.act(network(inputs), mask, noise, 0.0), inputs, mask)
+        shape = (inputs.shape[0], space.choices)
         allowed = np.ones(shape, bool) if mask is None else np.ascontiguousarray(mask.numpy())
-        if allowed.shape != shape or observation.shape[1] != network.sizes[0]:  # numba checks no bounds.
+        if allowed.shape != shape or inputs.shape[1] != network.sizes[0]:  # numba checks no bounds.
             raise ValueError(f"The {self.role}'s mask or observation changed shape. Run `ray-stackelberg check`.")
-        arrays = np.ascontiguousarray(observation.numpy()), allowed, np.ascontiguousarray(uniform.numpy())
-        return torch.from_numpy(compiled().choose_actions(network.array, network.size_array, *arrays))
+        arrays = np.ascontiguousarray(inputs.numpy()), allowed, np.ascontiguousarray(noise.numpy())
+        index = torch.from_numpy(compiled().choose_actions(network.array, network.size_array, *arrays))
+        return Move(space.at(index), inputs, mask)
+
+    def output(self, state: Tensor, leader_action: Tensor | None, round: Round) -> Tensor:
+        return self.policy.network(self.policy.inputs(self.observe(state, leader_action), round))
+
+    def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
+        if not self.stochastic:
+            return super().probabilities(state, leader_action, round)
+        return self.space.probabilities(self.output(state, leader_action, round), self.mask(state, leader_action))
 
 
 class RandomPlayer(Player):
-    """Uniform over feasible discrete actions, or a standard normal draw squashed into the action set."""
+    """Uniform over the allowed listed actions, or a standard normal draw squashed into the action set."""
 
     stochastic = True
 
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
+    def __init__(self, game: Game, role: Role, space: ActionSpace | None = None) -> None:
+        super().__init__(game, role)
+        self.space = space or self.space
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
-        if not isinstance(self.space, Discrete):
-            return Move(self.space.squash(noise))
         mask = self.mask(state, leader_action)
-        return Move(draw_actions(state.new_zeros(len(state), self.space.count), mask, noise), mask=mask)
+        return Move(self.space.act(state.new_zeros(len(state), self.space.outputs), mask, noise, 1.0), mask=mask)
+
+    def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
+        return self.space.probabilities(
+            state.new_zeros(len(state), self.space.outputs), self.mask(state, leader_action)
+        )
 
 
 class ScriptedPlayer(Player):
@@ -133,8 +149,34 @@ class ScriptedPlayer(Player):
         super().__init__(game, role)
         self.script = script
 
-    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None) -> Move:
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         return Move(self.script(state) if leader_action is None else self.script(state, leader_action))
+
+
+class FeasiblePlayer(Player):
+    """A follower whose real-valued action is moved onto the constraint.
+
+    Gradients pass straight through the move: in training, the Lagrangian's term on the `wish` is what tells both
+    players of the constraint.
+    """
+
+    def __init__(self, player: Player) -> None:
+        super().__init__(player.game, player.role)
+        self.player, self.space, self.stochastic = player, player.space, player.stochastic
+        self.projection = Projection(player.game, player.space)
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        assert leader_action is not None
+        move = self.player.move(state, leader_action, noise, round)
+        wish = move.action
+        action = self.projection(state.detach(), leader_action.detach(), wish.detach()).action
+        return move._replace(action=action + (wish - wish.detach()) if wish.requires_grad else action, wish=wish)
+
+
+def kept_feasible(player: Player) -> Player:
+    """The player, unable to break a constraint that no mask enforces."""
+    needed = player.role == "follower" and Projection.is_needed(player.game)
+    return FeasiblePlayer(player) if needed and not hasattr(player, "projection") else player
 
 
 def scripted_names(game: Game, role: Role) -> list[str]:

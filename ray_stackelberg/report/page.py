@@ -4,11 +4,15 @@ import json
 import traceback
 from typing import Any
 
+from ..evaluation.verdict import sentences
 from ..runs.folder import Run, finite
-from ..runs.loading import open_pair
 from ..runs.ranking import ranked_settings
 from ..runs.storage import WritableFolder
 from ..runs.tables import as_csv, results_of, short, trial_entries
+from ..runs.writing import write_judgement
+from ..saved.assets import sound_checkpoint
+from ..saved.comparing import judgement_of
+from ..saved.opening import open_pair
 from .analysis import analyse
 from .charts import Entry, curves, cycles, heat_maps, setting_name
 
@@ -39,7 +43,11 @@ def write_report(folder: WritableFolder) -> list[str]:
     table = results_of(folder, history=False)
     folder.write("results.csv", as_csv(table))
     folder.write("history.csv", as_csv(results_of(folder, history=True)))
-    shown = [name for name in table if "/" not in name and not name.endswith(("_gradient_norm", "seconds"))]
+    shown = [
+        name
+        for name in table
+        if "/" not in name and not name.endswith(("_gradient_norm", "_entropy", "_kl", "seconds"))
+    ]
     if len(table):
         table = table.sort_values("score", ascending=False, na_position="last").head(TABLE_ROWS)
     data = {
@@ -47,10 +55,13 @@ def write_report(folder: WritableFolder) -> list[str]:
         "heatMaps": heat_maps(settings),
         "replays": analysis.get("replays", []),
         "maps": analysis.get("maps", []),
+        "trajectories": analysis.get("trajectories", []),
+        "fields": analysis.get("fields"),
+        "robustness": analysis.get("gap", {}).get("robustness"),
     }
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
     environment.filters["short"] = short
-    verdict = _verdict(analysis)
+    verdict = sentences(analysis["gap"]) if analysis else []
     page = environment.get_template("report.html").render(
         name=str(folder).rstrip("/").rpartition("/")[2],
         manifest=run.manifest,
@@ -77,23 +88,16 @@ def _analyse(run: Run, settings: list[Entry], runs: dict[str, Run], scored: set[
         paths = [path for path in setting["paths"] if path in scored][:TOURNAMENT_SEEDS]
         if runs[paths[0]].config.game.name == run.best().config.game.name:
             entrants[setting_name(setting["values"])] = [open_pair(runs[path].folder) for path in paths]
-    return analyse(entrants, best)
-
-
-def _verdict(analysis: dict[str, Any]) -> list[str]:
-    if not analysis:
-        return []
-    gap = analysis["gap"]
-    bound = "" if gap["exact"] else "at least "
-    how = "computed exactly" if gap["exact"] else f"a lower bound, by {gap['method']} from {gap['games']} starts"
-    lines = [f"Best-response gap: {bound}{short(gap['gap'])} in return ({how}). At an equilibrium it is 0."]
-    if "conceded_rate" in gap:
-        won = next(rate for name, rate in gap.items() if name.endswith("_rate"))
-        lines.append(
-            f"Against the strongest replies found, our follower wins {won:.0%} of games "
-            f"and our leader concedes {gap['conceded_rate']:.0%}."
-        )
-    return lines
+    trial, checkpoint = run.best(), sound_checkpoint(run.best())
+    judgement = judgement_of(run, best)
+    # While training goes on, the folder is its writer's, and the checkpoint may have changed meanwhile.
+    if (
+        "checkpoint" not in judgement
+        and isinstance(trial.folder, WritableFolder)
+        and run.live_summary()["status"] != "running"
+    ):
+        write_judgement(trial.folder, checkpoint, judgement)
+    return analyse(entrants, best, judgement)
 
 
 def _warnings(summary: Entry, trials: list[Entry], histories: dict[str, list[Entry]]) -> list[str]:

@@ -57,6 +57,47 @@ function showHeatMaps() {
   });
 }
 
+const LEGEND = { showlegend: true, legend: { orientation: "h", y: 1.15 } };
+const titled = (text) => ({ title: { text } });
+
+function showFields() {
+  if (!data.fields) return;
+  const [across, up] = data.fields.axes;
+  document.querySelectorAll("[data-panel]").forEach((chart, index) => {
+    const panel = data.fields.panels[chart.dataset.panel];
+    const names = Object.keys(panel);
+    if (up) {
+      chooser("field-choice-" + index, names, 0, (at) => {
+        const z = up.map((_, row) => panel[names[at]].slice(row * across.length, (row + 1) * across.length));
+        plot(chart.id, [{ type: "heatmap", x: across, y: up, z, colorscale: "Viridis", name: "" }], titled("state 0"), titled("state 1"));
+      });
+      return;
+    }
+    const edge = { x: across, mode: "lines", line: { width: 0 }, name: "feasible" };
+    const bands = names.filter((name) => name.startsWith("least")).flatMap((name) => [
+      { ...edge, y: panel[name], showlegend: false },
+      { ...edge, y: panel[name.replace("least", "greatest")], fill: "tonexty", fillcolor: "#2563eb22" },
+    ]);
+    const lines = names.filter((name) => !name.includes("feasible")).map((name, at) =>
+      ({ x: across, y: panel[name], name, mode: "lines", line: { color: COLOURS[at % COLOURS.length] } }));
+    plot(chart.id, [...bands, ...lines], titled("state"), {}, LEGEND);
+  });
+}
+
+function showTrajectories() {
+  data.trajectories.forEach((match, index) => {
+    const names = Object.keys(match.series);
+    chooser("path-choice-" + index, names, names.findIndex((name) => name.startsWith("state")), (at) =>
+      plot("path-" + index, match.series[names[at]].map((y, game) => ({ y, name: "game " + (game + 1), mode: "lines+markers", marker: { size: 4 } })), titled("round"), {}));
+  });
+}
+
+function showRobustness() {
+  if (!data.robustness) return;
+  const line = (key, name) => ({ x: data.robustness.map((row) => row.disturbance), y: data.robustness.map((row) => row[key]), name });
+  plot("robustness", [line("return", "our adversary"), line("return_against_random", "a random one")], titled("disturbance"), titled("return"), LEGEND);
+}
+
 function makeSortable(table) {
   const headings = [...table.tHead.rows[0].cells];
   headings.forEach((heading, column) => heading.onclick = () => {
@@ -146,6 +187,9 @@ function showReplays() {
   });
 }
 
+showFields();
+showRobustness();
+showTrajectories();
 showCurves();
 showHeatMaps();
 makeSortable(byId("trials"));

@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+import secrets
 import warnings
 from itertools import pairwise
 from typing import Any
@@ -17,26 +19,31 @@ from ray.rllib.utils.metrics import (
     ENV_RUNNER_RESULTS,
     EPISODE_LEN_MEAN,
     EPISODE_RETURN_MEAN,
-    EVALUATION_RESULTS,
     LEARNER_RESULTS,
     NUM_ENV_STEPS_SAMPLED_LIFETIME,
 )
 
-from ..errors import DivergedError, RunError
+from ..errors import DivergedError
+from ..estimators.base import Columns, GradientStep
 from ..evaluation.scoring import Scorer
-from ..rollouts.play import Rows
 from ..runs.checkpoints import Checkpoint
-from ..runs.loading import Policies, frozen_players
-from ..training.model import Pair, new_networks
-from ..training.schedule import Turn, outer_iteration
+from ..saved.assets import modules_from
+from ..saved.loading import Policies
+from ..saved.opening import frozen_players
+from ..training.devices import accelerator_warning
+from ..training.model import Pair, blank_networks
+from ..training.schedule import Timer, outer_iteration
 from ..training.trainer import Tally
 from .config import NestedGDAConfig
+from .internals import AlgorithmHooks, local_learner
 from .local import start_local_ray
+from .overhearing import repeat
+from .saving import write_run
 
 _EPISODE_EVENTS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end")
 
 
-class NestedGDA(Algorithm):
+class NestedGDA(AlgorithmHooks, Algorithm):
     """Each `train()` runs `iterations_per_train` outer iterations, and is `done` at `outer_iterations`."""
 
     @classmethod
@@ -44,9 +51,15 @@ class NestedGDA(Algorithm):
         return NestedGDAConfig()
 
     def __init__(self, config: Any = None, *arguments: Any, **keywords: Any) -> None:
+        # With no seed, each of Tune's samples must still be a run of its own.
+        if isinstance(config, dict) and config.get("seed") is None:
+            config = {**config, "seed": secrets.randbits(31)}
+        elif config is not None and not isinstance(config, dict) and config.seed is None:
+            config = config.copy(copy_frozen=False).debugging(seed=secrets.randbits(31))
         if not ray.is_initialized() and not os.environ.get("RAY_ADDRESS"):
             if isinstance(config, NestedGDAConfig):
-                config.copy(copy_frozen=False).validate()
+                with warnings.catch_warnings(action="ignore"):  # It is validated again, once Ray runs.
+                    config.copy(copy_frozen=False).validate()
             start_local_ray(include_dashboard=False)
         super().__init__(config, *arguments, **keywords)
 
@@ -54,11 +67,16 @@ class NestedGDA(Algorithm):
         self.outer_iterations = self.moves = 0
         self.settings, self.tally = config.algorithm_settings(), Tally()
         self.iterations_per_train = config.iterations_per_train
+        self.timer = Timer(self.settings.time_limit)
         self._scorer: Scorer | None = None
         super().setup(config)
         if self.learner_group.is_local:
-            learner = self.learner_group._learner
+            learner = local_learner(self.learner_group)
             self.env_runner.use_module(learner.module, learner.device)
+        else:
+            self._restore_checkpoint(self._to_checkpoint())
+        if config.num_gpus_per_env_runner or config.num_gpus_per_learner:
+            repeat(accelerator_warning(self.settings))
         for event in _EPISODE_EVENTS:
             overridden = any(getattr(type(each), event) is not getattr(RLlibCallback, event) for each in self.callbacks)
             if overridden or getattr(config, f"callbacks_{event}"):
@@ -68,16 +86,19 @@ class NestedGDA(Algorithm):
         remaining = self.settings.outer_iterations - self.outer_iterations
         self.tally, moves = Tally(), self.moves
         for _ in range(min(self.iterations_per_train, remaining) if remaining > 0 else self.iterations_per_train):
-            outer_iteration(self._sample_and_step, self.settings, self.outer_iterations)
+            with self.timer.running():
+                outer_iteration(self._sample_and_step, self.settings, self.outer_iterations, self.timer.spent)
             self.outer_iterations += 1
             self.moves = moves + int(self.tally.sums["moves"])
+            if self.timer.is_up:
+                break
         if not math.isfinite(self.tally.sums["return"]):
             raise DivergedError(
                 f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes."
             )
         self.metrics.aggregate([self.env_runner.get_metrics()], key=ENV_RUNNER_RESULTS)
 
-    def _sample_and_step(self, turn: Turn) -> None:
+    def _sample_and_step(self, turn: GradientStep) -> None:
         columns = self._sample(turn)
         if self.learner_group.is_local:
             (result,) = self.learner_group.update(batch=columns, turn=turn)
@@ -87,15 +108,16 @@ class NestedGDA(Algorithm):
             self.env_runner.load_weights(result.get("weights", {}))
         if "diverged" in result:
             raise DivergedError(result["diverged"])
-        self.tally.add_norms(result["gradient_norms"])
+        self.tally.add_figures(result["figures"])
+        repeat(result["warnings"])
 
-    def _sample(self, turn: Turn) -> Rows:
+    def _sample(self, turn: GradientStep) -> Columns:
         group, local, shares = self.env_runner_group, self.env_runner, self.config.num_env_runners
         if not shares:
             columns, totals = local.sample(turn)
             self.tally.add(totals)
             return columns
-        weights = {name: local.networks[name].weights.cpu().numpy() for name in local.sampler.networks_used()}
+        weights = {name: local.networks[name].weights.cpu().numpy() for name in local.sampler.estimator.shipped()}
         healthy = group.healthy_env_runner_ids()
         requests = [{"turn": turn, "share": (runner - 1, shares), "weights": weights} for runner in healthy]
         arrived = (
@@ -108,7 +130,8 @@ class NestedGDA(Algorithm):
         shipments = [by_share.get(share) or local.ship(turn, (share, shares), {}) for share in range(shares)]
         for shipment in shipments:
             if shipment.failure:
-                raise RunError(f"The game raised an error on a runner:\n{shipment.failure}")
+                raise shipment.failure
+            repeat(shipment.warnings)
             self.tally.add(shipment.totals)
         return {
             name: torch.from_numpy(np.concatenate([shipment.columns[name] for shipment in shipments]))
@@ -126,28 +149,28 @@ class NestedGDA(Algorithm):
                 "multiplier": means["multiplier"],
             }
         )
-        suffix = "_gradient_norm"
-        result[LEARNER_RESULTS] = {
-            name.removesuffix(suffix): {"gradient_norm": norm} for name, norm in means.items() if name.endswith(suffix)
-        }
+        learners = result[LEARNER_RESULTS] = dict[str, dict[str, float]]()
+        for name, value in self.tally.figures().items():
+            found = re.fullmatch(r"(.+)_(gradient_norm|entropy|kl)", name)
+            network, figure = found.groups() if found else ("critic", name)
+            learners.setdefault(network, {})[figure] = value
         progress = {
             "outer_iterations": self.outer_iterations,
             "moves": self.moves,
             NUM_ENV_STEPS_SAMPLED_LIFETIME: self.moves,
         }
-        return {**result, **progress, "done": self.outer_iterations >= self.settings.outer_iterations}
+        return {
+            **result,
+            **progress,
+            "done": self.outer_iterations >= self.settings.outer_iterations or self.timer.is_up,
+        }
 
     def _pair(self) -> Pair:
         """A CPU copy of the present players, which further training leaves alone."""
-        runner = self.env_runner
-        pair = Pair(runner.game, self.settings, new_networks(runner.game, self.settings, 0), {})
-        self._copy_weights(pair)
-        return Pair(
-            pair.game,
-            pair.settings,
-            pair.networks,
-            frozen_players(pair.game, self.settings, self.config.assets),
-        )
+        game, settings, assets = self.env_runner.game, self.settings, self.config.assets
+        networks = blank_networks(game, settings, 0, modules_from(settings, assets))
+        self._copy_weights(pair := Pair(game, settings, networks, frozen_players(game, settings, assets)))
+        return pair
 
     def _copy_weights(self, pair: Pair) -> None:
         for name, network in pair.networks.items():
@@ -157,47 +180,83 @@ class NestedGDA(Algorithm):
         """The present policies, as `ray_stackelberg.load` would give them."""
         return Policies(self._pair())
 
-    def evaluate(self, parallel_train_future: Any = None) -> dict[str, float]:
+    def evaluate(self, parallel_train_future: Any = None, final: bool = False) -> dict[str, float]:
         """`score`, and the figures behind it. With `evaluation_interval`, results hold it as `evaluation`."""
         arguments = {"algorithm": self, "metrics_logger": self.metrics}
         make_callback("on_evaluate_start", self.callbacks, self.config.callbacks_on_evaluate_start, kwargs=arguments)
-        self._scorer = self._scorer or Scorer(self._pair(), self.config.scoring_settings())
-        self._copy_weights(self._scorer.pair)
-        figures = self._scorer.measure()
+        figures = self._measure(final)
         arguments["evaluation_metrics"] = figures
         make_callback("on_evaluate_end", self.callbacks, self.config.callbacks_on_evaluate_end, kwargs=arguments)
         return figures
 
-    @classmethod
-    def _should_create_evaluation_env_runners(cls, eval_config: Any) -> bool:
-        return False
-
-    def _run_one_evaluation(self, parallel_train_future: Any = None) -> dict[str, Any]:
-        return {EVALUATION_RESULTS: self.evaluate()}
+    def _measure(self, final: bool) -> dict[str, float]:
+        self._scorer = self._scorer or Scorer(self._pair(), self.config.scoring_settings())
+        self._copy_weights(self._scorer.pair)
+        return self._scorer.measure(final)
 
     def get_state(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
-        return {**super().get_state(*arguments, **keywords), "progress": (self.outer_iterations, self.moves)}
+        return {
+            **super().get_state(*arguments, **keywords),
+            "progress": (self.outer_iterations, self.moves),
+            "seconds": self.timer.seconds,
+        }
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.outer_iterations, self.moves = state.get("progress", (self.outer_iterations, self.moves))
+        self.timer.seconds = state.get("seconds", self.timer.seconds)
+
+    def save_to_path(self, path: Any = None, **options: Any) -> str:
+        return super().save_to_path(_absolute(path, options), **options)
+
+    def restore_from_path(self, path: Any, *arguments: Any, **options: Any) -> None:
+        super().restore_from_path(_absolute(path, options), *arguments, **options)
+
+    @classmethod
+    def from_checkpoint(cls, path: Any, filesystem: Any = None, **options: Any) -> Any:
+        return super().from_checkpoint(_absolute(path, {"filesystem": filesystem}), filesystem, **options)
+
+    def save_run(self, folder: str | os.PathLike[str]) -> None:
+        """Write the present state as a run folder, to be loaded, evaluated, frozen, reported or resumed."""
+        write_run(
+            folder,
+            self.config,
+            self._to_checkpoint(),
+            self.tally.means() | self._measure(final=True),
+            self._scorer and self._scorer.judgement,
+        )
+
+    def cleanup(self) -> None:
+        if getattr(self, "env_runner_group", None) is not None:  # RLlib would end the runners without waiting.
+            self.env_runner_group.foreach_env_runner("stop", timeout_seconds=30)
+        super().cleanup()
 
     def _to_checkpoint(self) -> Checkpoint:
         """The run folder's format, which unlike RLlib's pickles outlasts Ray's versions."""
         state = self.learner_group.get_state(components=f"{COMPONENT_LEARNER}/{COMPONENT_OPTIMIZER}")
         arrays = state[COMPONENT_LEARNER][COMPONENT_OPTIMIZER]
         return Checkpoint(
-            self.outer_iterations, self.moves, {name: torch.tensor(array) for name, array in arrays.items()}
+            self.outer_iterations,
+            self.moves,
+            {name: torch.tensor(array) for name, array in arrays.items()},
+            self.timer.seconds,
         )
 
     def _restore_checkpoint(self, checkpoint: Checkpoint) -> None:
         arrays = {name: tensor.numpy() for name, tensor in checkpoint.tensors.items()}
         self.learner_group.set_state({COMPONENT_LEARNER: {COMPONENT_OPTIMIZER: arrays}})
-        self.env_runner.load_weights({name: arrays[f"network.{name}"] for name in self.env_runner.networks})
+        self.timer.seconds = checkpoint.seconds
+        self.env_runner.take_over({name: arrays[f"network.{name}"] for name in self.env_runner.networks})
         self.outer_iterations, self.moves = checkpoint.outer_iterations, checkpoint.moves
 
 
-def _shards(columns: Rows, count: int) -> list[dict[str, np.ndarray]]:
+def _absolute(path: Any, options: dict[str, Any]) -> Any:
+    """Arrow takes a relative path for a broken address."""
+    local = isinstance(path, str | os.PathLike) and "://" not in os.fspath(path) and options.get("filesystem") is None
+    return os.path.abspath(path) if local else path
+
+
+def _shards(columns: Columns, count: int) -> list[dict[str, np.ndarray]]:
     """The columns in `count` parts, cut between games."""
     rows = len(next(iter(columns.values())))
     firsts = [

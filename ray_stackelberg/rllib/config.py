@@ -1,29 +1,39 @@
 """`NestedGDAConfig`: the RLlib face of the `algorithm` and `evaluation` sections."""
 
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
 from ray import cloudpickle
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
-from ray.rllib.env.env_context import EnvContext
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
-from ray.tune.registry import ENV_CREATOR, _global_registry
+from torch import nn
 
-from ..adapters.sessions import MultiAgentSession
-from ..catalog.code import source_files
-from ..catalog.games import built_in_games, construct, environment_game
+from ..catalog.check import screen
+from ..catalog.code import is_users
+from ..catalog.environments import multi_agent_game, working_as
+from ..catalog.games import built_in_games, construct
+from ..config.sections import Evaluation
+from ..config.settings import Settings
+from ..config.validation import validated
 from ..errors import InputError, nearest
-from ..evaluation.scoring import Evaluation, refuse_unsupported_evaluation
+from ..estimators.table import Choice
+from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..game import ROLES, Game
-from ..runs.loading import code_assets, frozen_players, game_from, opponent_assets
 from ..runs.storage import MemoryFolder
-from ..training.model import refuse_unsupported
-from ..training.settings import Settings, validated
+from ..saved.assets import class_assets, game_assets, game_from, run_assets
+from ..saved.choosing import inherited_assets, settle
+from ..saved.naming import name_of_class
+from ..saved.opening import frozen_players
+from .internals import ConfigHooks, registered_creator
 from .learner import NestedGDALearner
 from .module import module_spec
 from .rendezvous import build_and_join
 from .runner import GameRunner
+from .stock_settings import ignored_settings
 
 _OWN_NAMES = {
     "lr": "leader_lr and follower_lr",
@@ -33,14 +43,15 @@ _OWN_NAMES = {
     "grad_clip": "max_gradient_norm",
 }
 _TRAINING_KEYS = (*Settings.model_fields, "iterations_per_train", "scoring", "learner_class")
+_RUN_KEYS, _NETWORK_KEYS = ("frozen_leader", "frozen_follower", "start_from"), ("policy", "critic_network")
 
 
-class NestedGDAConfig(AlgorithmConfig):
+class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
     """Configures nested policy gradient descent ascent.
 
-    `environment` takes a game's name, a `Game` subclass or a turn-based `MultiAgentEnv`, with its parameters
-    as `env_config`. `training` takes the keys of a config's `algorithm` section, `iterations_per_train`,
-    and as `scoring` a dict of its `evaluation` section.
+    `environment` takes a game's name, a `Game` subclass or a `MultiAgentEnv`, with its parameters as `env_config`.
+    `training` takes the keys of a config's `algorithm` section, `iterations_per_train`, and as `scoring` a dict of
+    its `evaluation` section.
     """
 
     optimizer: str
@@ -54,7 +65,10 @@ class NestedGDAConfig(AlgorithmConfig):
         self.iterations_per_train = 50
         self.scoring: dict[str, Any] = {}
         self.assets = MemoryFolder()
-
+        #: The keys that were set, though perhaps to their defaults. `gradient: auto` may fill in the others.
+        self.given_keys: list[str] = []
+        #: What was asked for, and the settings that it came to.
+        self.settled: tuple[str, Any] | None = None
         self.env_runner_cls = GameRunner
         self.policies = dict.fromkeys(ROLES, (None, None, None, None))
         self.policy_mapping_fn = _own_module
@@ -62,85 +76,137 @@ class NestedGDAConfig(AlgorithmConfig):
         self.create_local_env_runner = self.create_env_on_local_worker = True
         self.log_sys_usage = False
         # Runners hold no state but the weights that come with each request.
-        self._dont_auto_sync_env_runner_states = True
+        self.keep_runners_unsynchronised()
         self.merge_env_runner_states = self.broadcast_env_runner_states = False
         # The local runner stands in for a lost one, so training need not wait for it.
         self.env_runner_health_probe_timeout_s = 0.1
 
     def environment(self, *arguments: Any, **keywords: Any) -> Self:
         super().environment(*arguments, **keywords)
-        self._carry(code=self.env if arguments or "env" in keywords else None)
+        # Keep the user's code with the config, since other nodes do not have it.
+        if isinstance(self.env, type) and is_users(module := sys.modules[self.env.__module__]):
+            cloudpickle.register_pickle_by_value(module)
+        elif (
+            isinstance(self.env, str)
+            and ":" in self.env
+            and (arguments or "env" in keywords or "env_config" in keywords)
+        ):
+            self._carry_game()
         return self
+
+    def _carry_game(self) -> None:
+        try:
+            self._carry(game_assets(self.env, self.env_config))
+        except (
+            InputError
+        ):  # Its parameters may be still to come, or be ranges for Tune. Building it says what is wrong.
+            if not self.env.startswith(("pettingzoo:", "gymnasium:", "rllib:")):
+                self._carry(class_assets("game.name", self.env, Game))
+
+    def _carry(self, files: dict[str, bytes]) -> None:
+        self.assets = MemoryFolder(self.assets.files | files)
 
     def training(self, **settings: Any) -> Self:
         for name, value in settings.items():
             if name not in _TRAINING_KEYS:
                 fix = f"Use {_OWN_NAMES[name]}." if name in _OWN_NAMES else nearest(name, _TRAINING_KEYS)
                 raise InputError(f"training({name}={value!r}): unknown key. {fix}")
-            if name.startswith("frozen_") and hasattr(value, "__fspath__"):
+            if name in _RUN_KEYS and hasattr(value, "__fspath__"):
                 value = value.__fspath__()
-            setattr(self, "_learner_class" if name == "learner_class" else name, value)
-            if name.startswith("frozen_") and isinstance(value, str):
-                self.assets = MemoryFolder(self.assets.files | opponent_assets(value))
+            if name in _RUN_KEYS and isinstance(value, str):
+                self._carry(run_assets(value))
+            elif name in _NETWORK_KEYS and isinstance(value, type):
+                value, files = name_of_class(value)
+                self._carry(files)
+            elif name in _NETWORK_KEYS and isinstance(value, str) and ":" in value:
+                self._carry(class_assets(name, value, nn.Module))
+            self.use_learner_class(value) if name == "learner_class" else setattr(self, name, value)
+        self.given_keys = sorted({*self.given_keys, *settings} & Settings.model_fields.keys())
+        if isinstance(settings.get("start_from") and self.start_from, str):
+            self._carry(inherited_assets(Settings(start_from=self.start_from), self.assets))
         return self
 
     def update_from_dict(self, config_dict: dict[str, Any]) -> Self:
         # RLlib would hand these two to `training`, as settings of its old API stack.
         self.optimizer = config_dict.get("optimizer", self.optimizer)
+        self.given_keys = sorted({*self.given_keys, *config_dict} & Settings.model_fields.keys())
         rest = {key: value for key, value in config_dict.items() if key not in ("optimizer", "model")}
         return super().update_from_dict(rest)
 
-    def _carry(self, code: Any) -> None:
-        """Keep the user's code with the config, since other nodes do not have it."""
-        if isinstance(code, str) and ":" in code:
-            self.assets = MemoryFolder(self.assets.files | code_assets(code))
-        elif isinstance(code, type) and source_files(sys.modules[code.__module__]):
-            cloudpickle.register_pickle_by_value(sys.modules[code.__module__])
+    def _given_settings(self) -> Settings:
+        values = {}
+        for name, default in Settings().model_dump().items():
+            value = getattr(self, name)
+            # Tune's searchers give numpy numbers, and people give tuples.
+            value = value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
+            if name in self.given_keys or value != default:
+                values[name] = value
+        return validated(Settings, values)
+
+    def _choice(self, game: Game | None = None) -> Choice:
+        given = self._given_settings()
+        asked = repr([given.model_dump(exclude_unset=True), getattr(self.env, "__name__", self.env), self.env_config])
+        if self.settled is None or self.settled[0] != asked:
+            with self._game(game) as built:
+                self.__dict__["settled"] = asked, settle(built, given, self.assets)
+        assert self.settled is not None
+        return self.settled[1]
 
     def algorithm_settings(self) -> Settings:
-        values = {name: getattr(self, name) for name in Settings.model_fields}
-        # Tune's searchers give numpy numbers, and people give tuples.
-        plain = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in values.items()}
-        return validated(
-            Settings,
-            {key: list(value) if isinstance(value, tuple) else value for key, value in plain.items()},
-        )
+        """With nothing left open."""
+        return self._choice().settings
 
     def scoring_settings(self) -> Evaluation:
         return validated(Evaluation, self.scoring, "scoring.")
 
-    def build_game(self) -> Game:
+    def build_game(self, worker_index: int = 0) -> Game:
         env, params = self.env, dict(self.env_config)
-        if isinstance(env, str) and env not in built_in_games() and _global_registry.contains(ENV_CREATOR, env):
-            env = _global_registry.get(ENV_CREATOR, env)
-        elif isinstance(env, str):
-            return game_from(env, params, self.assets)
-        elif isinstance(env, type) and issubclass(env, Game):
-            return construct(env, params)
-        elif not (isinstance(env, type) and issubclass(env, MultiAgentEnv)):
-            raise InputError(
-                f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class."
-            )
-        return environment_game(lambda rest: MultiAgentSession(env(EnvContext(rest, worker_index=0))), params)
+        with working_as(worker_index):
+            if isinstance(env, str) and env not in built_in_games() and (creator := registered_creator(env)):
+                return multi_agent_game(creator, params)
+            if isinstance(env, str):
+                return game_from(env, params, self.assets)
+            if isinstance(env, type) and issubclass(env, Game):
+                return construct(env, params, guarded=not env.__module__.startswith("ray_stackelberg_envs"))
+            if isinstance(env, type) and issubclass(env, MultiAgentEnv):
+                return multi_agent_game(env, params)
+        raise InputError(f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class.")
+
+    @contextmanager
+    def _game(self, given: Game | None = None) -> Iterator[Game]:
+        game = given or self.build_game()
+        try:
+            yield game
+        finally:
+            if given is None:
+                game._close()
 
     def validate(self) -> None:
         super().validate()
-        settings, game = self.algorithm_settings(), self.build_game()
-        refuse_unsupported(game, settings)
-        refuse_unsupported_evaluation(game, self.scoring_settings())
-        frozen_players(game, settings, self.assets)
+        if self.in_evaluation:  # RLlib's own copy, which nothing here reads.
+            return
+        name = getattr(self.env, "__name__", str(self.env))
+        with self._game() as game:
+            screen(game, name)
+            choice = self._choice(game)
+            if self.given_keys != sorted(Settings.model_fields):  # Else it is a run folder's, and was screened.
+                screen(game, name, choice.settings)
+            refuse_unsupported_evaluation(game, self.scoring_settings())
+            frozen_players(game, choice.settings, self.assets)
+        own = {*Settings.model_fields, "iterations_per_train", "scoring", "assets", "given_keys", "settled"}
+        for note in [*choice.notes, *ignored_settings(self, NestedGDAConfig(), own)]:
+            warnings.warn(note, stacklevel=1)
         if not isinstance(self.iterations_per_train, int) or self.iterations_per_train < 1:
             raise InputError(f"iterations_per_train = {self.iterations_per_train!r} is out of range. Use 1 or more.")
-        if (workers := max(self.num_env_runners, self.num_learners)) > settings.batch_size:
-            raise InputError(
-                f"batch_size = {settings.batch_size} is too few games for {workers} workers. Use {workers} or more."
-            )
+        if (workers := max(self.num_env_runners, self.num_learners)) > (batch := choice.settings.batch_size):
+            raise InputError(f"batch_size = {batch} is too few games for {workers} workers. Use {workers} or more.")
 
     def get_default_learner_class(self) -> type:
         return NestedGDALearner
 
     def get_default_rl_module_spec(self) -> Any:
-        return module_spec(self.build_game(), self.algorithm_settings(), self.seed or 0)
+        with self._game() as game:
+            return module_spec(game, self._choice(game).settings, self.seed or 0, self.assets)
 
     def get_multi_rl_module_spec(self, **_: Any) -> Any:
         return self.get_default_rl_module_spec()

@@ -10,14 +10,18 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from torch import Tensor
 
 from ..errors import DivergedError
-from ..training.gradients import Returns
-from ..training.schedule import Turn
+from ..estimators.base import GradientStep
+from ..estimators.model import Model
+from ..saved.choosing import starting_weights
+from ..training.model import prepare
 from ..training.threads import use_threads
 from ..training.updater import Updater
-from .module import device_for, networks_of
+from .internals import LearnerHooks, learner_index
+from .module import copy_units, device_for, networks_of
+from .overhearing import Overheard
 
 
-class NestedGDALearner(TorchLearner):
+class NestedGDALearner(LearnerHooks, TorchLearner):
     """`TorchLearner.update` steps every module on every batch and turns NaN gradients into zeros.
 
     This one hands the columns to `Updater`. Several learners each take whole games and sum their gradients.
@@ -27,14 +31,21 @@ class NestedGDALearner(TorchLearner):
         return f"Learner of {self.config.env}"
 
     def build(self) -> None:
+        self.overheard = Overheard(active=self.config.num_learners > 0)
         if self.config.num_learners:
             use_threads(1)
-        self._device = device_for(self.config.num_gpus_per_learner)
-        Learner.build(self)  # Not TorchLearner's, whose DDP wrapper needs autograd.
+        with self.overheard.listening():
+            self.use_device(device_for(self.config.num_gpus_per_learner))
+            Learner.build(self)  # Not TorchLearner's, whose DDP wrapper needs autograd.
 
     def configure_optimizers(self) -> None:
-        returns = Returns.of(self.config.build_game())
-        self.updater = Updater(networks_of(self.module), self.config.algorithm_settings(), returns, self._total)
+        config, seed = self.config, self.config.seed or 0
+        game = config.build_game(config.num_learners and config.num_env_runners + 1 + learner_index(self))
+        self.model = model = Model(game, config.algorithm_settings(), networks_of(self.module))
+        prepare(game, model.settings, model.networks, seed, starting_weights(model.settings, config.assets))
+        copy_units(self.module, model)
+        self.updater = Updater(model, seed, self._total)
+        game._close()
 
     def _total(self, values: Tensor) -> Tensor:
         if self.config.num_learners > 1:
@@ -43,24 +54,26 @@ class NestedGDALearner(TorchLearner):
             torch.distributed.all_reduce(values)
         return values
 
-    def update(self, *, training_data: Any, turn: Turn, return_state: bool = False, **_: Any) -> dict[str, Any]:
+    def update(self, *, training_data: Any, turn: GradientStep, return_state: bool = False, **_: Any) -> dict[str, Any]:
         columns = {
-            name: (column if isinstance(column, Tensor) else torch.tensor(column)).to(self._device)
+            name: (column if isinstance(column, Tensor) else torch.tensor(column)).to(self.device)
             for name, column in training_data.batch.items()
         }
         try:
-            result: dict[str, Any] = {"gradient_norms": self.updater.update(turn, columns)}
+            with self.overheard.listening():
+                result: dict[str, Any] = {"figures": self.updater.update(turn, columns)}
         except DivergedError as error:  # Raised here, it would put a remote learner out of service.
             return {"diverged": str(error)}
         if return_state:
             result["weights"] = {name: network.weights.cpu().numpy() for name, network in self.updater.networks.items()}
-        return result
+        return {**result, "warnings": self.overheard.take()}
 
     def compute_loss_for_module(self, **_: Any) -> Tensor:
         raise TypeError("NestedGDALearner forms gradients directly and has no loss. Override `update` instead.")
 
-    def _get_optimizer_state(self) -> dict[str, np.ndarray]:
+    def updater_state(self) -> dict[str, np.ndarray]:
         return {name: tensor.numpy() for name, tensor in self.updater.state().items()}
 
-    def _set_optimizer_state(self, state: Mapping[str, np.ndarray]) -> None:
+    def restore_updater(self, state: Mapping[str, np.ndarray]) -> None:
         self.updater.restore({name: torch.tensor(values) for name, values in state.items()})
+        copy_units(self.module, self.model)

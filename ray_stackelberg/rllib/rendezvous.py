@@ -11,18 +11,13 @@ from typing import Any
 
 import ray
 import torch.distributed as distributed
-from ray.rllib.core.learner import learner_group
-from ray.train.backend import BackendConfig
+
+from .internals import learner_index, without_rendezvous
 
 
 def build_and_join(build: Callable[[], Any]) -> Any:
     """`build` makes RLlib's LearnerGroup."""
-    stock = learner_group._get_backend_config
-    learner_group._get_backend_config = lambda _: BackendConfig()
-    try:
-        group = build()
-    finally:
-        learner_group._get_backend_config = stock
+    group = without_rendezvous(build)
     if group.is_remote and len(group) > 1:
         count = len(group)
         nodes = {result.get() for result in group.foreach_learner(lambda _: ray.get_runtime_context().get_node_id())}
@@ -41,6 +36,11 @@ def _meeting_place(one_node: bool) -> str:
         return "tcp://{}:{}".format(*probe.getsockname())
 
 
+def backend_for(device: str, gpus: float) -> str:
+    """NCCL allows one rank on a device, and learners with part of a GPU may share one."""
+    return "nccl" if device == "cuda" and gpus >= 1 else "gloo"
+
+
 def _join(learner: Any, place: str, count: int) -> None:
-    backend = "nccl" if learner.device.type == "cuda" else "gloo"
-    distributed.init_process_group(backend, place, world_size=count, rank=learner._learner_index)
+    backend = backend_for(learner.device.type, learner.config.num_gpus_per_learner)
+    distributed.init_process_group(backend, place, world_size=count, rank=learner_index(learner))

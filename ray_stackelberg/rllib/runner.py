@@ -12,22 +12,25 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
+from ..errors import DivergedError, RunError
+from ..estimators.base import GradientStep, Sample
 from ..game import ROLES
-from ..runs.loading import frozen_players
+from ..saved.opening import frozen_players
 from ..training.model import Pair
-from ..training.sampler import Sample, Sampler
-from ..training.schedule import Turn
+from ..training.sampler import Sampler
 from ..training.threads import use_threads
-from .module import device_for, module_spec, networks_of
+from .module import copy_units, device_for, module_spec, networks_of
+from .overhearing import Overheard
 
 
 class Shipment(NamedTuple):
-    """A remote runner's answer: its share as numpy columns, or the traceback of the game's error."""
+    """A remote runner's answer: its share as numpy columns, or the error to raise in its place."""
 
     share: int
     columns: dict[str, np.ndarray]
     totals: dict[str, float]
-    failure: str | None = None
+    warnings: list[str]
+    failure: Exception | None = None
 
 
 class GameRunner(EnvRunner, Checkpointable):
@@ -36,11 +39,12 @@ class GameRunner(EnvRunner, Checkpointable):
         self.name = kwargs.get("tune_trial_id")
         if self.worker_index:
             use_threads(max(1, int(config.num_cpus_per_env_runner)))
-        self.game, self.settings = config.build_game(), config.algorithm_settings()
-        self.frozen = frozen_players(self.game, self.settings, config.assets)
+        self.overheard = Overheard(active=bool(self.worker_index))
         self.callbacks = [kind() for kind in force_list(config.callbacks_class)]
-        module = module_spec(self.game, self.settings, config.seed or 0).build()
-        self.use_module(module, device_for(config.num_gpus_per_env_runner if self.worker_index else 0))
+        with self.overheard.listening():
+            self.game, self.settings = config.build_game(self.worker_index), config.algorithm_settings()
+            module = module_spec(self.game, self.settings, config.seed or 0, config.assets).build()
+            self.use_module(module, device_for(config.num_gpus_per_env_runner if self.worker_index else 0))
         self._call_back("on_environment_created", env=self.game, env_context=config.env_config)
 
     def __repr__(self) -> str:
@@ -51,31 +55,46 @@ class GameRunner(EnvRunner, Checkpointable):
         self.module, self.networks = module, networks_of(module)
         for part in module.values():
             part.to(device)
-        for player in self.frozen.values():
-            player.to(device)
-        self.sampler = Sampler(Pair(self.game, self.settings, self.networks, self.frozen), self.config.seed or 0)
+        frozen = frozen_players(self.game, self.settings, self.config.assets, device)
+        self.sampler = Sampler(Pair(self.game, self.settings, self.networks, frozen), self.config.seed or 0)
 
-    def sample(self, turn: Turn | None = None, share: tuple[int, int] = (0, 1), **_: Any) -> Sample:
-        sample = self.sampler.sample(turn or Turn(0, 0, ROLES), share)
+    def stop(self) -> None:
+        self.game._close()
+
+    def sample(self, turn: GradientStep | None = None, share: tuple[int, int] = (0, 1), **_: Any) -> Sample:
+        sample = self.sampler.sample(turn or GradientStep(0, 0, ROLES), share)
         self._call_back("on_sample_end", samples=sample.columns)
         return sample
 
-    def ship(self, turn: Turn, share: tuple[int, int], weights: Mapping[str, np.ndarray]) -> Shipment:
+    def ship(self, turn: GradientStep, share: tuple[int, int], weights: Mapping[str, np.ndarray]) -> Shipment:
         """`sample` with the given weights, for a remote caller.
 
         The game's errors are returned, not raised: RLlib would restart the runner over and over.
         """
         try:
             self.load_weights(weights)
-            columns, totals = self.sample(turn, share)
+            with self.overheard.listening():
+                columns, totals = self.sample(turn, share)
+        except DivergedError as error:
+            return Shipment(share[0], {}, {}, [], error)
         except Exception:
-            return Shipment(share[0], {}, {}, traceback.format_exc())
+            return Shipment(
+                share[0], {}, {}, [], RunError(f"The game raised an error on a runner:\n{traceback.format_exc()}")
+            )
         arrays = {name: column.cpu().numpy() for name, column in columns.items()}
-        return Shipment(share[0], arrays, {name: float(total) for name, total in totals.items()})
+        return Shipment(share[0], arrays, {name: float(total) for name, total in totals.items()}, self.overheard.take())
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         for name, values in weights.items():
             self.networks[name].weights.data.copy_(torch.tensor(values))
+
+    def set_weights(self, weights: Mapping[str, Any]) -> None:
+        self.module.set_state(weights)
+
+    def take_over(self, weights: Mapping[str, np.ndarray]) -> None:
+        """A learner's networks, with the units that go with them."""
+        self.load_weights(weights)
+        copy_units(self.module, self.sampler.pair)
 
     def _call_back(self, event: str, **arguments: Any) -> None:
         functions = getattr(self.config, f"callbacks_{event}")
@@ -96,7 +115,9 @@ class GameRunner(EnvRunner, Checkpointable):
         assert self.sampler is not None
 
     def get_state(self, components: Any = None, *, not_components: Any = None, **_: Any) -> dict[str, Any]:
-        wanted = self._check_component(COMPONENT_RL_MODULE, components, not_components)
+        wanted = COMPONENT_RL_MODULE not in force_list(not_components) and (
+            components is None or any(each.startswith(COMPONENT_RL_MODULE) for each in force_list(components))
+        )
         return {COMPONENT_RL_MODULE: self.module.get_state()} if wanted else {}
 
     def set_state(self, state: Mapping[str, Any]) -> None:

@@ -1,1 +1,1 @@
-"""Playing batches of games, and the gradients that follow from them."""
+"""Plays a batch of games and returns a `Rollout`. Knows no estimator."""

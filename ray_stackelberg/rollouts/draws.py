@@ -4,21 +4,20 @@ Nothing holds a running generator. A batch is therefore the same however many ru
 resumes exactly from its seed and iteration count.
 """
 
-import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..game import Continuous, Discrete, Game
+from ..game import Game, Role
+from .chance import keyed_chance, seed_of
 
 # Games are drawn in blocks, so that a runner draws little more than its own share of a large batch.
 BLOCK = 256
 
 
 def generator_for(*key: object) -> torch.Generator:
-    digest = hashlib.blake2b(repr(key).encode(), digest_size=7).digest()
-    return torch.Generator().manual_seed(int.from_bytes(digest, "little"))
+    return torch.Generator().manual_seed(seed_of(*key))
 
 
 @dataclass(frozen=True)
@@ -29,15 +28,28 @@ class Draws:
     leader: Tensor
     follower: Tensor
     transition: Tensor
+    #: Seeds the generators of a game that has hidden chance.
+    key: int = 0
+
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.start, self.leader, self.follower, self.transition
 
     def __len__(self) -> int:
         return len(self.start)
 
     def select(self, games: slice | Tensor) -> "Draws":
-        return Draws(self.start[games], self.leader[:, games], self.follower[:, games], self.transition[:, games])
+        noises = self.leader[:, games], self.follower[:, games], self.transition[:, games]
+        return Draws(self.start[games], *noises, self.key)
+
+    def rounds(self, rounds: slice) -> "Draws":
+        return Draws(self.start, self.leader[rounds], self.follower[rounds], self.transition[rounds], self.key)
+
+    def with_noise(self, role: Role, noise: Tensor) -> "Draws":
+        return replace(self, leader=noise) if role == "leader" else replace(self, follower=noise)
 
     def to(self, device: torch.device) -> "Draws":
-        return Draws(*(part.to(device) for part in vars(self).values()))
+        start, leader, follower, transition = (part.to(device) for part in self.tensors())
+        return Draws(start, leader, follower, transition, self.key)
 
 
 def draw(
@@ -51,24 +63,26 @@ def draw(
     ]
     whole = blocks[0]
     if len(blocks) > 1:
-        starts, *noises = zip(*(vars(block).values() for block in blocks), strict=True)
-        whole = Draws(torch.cat(starts), *(torch.cat(noise, dim=1) for noise in noises))
+        starts, *noises = zip(*(block.tensors() for block in blocks), strict=True)
+        leader, follower, transition = (torch.cat(noise, dim=1) for noise in noises)
+        whole = Draws(torch.cat(starts), leader, follower, transition, whole.key)
     return whole if share[1] == 1 else whole.select(slice(first % BLOCK, first % BLOCK + last - first))
 
 
 def _draw_block(game: Game, count: int, generator: torch.Generator, anywhere: float) -> Draws:
-    def action_noise(space: Discrete | Continuous) -> Tensor:
-        if isinstance(space, Discrete):
-            return torch.rand(game.horizon, count, generator=generator)
-        return torch.randn(game.horizon, count, space.size, generator=generator)
-
-    start = game.start(count, generator)
-    if anywhere:
-        chosen = torch.rand(count, 1, generator=generator) < anywhere
-        start = game.start_anywhere(count, generator).where(chosen, start)
     return Draws(
-        start,
-        action_noise(game.leader_actions),
-        action_noise(game.follower_actions),
+        draw_starts(game, count, generator, anywhere),
+        game.leader_actions.noise((game.horizon, count), generator),
+        game.follower_actions.noise((game.horizon, count), generator),
         torch.randn(game.horizon, count, game.noise_size, generator=generator),
+        generator.initial_seed(),
     )
+
+
+def draw_starts(game: Game, count: int, generator: torch.Generator, anywhere: float) -> Tensor:
+    with keyed_chance(game, "start", generator.initial_seed()):
+        start = game.start(count, generator)
+        if not anywhere:
+            return start
+        chosen = torch.rand(count, 1, generator=generator) < anywhere
+        return game.start_anywhere(count, generator).where(chosen, start)

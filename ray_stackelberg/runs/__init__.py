@@ -1,1 +1,1 @@
-"""Config files and the run folder: what is read and written, with no Ray."""
+"""The run folder: its formats, migrations and storage."""

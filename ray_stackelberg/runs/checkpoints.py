@@ -23,12 +23,18 @@ class Checkpoint:
     outer_iterations: int
     moves: int
     tensors: dict[str, Tensor]
+    #: Of its time limit, used so far. A run with none keeps 0, so that its files depend on the seed alone.
+    seconds: float = 0.0
+
+    def checksum(self) -> int:
+        return _checksum(self.tensors)
 
     def encode(self) -> bytes:
         state = {
             "outer_iterations": self.outer_iterations,
             "moves": self.moves,
-            "crc32": _checksum(self.tensors),
+            "crc32": self.checksum(),
+            **({"seconds": self.seconds} if self.seconds else {}),
         }
         return safetensors.torch.save(self.tensors, {"state": json.dumps(state)})
 
@@ -39,7 +45,7 @@ class Checkpoint:
         state = json.loads(header["__metadata__"]["state"])
         if state["crc32"] != _checksum(tensors):
             raise ValueError("its checksum is wrong")
-        return Checkpoint(state["outer_iterations"], state["moves"], tensors)
+        return Checkpoint(state["outer_iterations"], state["moves"], tensors, state.get("seconds", 0.0))
 
 
 def _checksum(tensors: dict[str, Tensor]) -> int:

@@ -6,12 +6,17 @@ import os
 from contextlib import suppress
 from typing import Any
 
+from ..config.sections import Config, make_config
 from ..errors import InputError
-from .config import Config, make_config
+from .checkpoints import newest_checkpoint
+from .migrations import FORMAT_VERSION, migrated
 from .storage import Folder, WritableFolder, folder_at
 
-FORMAT_VERSION = 1
 MANIFEST, SUMMARY, METRICS, TRIALS = "run.json", "summary.json", "metrics.jsonl", "trials"
+#: The user's game code and frozen opponents' runs, each under a hash of the name that the config gives it.
+ASSETS = "assets"
+#: The gap of the newest checkpoint, with the pictures that go with it.
+JUDGEMENT = "gap.json"
 Location = str | os.PathLike[str] | Folder
 
 
@@ -50,12 +55,12 @@ class Run:
             raise InputError(
                 f"{self.folder} holds no run: it has no {MANIFEST}. Name a folder that `train` or `sweep` wrote."
             )
-        if manifest.get("format_version") != FORMAT_VERSION:
+        if manifest.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{self.folder} has format version {manifest.get('format_version')}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade ray-stackelberg."
             )
-        self.manifest = manifest
+        self.manifest = migrated(manifest)
         self.is_sweep = manifest["kind"] == "sweep"
 
     @property
@@ -81,6 +86,11 @@ class Run:
 
     def metrics(self) -> list[dict[str, Any]]:
         return read_metrics(self.folder)
+
+    def judgement(self) -> dict[str, Any] | None:
+        """What `judge` found, if that was of the newest checkpoint."""
+        saved, checkpoint = read_json(self.folder, JUDGEMENT), newest_checkpoint(self.folder)
+        return saved if saved and checkpoint and saved["checkpoint"] == checkpoint.checksum() else None
 
     def best(self) -> "Run":
         """This run, or a sweep's best trial."""

@@ -1,23 +1,16 @@
-"""Where a run folder lives: a local or shared disk, an S3-compatible store, or memory."""
+"""Where a run folder lives: a local or shared disk, or memory. Object stores are in `remote.py`."""
 
-import json
 import os
-import socket
-import threading
-import time
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
 
 import filelock
 
 from ..errors import InputError, RunError
 
 LOCK = ".lock"
-LEASE_SECONDS = 30
 
 
 class Folder(ABC):
@@ -138,77 +131,6 @@ class LocalFolder(WritableFolder):
         return False
 
 
-class RemoteFolder(WritableFolder):
-    """A prefix in an object store, where putting an object is already atomic."""
-
-    def __init__(self, filesystem: Any, path: str, scheme: str, query: str) -> None:
-        self.filesystem, self.path, self.scheme, self.query = filesystem, path.rstrip("/"), scheme, query
-
-    def __str__(self) -> str:
-        return f"{self.scheme}://{self.path}{self.query}"
-
-    def __truediv__(self, name: str) -> "RemoteFolder":
-        return RemoteFolder(self.filesystem, f"{self.path}/{name}", self.scheme, self.query)
-
-    def read(self, name: str) -> bytes | None:
-        try:
-            with self.filesystem.open_input_stream(f"{self.path}/{name}") as stream:
-                return stream.read()
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise RunError(f"Could not read {self / name}: {error}. Check the address and credentials.") from error
-
-    def names(self, recursive: bool = False) -> list[str]:
-        from pyarrow.fs import FileSelector
-
-        found = self.filesystem.get_file_info(FileSelector(self.path, allow_not_found=True, recursive=recursive))
-        return sorted(info.path.removeprefix(f"{self.path}/") for info in found if info.is_file or not recursive)
-
-    def write(self, name: str, content: bytes) -> None:
-        with self._writing(name), self.filesystem.open_output_stream(f"{self.path}/{name}") as stream:
-            stream.write(content)
-
-    def remove(self, name: str) -> None:
-        with suppress(FileNotFoundError):
-            self.filesystem.delete_file(f"{self.path}/{name}")
-
-    def _lease(self) -> dict[str, Any]:
-        return json.loads(self.read(LOCK) or b'{"until": 0}')
-
-    def is_locked(self) -> bool:
-        return self._lease()["until"] > time.time()
-
-    @contextmanager
-    def lock(self) -> Iterator[None]:
-        """A lease that a thread renews, so that a killed writer's lapses by itself."""
-        owner, done = f"{socket.gethostname()}-{uuid.uuid4().hex[:8]}", threading.Event()
-
-        def renew() -> None:
-            self.write(LOCK, json.dumps({"owner": owner, "until": time.time() + LEASE_SECONDS}).encode())
-
-        def keep() -> None:
-            while not done.wait(LEASE_SECONDS / 3):
-                with suppress(RunError):
-                    renew()
-
-        if not self.is_locked():
-            renew()
-            time.sleep(1)  # Of two that start together, the later write stands.
-        if self._lease().get("owner") != owner:
-            raise InputError(
-                f"Another process is writing {self}. If it was killed, try again in {LEASE_SECONDS} seconds."
-            )
-        keeper = threading.Thread(target=keep, daemon=True)
-        keeper.start()
-        try:
-            yield
-        finally:
-            done.set()
-            keeper.join()
-            self.remove(LOCK)
-
-
 class MemoryFolder(Folder):
     """Files that travel inside a message to a worker."""
 
@@ -234,10 +156,6 @@ def folder_at(location: str | os.PathLike[str]) -> WritableFolder:
     scheme, remote, rest = text.partition("://")
     if not remote or scheme == "file":
         return LocalFolder(Path(rest or text).expanduser())
-    from pyarrow.fs import FileSystem
+    from .remote import RemoteFolder
 
-    try:
-        filesystem, path = FileSystem.from_uri(text)
-    except (OSError, ValueError) as error:
-        raise InputError(f"'{text}' cannot be opened: {error}. Use a path, or s3://BUCKET/PREFIX.") from None
-    return RemoteFolder(filesystem, path, scheme, "".join(rest.partition("?")[1:]))
+    return RemoteFolder.at(text)

@@ -10,10 +10,11 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from ..config.sections import Config
+from ..errors import InputError
 from . import checkpoints
-from .config import Config
-from .folder import FORMAT_VERSION, MANIFEST, METRICS, SUMMARY, Run, encode_json, finite, read_metrics
-from .loading import ASSETS
+from .folder import ASSETS, JUDGEMENT, MANIFEST, METRICS, SUMMARY, TRIALS, Run, encode_json, finite, read_metrics
+from .migrations import FORMAT_VERSION
 from .storage import MemoryFolder, WritableFolder
 
 
@@ -21,6 +22,34 @@ from .storage import MemoryFolder, WritableFolder
 def versions() -> dict[str, str]:
     packages = ("ray-stackelberg", "ray", "torch", "numpy", "numba")
     return {"python": platform.python_version(), **{name: version(name) for name in packages}}
+
+
+def refuse_occupied(folder: WritableFolder) -> None:
+    """A run that ended before its first iteration holds nothing to lose, and does not count."""
+    if (taken := {MANIFEST, SUMMARY, METRICS, TRIALS, checkpoints.FOLDER} & set(folder.names())) and not _never_began(
+        folder
+    ):
+        raise InputError(
+            f"{folder} already holds a run ({', '.join(sorted(taken))}). Choose another --out, "
+            f"or go on with it: ray-stackelberg resume {folder}"
+        )
+
+
+def _never_began(folder: WritableFolder) -> bool:
+    if folder.read(MANIFEST) is None:
+        return False
+    names = (path.rpartition("/")[2] for path in folder.names(recursive=True) if not path.startswith(f"{ASSETS}/"))
+    return not any(
+        name == METRICS or (name.endswith(".safetensors") and name != checkpoints.file_name(0)) for name in names
+    )
+
+
+def clear_unbegun(folder: WritableFolder) -> None:
+    """Remove the files of a run that `refuse_occupied` let pass, and no others."""
+    if folder.read(MANIFEST) is not None:
+        for path in sorted(folder.names(recursive=True), key=lambda path: path == MANIFEST):
+            if path.partition("/")[0] in (MANIFEST, SUMMARY, JUDGEMENT, TRIALS, ASSETS, checkpoints.FOLDER):
+                folder.remove(path)
 
 
 def start_folder(folder: WritableFolder, config: Config, assets: MemoryFolder, command: str, **more: Any) -> None:
@@ -35,15 +64,22 @@ def start_folder(folder: WritableFolder, config: Config, assets: MemoryFolder, c
         "versions": versions(),
         "seed": config.seed,
         "config": config.model_dump(),
+        "chosen": [],
+        "notes": [],
         **more,
     }
     folder.write(MANIFEST, encode_json(manifest))
 
 
-def rewrite_config(folder: WritableFolder, config: Config) -> None:
-    manifest = Run(folder).manifest
-    if manifest["config"] != config.model_dump():
-        folder.write(MANIFEST, encode_json({**manifest, "config": config.model_dump()}))
+def rewrite_config(folder: WritableFolder, config: Config, **more: Any) -> None:
+    """If anything changes, the manifest is written in the present format."""
+    run = Run(folder)
+    if run.config != config or any(run.manifest.get(key) != value for key, value in more.items()):
+        folder.write(MANIFEST, encode_json({**run.manifest, "config": config.model_dump(), **more}))
+
+
+def write_judgement(folder: WritableFolder, checkpoint: checkpoints.Checkpoint, judgement: Mapping[str, Any]) -> None:
+    folder.write(JUDGEMENT, encode_json({**judgement, "checkpoint": checkpoint.checksum()}, None))
 
 
 class RunWriter:
@@ -69,6 +105,11 @@ class RunWriter:
         self.state = checkpoint.encode() if checkpoint else None
         self.saved = self.iterations if checkpoint else -1
 
+    def replace_state(self, state: bytes) -> None:
+        """Take another trial's checkpoint of the same iteration as this one's own."""
+        checkpoints.save_checkpoint(self.folder, self.iterations, state, self.config.checkpoint.keep)
+        self.rewind()
+
     def record(self, metrics: Mapping[str, float]) -> None:
         row = {"outer_iterations": self.iterations, "moves": self.moves, **metrics}
         if self.latest.get("outer_iterations") != self.iterations:
@@ -85,6 +126,7 @@ class RunWriter:
             "status": status,
             "outer_iterations": self.iterations,
             "moves": self.moves,
+            "gradient": self.config.algorithm.gradient,
             "score": None if status in ("diverged", "failed") else self.latest.get("score"),
             **more,
             "metrics": self.latest,

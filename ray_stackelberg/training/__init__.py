@@ -1,1 +1,1 @@
-"""Settings, schedules and updates: the whole method, with no Ray."""
+"""The schedule, the optimiser and the trainer. Names no estimator."""

@@ -1,4 +1,4 @@
-"""SGD, Adam and RAdam on one flat vector.
+"""SGD, Adam, RAdam and SOAP on one flat vector.
 
 `torch.optim` spends longer on bookkeeping than these few operations take, and imports the compiler stack
 on its first step. A test holds the two equal.
@@ -9,16 +9,19 @@ import math
 import torch
 from torch import Tensor
 
-from .settings import Settings
+from ..config.settings import Settings
+from .soap import REFRESH, Rotation
 
 EPSILON = 1e-8
 
 
 class Optimizer:
-    def __init__(self, weights: Tensor, settings: Settings) -> None:
+    def __init__(self, weights: Tensor, settings: Settings, sizes: tuple[int, ...] = ()) -> None:
+        """`sizes` are the layers of a network of our own. SOAP is plain Adam for any other."""
         self.weights, self.settings = weights, settings
         self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
         self.steps = 0
+        self.rotation = Rotation(sizes, weights) if settings.optimizer == "soap" and Rotation.suits(sizes) else None
         # A network this small would spend longer waiting for numba to load than it could save.
         fused = weights.is_cpu and len(weights) > 1000
         self.arrays = [each.numpy() for each in (weights, self.mean, self.square)] if fused else None
@@ -41,8 +44,12 @@ class Optimizer:
                 if length > 5
                 else 0
             )
-        if self.arrays is not None:
-            from .fused import adam_step
+        if self.rotation is not None:
+            self.rotation.step(self.weights, gradient, self.mean, self.square, (beta1, beta2), adaptive, epsilon)
+            if self.steps % REFRESH == 1:
+                self.rotation.refresh(self.mean, self.square)
+        elif self.arrays is not None:
+            from ..kernels.adam import adam_step
 
             weights, mean, square = self.arrays
             adam_step(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)

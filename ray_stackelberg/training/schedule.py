@@ -1,33 +1,54 @@
 """Who steps when. The bare trainer and the RLlib algorithm both run this loop."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-from ..game import ROLES, Role
+from ..config.settings import Settings
+from ..estimators.base import GradientStep
+from ..game import ROLES
 from .model import frozen_source
-from .settings import Settings
 
 
-class Turn(NamedTuple):
-    """One fresh sample, and a step on it for `players`. The first two fields key the sample's randomness."""
-
-    iteration: int
-    inner: int
-    players: tuple[Role, ...]
-
-
-def outer_iteration(sample_and_step: Callable[[Turn], None], settings: Settings, iteration: int) -> None:
+def outer_iteration(
+    sample_and_step: Callable[[GradientStep], None], settings: Settings, iteration: int, spent: float = 0.0
+) -> None:
     """One outer iteration of gradient descent ascent on `L = f + <λ, g>`.
 
     repeat inner_iterations times:  y <- y + η_y ∇_y L,  λ <- λ - η_λ ∇_λ L
     then:                           x <- x - η_x ∇_x L
+
+    `spent` is the share of the time limit that is gone. Once that is more than start-up explains, step sizes decay
+    by it, so that a run that is cut short still ends on small steps.
     """
+    hastened = spent * settings.outer_iterations if spent > 0.25 else 0.0
     learning = tuple(role for role in ROLES if frozen_source(settings, role) is None)
     if settings.schedule == "simultaneous":
-        sample_and_step(Turn(iteration, 0, learning))
+        sample_and_step(GradientStep(iteration, 0, learning, hastened))
         return
     if "follower" in learning:
         for inner in range(settings.inner_iterations):
-            sample_and_step(Turn(iteration, inner, ("follower",)))
+            sample_and_step(GradientStep(iteration, inner, ("follower",), hastened))
     if "leader" in learning:
-        sample_and_step(Turn(iteration, settings.inner_iterations, ("leader",)))
+        sample_and_step(GradientStep(iteration, settings.inner_iterations, ("leader",), hastened))
+
+
+class Timer:
+    """The seconds used of a run's `time_limit`. With no limit it counts nothing."""
+
+    def __init__(self, limit: float | None) -> None:
+        self.limit, self.seconds = limit, 0.0
+
+    @property
+    def spent(self) -> float:
+        return self.seconds / self.limit if self.limit else 0.0
+
+    @property
+    def is_up(self) -> bool:
+        return self.spent >= 1
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        self.seconds += time.monotonic() - started if self.limit else 0.0

@@ -2,6 +2,8 @@
 
 import ctypes
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -19,3 +21,15 @@ def use_threads(count: int) -> None:
         # Keep freed memory. Each step would otherwise return its arrays to the system, and fault them in again.
         ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 128 << 20)
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """As a worker computes, for a while, in the user's own process."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(before)

@@ -7,18 +7,21 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..config.settings import Settings
+from ..estimators.base import GradientStep
+from ..estimators.table import choose
 from ..game import Game, Role
 from ..policies.players import Player
-from .gradients import Returns
-from .model import Pair, new_networks, refuse_unsupported
+from .model import NO_MODULES, Modules, Pair, blank_networks, prepare
 from .sampler import Sampler
-from .schedule import Turn, outer_iteration
-from .settings import Settings
+from .schedule import Timer, outer_iteration
 from .updater import Updater
+
+_COUNT = "/count"
 
 
 class Tally:
-    """Sums over many turns, and the means that are logged from them."""
+    """Sums over many gradient steps, and the means that are logged from them."""
 
     def __init__(self) -> None:
         self.sums: dict[str, float] = Counter()  # type: ignore[assignment]
@@ -27,10 +30,15 @@ class Tally:
         for name, value in totals.items():
             self.sums[name] += float(value)
 
-    def add_norms(self, norms: Mapping[str, float]) -> None:
-        for name, norm in norms.items():
-            self.sums[f"{name}_gradient_norm"] += norm
-            self.sums[f"{name}_steps"] += 1
+    def add_figures(self, figures: Mapping[str, float]) -> None:
+        """Each is averaged over the steps that gave it."""
+        for name, value in figures.items():
+            self.sums[name] += value
+            self.sums[name + _COUNT] += 1
+
+    def figures(self) -> dict[str, float]:
+        names = [name.removesuffix(_COUNT) for name in self.sums if name.endswith(_COUNT)]
+        return {name: self.sums[name] / self.sums[name + _COUNT] for name in names}
 
     def means(self) -> dict[str, float]:
         sums = self.sums
@@ -42,35 +50,42 @@ class Tally:
             "violation": sums["violation"] / sums["rounds"],
             "multiplier": sums["multiplier"] / sums["rounds"],
         }
-        for name in [name.removesuffix("_steps") for name in sums if name.endswith("_steps")]:
-            means[f"{name}_gradient_norm"] = sums[f"{name}_gradient_norm"] / sums[f"{name}_steps"]
-        return means
+        return means | self.figures()
 
 
 class Trainer:
     def __init__(
-        self, game: Game, settings: Settings, seed: int = 0, frozen: Mapping[Role, Player] | None = None
+        self,
+        game: Game,
+        settings: Settings,
+        seed: int = 0,
+        frozen: Mapping[Role, Player] | None = None,
+        modules: Modules = NO_MODULES,
+        start: Mapping[str, Tensor] | None = None,
     ) -> None:
-        self.frozen = dict(frozen or {})
-        self.game = game
-        self.settings = settings.model_copy(update={f"frozen_{role}": "given" for role in self.frozen})
-        refuse_unsupported(game, self.settings)
-        self.networks = new_networks(game, self.settings, seed)
+        self.game, self.frozen = game, dict(frozen or {})
+        self.settings = choose(
+            game, settings.model_copy(update={f"frozen_{role}": "given" for role in self.frozen})
+        ).settings
+        self.networks = blank_networks(game, self.settings, seed, modules)
+        prepare(game, self.settings, self.networks, seed, start)
         self.pair = Pair(game, self.settings, self.networks, self.frozen)
-        self.sampler = Sampler(self.pair, seed)
-        self.updater = Updater(self.networks, self.settings, Returns.of(game))
-        self.iteration, self.tally = 0, Tally()
+        self.sampler, self.updater = Sampler(self.pair, seed), Updater(self.pair, seed)
+        self.iteration, self.tally, self.timer = 0, Tally(), Timer(settings.time_limit)
 
     def train(self, iterations: int | None = None) -> "Trainer":
         for _ in range(self.settings.outer_iterations if iterations is None else iterations):
-            outer_iteration(self.sample_and_step, self.settings, self.iteration)
+            if self.timer.is_up:
+                break
+            with self.timer.running():
+                outer_iteration(self.sample_and_step, self.settings, self.iteration, self.timer.spent)
             self.iteration += 1
         return self
 
-    def sample_and_step(self, turn: Turn) -> None:
-        columns, totals = self.sampler.sample(turn)
+    def sample_and_step(self, step: GradientStep) -> None:
+        columns, totals = self.sampler.sample(step)
         self.tally.add(totals)
-        self.tally.add_norms(self.updater.update(turn, columns))
+        self.tally.add_figures(self.updater.update(step, columns))
 
     def snapshot(self, role: Role) -> Player:
         """The player as it is now, unchanged by further training."""

@@ -1,59 +1,77 @@
 """The learner's half of a step: gradients, optimisers, projections and averages."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
 from ..errors import DivergedError
+from ..estimators.base import Columns, GradientStep, Total
+from ..estimators.model import Model
+from ..estimators.table import estimator_for
 from ..game import ROLES
 from ..minmax.steps import fold_into_average, step_size
-from ..rollouts.play import Rows
-from ..rollouts.reinforce import Total
-from .gradients import Returns, descent_directions
-from .model import Networks, project
+from ..policies.approximator import Approximator
+from ..policies.mlp import Network
+from .model import project
 from .optimizer import Optimizer
-from .schedule import Turn
-from .settings import Settings
+
+# Entropy, KL and explained variance cost extra passes, so past the first iterations they are taken now and then.
+DIAGNOSED_EVERY = 16
 
 
 class Updater:
-    def __init__(
-        self, networks: Networks, settings: Settings, returns: Returns, total: Total = lambda values: values
-    ) -> None:
-        self.networks, self.settings, self.returns, self.total = networks, settings, returns, total
+    def __init__(self, model: Model, seed: int = 0, total: Total = lambda values: values) -> None:
+        self.networks, self.settings, self.total = model.networks, model.settings, total
+        self.estimator = estimator_for(model.settings)(model, seed)
         self.optimizers = {
-            name: Optimizer(network.weights.data, settings)
-            for name, network in networks.items()
-            if not name.endswith("_average")
+            name: Optimizer(network.weights.data, self.settings, network.sizes if isinstance(network, Network) else ())
+            for name, network in self.networks.items()
+            if isinstance(network, Approximator) and not name.endswith("_average")
         }
         self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
 
     @torch.inference_mode()
-    def update(self, turn: Turn, columns: Rows) -> dict[str, float]:
-        """Step on one sample and return each gradient's norm. Nothing moves if one is not finite."""
-        gradients = self.gradients(turn, columns)
-        norms = {name: float(gradient.norm()) for name, gradient in gradients.items()}
-        for name, norm in norms.items():
-            if not math.isfinite(norm):
-                raise DivergedError(
-                    f"The {name.replace('_', ' ')}'s gradient is not finite at outer iteration {turn.iteration}. "
-                    "Try smaller step sizes, or run `ray-stackelberg check` on the game."
-                )
+    def update(self, step: GradientStep, columns: Columns) -> dict[str, float]:
+        """Step on one sample. Returns each gradient's norm, and the estimator's figures. A gradient that is not
+        finite moves nothing.
+        """
+        diagnosed = step.iteration < DIAGNOSED_EVERY or step.iteration % DIAGNOSED_EVERY == 0
+        finish, figures = self.estimator.diagnose(step, columns) if diagnosed else dict, {}
         limit = self.settings.max_gradient_norm or math.inf
-        for name, gradient in gradients.items():
-            self.step(name, gradient * (limit / norms[name]) if norms[name] > limit else gradient, turn.iteration)
-        return norms
+        for gradients in self.gradients(step, columns):
+            # One copy to the host for all of them.
+            norms = dict(
+                zip(gradients, torch.stack([each.norm() for each in gradients.values()]).tolist(), strict=True)
+            )
+            for name, norm in norms.items():
+                if name in self.optimizers and not math.isfinite(norm):
+                    raise DivergedError(
+                        f"The {name.replace('_', ' ')}'s gradient is not finite at outer iteration {step.iteration}. "
+                        "Try smaller step sizes, or run `ray-stackelberg check` on the game."
+                    )
+            for name, gradient in gradients.items():
+                if name not in self.optimizers:
+                    self.networks[name].weights.data.copy_(gradient)
+                    continue
+                self.step(name, gradient * (limit / norms[name]) if norms[name] > limit else gradient, step)
+                figures[f"{name}_gradient_norm"] = norms[name]
+        return figures | finish()
 
-    def gradients(self, turn: Turn, columns: Rows) -> dict[str, Tensor]:
-        """Descent directions, averaged over the whole batch of games."""
-        sums = descent_directions(self.networks, self.settings, self.returns, turn.players, columns, self.total)
-        return {name: self.total(gradient).div_(self.settings.batch_size) for name, gradient in sums.items()}
+    def gradients(self, step: GradientStep, columns: Columns) -> Iterator[dict[str, Tensor]]:
+        """For each optimiser step on a sample: directions of descent, averaged over the whole batch."""
+        for sums in self.estimator.directions(step, columns, self.total):
+            sums = {name: self.total(each) for name, each in sums.items()}
+            yield {
+                name: each.div_(self.settings.batch_size) if name in self.optimizers else each
+                for name, each in sums.items()
+            }
 
-    def step(self, name: str, gradient: Tensor, iteration: int) -> None:
-        settings, group = self.settings, "critic" if name.endswith("critic") else name
+    def step(self, name: str, gradient: Tensor, step: GradientStep) -> None:
+        settings, group = self.settings, "critic" if name.endswith("critic") else name.partition("_")[0]
         initial, decay = getattr(settings, f"{group}_lr"), getattr(settings, f"{group}_lr_decay")
+        iteration = step.age
         rate = step_size(initial, decay, iteration, settings.decay_iterations)
         self.optimizers[name].descend(gradient, rate)
         project(name, self.networks[name], settings)
@@ -70,6 +88,8 @@ class Updater:
             state[f"optimizer.{name}.mean"] = optimizer.mean
             state[f"optimizer.{name}.square"] = optimizer.square
             state[f"optimizer.{name}.steps"] = torch.tensor([optimizer.steps])
+            if optimizer.rotation is not None:
+                state[f"optimizer.{name}.rotation"] = optimizer.rotation.state
         for role, weight in self.average_weights.items():
             state[f"average.{role}.weight"] = torch.tensor([weight], dtype=torch.float64)
         return {key: tensor.cpu().clone() for key, tensor in state.items()}
@@ -81,4 +101,6 @@ class Updater:
             optimizer.mean.copy_(state[f"optimizer.{name}.mean"])
             optimizer.square.copy_(state[f"optimizer.{name}.square"])
             optimizer.steps = int(state[f"optimizer.{name}.steps"])
+            if optimizer.rotation is not None:
+                optimizer.rotation.state.copy_(state[f"optimizer.{name}.rotation"])
         self.average_weights = {role: float(state[f"average.{role}.weight"]) for role in ROLES}

@@ -1,0 +1,1 @@
+"""Launcher configs. They are installed too, for `ray-stackelberg cluster-config`."""

@@ -1,0 +1,151 @@
+"""A Gymnasium environment as a `Game`: its agent leads, and a disturbance follows."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from ..disturbance import Disturbance
+from ..errors import InputError
+from ..game import Step
+from ..policies.inputs import Round
+from ..policies.players import Player
+from ..spaces.native import translate
+from .wrapped import Ticket, WrappedGame
+
+DEFAULT_HORIZON = 1000
+
+
+class DisturbedGame(WrappedGame):
+    """The follower is paid the agent's loss. Unless an `adversary` is given, it adds to a real-valued action up to
+    `disturbance` times half its range, and replaces a discrete one with that probability.
+
+    A state past the first holds the flat observation after its ticket and round. Policies may be given one
+    whose round is -1: an observation alone.
+    """
+
+    noise_size = 1
+
+    def __init__(
+        self,
+        new_env: Callable[[], Any],
+        disturbance: float = 0.05,
+        adversary: type[Disturbance] | None = None,
+        horizon: int | None = None,
+        discount: float = 1.0,
+    ) -> None:
+        super().__init__(new_env)
+        env = self.pool.lend((0, 0))
+        self.observations, self.native = env.observation_space, env.action_space
+        self.size, self.actions = spaces.flatdim(self.observations), translate(self.native, "The environment's agent")
+        self.horizon = horizon or getattr(env.spec, "max_episode_steps", None) or DEFAULT_HORIZON
+        self.discount, self.usual_rounds, self._first_seen = discount, self.horizon, dict[Ticket, np.ndarray]()
+        self.disturbance = disturbance
+        self.adversary: Disturbance | None = adversary(disturbance) if adversary else None
+        self.leader_actions = self.actions.space
+        self.follower_actions = self.adversary.actions if self.adversary else self.actions.space
+        if self.adversary is None and not self.leader_actions.is_bounded:
+            raise InputError(
+                f"The environment's actions, {self.native}, have no range for a disturbance to be a share of. "
+                "Bound them, or name your own disturbance as game.params.adversary."
+            )
+
+    @contextmanager
+    def at_strength(self, disturbance: float) -> Iterator[None]:
+        """Under another disturbance meanwhile, which its players' constraints then follow too."""
+        before = self.disturbance, self.adversary
+        self.disturbance, self.adversary = disturbance, self.adversary and type(self.adversary)(disturbance)
+        try:
+            yield
+        finally:
+            self.disturbance, self.adversary = before
+
+    def start(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.cat([super().start(count, generator), torch.zeros(count, self.size)], dim=1)
+
+    def _release(self) -> None:
+        super()._release()
+        self._first_seen.clear()
+
+    def _flat(self, observation: Any) -> np.ndarray:
+        plain = isinstance(self.observations, spaces.Box)
+        return np.ravel(observation) if plain else np.asarray(spaces.flatten(self.observations, observation))
+
+    def _begin(self, ticket: Ticket) -> np.ndarray:
+        if ticket not in self._first_seen:
+            self._first_seen[ticket] = self._flat(self.pool.lend(ticket).reset(seed=int(ticket[0]))[0]).copy()
+        return self._first_seen[ticket]
+
+    def observe_leader(self, state: Tensor) -> Tensor:
+        if state[:, 2].all():
+            return state[:, 3:]
+        # In the first round the environment is reset, once. Its observation is kept for later questions.
+        rows = [row[3:] if row[2] else self._begin((row[0], row[1])) for row in state.tolist()]
+        return torch.from_numpy(np.array(rows, np.float32)).to(state.device)
+
+    def observe_follower(self, state: Tensor, leader_action: Tensor) -> Tensor:
+        return torch.cat([self.observe_leader(state), self.leader_actions.encode(leader_action)], dim=1)
+
+    def constraint(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
+        if self.adversary is None:
+            return state.new_zeros(len(state), 0)
+        native = torch.as_tensor(self.actions.decode(leader_action.cpu().numpy()), device=state.device)
+        native = native.flatten(1).float() if leader_action.is_floating_point() else native
+        return self.adversary.constraint(self.observe_leader(state), native, follower_action)
+
+    def follower_mask(self, state: Tensor, leader_action: Tensor) -> Tensor | None:
+        return super().follower_mask(state, leader_action) if self.adversary else None
+
+    def _disturbed(self, leader_action: Tensor, push: Tensor, noise: Tensor) -> Tensor:
+        if self.adversary is not None:
+            return leader_action
+        if not self.leader_actions.choices:
+            return leader_action.add(push, alpha=self.disturbance)
+        return push.where(torch.special.ndtr(noise).view(-1, *[1] * (push.dim() - 1)) < self.disturbance, leader_action)
+
+    def step(self, state: Tensor, leader_action: Tensor, follower_action: Tensor, noise: Tensor) -> Step:
+        actions = self.actions.decode(self._disturbed(leader_action, follower_action, noise).cpu().numpy())
+        after, pushes = state.cpu().numpy().copy(), follower_action.cpu().numpy()
+        rewards, ended = np.empty(len(after), np.float32), np.zeros(len(after), bool)
+        for row, (first, second, round_) in enumerate(after[:, :3].tolist()):
+            if not round_:
+                self._begin((first, second))
+            env, action = self.pool.lent[first, second], actions[row]
+            if self.adversary is not None:
+                action = self.adversary.apply(env, action, pushes[row])
+            observation, reward, terminated, truncated, _ = env.step(action)
+            after[row, 3:], rewards[row], ended[row] = self._flat(observation), -reward, terminated or truncated
+            if ended[row] or round_ + 1 == self.horizon:
+                self.pool.take_back((first, second))
+                if not terminated:
+                    self._last_seen[first, second] = after[row, 3:]
+        after[:, 2] += 1
+        return Step(*(torch.from_numpy(part).to(state.device) for part in (after, rewards, ended)))
+
+    def act_on(
+        self,
+        player: Player,
+        observations: Sequence[Any],
+        infos: Sequence[Mapping[str, Any]] | None,
+        leader_actions: Any,
+        noise: Tensor | None,
+        round: Round,
+    ) -> np.ndarray:
+        """The follower's is what it would add to the action, or replace it with; or its own adversary's push."""
+        seen = torch.from_numpy(np.array([self._flat(observation) for observation in observations], np.float32))
+        if seen.shape[1:] != (self.size,):
+            raise InputError(f"Give a batch of the environment's observations, each in {self.observations}.")
+        state = torch.cat([-torch.ones(len(seen), 3), seen], dim=1)
+        if player.role == "leader":
+            return self.actions.decode(player.move(state, None, noise, round).action.numpy())
+        if leader_actions is None:
+            raise InputError("The follower sees the leader's move. Give leader_actions.")
+        push = player.move(state, self.actions.encode(leader_actions), noise, round).action.numpy()
+        if self.adversary is not None or self.leader_actions.choices:
+            return push if self.adversary is not None else self.actions.decode(push)
+        half = (self.native.high.astype(float) - self.native.low) / 2
+        return (self.disturbance * half * push.reshape(-1, *half.shape)).astype(np.float32)

@@ -1,0 +1,84 @@
+"""What all environments that are wrapped as a `Game` share."""
+
+import weakref
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..game import Game
+from ..policies.inputs import Round
+from ..policies.players import Player
+
+Ticket = tuple[float, float]
+
+
+class Pool:
+    """The copies of an environment: lent by ticket, reused, and closed when the pool is closed or collected."""
+
+    def __init__(self, new: Callable[[], Any]) -> None:
+        self.new, self.idle, self.lent = new, list[Any](), dict[Ticket, Any]()
+        weakref.finalize(self, Pool._close, self.idle, self.lent)
+
+    def lend(self, ticket: Ticket) -> Any:
+        if ticket not in self.lent:
+            self.lent[ticket] = self.idle.pop() if self.idle else self.new()
+        return self.lent[ticket]
+
+    def take_back(self, *tickets: Ticket) -> None:
+        self.idle.extend(self.lent.pop(ticket) for ticket in tickets)
+
+    def close(self) -> None:
+        self._close(self.idle, self.lent)
+
+    @staticmethod
+    def _close(idle: list[Any], lent: dict[Ticket, Any]) -> None:
+        while idle or lent:
+            (idle.pop() if idle else lent.popitem()[1]).close()
+
+
+class WrappedGame(Game):
+    """A state begins with a ticket, two random numbers, for a running copy of the environment, and then the round.
+    So each state can be stepped once.
+    """
+
+    has_model = differentiable = False
+    #: About how many rounds a game lasts.
+    usual_rounds: float
+    #: What `check` should say of the environment, though it can be trained.
+    faults: Sequence[str] = ()
+
+    def __init__(self, new: Callable[[], Any]) -> None:
+        self.pool, self._last_seen = Pool(new), dict[Ticket, np.ndarray]()
+
+    def start(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.cat([torch.randint(1 << 24, (count, 2), generator=generator), torch.zeros(count, 1)], dim=1)
+
+    def _release(self) -> None:
+        self.pool.take_back(*self.pool.lent)
+        self._last_seen.clear()
+
+    def _close(self) -> None:
+        self._release()
+        self.pool.close()
+
+    def cut_short(self, start: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """For the games last played: 1 where a time limit ended one, `[games]`, and what the leader then saw."""
+        seen = [self._last_seen.get((first, second)) for first, second in start[:, :2].tolist()]
+        rows = np.array([np.zeros(width) if each is None else each for each in seen], np.float32)
+        return torch.tensor([float(each is not None) for each in seen]), torch.from_numpy(rows)
+
+    @abstractmethod
+    def act_on(
+        self,
+        player: Player,
+        observations: Sequence[Any],
+        infos: Sequence[Mapping[str, Any]] | None,
+        leader_actions: Any,
+        noise: Tensor | None,
+        round: Round,
+    ) -> np.ndarray:
+        """A player's actions as the environment takes them, for observations as it gives them."""

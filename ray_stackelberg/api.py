@@ -1,0 +1,151 @@
+"""`train`, `sweep` and the run that they return. The command line calls the same functions."""
+
+import json
+import os
+import shlex
+import time
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from .errors import RunError
+from .evaluation.replies import Effort
+from .experiments.preparing import configure
+from .experiments.sources import Source, label_of
+from .report.page import REPORT, write_report
+from .runs import folder as folders
+from .runs.storage import LocalFolder, WritableFolder, folder_at
+from .runs.tables import results_of
+from .runs.writing import refuse_occupied
+from .saved.comparing import evaluate_run
+from .saved.loading import Policies, load
+from .terminal import ProgressBar, print_summary, say
+from .training.threads import one_thread
+
+if TYPE_CHECKING:
+    import pandas
+
+Place = str | os.PathLike[str]
+Overrides = Mapping[str, Any] | None
+
+
+class Run:
+    """A run's folder. A sweep's stands for its best trial, but in `summary` and `history`."""
+
+    def __init__(self, path: Place) -> None:
+        self._folder = folder_at(path)
+        folders.Run(self._folder)
+        #: A `Path`, or the address of an object store.
+        self.path: Any = self._folder.path if isinstance(self._folder, LocalFolder) else os.fspath(path)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self._folder)!r})"
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def summary(self) -> dict[str, Any]:
+        return folders.Run(self._folder).live_summary()
+
+    def history(self) -> "pandas.DataFrame":
+        """A row for each checkpoint of each trial."""
+        return results_of(self._folder, history=True)
+
+    def policies(self, iterate: str | None = None, *, sample: bool | None = None, seed: int | None = None) -> Policies:
+        """As `load` gives them."""
+        return load(self.path, iterate, sample=sample, seed=seed)
+
+    def evaluate(
+        self,
+        against: Place = "best-response",
+        games: int | None = None,
+        seed: int = 0,
+        width: int = 1000,
+        steps: int = 400,
+    ) -> dict[str, Any]:
+        """What `ray-stackelberg evaluate --json` prints."""
+        with one_thread():
+            found = evaluate_run(folders.Run(self._folder), os.fspath(against), games, seed, Effort(width, steps))
+        return folders.finite(found)
+
+    def report(self) -> None:
+        """Write report.html, results.csv and history.csv, and print the verdict."""
+        with one_thread():
+            lines = write_report(self._folder)
+        for line in [*lines, f"Report: {self._folder / REPORT}"]:
+            say(line)
+
+
+def train(config: Source, out: Place | None = None, overrides: Overrides = None, address: str | None = None) -> Run:
+    """Train one leader and one follower, and raise a `RuntimeError` unless that finishes.
+
+    `config` is a `Game`, its class, the name of a game or a preset, a file, or a dict. `overrides` sets keys by their
+    dotted names. `out` is by default runs/NAME-TIME, and `address` a cluster's; without one, a private Ray is used.
+    """
+    return _start("train", config, out, overrides or {}, address)
+
+
+def sweep(config: Source, out: Place | None = None, overrides: Overrides = None, address: str | None = None) -> Run:
+    """Try the settings in the config's `sweep` section, and rank them. The arguments are those of `train`."""
+    return _start("sweep", config, out, overrides or {}, address)
+
+
+def resume(path: Place, overrides: Overrides = None, address: str | None = None) -> Run:
+    from .experiments import launch
+
+    folder = folder_at(path)
+    return _watch(path, folder, lambda bar: launch.resume(folder, overrides or {}, address, bar))
+
+
+def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str, Any], address: str | None) -> Run:
+    with one_thread():
+        plan = configure(source, overrides, sweeping=verb == "sweep")
+    out = out or f"runs/{label_of(source)}-{time.strftime('%Y%m%d-%H%M%S')}"
+    folder, config = folder_at(out), plan.config
+    refuse_occupied(folder)
+    trials = f"{config.trial_count()} trials of " if config.sweep else ""
+    say(
+        f"Training {trials}{config.game.name} for {config.algorithm.outer_iterations:,} outer iterations, into {folder}"
+    )
+    for note in plan.notes:
+        say(note)
+    from .experiments.launch import launch
+
+    return _watch(out, folder, lambda bar: launch(plan, folder, _command(verb, source, overrides), address, bar))
+
+
+def _command(verb: str, source: Source, overrides: Mapping[str, Any]) -> str:
+    if not isinstance(source, str | os.PathLike):
+        return f"ray_stackelberg.{verb}({source!r}, overrides={dict(overrides)!r})"
+    pairs = [
+        f"{key}={value if isinstance(value, str) else json.dumps(value, default=str)}"
+        for key, value in overrides.items()
+    ]
+    return shlex.join(["ray-stackelberg", verb, os.fspath(source), *pairs])
+
+
+def _watch(path: Place, folder: WritableFolder, work: Callable[[ProgressBar], dict[str, Any]]) -> Run:
+    observer, again = ProgressBar(), f"To go on: ray-stackelberg resume {shlex.quote(str(folder))}"
+    try:
+        with observer.bar:
+            summary = work(observer)
+    except KeyboardInterrupt:
+        say(f"Interrupted. {again}" if folders.holds_run(folder) else "Interrupted before anything was written.")
+        raise
+    except RunError as error:
+        raise RunError(f"{error}\n{again}") from None
+    print_summary(summary)
+    if summary["status"] == "interrupted":
+        say(f"Interrupted, and saved. {again}")
+        raise KeyboardInterrupt
+    if best := summary.get("best"):
+        say(f"Best: {' '.join(f'{key}={value}' for key, value in best['values'].items())} in {folder / best['path']}")
+    say(f"Results: {folder}")
+    run = Run(folder.path if isinstance(folder, LocalFolder) and not os.path.isdir(path) else path)
+    if folders.Run(folder).config.report.at_end:
+        run.report()
+    if summary["status"] != "finished":
+        errors = [each["error"] for each in summary.get("trials", [summary]) if each.get("error")]
+        raise RunError(
+            f"The run {summary['status']}: {errors[0].strip().splitlines()[-1] if errors else 'no trial finished.'}"
+        )
+    return run

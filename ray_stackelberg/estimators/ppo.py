@@ -1,0 +1,188 @@
+"""Proximal policy optimisation (Schulman et al., 2017): the default for environments that have no model.
+
+Such games are slow to step, so each sample is used `epochs` times, in `minibatches` parts. With `A` the generalised
+advantage of the stepping player and `ρ = π(a | o) / π_sampled(a | o)`:
+
+    its policy ascends     min(ρA, clip(ρ, 1 ± clip_ratio) A) + entropy · H
+    its critic descends    (V(o) - A - V_sampled(o))² / 2
+
+Real-valued policies learn their standard deviation, from `action_noise`. Where the environment cuts a game short
+at its own time limit, the leader's critic stands in for the rest; after a true ending nothing follows.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..config.settings import Settings
+from ..game import ROLES, Game, Role, actions_of
+from ..policies.players import NetworkPlayer, Player
+from ..rollouts.draws import generator_for
+from ..rollouts.measuring import Observed
+from ..spaces import Draw
+from . import multipliers
+from .advantages import advantages, goes_on, standardise
+from .base import SIGN, Columns, GradientStep, Proposal, Sample, Share, Total, variance_explained
+from .model import Widths
+from .reinforce import Reinforce
+
+#: An undiscounted game that is long, or that only a time limit ends, is learned with this discount.
+LONG_DISCOUNT, LONG = 0.98, 50
+
+
+class Ppo(Reinforce):
+    keys = Reinforce.keys - {"kernel", "critic"} | {"clip_ratio", "epochs", "minibatches"}
+    always_proposes = True
+    kernel = None
+
+    @staticmethod
+    def proposal(game: Game) -> Proposal:
+        rounds = getattr(game, "usual_rounds", game.horizon)
+        length = 300
+        settings = {
+            "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
+            "batch_size": max(4, min(64, round(1600 / rounds))), "leader_lr": 1e-3, "follower_lr": 1e-3, "critic_lr": 2e-3,
+            "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
+            "action_noise": 0.7, "entropy": 0.005, "gae_lambda": 0.9, "max_gradient_norm": 1.0, "beta2": 0.999,
+        }  # fmt: skip
+        return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
+
+    @staticmethod
+    def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
+        spaces = {role: actions_of(game, role) for role in ROLES}
+        deviations = {f"{role}_deviation": (0, space.outputs) for role, space in spaces.items() if not space.choices}
+        return Reinforce.networks(game, settings.model_copy(update={"critic": "separate"}), widths) | deviations
+
+    def shipped(self) -> list[str]:
+        return [*super().shipped(), *(name for name in self.model.networks if name.endswith("_deviation"))]
+
+    def critic_of(self, role: Role) -> tuple[str, Role]:
+        return f"{role}_critic", role
+
+    def deviation(self, role: Role) -> float | Tensor:
+        learned = self.model.networks.get(f"{role}_deviation")
+        return 0.0 if learned is None else self.settings.action_noise * learned.weights.data.exp()
+
+    @property
+    def discount(self) -> float:
+        endless = self.game.horizon > LONG and not getattr(self.game, "takes_turns", False)
+        return LONG_DISCOUNT if self.game.discount == 1 and endless else self.game.discount
+
+    def exploring(self, role: Role) -> Player:
+        return NetworkPlayer(self.game, role, replace(self.model.policy(role), deviation=self.deviation(role)), True)
+
+    # The runner's half.
+
+    @property
+    def players(self) -> list[Player]:  # type: ignore[override]
+        model = self.model
+        leader, follower = (
+            model.in_training(role, replace(model.policy(role), deviation=self.deviation(role))) for role in ROLES
+        )
+        return [Observed(leader) if "leader" in model.frozen else leader, follower]
+
+    @torch.inference_mode()
+    def sample(self, step: GradientStep, share: Share) -> Sample:
+        """REINFORCE's columns, and `cut`: 1 in a row after which a time limit struck, with `cut_observation`."""
+        draws, width = self.draws(step, share), self.model.widths.observed["leader"]
+        rollout, totals = self.roll_out(draws)
+        columns = self.columns(step, rollout, totals)
+        assert rollout.leader.observation is not None
+        columns["leader_observation"] = rollout.leader.observation
+        if hasattr(self.game, "cut_short"):
+            cut, seen = (part.to(draws.start.device)[rollout.game] for part in self.game.cut_short(draws.start, width))
+            columns["cut"] = cut * (1 - goes_on(rollout.round, rollout.live))
+            columns["cut_observation"] = self.model.inputs("leader")(seen, rollout.round + 1)
+        return Sample(columns, totals)
+
+    # The learner's half.
+
+    def _scaled(self, columns: Columns) -> Tensor:
+        """Rewards in the critics' unit, with the rest of a game that was cut short."""
+        statistics, reward = self.model.statistics, columns["reward"]
+        if self.discount == self.game.discount and self.game.has_model:
+            return super()._scaled(columns)
+        reward = reward / (self.game.return_scale if statistics is None else statistics.value)
+        if "cut" not in columns:
+            return reward
+        rest = self.model.network("leader_critic")(columns["cut_observation"]).squeeze(1)
+        return reward + self.discount * columns["cut"] * rest
+
+    def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
+        model, settings, live, reward = self.model, self.settings, columns["live"], self._scaled(columns)
+        following, rows = goes_on(columns["round"], live), {"live": live}
+        judged = list(dict.fromkeys([*step.players, *(["leader"] if "cut" in columns else [])]))
+        for role in judged:
+            inputs = columns[f"{role}_observation"]
+            value = model.network(f"{role}_critic")(inputs).squeeze(1) * live
+            advantage = advantages(reward, value, following, self.discount, settings.gae_lambda)
+            rows.update({f"{role}_observation": inputs, f"{role}_return": advantage + value})
+            if role in step.players:
+                rows.update(self._as_sampled(role, columns, advantage, total))
+        if "slack" in columns and "follower" in step.players:
+            weights = live * self.game.discount ** columns["round"].to(live.dtype)
+            yield {"multiplier": multipliers.multiplier_direction(model, columns, weights)}
+
+        # The updater divides by `batch_size`; a step should follow the mean over its rows.
+        weight = settings.batch_size * settings.minibatches / total(live.sum())
+        generator = generator_for(self.seed, step.iteration, step.inner, "minibatches")
+        for _ in range(settings.epochs):
+            order = torch.randperm(len(live), generator=generator).to(live.device)
+            pieces = {name: column[order].tensor_split(settings.minibatches) for name, column in rows.items()}
+            for index in range(settings.minibatches):
+                part, directions = {name: each[index] for name, each in pieces.items()}, {}
+                for role in judged:
+                    critic = model.network(f"{role}_critic")
+                    trace = critic.trace(part[f"{role}_observation"])
+                    error = (trace.output.squeeze(1) - part[f"{role}_return"]) * part["live"] * weight
+                    directions[f"{role}_critic"] = critic.gradient(trace, error[:, None])
+                for role in step.players:
+                    directions.update(self._policy_directions(role, part, weight))
+                yield directions
+
+    def _as_sampled(self, role: Role, columns: Columns, advantage: Tensor, total: Total) -> Columns:
+        """What a player's steps need to know of the policy that drew its actions."""
+        mask, jitter, live = columns.get(f"{role}_mask"), columns.get(f"{role}_jitter"), columns["live"]
+        acted = live if mask is None else live * mask.any(dim=1)
+        gain = standardise(advantage, acted, total) if self.settings.normalize_advantages else advantage
+        output, deviation = self.model.network(role)(columns[f"{role}_observation"]), self.deviation(role)
+        drawn = Draw(columns[f"{role}_action"], mask, jitter, deviation)
+        found = {
+            "action": drawn.action,
+            "mask": mask,
+            "point": None if jitter is None else output + deviation * jitter,
+            "acted": acted,
+            "gain": SIGN[role] * gain,
+            "likelihood": self.model.space(role).log_probability(output, drawn),
+        }
+        return {f"{role}_{name}": column for name, column in found.items() if column is not None}
+
+    def _policy_directions(self, role: Role, part: Columns, weight: Tensor) -> dict[str, Tensor]:
+        network, space, settings = self.model.network(role), self.model.space(role), self.settings
+        trace, deviation, point = (
+            network.trace(part[f"{role}_observation"]),
+            self.deviation(role),
+            part.get(f"{role}_point"),
+        )
+        jitter = None if point is None else (point - trace.output) / deviation
+        drawn = Draw(part[f"{role}_action"], part.get(f"{role}_mask"), jitter, deviation)
+        ratio = (space.log_probability(trace.output, drawn) - part[f"{role}_likelihood"]).clamp(max=math.log(10)).exp()
+        gain, weights = part[f"{role}_gain"], part[f"{role}_acted"] * weight
+        pull = gain * ratio * ((ratio - 1) * gain.sign() < settings.clip_ratio)
+        directions: dict[str, Tensor] = {
+            role: network.gradient(trace, space.score(trace.output, drawn, pull, weights, settings.entropy)).neg_()
+        }
+        if jitter is not None:  # ∂ log π / ∂ log σ = jitter² - 1, and ∂H / ∂ log σ = 1.
+            directions[f"{role}_deviation"] = -(weights @ (pull[:, None] * (jitter.square() - 1) + settings.entropy))
+        return directions
+
+    def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
+        role, live = step.players[0], columns["live"]
+        value = self.model.network(f"{role}_critic")(columns[f"{role}_observation"]).squeeze(1)
+        returns = advantages(
+            self._scaled(columns), torch.zeros_like(value), goes_on(columns["round"], live), self.discount, 1.0
+        )
+        return variance_explained(value[live > 0], returns[live > 0])

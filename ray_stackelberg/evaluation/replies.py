@@ -1,0 +1,171 @@
+"""The searches for a best reply in a game that cannot be listed. Each gives matches, and the best one stands."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..config.settings import Settings
+from ..estimators.table import ESTIMATORS, choose, estimator_for
+from ..game import Game, Role, other
+from ..policies.backup import Value, fixed_chance
+from ..policies.lookahead import rounds_of
+from ..policies.players import Player, RandomPlayer, kept_feasible
+from ..rollouts.draws import draw, generator_for
+from ..rollouts.measuring import measured_spaces
+from ..spaces import ActionSpace
+from ..training.trainer import Trainer
+from .grid import Grid, GridSolution, GridValue
+from .guided import GuidedReply
+from .matches import Match, Planned, meet
+
+#: Budgets at an effort of 1, in evaluations of a critic or a network: for a reply's grid, and for planning.
+GRID_WORK, PLANNING_WORK = 10_000_000, 20_000_000
+MUTANTS = 8
+
+
+class Effort(NamedTuple):
+    """How hard to look: the widest beam, the gradient steps of a trained reply, and a factor on every budget."""
+
+    width: int = 1000
+    steps: int = 400
+    work: float = 1.0
+
+
+def cost_of(player: Player) -> int:
+    """About how many network evaluations one of its moves takes."""
+    return 4 + getattr(player, "leaves", 0)
+
+
+def sign_of(role: Role) -> int:
+    return 1 if role == "follower" else -1
+
+
+def _guided(
+    game: Game, player: Player, partner: Player | None, space: ActionSpace, value: Value, closer: int
+) -> GuidedReply:
+    along = 7 if player.role == "leader" else 13
+    count = along if space.outputs == 1 else 25 if space.outputs == 2 else 32
+    partner = None if partner is None or partner.stochastic else partner
+    return GuidedReply(game, player, partner, space, value, fixed_chance(game, 8), count, closer)
+
+
+@torch.no_grad()
+def grid_reply(solution: GridSolution, player: Player, partner: Player, work: float) -> tuple[Player, GridValue]:
+    """The best reply to a player, and what the player concedes, W, as the game's value V plus a correction.
+
+    The correction is small and smooth for a good player, so it needs far fewer nodes than V does.
+    """
+    game, role = solution.game, other(player.role)
+    draws, space = draw(game, 128, ("reply",)), solution.spaces[role]
+    rivals = _guided(game, player, None, space, solution.function, 0), kept_feasible(RandomPlayer(game, role, space))
+    usual, roaming = (meet(game, player, rival, draws).rollout.state for rival in rivals)
+    reply = _guided(game, player, None, space, solution.function, 1)
+    tried = len(reply.spanning) + 4
+    each = tried * len(reply.chance.weights) + cost_of(player) * (tried if role == "leader" else 1)
+    nodes = max(4 ** usual.shape[1], min(solution.resolution.nodes, int(work * GRID_WORK / (each * game.horizon))))
+    reply.value = value = GridValue(
+        Grid(torch.cat([solution.wide, roaming]), usual, nodes), game.horizon, solution.function
+    )
+    states = value.grid.states
+    for round in reversed(range(game.horizon)):
+        rounds = rounds_of(round, states)
+        first = player.act(states, None, round) if role == "follower" else None
+        extra = (reply.best(states, first, rounds)[1] - solution.function(states, rounds)).double()
+        value.rounds[round] = value.grid.padded(extra.where(extra.abs() < 1e30, 0).numpy())
+    return _guided(game, player, partner, space, value, 2), value
+
+
+def trained_replies(
+    game: Game, settings: Settings, player: Player, effort: Effort, seed: int
+) -> Iterator[tuple[str, Player]]:
+    """Fresh policies trained against the frozen player: by gradients from one or two starts, and by minimax backups."""
+    role, steps = other(player.role), effort.steps
+    common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}
+    plain = Settings(gradient="reinforce")
+    name = "ppo" if not game.has_model else "reinforce" if ESTIMATORS["pathwise"].objection(game, plain) else "pathwise"
+    if estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name]):  # The run's own settings suit the game.
+        kept = settings.model_dump(exclude={"critic_network"}) | {
+            "policy": "linear" if settings.policy == "linear" else "mlp"
+        }
+    else:
+        kept = {"gradient": name, "max_gradient_norm": 10.0}
+    steps_each = steps // 8 + 1 if kept["gradient"] == "ppo" else steps
+    gradient = kept | common | {
+        "decay_iterations": steps_each, "horizon_warmup": steps // 4 if settings.horizon_warmup else 0,
+        "critic": "separate", "iterate": "last", "compile": False, "exploring_starts": 0.0, f"frozen_{role}": None,
+        "multiplier_lr_decay": "linear", "start_from": None, "time_limit": None,
+        # A sweep may have chosen a step size too small to find anything.
+        f"{role}_lr": 3e-2 if kept.get("policy") == "linear" else 3e-3,
+    }  # fmt: skip
+    for start in range(2 if effort.work >= 1 and game.has_model else 1):
+        trainer = Trainer(game, Settings.model_validate(gradient), seed + 7919 * start, {player.role: player})
+        for _ in range(4):
+            try:
+                trainer.train(-(-steps_each // 4))
+            except FloatingPointError:
+                break  # A reply that blows the game up has no finite gradient; the ones before it stand.
+            yield "gradients", trainer.snapshot(role)
+
+    backups = Settings(
+        gradient="minimax", outer_iterations=4 * steps, decay_iterations=4 * steps, lookahead=0, **common
+    )
+    if ESTIMATORS["minimax"].objection(game, backups) is None and not (game.simultaneous and player.stochastic):
+        backups = choose(game, backups).settings
+        size = max(16, min(backups.batch_size, 4000 // cost_of(player)))
+        trainer = Trainer(game, backups.model_copy(update={"batch_size": size}), seed, {player.role: player})
+        try:
+            own, critic = trainer.train().pair.player(role), trainer.pair.critic()
+        except FloatingPointError:
+            return
+        yield "minimax", own
+        if critic is not None and not player.stochastic:
+            yield "minimax", _guided(game, player, own, trainer.pair.space(role), critic, 1)
+
+
+def critic_reply(game: Game, player: Player, partner: Player, critic: Value) -> Player:
+    """Guided by the run's own critic, but with many more candidates than the run's own player tries."""
+    return _guided(game, player, partner, measured_spaces(game)[partner.role], critic, 2)
+
+
+@torch.no_grad()
+def planned_reply(game: Game, player: Player, matches: list[Match], work: float) -> Match:
+    """In a game without chance, each start's own sequence of actions, by random local search from the best of
+    `matches` there. A change shifts a stretch of rounds, or holds it at one action of the set's extremes.
+    """
+    role, draws = other(player.role), matches[0].draws
+    space, sign, count, horizon = measured_spaces(game)[role], sign_of(role), len(draws), game.horizon
+    passes = min(60, int(work * PLANNING_WORK / (count * MUTANTS * horizon * (4 + cost_of(player)))))
+    spanning, planner = space.spanning(9 * space.outputs), kept_feasible(Planned(game, role))
+    plans, gains = spanning[0].expand(horizon, count, *spanning.shape[1:]).clone(), torch.full((count,), -torch.inf)
+
+    def keep_best(match: Match, copies: int) -> None:
+        rows, tried = match.rollout, plans.repeat(1, copies, *[1] * (plans.dim() - 2))
+        tried[rows.round, rows.game] = rows.moves(role).action
+        gain, copy = (sign * match.returns).nan_to_num(-torch.inf).view(copies, count).max(dim=0)
+        better = (gain > gains).nonzero().squeeze(1)
+        plans[:, better], gains[better] = tried[:, copy[better] * count + better], gain[better]
+
+    for match in matches:
+        keep_best(match, 1)
+    many, generator = draws.select(torch.arange(count).repeat(MUTANTS)), generator_for("planning")
+    for _ in range(passes):
+        changed = _mutated(plans.repeat(1, MUTANTS, *[1] * (plans.dim() - 2)), space, spanning, generator)
+        keep_best(meet(game, planner, player, many.with_noise(role, changed)), MUTANTS)
+    return meet(game, planner, player, draws.with_noise(role, plans))
+
+
+def _mutated(plans: Tensor, space: ActionSpace, spanning: Tensor, generator: torch.Generator) -> Tensor:
+    horizon, count = plans.shape[:2]
+    where, length, kind, size = torch.rand(4, count, generator=generator)
+    first = (where**2 * horizon).long()
+    rounds = torch.arange(horizon)[:, None]
+    stretch = ((rounds >= first) & (rounds <= first + horizon**length - 1)).view(
+        horizon, count, *[1] * (plans.dim() - 2)
+    )
+    other_ = spanning[(torch.rand(count, generator=generator) ** 2 * len(spanning)).long()].expand_as(plans)
+    if not space.choices:
+        step = torch.randn(count, space.outputs, generator=generator) * space.units.scale * 0.01 ** size[:, None]
+        other_ = space.project(plans + step).where(kind[:, None] < 0.6, other_)
+    return other_.where(stretch, plans)

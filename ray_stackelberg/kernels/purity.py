@@ -1,0 +1,105 @@
+"""Whether a game's methods are plain arithmetic, and so can be traced without their author's word.
+
+The test reads bytecode and runs nothing. It errs toward "no": whatever it does not know is impure.
+"""
+
+import builtins
+import dis
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import torch
+
+from ..game import Continuous, Discrete, Game, Step
+
+_HARMLESS_BUILTINS = {
+    "abs", "all", "any", "bool", "dict", "enumerate", "float", "int", "isinstance", "len", "list", "map", "max",
+    "min", "pow", "range", "reversed", "round", "slice", "sorted", "sum", "super", "tuple", "zip",
+}  # fmt: skip
+_HARMLESS = {id(each) for each in (Step, Discrete, Continuous, *(vars(builtins)[name] for name in _HARMLESS_BUILTINS))}
+_WRITES = {"STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL", "IMPORT_NAME"}
+_PLAIN = (type(None), bool, int, float, str, torch.dtype, torch.device, Discrete, Continuous)
+MAX_ENTRIES = 1000
+
+
+class Impure(Exception):
+    """The code may have a side effect, or may read something that cannot be watched."""
+
+
+def values_read(game: Game, methods: Iterable[str]) -> list[Any]:
+    """Every value that these methods can read besides their arguments. A trace holds while it stays equal."""
+    scopes = [vars(game), *map(vars, type(game).__mro__[:-1])]
+    found: list[Any] = []
+    names_seen: set[str] = set()
+    functions_seen: set[FunctionType] = set()
+
+    def read_attribute(name: str) -> None:
+        """Any attribute may be one of `self`, or through `super()` of any base class."""
+        if name not in names_seen:
+            names_seen.add(name)
+            for scope in scopes:
+                if name in scope:
+                    read(scope[name])
+
+    def read_function(function: FunctionType) -> None:
+        if function in functions_seen:
+            return
+        functions_seen.add(function)
+        variables, attributes = _names(function.__code__)
+        for name in variables:
+            read(function.__globals__.get(name, vars(builtins).get(name)))
+        read([function.__defaults__, function.__kwdefaults__, [c.cell_contents for c in function.__closure__ or ()]])
+        for name in attributes:
+            read_attribute(name)
+
+    def read(value: Any) -> None:
+        if isinstance(value, _PLAIN):
+            found.append(value)
+        elif isinstance(value, torch.Tensor) and value.numel() <= MAX_ENTRIES:
+            found.append(value.tolist())
+        elif isinstance(value, tuple | list | Mapping):
+            found.append(len(value))
+            for part in value.items() if isinstance(value, Mapping) else value:
+                read(part)
+        elif id(value) in _HARMLESS or id(value) in map(id, type(game).__mro__) or _is_arithmetic(value):
+            found.append(id(value))
+        elif isinstance(value, FunctionType):
+            read_function(value)
+        elif isinstance(value, property | staticmethod | classmethod):
+            read(value.fget if isinstance(value, property) else value.__func__)
+        else:
+            raise Impure(f"it uses {getattr(value, '__name__', None) or 'a ' + type(value).__name__}")
+
+    for method in (*methods, "__getattr__", "__getattribute__"):
+        read_attribute(method)
+    return found
+
+
+def _is_arithmetic(value: Any) -> bool:
+    """torch and math, and their functions and classes; not instances, which may hold state."""
+    if isinstance(value, ModuleType):
+        home = value.__name__
+    else:
+        home = getattr(value, "__module__", "") if hasattr(value, "__name__") else ""
+    return str(home).partition(".")[0] in ("torch", "math")
+
+
+@cache
+def _names(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The global variables and the attributes that the code loads."""
+    instructions = [each for part in _nested(code) for each in dis.get_instructions(part)]
+    for each in instructions:
+        if each.opname in _WRITES or (each.opname == "STORE_DEREF" and each.argval in code.co_freevars):
+            raise Impure(f"{code.co_name} sets {each.argval}")
+    variables = {each.argval for each in instructions if each.opname == "LOAD_GLOBAL"}
+    attributes = {each.argval for each in instructions if each.opname.endswith(("_ATTR", "_METHOD"))}
+    return tuple(sorted(variables)), tuple(sorted(attributes))
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)

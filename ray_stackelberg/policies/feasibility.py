@@ -1,0 +1,178 @@
+"""Moving a follower's real-valued action onto its constraint.
+
+Only values of g are used, never its gradient, so any constraint will do and the move can be exported. Lengths are
+in the action's own units, and each constraint is weighed by its own slope, so no tolerance assumes a unit.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..game import Game
+from ..spaces import ActionSpace
+
+#: For each Newton step: how far past the boundary it aims, as a length and as a share of the step. Going well
+#: past is what ends the zigzag between two constraints.
+AIMS = [
+    (2e-6, 0.0),
+    (1e-5, 0.0),
+    (2e-5, 0.01),
+    (5e-5, 0.1),
+    (1e-4, 0.5),
+    (0.0, 0.0),
+    (3e-4, 0.9),
+    (1e-3, 0.9),
+    (0.0, 0.0),
+]
+PROBE = 2e-2
+#: An action that lands deeper than this inside the set is taken back to the edge.
+DEPTH = 1e-3
+ANCHORS, SECTIONS, NARROWINGS = 256, 16, 4
+ROWS_AT_ONCE = 1024
+
+
+class Projected(NamedTuple):
+    """`action` `[batch, size]`, and bool `[batch]`. Where none is feasible, the action breaks g as little as found."""
+
+    action: Tensor
+    feasible: Tensor
+
+
+class _Found(NamedTuple):
+    """A search's best point, the last infeasible one before it, and whether the boundary lies far between them."""
+
+    action: Tensor
+    feasible: Tensor
+    outside: Tensor
+    deep: Tensor
+
+
+Parts = TypeVar("Parts", bound=tuple)
+
+
+def redo(rows: Tensor, kept: Parts, function: Callable[..., Parts], *inputs: Tensor) -> Parts:
+    """`kept`, with `function(*inputs)` in the chosen rows. An export or an accelerator cannot pick rows, so there
+    all are computed.
+    """
+    if torch.compiler.is_compiling() or not rows.is_cpu:
+        pairs = zip(function(*inputs), kept, strict=True)
+        return type(kept)(*(_where(rows, new, old) for new, old in pairs))
+    index = rows.nonzero().squeeze(1)
+    if not len(index):
+        return kept
+    if len(index) == len(rows):
+        return function(*inputs)
+    pairs = zip(function(*(part.index_select(0, index) for part in inputs)), kept, strict=True)
+    return type(kept)(*(old.index_copy(0, index, new) for new, old in pairs))
+
+
+def _where(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    if new.dtype == torch.bool:  # ONNX Runtime has no `Where` for them.
+        return (rows & new) | (~rows & old)
+    return new.where(rows.view(-1, *[1] * (new.dim() - 1)), old)
+
+
+def repeated(values: Tensor, times: int) -> Tensor:
+    """Each row `times` times over, as `repeat_interleave` but faster."""
+    return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
+
+
+def picked(values: Tensor, index: Tensor) -> Tensor:
+    """`values[i, index[i]]`."""
+    return values[torch.arange(values.shape[0], device=values.device), index]
+
+
+class Projection:
+    """Newton steps on the most violated constraint, which are exact where it is linear. Where they fail, the nearest
+    feasible one of a fixed set of actions stands in. Either way, a search along the line back finds the edge.
+    """
+
+    def __init__(self, game: Game, space: ActionSpace) -> None:
+        self.game, self.space = game, space
+
+    @staticmethod
+    def is_needed(game: Game) -> bool:
+        constrained = type(game).constraint is not Game.constraint and getattr(game, "adversary", True) is not None
+        return constrained and not game.follower_actions.choices
+
+    @torch.no_grad()
+    def __call__(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
+        slack = self._slack(state, leader_action, action)
+        feasible = _holds(slack)
+        if not slack.shape[1]:
+            return Projected(action, feasible)
+        return redo(~feasible, Projected(action, feasible), self._mend, state, leader_action, action, slack)
+
+    def _slack(self, state: Tensor, first: Tensor, action: Tensor) -> Tensor:
+        return self.game.constraint(state, first, action)
+
+    def _slacks(self, state: Tensor, first: Tensor, actions: Tensor) -> Tensor:
+        """For several actions at each state, `[batch, actions, constraints]`."""
+        count = actions.shape[1]
+        slack = self._slack(repeated(state, count), repeated(first, count), actions.flatten(0, 1))
+        return slack.view(-1, count, slack.shape[1])
+
+    def _mend(self, state: Tensor, first: Tensor, wish: Tensor, slack: Tensor) -> Projected:
+        found = self._newton(0, state, first, wish, slack)
+        found = redo(~found.feasible, found, self._anchor, state, first, wish, found.action)
+        kept = Projected(found.action, found.feasible)
+        return redo(found.deep & found.feasible, kept, self._edge, state, first, found.outside, found.action)
+
+    def _newton(self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor) -> _Found:
+        space, (margin, overshoot) = self.space, AIMS[attempt]
+        centre, scale, low, high = (part.to(action) for part in (*space.units, *space.box()))
+        # Probes go toward the middle of the set, since g may be undefined outside it.
+        reach = torch.where(action > centre, -PROBE, PROBE) / (1 + attempt)
+        probes = action[:, None] + (reach * scale)[:, None] * torch.eye(space.outputs, device=action.device)
+        slopes = (self._slacks(state, first, probes) - slack[:, None]) / reach[:, :, None]
+        if slack.shape[1] > 1:
+            worst = (slack / slopes.abs().sum(dim=1).clamp(min=1e-30)).argmin(dim=1, keepdim=True)
+            slack, slopes = slack.gather(1, worst), slopes.gather(2, worst[:, None].expand(-1, space.outputs, 1))
+        slope = slopes.squeeze(2)
+        if space.outputs > 1:  # An entry that a bound holds cannot help.
+            slope = slope * ~(((action <= low) & (slope < 0)) | ((action >= high) & (slope > 0)))
+        largest = slope.abs().amax(dim=1, keepdim=True).clamp(min=1e-30)
+        length = largest * (slope / largest).square().sum(dim=1, keepdim=True).sqrt().clamp(min=1)
+        step = (slope / length * (margin - (1 + overshoot) * slack / length)).nan_to_num(0, 0, 0)
+        moved = space.project(torch.addcmul(action, step, scale))
+        after = self._slack(state, first, moved)
+        landed = after if after.shape[1] == 1 else after.gather(1, worst)
+        found = _Found(moved, _holds(after), action, (landed > DEPTH * length).squeeze(1))
+        if attempt + 1 == len(AIMS):
+            return found
+        again = ~found.feasible & (step != 0).any(dim=1)
+        return redo(again, found, lambda *rows: self._newton(attempt + 1, *rows), state, first, moved, after)
+
+    def _anchor(self, state: Tensor, first: Tensor, wish: Tensor, last: Tensor) -> _Found:
+        if not torch.compiler.is_compiling() and len(state) > ROWS_AT_ONCE:
+            shares = zip(*(part.split(ROWS_AT_ONCE) for part in (state, first, wish, last)), strict=True)
+            return _Found(*map(torch.cat, zip(*(self._anchor(*share) for share in shares), strict=True)))
+        space, scale = self.space, self.space.units.scale.to(wish).clamp(min=1e-30)
+        fixed = space.spanning(ANCHORS * min(space.outputs, 4)).to(wish)
+        # An open-ended set may be feasible only far from its usual place.
+        steps = torch.cat([torch.eye(space.outputs), -torch.eye(space.outputs)]).to(wish) * scale
+        far = torch.cat([steps * 2.0**power for power in range(-10, 0 if space.is_bounded else 21, 2)])
+        tried = torch.cat([last[:, None], space.project(last[:, None] + far), fixed.expand(wish.shape[0], -1, -1)], 1)
+        slack = self._slacks(state, first, tried).nan_to_num(-math.inf).amin(dim=2)
+        feasible = (slack >= 0).any(dim=1)
+        distance = ((tried - wish[:, None]) / scale).square().sum(dim=2).where(slack >= 0, math.inf)
+        best = picked(tried, distance.where(feasible[:, None], -slack).argmin(dim=1))
+        return _Found(best, feasible, wish, feasible)
+
+    def _edge(self, state: Tensor, first: Tensor, outside: Tensor, inside: Tensor) -> Projected:
+        """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""
+        shares = torch.arange(1, SECTIONS, device=state.device)[:, None] / SECTIONS
+        for _ in range(NARROWINGS):
+            between = outside[:, None] + shares * (inside - outside)[:, None]
+            holds = (self._slacks(state, first, between) >= 0).all(dim=2)
+            failing = (holds.int().cumsum(dim=1) == 0).sum(dim=1)
+            line = torch.cat([outside[:, None], between, inside[:, None]], dim=1)
+            outside, inside = picked(line, failing), picked(line, failing + 1)
+        return Projected(inside, torch.ones_like(failing, dtype=torch.bool))
+
+
+def _holds(slack: Tensor) -> Tensor:
+    return slack[:, 0] >= 0 if slack.shape[1] == 1 else (slack >= 0).all(dim=1)

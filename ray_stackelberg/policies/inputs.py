@@ -1,0 +1,59 @@
+"""From an observation and the round to a network's input."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..spaces import Units
+
+#: Rounds count from 0: one number for the whole batch, or int64 `[batch]`.
+Round = int | Tensor
+CLOCK_FEATURES = 3
+
+
+class InputTransform(ABC):
+    """`[batch, size] -> [batch, any]`. Statistics are views of a saved vector, so checkpoints and exports hold them."""
+
+    @abstractmethod
+    def __call__(self, values: Tensor, round: Round) -> Tensor: ...
+
+
+class Standardise(InputTransform):
+    def __init__(self, units: Units) -> None:
+        self.units = units
+
+    def __call__(self, values: Tensor, round: Round) -> Tensor:
+        return (values - self.units.centre) / self.units.scale
+
+
+class Clock(InputTransform):
+    """Appends the share of the rounds that is left, and two numbers that grow as the last round nears.
+
+    With `gains`, also each input times each of those, so that an affine policy can differ from round to round.
+    """
+
+    def __init__(self, horizon: int, gains: bool = False) -> None:
+        left = torch.arange(horizon, 0, -1.0)
+        self.table = torch.stack([2 * left / horizon - 1, 2 * 0.85 ** (left - 1), 2 * 0.4 ** (left - 1)], dim=1)
+        self.gains = gains
+
+    def __call__(self, values: Tensor, round: Round) -> Tensor:
+        table, last = self.table.to(values), len(self.table) - 1
+        if isinstance(round, Tensor):
+            clock = table.index_select(0, round.clamp(0, last))
+        else:
+            clock = table[min(round, last)].expand(values.shape[0], -1)
+        products = [values * (clock[:, at, None] / 2) for at in range(1, CLOCK_FEATURES)] if self.gains else []
+        return torch.cat([values, *products, clock], dim=1)
+
+
+class Chain(InputTransform):
+    def __init__(self, transforms: Sequence[InputTransform] = ()) -> None:
+        self.transforms = transforms
+
+    def __call__(self, values: Tensor, round: Round) -> Tensor:
+        for transform in self.transforms:
+            values = transform(values, round)
+        return values

@@ -1,0 +1,42 @@
+"""The units of a game, as measured once before training and saved with its networks."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..game import ROLES, Game, Role, actions_of
+from ..spaces import Units
+
+
+class Statistics:
+    """Named views of one flat vector.
+
+    `observations[role]` and `actions[role]` are `Units`. `slack` `[constraints]` is the usual size of each entry of
+    g, `reward` `[1]` that of a round's reward about its mean, and `value` `[1]` that of the return from a round on,
+    about its mean `baseline[round]`. `baseline` is `[horizon + 1]`, and ends in 0.
+    """
+
+    def __init__(self, vector: Tensor, game: Game, observed: Mapping[Role, int], constraints: int) -> None:
+        parts = iter(vector.split(self.layout(game, observed, constraints)))
+        self.observations = {role: Units(next(parts), next(parts)) for role in ROLES}
+        self.actions = {role: Units(next(parts), next(parts)) for role in ROLES}
+        self.slack, self.reward, self.value, self.baseline = parts
+
+    @staticmethod
+    def layout(game: Game, observed: Mapping[Role, int], constraints: int) -> list[int]:
+        widths = [*(observed[role] for role in ROLES), *(len(actions_of(game, role).units.scale) for role in ROLES)]
+        return [width for width in widths for _ in Units._fields] + [constraints, 1, 1, game.horizon + 1]
+
+
+def units_of(values: Tensor) -> Units:
+    """Of each column of `[rows, size]`. A rare large value counts through the range, so that it stays near 1."""
+    values = values[values.isfinite().all(dim=1)].double()
+    if len(values) < 2 or not values.shape[1]:
+        return Units(torch.zeros(values.shape[1]), torch.ones(values.shape[1]))
+    centre = values.mean(dim=0)
+    scale = values.std(dim=0).maximum((values.amax(dim=0) - values.amin(dim=0)) / 6)
+    # What never moved here may yet move in better play. Its own size is the best guess, then its neighbours'.
+    varies = scale > 1e-6 * centre.abs()
+    guess = centre.abs().where(centre != 0, scale[varies].max() if varies.any() else 1.0)
+    return Units(centre.float(), scale.where(varies, guess).float())

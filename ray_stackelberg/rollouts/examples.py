@@ -1,0 +1,43 @@
+"""Varied rows from random play, on which a game's methods are traced and checked."""
+
+import copy
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from ..game import Game
+from ..kernels.compiling import Examples, WatchedTrace, trace_game
+from ..policies.players import RandomPlayer
+from .draws import draw, generator_for
+from .play import play
+
+GAMES, ROUNDS, ROWS = 32, 50, 256
+
+
+@torch.no_grad()
+def random_rows(game: Game, count: int = ROWS) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Up to `count` rows of `step`'s four arguments."""
+    draws = draw(game, max(GAMES, count // game.horizon), ("examples",), anywhere=0.5).rounds(slice(ROUNDS))
+    rollout, generator = (
+        play(game, RandomPlayer(game, "leader"), RandomPlayer(game, "follower"), draws),
+        generator_for(0),
+    )
+    rows = torch.randperm(len(rollout.state), generator=generator)[:count].sort().values
+    noise = torch.randn(len(rows), game.noise_size, generator=generator)
+    return rollout.state[rows], rollout.leader.action[rows], rollout.follower.action[rows], noise
+
+
+def examples_of(game: Game) -> Examples:
+    plain = copy.copy(game)
+    rows = cache(lambda: random_rows(plain))
+    arguments = {"observe_leader": 1, "leader_mask": 1, "observe_follower": 2, "follower_mask": 2, "step": 4}
+    return lambda method: rows()[: arguments[method]]
+
+
+def trace_if_declared(game: Game) -> None:
+    trace_game(game, examples_of(game))
+
+
+def watched_trace(game: Game) -> WatchedTrace | None:
+    return WatchedTrace.of(game, examples_of(game))

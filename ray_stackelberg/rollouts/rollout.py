@@ -1,0 +1,74 @@
+"""What playing a batch of games gives."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..game import ROLES, Role
+from ..policies.players import Move
+
+
+class Rollout(NamedTuple):
+    """A row for each round of each game.
+
+    | field | shape | |
+    | --- | --- | --- |
+    | `game`, `round` | int64 `[rows]` | which game of the batch, and which of its rounds from 0 |
+    | `state` | `[rows, size]` | before the round |
+    | `reward` | `[rows]` | the follower's |
+    | `outcome` | int64 `[rows]` | 0 unless the round ended the game |
+    | `live` | `[rows]` | 1, or on an accelerator 0 for a row of a game that had ended |
+    | `leader`, `follower` | `Move` | each field has a row for each row here |
+    """
+
+    game: Tensor
+    round: Tensor
+    state: Tensor
+    reward: Tensor
+    outcome: Tensor
+    live: Tensor
+    leader: Move
+    follower: Move
+
+    @staticmethod
+    def from_columns(columns: Mapping[str, Tensor]) -> "Rollout":
+        """From the dict of a game's `kernel`, whose moves are named like `leader_action`."""
+        leader, follower = (
+            Move(columns[f"{role}_action"], *(columns.get(f"{role}_{part}") for part in Move._fields[1:]))
+            for role in ROLES
+        )
+        game, round, state, reward, outcome, live = (columns[name] for name in Rollout._fields[:-2])
+        return Rollout(game, round, state, reward, outcome, live, leader, follower)
+
+    def moves(self, role: Role) -> Move:
+        return self.leader if role == "leader" else self.follower
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Rollout":
+        moves = (Move._make(None if part is None else function(part) for part in move) for move in self[-2:])
+        return Rollout._make([*map(function, self[:-2]), *moves])
+
+    def game_by_game(self) -> "Rollout":
+        """The same rows, with each game's rounds together and in order."""
+        order = self.game.argsort(stable=True)
+        return self.mapped(lambda column: column.index_select(0, order))
+
+    def discounts(self, discount: float) -> Tensor:
+        """γ^t for each row, and 0 for rows of finished games."""
+        return self.live * discount ** self.round.to(self.live.dtype)
+
+    def sum_by_game(self, values: Tensor, games: int) -> Tensor:
+        return values.new_zeros(games).index_add_(0, self.game, values)
+
+    def returns(self, discount: float, games: int) -> Tensor:
+        return self.sum_by_game(self.discounts(discount) * self.reward, games)
+
+
+def joined(parts: list[Rollout]) -> Rollout:
+    def join(columns: tuple[Tensor | None, ...]) -> Tensor | None:
+        return None if columns[0] is None else torch.cat(columns)  # type: ignore[arg-type]
+
+    fields = list(zip(*parts, strict=True))
+    moves = (Move._make(map(join, zip(*each, strict=True))) for each in fields[-2:])
+    return Rollout._make([*map(join, fields[:-2]), *moves])

@@ -1,0 +1,30 @@
+"""Bringing an older run's manifest up to the present format, in memory. Its other files read as they are."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+Manifest = dict[str, Any]
+
+
+def _from_1(manifest: Manifest) -> None:
+    """Format 1 had no clock, no measured units, no projection and no mixed play; and ranked by the gap only where
+    a search found it.
+    """
+    config = manifest["config"]
+    config["algorithm"].update(clock=False, normalize=False, feasibility="never", mixed=False)
+    if config["evaluation"]["score"] == "auto":
+        config["evaluation"]["score"] = "searched"
+    config["callbacks"], manifest["chosen"], manifest["notes"] = [], [], []
+
+
+#: By the version that each reads. It leaves the next.
+MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1}
+FORMAT_VERSION = max(MIGRATIONS) + 1
+
+
+def migrated(manifest: Manifest) -> Manifest:
+    manifest = copy.deepcopy(manifest)
+    for version in range(manifest["format_version"], FORMAT_VERSION):
+        MIGRATIONS[version](manifest)
+    return {**manifest, "format_version": FORMAT_VERSION}

@@ -1,0 +1,1 @@
+"""Saved runs at work: loading, exporting and comparing them."""

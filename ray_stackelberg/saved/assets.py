@@ -1,0 +1,101 @@
+"""What makes a run folder stand alone: the user's code, and the other runs that its config names."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from ..catalog.code import fingerprint
+from ..catalog.environments import GYMNASIUM
+from ..catalog.games import Code, build_game, class_named, default_params, game_files, source_of
+from ..config.sections import Config
+from ..config.settings import Settings
+from ..disturbance import Disturbance
+from ..errors import InputError
+from ..game import Game
+from ..runs import checkpoints
+from ..runs.folder import ASSETS, MANIFEST, Run, holds_run
+from ..runs.storage import Folder, MemoryFolder
+from ..training.model import Modules
+
+Assets = dict[str, bytes]
+
+
+def _place(kind: str, name: str) -> str:
+    return f"{kind}-{fingerprint(name)}"
+
+
+def as_assets(name: str, files: Mapping[str, bytes]) -> Assets:
+    return {f"{_place('game', name)}/{path}": data for path, data in files.items()}
+
+
+def code_of(assets: Folder, *names: Any) -> Code:
+    """The bundle behind each of these names."""
+    trees = {name: (assets / _place("game", name)).tree() for name in names if isinstance(name, str) and ":" in name}
+    return {
+        name: {path: data for path, data in tree.items() if "__pycache__" not in path} for name, tree in trees.items()
+    }
+
+
+def class_assets(key: str, name: str, base: type[Any]) -> Assets:
+    """The code behind a class that the config gives as `key`."""
+    class_named(key, name, base, source := source_of(name))
+    return as_assets(name, source.bundle()[0])
+
+
+def game_assets(name: str, params: Mapping[str, Any], have: Folder | None = None) -> Assets:
+    """The code and data behind a game and its adversary, but for what is in `have` already."""
+    own = params.get("adversary") if name.startswith(GYMNASIUM) else None
+    code = code_of(have or MemoryFolder(), name, own)
+    files = {} if code.get(name) else as_assets(name, game_files(name, params, code))
+    return files | (class_assets("game.params.adversary", own, Disturbance) if own and not code.get(own) else {})
+
+
+def game_from(name: str, params: Mapping[str, Any], assets: Folder) -> Game:
+    return build_game(name, params, code_of(assets, name, params.get("adversary")))
+
+
+def own_networks(settings: Settings) -> dict[str, str]:
+    """By key, the names of the user's own modules."""
+    return {f"algorithm.{key}": name for key in ("policy", "critic_network") if ":" in (name := getattr(settings, key))}
+
+
+def modules_from(settings: Settings, assets: Folder) -> Modules:
+    return {
+        name: class_named(key, name, nn.Module, source_of(name, code_of(assets, name)[name]))
+        for key, name in own_networks(settings).items()
+    }
+
+
+def sound_checkpoint(run: Run) -> checkpoints.Checkpoint:
+    checkpoint = checkpoints.newest_checkpoint(run.folder)
+    if checkpoint is None:
+        raise InputError(f"{run.folder} has no sound checkpoint. Run `ray-stackelberg resume` on it.")
+    return checkpoint
+
+
+def run_assets(source: str) -> Assets:
+    """Enough of a saved run to play its policies; nothing if `source` is not one."""
+    if not holds_run(source):
+        return {}
+    run = Run(source).best()
+    checkpoint = sound_checkpoint(run)
+    files = {
+        MANIFEST: run.folder.read(MANIFEST) or b"",
+        f"{checkpoints.FOLDER}/{checkpoints.file_name(checkpoint.outer_iterations)}": checkpoint.encode(),
+        **{f"{ASSETS}/{path}": data for path, data in (run.folder / ASSETS).tree().items()},
+    }
+    return {f"{_place('opponent', source)}/{path}": data for path, data in files.items()}
+
+
+def carried_run(assets: Folder, source: str) -> Folder | None:
+    """What `run_assets` carried."""
+    saved = assets / _place("opponent", source)
+    return saved if holds_run(saved) else None
+
+
+def with_defaults(config: Config, assets: Folder) -> Config:
+    """With the game's default parameters written out."""
+    name = config.game.name
+    defaults = default_params(name, code_of(assets, name).get(name))
+    return config.changed({"game.params": {**defaults, **config.game.params}})

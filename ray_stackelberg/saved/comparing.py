@@ -1,0 +1,139 @@
+"""Saved runs against opponents: `evaluate` and `tournament`."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..catalog.code import fingerprint
+from ..errors import InputError, nearest
+from ..evaluation.bellman import bellman_check, has_bellman_error
+from ..evaluation.matches import evaluation_draws, meet, play_match
+from ..evaluation.replies import Effort
+from ..evaluation.scoring import judge
+from ..game import ROLES, Game, Role, other
+from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
+from ..rollouts.examples import trace_if_declared
+from ..runs.folder import ASSETS, Run, holds_run
+from ..training.model import Pair
+from .opening import guest_player, open_pair
+
+#: Players by name and role; each name has one for each seed.
+Entrants = dict[Role, dict[str, list[Player]]]
+
+
+def judgement_of(run: Run, pair: Pair | None = None) -> dict[str, Any]:
+    """The run's one gap and its pictures: as saved, or else found now, to the same result."""
+    return run.best().judgement() or judge(pair or open_pair(run.folder))
+
+
+def evaluate_run(run: Run, against: str, games: int | None, seed: int, effort: Effort) -> dict[str, Any]:
+    if against == "best-response" and (games, seed, effort) == (None, 0, Effort()):
+        return {"against": against, **judgement_of(run)["gap"]}
+    return evaluate(open_pair(run.folder), against, games, seed, effort)
+
+
+def evaluate(pair: Pair, against: str, games: int | None, seed: int, effort: Effort) -> dict[str, Any]:
+    """The top level is our follower's match, or our leader's where the opponent can only follow.
+
+    Against an opponent that has both roles, `as_leader` is our leader's match. Rates are the follower's.
+    """
+    game, players, result = pair.game, pair.players(), {"against": against}
+    if against == "best-response":
+        return {**result, **judge(pair, games, seed, effort)["gap"]}
+    if against == "bellman":
+        if not has_bellman_error(game):
+            raise InputError("The Bellman error needs a Game whose actions are all discrete, or all differentiable.")
+        return {
+            **result,
+            "games": games or 32,
+            **bellman_check(game, players, seed, games or 32, leader_strategy=True),
+        }
+
+    arena, opponents = _opponents(pair, against)
+    if pair.settings.lookahead:
+        trace_if_declared(game)
+    draws = evaluation_draws(arena, games or (1000 if getattr(game, "usual_rounds", 0) < 50 else 100), seed)
+    opponents = [
+        each if against == "self" or pair.settings.feasibility == "never" else kept_feasible(each) for each in opponents
+    ]
+    first, *rest = (meet(arena, players[other(each.role)], each, draws).summary() for each in opponents)
+    role = "both" if against == "self" else other(opponents[0].role)
+    return {**result, "role": role, **first, **({"as_leader": rest[0]} if rest else {})}
+
+
+def _opponents(pair: Pair, name: str) -> tuple[Game, list[Player]]:
+    game = pair.game
+    if name == "self":
+        return game, [pair.player("leader")]
+    if name == "random":
+        return game, [scripted_player(game, role, name) for role in ROLES]
+    if (scripted := game.opponents().get(name)) is not None:
+        arena = scripted.arena or game
+        return arena, [ScriptedPlayer(arena, scripted.role, scripted.act)]
+    if not holds_run(name):
+        choices = ["self", "random", "best-response", "bellman", *game.opponents()]
+        raise InputError(f"--against {name}: this is no opponent and no run folder. {nearest(name, choices)}")
+    rival = open_pair(name)
+    return game, [guest_player(rival, role, game, name) for role in ROLES]
+
+
+def entrants_from(locations: Sequence[str]) -> dict[str, list[Pair]]:
+    """A sweep enters its best setting's seeds. Runs that differ in seed alone enter together."""
+    groups: dict[str, tuple[str, list[Pair]]] = {}
+    for location in dict.fromkeys(locations):
+        run = Run(location)
+        best = run.best()
+        members = [best]
+        if run.is_sweep:
+            summary = run.summary()
+            chosen = [each for each in summary["trials"] if each["setting"] == summary["best"]["setting"]]
+            members = [Run(run.folder / each["path"]) for each in chosen if each["score"] is not None]
+        code = sorted((best.folder / ASSETS).tree().items())
+        recipe = fingerprint(json.dumps(best.config.model_dump(include={"game", "algorithm"}), sort_keys=True), code)
+        groups.setdefault(recipe, (location, []))[1].extend(open_pair(member.folder) for member in members)
+    return dict(groups.values())
+
+
+def interval(values: Sequence[float]) -> list[float] | None:
+    """The 95% percentile bootstrap interval of the mean; None for a single value."""
+    from scipy.stats import bootstrap
+
+    if len(values) < 2 or np.ptp(values) == 0:
+        return None if len(values) < 2 else [values[0], values[0]]
+    found = bootstrap((values,), np.mean, method="percentile", n_resamples=2000, rng=0).confidence_interval
+    return [float(found.low), float(found.high)]
+
+
+def over_seeds(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Each number's mean over the seeds that have it, and under `intervals` its bootstrap interval."""
+    series = {key: [each[key] for each in summaries if type(each[key]) in (int, float)] for key in summaries[0]}
+    means = {key: float(np.mean(values)) if values else None for key, values in series.items() if key != "games"}
+    return {**means, "seeds": len(summaries), "intervals": {key: interval(series[key]) for key in means}}
+
+
+def tournament(runs: dict[str, list[Pair]], games: int, seed: int) -> dict[str, Any]:
+    """Every follower against every leader, on the same starts, in the first run's game. Seeds meet in order."""
+    arena = next(iter(runs.values()))[0].game
+    players: Entrants = {
+        role: {name: [guest_player(pair, role, arena, name) for pair in pairs] for name, pairs in runs.items()}
+        | {name: [kept_feasible(scripted_player(arena, role, name))] for name in scripted_names(arena, role)}
+        for role in ROLES
+    }
+    draws, matches = evaluation_draws(arena, games, seed), []
+    for follower_name, followers in players["follower"].items():
+        for leader_name, leaders in players["leader"].items():
+            summaries = [
+                play_match(arena, leaders[index % len(leaders)], followers[index % len(followers)], draws).summary()
+                for index in range(max(len(leaders), len(followers)))
+            ]
+            matches.append({"follower": follower_name, "leader": leader_name, **over_seeds(summaries)})
+    wins = [f"{name}_rate" for name, worth in arena.outcomes.items() if worth > 0]
+    return {
+        "games": games,
+        "headline": wins[0] if wins else "return",
+        "leaders": list(players["leader"]),
+        "followers": list(players["follower"]),
+        "matches": matches,
+    }

@@ -1,0 +1,130 @@
+"""From a Python object to the name, the parameters and the files by which a run folder holds it."""
+
+import inspect
+import json
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..catalog.code import is_users
+from ..catalog.environments import RLLIB
+from ..catalog.games import built_in_games, game_files, source_of
+from ..catalog.transcribing import Transcript, is_importable
+from ..errors import InputError
+from ..game import Game
+from ..rollouts.chance import seeded
+from ..rollouts.examples import random_rows
+from ..runs.storage import MemoryFolder
+from .assets import Assets, as_assets, game_from
+
+
+def _named(
+    value: Any, bundle: Callable[[str], Mapping[str, bytes]], prefix: str = "", baked: Any = None
+) -> tuple[str, Assets]:
+    """`baked` are constructor arguments to be written into the code, since JSON cannot hold them."""
+    if is_importable(value) and baked is None and not value.__module__.startswith("_users_code"):
+        module = sys.modules[value.__module__]
+        alone = is_users(module) and not module.__package__
+        name = f"{prefix}{module.__file__ if alone else value.__module__}:{value.__name__}"
+        return name, as_assets(name, bundle(name))
+    transcript, kind = Transcript(), value.__name__
+    transcript.add(kind, value)
+    if baked is not None:
+        arguments = transcript.expression(baked, f"An argument of {kind}")
+        transcript.parts.append(
+            f"\nclass {kind}({kind}):\n    def __init__(self):\n        super().__init__(**{arguments})"
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        for path in transcript.modules:
+            copy = shutil.copytree if path.is_dir() else shutil.copy
+            if not Path(folder, path.name).exists():
+                copy(path, Path(folder, path.name))  # type: ignore[operator]
+        Path(folder, file := f"{kind}_as_defined.py").write_text(transcript.text(), "utf-8")
+        name = f"{prefix}{file}:{kind}"
+        return name, as_assets(name, bundle(f"{prefix}{Path(folder, file)}:{kind}"))
+
+
+def name_of_class(kind: type[Any]) -> tuple[str, Assets]:
+    """Of a network, a callback or a disturbance."""
+
+    def bundle(name: str) -> Mapping[str, bytes]:
+        (source := source_of(name)).load(name.rpartition(":")[0])
+        return source.bundle()[0]
+
+    return _named(kind, bundle)
+
+
+def name_of_game(kind: Any, params: Mapping[str, Any]) -> tuple[str, dict[str, Any], Assets]:
+    """Of a `Game` subclass, or of a `MultiAgentEnv`'s class or creator."""
+
+    def plain(value: Any) -> Any:
+        return value.item() if isinstance(value, np.generic) else json.JSONEncoder().default(value)
+
+    is_game = isinstance(kind, type) and issubclass(kind, Game)
+    try:
+        written, baked = json.loads(json.dumps(params, allow_nan=False, default=plain)), None
+    except (TypeError, ValueError):
+        if not is_game:
+            raise InputError(f"env_config = {params!r} must hold numbers, strings, lists and dicts alone.") from None
+        written, baked = {}, dict(params)
+    for name, point in built_in_games().items():
+        if baked is None and point.value == f"{kind.__module__}:{kind.__name__}":
+            return name, written, {}
+    name, files = _named(kind, lambda name: game_files(name, written), "" if is_game else RLLIB, baked)
+    return name, written, files
+
+
+def name_of_instance(game: Game) -> tuple[str, dict[str, Any], Assets]:
+    """Its constructor's arguments are read from its attributes, and the game that they rebuild must play as it does."""
+    kind = type(game)
+    wanted = [
+        each
+        for each in inspect.signature(kind).parameters.values()
+        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+    ]
+    params = {each.name: getattr(game, each.name) for each in wanted if hasattr(game, each.name)}
+    params = {
+        each.name: params[each.name] for each in wanted if params.get(each.name, each.default) is not each.default
+    }
+    advice = (
+        f"Keep each argument of {kind.__name__} as an attribute of that name and change none afterwards; or give the "
+        "class, with overrides={'game.params': {...}}."
+    )
+    if missing := [each.name for each in wanted if each.default is each.empty and each.name not in params]:
+        raise InputError(f"This game does not keep its argument {missing[0]}. {advice}")
+    name, written, files = name_of_game(kind, params)
+    if not _same_play(game, game_from(name, written, MemoryFolder(files))):
+        raise InputError(f"This game differs from {kind.__name__}(**{params}), which workers would build. {advice}")
+    return name, written, files
+
+
+@torch.no_grad()
+def _same_play(first: Game, second: Game) -> bool:
+    def facts(game: Game) -> tuple[Any, ...]:
+        return game.horizon, game.discount, game.leader_actions, game.follower_actions, game.simultaneous
+
+    def results(game: Game) -> list[Any]:
+        with seeded(game, "same"):
+            start = game.start(8, torch.Generator().manual_seed(0))
+            return [
+                start,
+                *game.step(*(part.clone() for part in rows))[:2],
+                game.constraint(*(part.clone() for part in rows[:3])),
+            ]
+
+    if facts(first) != facts(second):
+        return False
+    try:
+        rows = random_rows(second)
+        pairs = list(zip(results(first), results(second), strict=True))
+    except Exception:  # The check that follows says what is wrong with the game itself.
+        return True
+    return second.hidden_chance or all(
+        a.shape == b.shape and torch.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True) for a, b in pairs
+    )

@@ -1,0 +1,64 @@
+"""From a run folder to its pair of players."""
+
+import torch
+
+from ..config.settings import Settings
+from ..errors import InputError, nearest
+from ..game import ROLES, Game, Role
+from ..policies.players import Player, scripted_names, scripted_player
+from ..rollouts.draws import generator_for
+from ..runs.folder import ASSETS, Location, Run
+from ..runs.storage import Folder, MemoryFolder
+from ..training.model import Pair, blank_networks, frozen_source
+from .assets import carried_run, game_from, modules_from, sound_checkpoint
+
+CPU = torch.device("cpu")
+
+
+def open_pair(location: Location, iterate: str | None = None, device: torch.device = CPU) -> Pair:
+    run = Run(location).best()
+    config = run.config.changed({} if iterate is None else {"algorithm.iterate": iterate})
+    assets, settings = MemoryFolder((run.folder / ASSETS).tree()), config.algorithm
+    game = game_from(config.game.name, config.game.params, assets)
+    networks, tensors = (
+        blank_networks(game, settings, config.seed, modules_from(settings, assets)),
+        sound_checkpoint(run).tensors,
+    )
+    for name, network in networks.items():
+        if network.weights.shape != tensors[f"network.{name}"].shape:
+            raise InputError(
+                f"The game's observations or actions changed since {run.folder} was trained. Restore them."
+            )
+        network.weights.data.copy_(tensors[f"network.{name}"])
+        network.to(device)
+    return Pair(game, settings, networks, frozen_players(game, settings, assets, device))
+
+
+def frozen_players(game: Game, settings: Settings, assets: Folder, device: torch.device = CPU) -> dict[Role, Player]:
+    players = {}
+    for role in ROLES:
+        source = frozen_source(settings, role)
+        if source in scripted_names(game, role):
+            players[role] = scripted_player(game, role, source)
+        elif source is not None:
+            if (saved := carried_run(assets, source)) is None:
+                raise InputError(
+                    f"algorithm.frozen_{role} = {source!r} is neither a run folder nor a scripted {role}. "
+                    + nearest(source, scripted_names(game, role))
+                )
+            players[role] = guest_player(open_pair(saved, device=device), role, game, source)
+    return players
+
+
+def guest_player(pair: Pair, role: Role, arena: Game, name: str) -> Player:
+    """A saved player for another run's arena. It keeps the observations and mask of its own game."""
+
+    def shape(game: Game) -> tuple[object, ...]:
+        return type(game).__name__, game.leader_actions, game.follower_actions, game.start(1, generator_for(0)).shape[1]
+
+    if shape(pair.game)[1:] != shape(arena)[1:] or pair.game.has_model != arena.has_model:
+        raise InputError(
+            f"{name} was trained on {shape(pair.game)}, not on {shape(arena)}. Name a run of the same game."
+        )
+    # A wrapped environment's states are tickets that only the arena's own copy can read.
+    return pair.player(role) if arena.has_model else Pair(arena, pair.settings, pair.networks).player(role)

@@ -1,0 +1,143 @@
+"""The protocol of an action space."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Units(NamedTuple):
+    """The usual place and size of each entry of a vector, both `[size]`."""
+
+    centre: Tensor
+    scale: Tensor
+
+
+class Draw(NamedTuple):
+    """What was drawn from a policy, as its log-probability needs it.
+
+    `action` is the game's own. `jitter` `[batch, size]` is the standard normal draw behind a real-valued one,
+    and `deviation` its standard deviation in the network's output.
+    """
+
+    action: Tensor
+    mask: Tensor | None = None
+    jitter: Tensor | None = None
+    deviation: float | Tensor = 0.0
+
+
+class ActionSpace(ABC):
+    """A player's actions, and how a network's output `[batch, outputs]` stands for a distribution over them.
+
+    A mask is bool `[batch, choices]`, or None where every action is allowed.
+    """
+
+    #: How many actions there are; 0 if they cannot be listed. Listed actions are masked, the others projected.
+    choices: int = 0
+    #: The width of a policy's output.
+    outputs: int
+    #: The outputs are the listed actions' logits and an action is its own number, as the numba kernels need.
+    plain_logits: bool = False
+    is_bounded: bool = True
+
+    @abstractmethod
+    def noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        """The randomness of one draw for each entry of `shape`."""
+
+    @abstractmethod
+    def act(self, output: Tensor, mask: Tensor | None, noise: Tensor | None, deviation: float | Tensor) -> Tensor:
+        """A draw from the policy, or with no noise its likeliest action."""
+
+    @abstractmethod
+    def encode(self, action: Tensor) -> Tensor:
+        """Actions as a network's input, `[batch, features]`."""
+
+    @abstractmethod
+    def score(self, output: Tensor, draw: Draw, advantage: Tensor, weight: Tensor, entropy: float) -> Tensor:
+        """`∂/∂output Σ_i weight_i (advantage_i log π(action_i) + entropy · H_i)`, `[batch, outputs]`."""
+
+    @abstractmethod
+    def log_probability(self, output: Tensor, draw: Draw) -> Tensor:
+        """`log π(action)`, `[batch]`, up to a constant."""
+
+    @abstractmethod
+    def entropy(self, output: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
+        """In nats, `[batch]`."""
+
+    @abstractmethod
+    def divergence(self, before: Tensor, after: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
+        """`KL(before ‖ after)` between the policies of two outputs, `[batch]`."""
+
+    @abstractmethod
+    def spanning(self, count: int) -> Tensor:
+        """Actions that cover the set, its extremes first, `[actions, ...]`: about `count`, or all if listed."""
+
+    @abstractmethod
+    def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:
+        """The actions that a search tries beside a policy's output `own`, `[batch, candidates, ...]`.
+
+        `near` `[batch, n, outputs]` are steps from the policy's own action, and `across` `[batch, m, outputs]`
+        places in the cube [-1, 1]. A listed space ignores both, and gives all of its actions in order.
+        """
+
+    @abstractmethod
+    def fit(self, output: Tensor, tried: Tensor, gain: Tensor, temperature: float) -> Tensor:
+        """The direction in which an output descends toward the best of `tried`, `[batch, outputs]`.
+
+        `tried` is as `candidates` gave it. `gain` `[batch, candidates]` is -inf for what is not allowed.
+        """
+
+    @abstractmethod
+    def checked(self, values: Tensor, batch: int, name: str) -> Tensor:
+        """A caller's actions in the game's dtype, or an `InputError` that calls them `name`."""
+
+    @abstractmethod
+    def gymnasium(self) -> Any:
+        """The same set as a Gymnasium space."""
+
+    def idle(self, state: Tensor) -> Tensor:
+        """Some valid action for each state."""
+        return self.act(state.new_zeros(len(state), self.outputs), None, None, 0.0)
+
+    def project(self, action: Tensor) -> Tensor:
+        """The action, moved into the set if it lies outside."""
+        return action
+
+    def at(self, index: Tensor) -> Tensor:
+        """The listed actions with these numbers."""
+        return index
+
+    def index(self, action: Tensor) -> Tensor:
+        """The numbers of these listed actions."""
+        return action
+
+    def probabilities(self, output: Tensor, mask: Tensor | None) -> Tensor:
+        """Of each listed action, `[batch, choices]`."""
+        raise TypeError(f"{self} cannot list its actions.")
+
+    def direct(self, output: Tensor) -> Tensor:
+        """The action of an output that `fit` has trained."""
+        return self.act(output, None, None, 0.0)
+
+    @property
+    def units(self) -> Units:
+        """Where real-valued actions lie; empty for listed ones."""
+        return Units(torch.zeros(0), torch.ones(0))
+
+    @property
+    def open_ended(self) -> Tensor:
+        """Bool, like `units`: the entries whose size the set does not tell, so that it must be measured."""
+        return torch.zeros(0, dtype=torch.bool)
+
+    def box(self) -> tuple[Tensor, Tensor]:
+        """The least box around real-valued actions, each end like `units`."""
+        return torch.zeros(0), torch.zeros(0)
+
+    def in_units(self, units: Units) -> "ActionSpace":
+        """The same set, where an output of size 1 is an action of the usual size."""
+        return self
+
+    def as_in_format_1(self) -> "ActionSpace":
+        """The set that runs of that format were trained on."""
+        return self

@@ -1,0 +1,117 @@
+"""Listed actions under a masked softmax."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .base import ActionSpace, Draw
+
+MASKED_LOGIT = -1e30
+
+
+def masked(logits: Tensor, mask: Tensor | None) -> Tensor:
+    return logits if mask is None else logits.where(mask, MASKED_LOGIT)
+
+
+class Listed(ActionSpace):
+    """What all finite spaces share: a softmax over one logit for each action."""
+
+    def logits(self, output: Tensor) -> Tensor:
+        """`[batch, choices]`, linear in the output."""
+        return output
+
+    def pull_back(self, by_logits: Tensor) -> Tensor:
+        """A gradient by the logits as a gradient by the output."""
+        return by_logits
+
+    def noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        return torch.rand(shape, generator=generator)
+
+    def probabilities(self, output: Tensor, mask: Tensor | None) -> Tensor:
+        return masked(self.logits(output), mask).softmax(dim=1)
+
+    def act(self, output: Tensor, mask: Tensor | None, noise: Tensor | None, deviation: float | Tensor) -> Tensor:
+        """A draw inverts the distribution function. A row with no allowed action gets action 0."""
+        if noise is None:
+            return self.at(masked(self.logits(output), mask).argmax(dim=1))
+        cumulative = self.probabilities(output, mask).cumsum(dim=1)
+        index = (cumulative[:, :-1] <= noise[:, None] * cumulative[:, -1:]).sum(dim=1)
+        return self.at(index if mask is None else index * mask.any(dim=1))
+
+    def _log_policy(self, output: Tensor, mask: Tensor | None) -> Tensor:
+        return masked(self.logits(output), mask).log_softmax(dim=1)
+
+    def _ascent(self, output: Tensor, mask: Tensor | None, shares: Tensor, entropy: float) -> Tensor:
+        """`∂/∂logits (Σ_a shares_a log π(a) + entropy · H)`."""
+        log_policy = self._log_policy(output, mask)
+        policy = log_policy.exp()
+        pull = shares - entropy * policy * log_policy
+        return pull - policy * pull.sum(dim=1, keepdim=True)
+
+    def score(self, output: Tensor, draw: Draw, advantage: Tensor, weight: Tensor, entropy: float) -> Tensor:
+        shares = advantage.new_zeros(len(advantage), self.choices)
+        shares.scatter_(1, self.index(draw.action)[:, None], advantage[:, None])
+        return self.pull_back(self._ascent(output, draw.mask, shares, entropy) * weight[:, None])
+
+    def imitate(self, output: Tensor, mask: Tensor | None, wanted: Tensor) -> Tensor:
+        """The gradient of the cross-entropy from the distribution `wanted` `[batch, choices]`."""
+        return self.pull_back(-self._ascent(output, mask, wanted, 0))
+
+    def log_probability(self, output: Tensor, draw: Draw) -> Tensor:
+        return self._log_policy(output, draw.mask).gather(1, self.index(draw.action)[:, None]).squeeze(1)
+
+    def entropy(self, output: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
+        return torch.special.entr(self.probabilities(output, mask)).sum(dim=1)
+
+    def divergence(self, before: Tensor, after: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
+        old, new = self._log_policy(before, mask), self._log_policy(after, mask)
+        return (old.exp() * (old - new)).sum(dim=1)
+
+    def spanning(self, count: int) -> Tensor:
+        return self.at(torch.arange(self.choices))
+
+    def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:
+        every = self.spanning(0).to(own.device)
+        return every.expand(own.shape[0], *every.shape)
+
+    def fit(self, output: Tensor, tried: Tensor, gain: Tensor, temperature: float) -> Tensor:
+        """Toward `softmax(gain / temperature)`, the policy that maximises `E[gain] + temperature · H`.
+
+        Fitting it, unlike following the gradient of that sum, still corrects a policy that is sure of the
+        wrong action. With a temperature of 1, log-probabilities as gains give any distribution.
+        """
+        wanted = ((gain - gain.amax(dim=1, keepdim=True)) / max(temperature, 1e-9)).softmax(dim=1)
+        return self.imitate(output, gain > -math.inf, wanted)
+
+
+@dataclass(frozen=True)
+class Discrete(Listed):
+    """Actions 0 .. count - 1, batched as int64 `[batch]`."""
+
+    count: int
+    plain_logits = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.count, Integral) or self.count < 1:
+            raise InputError(f"Discrete({self.count!r}) has no actions. Give a whole number, 1 or more.")
+        vars(self).update(count=int(self.count), choices=int(self.count), outputs=int(self.count))
+
+    def encode(self, action: Tensor) -> Tensor:
+        return (action[:, None] == torch.arange(self.count, device=action.device)).float()
+
+    def checked(self, values: Tensor, batch: int, name: str) -> Tensor:
+        if list(values.shape) != [batch]:
+            raise InputError(f"{name} has shape {list(values.shape)}. Give {[batch]}, as `leader` returns.")
+        if ((values < 0) | (values >= self.count) | (values != values.long())).any():
+            raise InputError(f"{name} holds {values.unique().tolist()}. Use 0 to {self.count - 1}.")
+        return values.long()
+
+    def gymnasium(self) -> Any:
+        from gymnasium import spaces
+
+        return spaces.Discrete(self.count)

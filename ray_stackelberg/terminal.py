@@ -1,0 +1,154 @@
+"""Tables and the progress bar."""
+
+import json
+import time
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from importlib import import_module
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from .experiments.observer import Observer
+from .runs.folder import finite
+from .runs.tables import short, trial_entries
+
+SHOWN_SETTINGS = 10
+LINE_SECONDS = 15
+
+
+def console() -> Console:
+    """Names and values are printed as they are, never read as markup. A log file gets long lines."""
+    made = Console(markup=False, highlight=False, emoji=False)
+    if not made.is_terminal and not made.is_jupyter:
+        made.width = 200
+    return made
+
+
+def say(text: str) -> None:
+    print(text, flush=True) if console().is_jupyter else console().print(text, soft_wrap=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(finite(value)))
+
+
+def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        table.add_column(header, overflow="fold")
+    for row in rows:
+        table.add_row(*map(short, row))
+    say(title)
+    console().print(table)
+
+
+def headline(metrics: dict[str, Any]) -> dict[str, Any]:
+    """The first rate, or else the return, of each match against a reference opponent."""
+    shown: dict[str, tuple[str, Any]] = {}
+    for name, value in metrics.items():
+        match, _, figure = name.partition("/")
+        if figure and shown.get(match, ("return",))[0] == "return" and figure not in ("end_rate", "timeout_rate"):
+            shown[match] = figure, value
+    return {f"{match} {figure}".replace("_vs_", " vs "): value for match, (figure, value) in shown.items()}
+
+
+def print_summary(summary: dict[str, Any]) -> None:
+    trials = trial_entries(summary)
+    if "trials" not in summary:
+        metrics = summary.get("metrics", {})
+        figures = {
+            name: metrics[name]
+            for name in ("gap", "bellman_error", "return", "violation", "multiplier")
+            if name in metrics
+        }
+        length = summary["config"]["algorithm"]["outer_iterations"]
+        done = f"{summary['outer_iterations']:,} of {length:,} outer iterations, {summary['moves']:,} moves"
+        title = f"Run {summary['status']}{' at its time limit' if summary.get('timed_out') else ''}: {done}"
+        print_table(title, ["measure", "value"], {"score": summary["score"], **figures, **headline(metrics)}.items())
+    else:
+        statuses = [trial["status"] for trial in trials]
+        counts = ", ".join(f"{statuses.count(name)} {name}" for name in dict.fromkeys(statuses)) or "none started"
+        settings, by_path = summary["settings"][:SHOWN_SETTINGS], {trial["path"]: trial for trial in trials}
+        keys, planned = list(settings[0]["values"]) if settings else [], summary.get("planned_trials", len(trials))
+        print_table(
+            f"Sweep {summary['status']}: {planned} trials, {counts}. Best settings first:",
+            [*(key.rpartition(".")[2] for key in keys), "mean score", "sd", "seeds done", "iterations"],
+            [
+                [
+                    *each["values"].values(),
+                    each["score"],
+                    each["score_sd"],
+                    each["finished_seeds"],
+                    min(by_path[path].get("outer_iterations", 0) for path in each["paths"]),
+                ]
+                for each in settings
+            ],
+        )
+    for error in dict.fromkeys(trial["error"] for trial in trials if trial.get("error")):
+        hit = [trial for trial in trials if trial.get("error") == error]
+        where = (
+            "The run" if "trials" not in summary else hit[0]["path"] + (f" and {len(hit) - 1} more" if hit[1:] else "")
+        )
+        say(f"{where} {hit[0]['status']}: {error}")
+
+
+def _notebook_output() -> Any:
+    return import_module("IPython.display").display({"text/plain": "starting Ray"}, raw=True, display_id=True)
+
+
+class ProgressBar(Observer):
+    """A bar with the time left on a terminal; in a log, a line now and then."""
+
+    def __init__(self) -> None:
+        columns = (
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+        )
+        live = console().is_terminal and not console().is_jupyter
+        # A notebook gets a bar of its own, which needs no widgets.
+        self.cell = _notebook_output() if console().is_jupyter else None
+        self.bar = progress.Progress(*columns, console=console(), disable=not live, transient=True)
+        self.task = self.bar.add_task("starting Ray", total=None)
+        self.first: tuple[float, float] | None = None
+        self.done: float | None = None
+        self.printed = time.monotonic()
+        self.shown: dict[str, int] = {}
+
+    def note(self, text: str) -> None:
+        say(text) if self.cell else self.bar.console.print(text, soft_wrap=True)
+
+    def advanced(self, done: float, total: float) -> None:
+        now, left = time.monotonic(), "time left unknown"
+        if self.first is None and self.done is not None and done > self.done:
+            self.first = now, done  # Start-up says nothing about the pace.
+        self.done = done
+        if self.first and done > self.first[1]:
+            left = f"{timedelta(seconds=round((total - done) * (now - self.first[0]) / (done - self.first[1])))} left"
+        text = f"{done:,.0f}/{total:,.0f} outer iterations, {left}"
+        self.bar.update(self.task, completed=done, total=total, description=text)
+        if self.cell is not None:
+            self.cell.update(
+                {"text/html": f'<progress value="{done}" max="{total}"></progress> {text}', "text/plain": text},
+                raw=True,
+            )
+        elif self.bar.disable and now > self.printed + LINE_SECONDS:
+            self.printed = now
+            self.note(f"{done / total:.0%}: {text}")
+
+    def trial_changed(self, entry: dict[str, Any]) -> None:
+        """A line for each trial's first score, each fifth of its length, and its end."""
+        fifth = 5 * entry["outer_iterations"] // entry["config"]["algorithm"]["outer_iterations"]
+        if entry["status"] == "running" and self.shown.get(entry["path"]) == fifth:
+            return
+        self.shown[entry["path"]] = fifth
+        figures = {"score": entry["score"], **dict(list(headline(entry["metrics"]).items())[:1])}
+        state = "stopped early" if entry.get("stopped_early") else entry["status"]
+        name = "" if entry["path"] == "." else f"{entry['path']} "
+        self.note(
+            f"{name}{state} at {entry['outer_iterations']}: "
+            + ", ".join(f"{key} {short(value)}" for key, value in figures.items())
+        )

@@ -1,0 +1,73 @@
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each layer's gradient covariance.
+
+For a layer's gradient G `[inputs + 1, outputs]`, with running means `L` of GGᵀ and `R` of GᵀG and their eigenvectors
+`U` and `V`, Adam runs on UᵀGV and its step is turned back. On small networks this fits a value function more
+closely than Adam does in as many steps, which is what a search over that function needs.
+"""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+#: Steps between updates of the eigenvectors, and the widest side of a layer that has any.
+REFRESH, WIDEST = 25, 512
+
+
+class Rotation:
+    """`state` holds L, U, R and V for each layer in turn, flat, so that a checkpoint can hold it."""
+
+    def __init__(self, sizes: tuple[int, ...], like: Tensor) -> None:
+        self.shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
+        sides = [side for shape in self.shapes for side in shape for _ in range(2)]
+        self.state = like.new_zeros(sum(side * side for side in sides))
+        parts = [
+            part.view(side, side) for part, side in zip(self.state.split([n * n for n in sides]), sides, strict=True)
+        ]
+        for basis in parts[1::2]:
+            basis.diagonal().fill_(1)
+        self.layers = [parts[at : at + 4] for at in range(0, len(parts), 4)]
+
+    @staticmethod
+    def suits(sizes: tuple[int, ...]) -> bool:
+        return len(sizes) > 2 and max(sizes) < WIDEST
+
+    def blocks(self, flat: Tensor) -> list[Tensor]:
+        pieces = flat.split([rows * columns for rows, columns in self.shapes])
+        return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+
+    def step(
+        self,
+        weights: Tensor,
+        gradient: Tensor,
+        mean: Tensor,
+        square: Tensor,
+        betas: tuple[float, float],
+        rate: float,
+        epsilon: float,
+    ) -> None:
+        """`mean` and `square` are Adam's moments, in the eigenbasis."""
+        for (left, u, right, v), w, g, m, s in zip(
+            self.layers, *map(self.blocks, (weights, gradient, mean, square)), strict=True
+        ):
+            left.addmm_(g, g.t(), beta=betas[1], alpha=1 - betas[1])
+            right.addmm_(g.t(), g, beta=betas[1], alpha=1 - betas[1])
+            turned = u.t() @ g @ v
+            m.lerp_(turned, 1 - betas[0])
+            s.mul_(betas[1]).addcmul_(turned, turned, value=1 - betas[1])
+            w.addmm_(u @ (m / s.sqrt().add_(epsilon)), v.t(), alpha=-rate)
+
+    def refresh(self, mean: Tensor, square: Tensor) -> None:
+        """One step of orthogonal iteration on each basis. The moments are carried over into the new one."""
+        for (left, u, right, v), m, s in zip(self.layers, self.blocks(mean), self.blocks(square), strict=True):
+            turns = []
+            for covariance, basis in ((left, u), (right, v)):
+                pushed = covariance @ basis
+                order = (basis * pushed).sum(dim=0).argsort(descending=True, stable=True)
+                # A trace of the old basis keeps the directions that no gradient has taken.
+                pushed = pushed / covariance.trace().clamp(min=1e-30) + 1e-7 * basis
+                fresh = torch.linalg.qr(pushed[:, order]).Q
+                turns.append(fresh.t() @ basis)
+                basis.copy_(fresh)
+            m.copy_(turns[0] @ m @ turns[1].t())
+            s.copy_(turns[0].square() @ s @ turns[1].square().t())
