@@ -1,31 +1,56 @@
-"""What several benchmarks need."""
+"""What several benchmarks need. The tests use `bare_trainer` too."""
 
+import json
 import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
 
 from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.saved.loading import frozen_players, game_from
+from ray_stackelberg.saved.assets import game_from, modules_from
+from ray_stackelberg.saved.choosing import starting_weights
+from ray_stackelberg.saved.opening import frozen_players
+from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer
 
 COMMAND = [sys.executable, "-m", "ray_stackelberg"]
 
 
-def bare_trainer(preset, params=None, seed=0, kind=Trainer, **algorithm):
-    """A preset in one process with no Ray. Tests hold this bit for bit to `ray-stackelberg train`."""
+def bare_trainer(source, params=None, seed=0, **algorithm):
+    """A config in one process with no Ray. Tests hold this bit for bit to `ray-stackelberg train`."""
     overrides = {f"game.params.{key}": value for key, value in (params or {}).items()}
-    config, assets = configure(
-        preset, overrides | {f"algorithm.{key}": value for key, value in algorithm.items()}, False
+    config, assets, *_ = configure(
+        source, overrides | {f"algorithm.{key}": value for key, value in algorithm.items()}, False
     )
-    game = game_from(config.game.name, config.game.params, assets)
-    return kind(game, config.algorithm, seed, frozen_players(game, config.algorithm, assets))
+    game, settings = game_from(config.game.name, config.game.params, assets), config.algorithm
+    frozen, modules = frozen_players(game, settings, assets), modules_from(settings, assets)
+    return Trainer(game, settings, seed, frozen, modules, starting_weights(settings, assets))
 
 
-def timed(action):
-    started = time.perf_counter()
+def timed(action, clock=time.perf_counter):
+    started = clock()
     result = action()
-    return result, time.perf_counter() - started
+    return result, clock() - started
+
+
+def _kept(job):
+    function, arguments, path = job
+    if not path.exists():
+        use_threads(1)
+        path.write_text(json.dumps(function(*arguments)))
+        print(*arguments, path.read_text()[:400], file=sys.stderr, flush=True)
+    return json.loads(path.read_text())
+
+
+def measured(function, cases, folder, processes=1):
+    """`function(*case)` for each case, one core each. Results stay in `folder`, so running again resumes."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    jobs = [(function, case, Path(folder, "-".join(map(str, case)).replace("/", "_") + ".json")) for case in cases]
+    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
+        return dict(zip(cases, pool.map(_kept, jobs), strict=True))
 
 
 def spread(values, digits=3):

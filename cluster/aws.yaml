@@ -36,19 +36,30 @@ available_node_types:
     resources: {CPU: 8, GPU: 1}
     node_config: {<<: *node, InstanceType: g6.2xlarge}
 
+initialization_commands:
+  - sudo apt-get update -qq && sudo apt-get install -y -qq python3-venv
+
 # The folder that you run `ray up` in: the checkout, with your configs and games.
 file_mounts: {"~/project": "."}
-rsync_exclude: ["**/.git", "**/.venv", "**/runs", "**/__pycache__"]
-# The head makes a token, and only the cluster's own nodes get it.
-cluster_synced_files: ["~/.ray/auth_token"]
+file_mounts_sync_continuously: true
+rsync_exclude: ["**/.git", "**/.venv", "/runs", "**/__pycache__"]
+# `ray up` sends your own machine's ~/.ray/auth_token, made if missing, to the head, which passes it to the workers.
+# So all the clusters that you start share one token, and whoever can read it on any node controls them all.
+cluster_synced_files: ["~/.ray/auth_token", "~/.ray/head_python"]
 
+# The install is editable, so `ray rsync-up` brings your edits into effect.
 setup_commands:
-  - sudo apt-get update -qq && sudo apt-get install -y -qq python3-venv
-  - test -d ~/venv || python3 -m venv ~/venv
+  - test -x ~/venv/bin/pip || python3 -m venv ~/venv
   - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
-  - ~/venv/bin/pip install --quiet --constraint ~/project/constraints.txt ~/project'[optuna]' boto3
-head_setup_commands: []
-worker_setup_commands: []
+  - ~/venv/bin/pip install --quiet 'setuptools>=77'
+  - ~/venv/bin/pip install --quiet --no-build-isolation --constraint ~/project/constraints.txt --editable ~/project'[optuna]'
+# Ray refuses a node whose Python differs from the head's, even in its patch version.
+head_setup_commands:
+  - mkdir -p ~/.ray && ~/venv/bin/python --version > ~/.ray/head_python
+worker_setup_commands:
+  - >-
+    ~/venv/bin/python --version | cmp -s - ~/.ray/head_python ||
+    { echo "This node has $(~/venv/bin/python --version), and the head $(cat ~/.ray/head_python). Install the same." >&2; false; }
 
 # The dashboard stays on the head's loopback; `ray dashboard THIS_FILE` tunnels to it over SSH.
 head_start_ray_commands:

@@ -32,7 +32,7 @@ class GridReachAvoid(Game):
     return_range = (-1.0, 1.0)
 
     def __post_init__(self) -> None:
-        self._target = torch.tensor([float(self.size // 2), 0.0])
+        self._moves, self._target = MOVES, torch.tensor([float(self.size // 2), 0.0])
         states = torch.cartesian_prod(*[torch.arange(float(self.size))] * 4)
         self._starts = states[(self._slack(states) >= 0) & (self._remaining(states[:, 2:]) > 0)]
         if not len(self._starts):
@@ -45,7 +45,7 @@ class GridReachAvoid(Game):
         return self._starts[torch.randint(len(self._starts), (count,), generator=generator)]
 
     def _move(self, cell: Tensor, action: Tensor) -> Tensor:
-        return (cell + MOVES.to(cell)[action]).clamp(0, self.size - 1)
+        return (cell + self._moves.to(cell)[action]).clamp(0, self.size - 1)
 
     def _after(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
         return torch.cat([self._move(state[:, :2], leader_action), self._move(state[:, 2:], follower_action)], 1)

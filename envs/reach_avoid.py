@@ -5,9 +5,7 @@ State: leader x, y, heading, follower x, y, heading. Actions 0, 1, 2 turn by -`t
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -44,6 +42,8 @@ class ReachAvoid(Game):
     capture_penalty: NonNegativeFloat = 200.0
     horizon: PositiveInt = 50
     discount: Discount = 0.99
+    #: A wall mirrors a car's position and heading; or it cancels the move and reverses the heading.
+    wall: Literal["mirror", "reverse"] = "mirror"
 
     leader_actions = follower_actions = Discrete(3)
     outcomes = MappingProxyType({"reach": 1.0, "capture": 0.0})
@@ -83,13 +83,19 @@ class ReachAvoid(Game):
         """Positions `[2, ...]` after moving along `heading`, and which coordinates a wall mirrored."""
         free = torch.add(position, torch.stack([heading.cos(), heading.sin()]), alpha=self.speed)
         inside = free.clamp(-self.arena, self.arena)
+        if self.wall == "reverse":
+            hit = (inside != free).any(dim=0, keepdim=True)
+            return position.where(hit, free), hit
         return inside + (inside - free), inside != free
 
     def _move(self, car: Tensor, action: Tensor) -> Tensor:
         heading = car[2] + self._turns.to(car).take(action)
         position, mirrored = self._drive(car[:2], heading)
-        heading = torch.where(mirrored[0], math.pi - heading, heading)
-        heading = torch.where(mirrored[1], -heading, heading)
+        if self.wall == "reverse":
+            heading = torch.where(mirrored[0], heading + math.pi, heading)
+        else:
+            heading = torch.where(mirrored[0], math.pi - heading, heading)
+            heading = torch.where(mirrored[1], -heading, heading)
         return torch.cat([position, ((heading + math.pi).remainder(math.tau) - math.pi)[None]])
 
     def _options(self, car: Tensor) -> Tensor:
@@ -187,13 +193,6 @@ class ReachAvoid(Game):
     def search_hint(self, state: Tensor, role: Role) -> Tensor:
         remaining = self._to_target(state.t()[3:5])
         return -remaining if role == "follower" else remaining - self._apart(state)
-
-    def kernel(self) -> Callable[..., dict[str, Tensor]] | None:
-        if type(self) is not ReachAvoid:  # A subclass may have changed the rules.
-            return None
-        from .reach_avoid_kernel import roll_out
-
-        return partial(roll_out, self)
 
     def start_position(self, state: Tensor) -> Tensor:
         return state[:, 3:5]

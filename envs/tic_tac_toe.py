@@ -19,10 +19,6 @@ def mark(board: Tensor, cell: Tensor, sign: float) -> Tensor:
     return board.masked_fill((cell[:, None] == torch.arange(9, device=board.device)) & (board == 0), sign)
 
 
-def has_line(board: Tensor, sign: float) -> Tensor:
-    return (board @ LINES.to(board) == 3 * sign).any(dim=1)
-
-
 class TicTacToe(Game):
     """Tic-tac-toe; the leader's mark takes a cell from the follower; solved exactly."""
 
@@ -35,6 +31,11 @@ class TicTacToe(Game):
     def finite_starts(self) -> Tensor:
         return torch.zeros(1, 9)
 
+    _lines = LINES
+
+    def _has_line(self, board: Tensor, sign: float) -> Tensor:
+        return (board @ self._lines.to(board) == 3 * sign).any(dim=1)
+
     def start(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.zeros(count, 9)
 
@@ -42,7 +43,7 @@ class TicTacToe(Game):
         order = torch.rand(count, 9, generator=generator).argsort(dim=1)
         rounds = torch.randint(5, (count, 1), generator=generator)
         board = (order < 2 * rounds) * (2.0 * (order % 2) - 1)
-        return board * ~(has_line(board, 1) | has_line(board, -1))[:, None]
+        return board * ~(self._has_line(board, 1) | self._has_line(board, -1))[:, None]
 
     def leader_mask(self, state: Tensor) -> Tensor:
         return state == 0
@@ -50,17 +51,17 @@ class TicTacToe(Game):
     def constraint(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
         """The cell is empty, and the leader has not just won."""
         board = mark(state, leader_action, -1)
-        return -torch.cat([board.gather(1, follower_action[:, None]).abs(), has_line(board, -1)[:, None]], dim=1)
+        return -torch.cat([board.gather(1, follower_action[:, None]).abs(), self._has_line(board, -1)[:, None]], dim=1)
 
     def follower_mask(self, state: Tensor, leader_action: Tensor) -> Tensor:
         board = mark(state, leader_action, -1)
-        return (board == 0) & ~has_line(board, -1)[:, None]
+        return (board == 0) & ~self._has_line(board, -1)[:, None]
 
     def step(self, state: Tensor, leader_action: Tensor, follower_action: Tensor, noise: Tensor) -> Step:
         board = mark(state, leader_action, -1)
-        lost = has_line(board, -1)
+        lost = self._has_line(board, -1)
         board = board.where(lost[:, None], mark(board, follower_action, 1))
-        won = has_line(board, 1)
+        won = self._has_line(board, 1)
         outcome = (3 * (board != 0).all(dim=1)).masked_fill(lost, 2).masked_fill(won, 1)
         return Step(board, won.to(state.dtype) - lost.to(state.dtype), outcome)
 

@@ -142,7 +142,7 @@ class Game(ABC):
         return None
 
     def kernel(self) -> Callable[..., dict[str, Tensor]] | None:
-        """A compiled rollout that equals the torch definition; see docs/games.md."""
+        """A hand-written rollout that equals the torch definition; see docs/games.md."""
         return None
 
     def _release(self) -> None:  # noqa: B027

@@ -44,7 +44,7 @@ class Slippery(Tiny):
 
 @dataclass
 class Line(Game):
-    """One cheap continuous game that can be told to misbehave from its 30th step on."""
+    """One cheap continuous game that can be told to misbehave from its 30th step in training on."""
 
     fault: str = "none"
     marker: str = ""
@@ -52,7 +52,7 @@ class Line(Game):
     discount: float = 0.9
 
     leader_actions = follower_actions = Continuous(1)
-    steps = 0
+    steps, watched_batch = 0, 17
 
     def start(self, count, generator):
         return torch.rand(count, 1, generator=generator)
@@ -61,7 +61,7 @@ class Line(Game):
         return state - a - b
 
     def step(self, state, a, b, noise):
-        self.steps += 1
+        self.steps += len(state) == self.watched_batch
         reward = (a * a + b).squeeze(1)
         if self.steps >= 30 and self.fault == "raise":
             raise RuntimeError("the boiler burst")
@@ -71,3 +71,70 @@ class Line(Game):
             Path(self.marker).touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return Step(0.5 * state + 0.1 * a, reward)
+
+
+class HandWritten(Tiny):
+    """Its kernel plays one round that pays 7, which its torch rules never do."""
+
+    def kernel(self):
+        def roll_out(leader, follower, draws):
+            zeros = torch.zeros(len(draws), dtype=torch.long)
+            columns = dict.fromkeys(("round", "outcome", "leader_action", "follower_action"), zeros)
+            seen = {
+                "leader_observation": draws.start,
+                "follower_observation": self.observe_follower(draws.start, zeros),
+            }
+            rest = {"game": torch.arange(len(draws)), "state": draws.start, "reward": zeros + 7.0, "live": zeros + 1.0}
+            return columns | seen | rest
+
+        return roll_out
+
+
+class Biased(Game):
+    """Rock, paper, scissors in which rock's win pays double: the answer is 1/4, 1/2, 1/4."""
+
+    leader_actions = follower_actions = Discrete(3)
+    horizon, discount, simultaneous = 1, 1.0, True
+    payoff = torch.tensor([[0.0, 1.0, -2.0], [-1.0, 0.0, 1.0], [2.0, -1.0, 0.0]])
+
+    def start(self, count, generator):
+        return torch.zeros(count, 1)
+
+    def finite_starts(self):
+        return torch.zeros(1, 1)
+
+    def step(self, state, a, b, noise):
+        return Step(state, self.payoff[a, b])
+
+
+class Tag(Game):
+    """Both move at once on a ring of four cells, and the follower is paid for each round that it is not caught."""
+
+    leader_actions = follower_actions = Discrete(3)
+    horizon, discount, simultaneous = 4, 0.9, True
+
+    def finite_starts(self):
+        return torch.tensor([[0.0, 1.0], [0.0, 2.0]])
+
+    def start(self, count, generator):
+        return self.finite_starts()[torch.randint(2, (count,), generator=generator)]
+
+    def step(self, state, a, b, noise):
+        after = (state + torch.stack([a, b], dim=1) - 1) % 4
+        caught = after[:, 0] == after[:, 1]
+        return Step(after, 1 - 2 * caught.float(), caught)
+
+
+class Layered(torch.nn.Module):
+    """A user's own network."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.first, self.norm, self.last = (
+            torch.nn.Linear(inputs, 12),
+            torch.nn.LayerNorm(12),
+            torch.nn.Linear(12, outputs),
+        )
+
+    def forward(self, values):
+        return self.last(self.norm(self.first(values)).tanh())

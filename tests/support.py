@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 import torch
+from shared import bare_trainer
 
 from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.runs.checkpoints import newest_checkpoint
+from ray_stackelberg.runs.checkpoints import Checkpoint, newest_checkpoint
 from ray_stackelberg.runs.storage import folder_at
-from ray_stackelberg.saved.loading import frozen_players, game_from
-from ray_stackelberg.training.trainer import Trainer
+from ray_stackelberg.runs.writing import RunWriter, start_folder
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / "scripts" / "isolated"
@@ -23,14 +23,32 @@ FIXTURES = ROOT / "tests" / "fixtures"
 GAMES = ROOT / "tests" / "games.py"
 
 
-def trainer_for(preset, params=None, seed=0, **algorithm):
-    """A preset in the bare loop, with no Ray."""
+TRAPS, OWN = ROOT / "tests" / "traps.py", ROOT / "benchmarks" / "continuous_games.py"
+trainer_for = bare_trainer
+
+
+def saved_run(folder, source, iterations, params=None, **algorithm):
+    """A run folder from the bare loop, which spares a test Ray's start."""
     overrides = {f"algorithm.{key}": value for key, value in algorithm.items()}
-    config, assets = configure(
-        preset, overrides | {f"game.params.{key}": value for key, value in (params or {}).items()}, False
+    config, assets, *_ = configure(
+        source, overrides | {f"game.params.{k}": v for k, v in (params or {}).items()}, False
     )
-    game = game_from(config.game.name, config.game.params, assets)
-    return Trainer(game, config.algorithm, seed, frozen_players(game, config.algorithm, assets))
+    state = bare_trainer(source, params, **algorithm).train(iterations).updater.state()
+    start_folder(folder_at(folder), config, assets, "")
+    writer = RunWriter(folder_at(folder), config)
+    writer.advance(iterations, 0, Checkpoint(iterations, 0, state).encode())
+    writer.record({"score": 0.0})
+    writer.save("finished")
+    return folder
+
+
+def gradients(trainer, step, columns=None):
+    """The first directions of descent on a sample."""
+    return next(trainer.updater.gradients(step, columns or trainer.sampler.sample(step).columns))
+
+
+def flat_gradient(value, leaves):
+    return torch.cat([each.flatten() for each in torch.autograd.grad(value, leaves, retain_graph=True)])
 
 
 def summary(folder):

@@ -59,7 +59,7 @@ def screen(game: Game, name: str, settings: Settings | None = None) -> None:
         _check_finite,
         _check_purity,
         _check_feasible,
-        *([] if estimator_for(settings).traces else [_check_gradients]),
+        *([_check_gradients] if estimator_for(settings).differentiates else []),
     ]
     faults = [fault for fault in _faults_in_play(game, 32, checks) if not fault.startswith(_RAISED)]
     if game.hidden_chance:

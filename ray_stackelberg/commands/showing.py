@@ -7,6 +7,7 @@ from ..catalog.check import check_game
 from ..catalog.games import build_game, built_in_games
 from ..config.files import parse_overrides, presets
 from ..errors import InputError
+from ..rollouts.examples import what_stops_compiling
 from ..runs.folder import Run
 from ..runs.storage import folder_at
 from ..terminal import print_json, print_summary, print_table, say
@@ -45,6 +46,13 @@ def check(name: str, arguments: list[str]) -> None:
     if faults := check_game(build_game(name, params, guarded=False)):
         raise InputError("\n".join([f"{name} has faults:", *(f"- {fault}" for fault in faults)]))
     say(f"{name}: no faults found.")
+    if (game := build_game(name, params)).has_model:
+        stops = what_stops_compiling(game)
+        say(
+            "\n- ".join(["It does not compile, so training runs in plain torch, several times slower:", *stops])
+            if stops
+            else "It compiles."
+        )
 
 
 def catalog(as_json: bool) -> None:

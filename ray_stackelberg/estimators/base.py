@@ -62,8 +62,8 @@ class Estimator(ABC):
 
     #: The `algorithm` keys that it reads, besides those of the schedule, the optimiser and the policies.
     keys: ClassVar[frozenset[str]] = frozenset()
-    #: Whether the game's methods may run as compiled loops, which autograd cannot follow.
-    traces: ClassVar[bool] = True
+    #: Whether it follows gradients through the game, which `check` must then find sound.
+    differentiates: ClassVar[bool] = False
     #: Whether its proposal's settings are its defaults also where it is named and not chosen.
     always_proposes: ClassVar[bool] = False
     #: Whether its real-valued policies' outputs are clipped into the set, in place of being squashed.

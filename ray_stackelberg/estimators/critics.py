@@ -23,12 +23,13 @@ class Critic:
         self.game, self.network, self.statistics = model.game, model.network("critic"), model.statistics
         self.transform, self.stretched = model.inputs("leader"), stretched and model.game.return_range is None
         self.horizon = model.game.horizon if model.settings.clock else math.inf
+        self.inputs, self.value_of = model.fused(self._inputs), model.fused(self._value_of)
 
     @property
     def scale(self) -> Tensor | float:
         return self.game.return_scale if self.statistics is None else self.statistics.value
 
-    def inputs(self, state: Tensor, round: Tensor) -> Tensor:
+    def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
         return self.transform(self.game.observe_leader(state), round)
 
     def baseline(self, round: Tensor) -> Tensor | float:
@@ -37,7 +38,10 @@ class Critic:
         return self.statistics.baseline.index_select(0, round.clamp(max=self.game.horizon))
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
-        predicted = self.predicted(self.network(self.inputs(state, round)))
+        return self.value_of(self.network(self.inputs(state, round)), round)
+
+    def _value_of(self, output: Tensor, round: Tensor) -> Tensor:
+        predicted = self.predicted(output)
         if self.game.return_range is None:
             value = predicted * self.scale + self.baseline(round)
         else:

@@ -17,8 +17,9 @@ strategies.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,14 +90,14 @@ class Minimax(Estimator):
         pairs = math.prod(space.choices or 4 + 2 * min(space.outputs, 4) for space in spaces)
         chance = listed_chance(game)
         leaves = pairs * (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS))
-        length = 4000
+        batch, wide = max(16, min(256, 16_000 // leaves)), Widths.of(game).state > 1
+        length = 4000 if wide and batch * leaves < 12_000 else 3000
         settings = {
-            "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
-            "batch_size": max(16, min(256, 20_000 // leaves)), "optimizer": "soap",
-            "leader_lr": 2e-3, "follower_lr": 2e-3, "critic_lr": 3e-3,
+            "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1, "batch_size": batch,
+            "optimizer": "soap", "leader_lr": 2e-3, "follower_lr": 2e-3, "critic_lr": 3e-3 if wide else 2e-3,
             "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
-            "policy_layers": [64, 64], "critic_layers": [64, 64, 64], "exploring_starts": 0.5, "entropy": 0.01,
-            "lookahead": 0 if game.simultaneous else 1,
+            "policy_layers": [64, 64], "critic_layers": [128, 128] if wide else [64, 64, 64],
+            "exploring_starts": 0.5, "entropy": 0.01, "lookahead": 0 if game.simultaneous else 1,
         }  # fmt: skip
         if game.hidden_chance or pairs > MAX_PAIRS or _hides_something(game):
             return Proposal("", settings)
@@ -107,22 +108,35 @@ class Minimax(Estimator):
     def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
         inputs = input_width(game, settings, widths.observed["leader"], settings.policy == "linear")
         hidden = [] if settings.critic_network == "linear" else settings.critic_layers
-        return {"critic": (inputs, *hidden, 1), "walkers": (settings.batch_size * (widths.state + 1),)}
+        return {"critic": (inputs, *hidden, 1), "walkers": (settings.batch_size * (widths.state + 1),), "rewards": (3,)}
 
     def shipped(self) -> list[str]:
-        return [*super().shipped(), "critic", "walkers"]
+        return [*super().shipped(), "critic", "walkers", "rewards"]
 
     @property
     def walkers(self) -> Tensor:
         """Each one's state and then its round, `[batch_size, size + 1]`."""
         return self.model.networks["walkers"].weights.data.view(self.settings.batch_size, -1)
 
+    @property
+    def _rewards(self) -> Tensor:
+        """Of all rounds played so far: minus the least reward, the greatest, and 1 if any ended its game."""
+        return self.model.networks["rewards"].weights.data
+
+    def _bounded(self, target: Tensor, round: Tensor) -> Tensor:
+        """Within what the rounds left can pay. A critic that learns from itself can otherwise run away."""
+        left = self._rounds_left.index_select(0, round) if self.settings.clock else self._rounds_left[0]
+        low, high, ends = -self._rewards[0], self._rewards[1], self._rewards[2]
+        fewest = left + ends * (1 - left)
+        return target.clamp(torch.minimum(low * left, low * fewest), torch.maximum(high * left, high * fewest))
+
     def prepare(self) -> None:
         """Walkers at states from random play and at rounds spread over the horizon; and a smooth baseline."""
         if (statistics := self.model.statistics) is not None:
             statistics.baseline.copy_(statistics.baseline[0] / self._rounds_left[0].cpu() * self._rounds_left.cpu())
         count, spaces = self.settings.batch_size, {role: self.model.space(role) for role in ROLES}
-        state = random_play(self.game, spaces, count, ("walkers", self.seed)).state
+        played = random_play(self.game, spaces, count, ("walkers", self.seed))
+        state, self._rewards[:] = played.state, _extremes(played.reward.nan_to_num(0, 0, 0), played.outcome)
         rows = torch.randint(len(state), (count,), generator=generator_for(self.seed, "walkers"))
         self.walkers.copy_(torch.cat([state[rows], (torch.arange(count) * 7919 % self.game.horizon)[:, None]], dim=1))
 
@@ -160,6 +174,21 @@ class Minimax(Estimator):
     def _projection(self) -> Projection | None:
         return Projection(self.game, self.model.space("follower")) if Projection.is_needed(self.game) else None
 
+    def _loop(self, function: Callable[..., Any], *shapes: object) -> Callable[..., Any]:
+        """The function as a compiled loop, of which each kind of call has its own."""
+        key = getattr(function, "__name__", ""), id(getattr(function, "__self__", None)), *shapes
+        if key not in self._loops:
+            self._loops[key] = self.model.fused(function)
+        return self._loops[key]
+
+    def _inputs(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
+        player = self._players["leader" if leader_action is None else "follower"]
+        return player.policy.inputs(player.observe(state, leader_action), round)
+
+    @cached_property
+    def _loops(self) -> dict[object, Callable[..., Any]]:
+        return {}
+
     def _steps(self, role: Role, stepping: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """`near` and `across` for every walker. A player that does not step gets only what the other one needs:
         the leader some other moves to be answered, the follower its extremes.
@@ -189,7 +218,9 @@ class Minimax(Estimator):
         player = self._players[role]
         tried = None
         if not player.space.choices:
-            tried = player.space.candidates(player.output(state, leader_action, round), near, across)
+            given = (state, round) if leader_action is None else (state, round, leader_action)
+            output = player.policy.network(self._loop(self._inputs, role)(*given))
+            tried = self._loop(player.space.candidates, near.shape[1:], across.shape[1:])(output, near, across)
         if leader_action is None:
             return leader_options(self.game, state, tried)
         return follower_options(self.game, state, leader_action, tried, self._projection)
@@ -228,7 +259,10 @@ class Minimax(Estimator):
             )
             target = action_values(game, critic, state, round, winners, fresh)
 
-        columns = {"critic_observation": critic.inputs(state, round), "target": critic.as_output(target, round)}
+        columns = {
+            "critic_observation": critic.inputs(state, round),
+            "target": critic.as_output(self._bounded(target, round), round),
+        }
         luck = mine(torch.rand(count, 4, generator=generator))
         if "leader" in step.players:
             columns["leader_observation"] = columns["critic_observation"]
@@ -241,17 +275,19 @@ class Minimax(Estimator):
 
         # Walkers differ in how often they slip: some stay near the best play, and others map the rest.
         slip = mine(torch.linspace(0, 1, count)) ** 2 * MOST_SLIP
-        lead = _slipping(gains["leader"], leads.allowed, luck[:, 0], slip)
-        reply = _slipping(picked(gains["follower"], lead), picked(table.allowed, lead), luck[:, 1], slip)
+        lead = self._loop(_slipping, leads.allowed.shape[1])(gains["leader"], leads.allowed, luck[:, 0], slip)
+        reply = self._loop(_slipping, table.allowed.shape[2])(
+            picked(gains["follower"], lead), picked(table.allowed, lead), luck[:, 1], slip
+        )
         actions = picked(leads.actions, lead), picked(picked(replies, lead), reply)
         noise = mine(torch.randn(count, game.noise_size, generator=generator))
         start = mine(draw_starts(game, count, generator, settings.exploring_starts))
         columns["walker"] = torch.arange(first, last, device=state.device)
-        columns["walked"], columns["reward"], totals = self._walk(state, round, actions, noise, start, luck[:, 2])
-        return Sample(columns, totals)
+        walked, totals = self._walk(state, round, actions, noise, start, luck[:, 2])
+        return Sample(columns | walked, totals)
 
     def _solve(self, table: Table) -> tuple[Tensor, dict[Role, Tensor]]:
-        """The backup `[n]`, and what each candidate gains its player, `[n, a]` and `[n, a, b]`, in the critic's units."""
+        """The backup `[n]`, and each candidate's gain to its player in the critic's units, `[n, a]` and `[n, a, b]`."""
         if self.game.simultaneous and not self.model.frozen:
             value, leader, follower = mixed_solution(table)
             logs = [each.clamp(min=1e-30).log() * self._temperature for each in (leader, follower)]
@@ -274,13 +310,16 @@ class Minimax(Estimator):
         self, state: Tensor, round: Tensor, leads: Options, replies: Tensor, gains: dict[Role, Tensor], luck: Tensor
     ) -> Columns:
         """The follower learns to answer two moves at each state, the leader's best and any: `[n, 2, ...]`."""
-        some = _slipping(gains["leader"], leads.allowed, luck, torch.ones_like(luck))
+        some = self._loop(_slipping, leads.allowed.shape[1])(
+            gains["leader"], leads.allowed, luck, torch.ones_like(luck)
+        )
         answered = (
             torch.arange(len(state), device=state.device)[:, None],
             torch.stack([gains["leader"].argmax(1), some], 1),
         )
-        seen = self.game.observe_follower(repeated(state, 2), leads.actions[answered].flatten(0, 1))
-        inputs = self._players["follower"].policy.inputs(seen, repeated(round, 2))
+        inputs = self._loop(self._inputs, "follower")(
+            repeated(state, 2), repeated(round, 2), leads.actions[answered].flatten(0, 1)
+        )
         gain = gains["follower"][answered]
         return {
             "follower_observation": inputs.unflatten(0, (-1, 2)),
@@ -291,7 +330,7 @@ class Minimax(Estimator):
 
     def _walk(
         self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], noise: Tensor, start: Tensor, luck: Tensor
-    ) -> tuple[Tensor, Tensor, Totals]:
+    ) -> tuple[Columns, Totals]:
         """The walkers a round later. One whose game is over starts again, a few of them at a later round."""
         game, horizon = self.game, self.game.horizon
         after, reward, outcome = game.step(state, *actions, noise)
@@ -299,16 +338,16 @@ class Minimax(Estimator):
         if outcome is not None:
             over |= outcome != 0
         if self.model.statistics is not None:
-            over |= ~(
-                self._players["leader"].policy.inputs(game.observe_leader(after), round).abs().amax(dim=1) < ASTRAY
-            )
+            over |= ~(self._critic.inputs(after, round).abs().amax(dim=1) < ASTRAY)
         late = (luck * 4 * horizon).long()
         following = (round + 1).where(~over, late.where(late < horizon, 0))
         walked = torch.cat([after.where(~over[:, None], start), following[:, None]], dim=1)
         # Each round counts as its share of a game, and an early end as the rest.
         games = (1 + over * (horizon - 1 - round)).sum() / horizon
         returns = (game.discount ** round.to(reward.dtype)).dot(reward)
-        return walked, reward, {"games": games, "rounds": len(state), "moves": 2 * len(state), "return": returns}
+        ended = torch.zeros_like(reward) if outcome is None else (outcome != 0).to(reward.dtype)
+        columns = {"walked": walked, "reward": reward, "ended": ended}
+        return columns, {"games": games, "rounds": len(state), "moves": 2 * len(state), "return": returns}
 
     # The learner's half.
 
@@ -322,7 +361,13 @@ class Minimax(Estimator):
             descent = self._players[role].space.fit(trace.output, tried, gain, self._temperature)
             directions[role] = network.gradient(trace, descent)
         walkers = torch.zeros_like(self.walkers).index_copy_(0, columns["walker"], columns["walked"])
-        yield {**directions, "walkers": walkers.flatten(), **self._recentred(step, columns, total)}
+        played = torch.zeros(2, len(walkers), device=walkers.device)
+        reward, ended = total(
+            played.index_copy_(1, columns["walker"], torch.stack([columns["reward"], columns["ended"]]))
+        )
+        shared = {"rewards": self._rewards.maximum(_extremes(reward, ended)), **self._recentred(step, reward)}
+        learners = total(reward.new_ones(1))  # The updater sums over them.
+        yield {**directions, "walkers": walkers.flatten(), **{name: each / learners for name, each in shared.items()}}
 
     @cached_property
     def _rounds_left(self) -> Tensor:
@@ -330,11 +375,11 @@ class Minimax(Estimator):
         weights = self.game.discount ** torch.arange(self.game.horizon, dtype=torch.float64)
         return torch.cat([weights.cumsum(0).flip(0), torch.zeros(1)]).float().to(self.model.device)
 
-    def _recentred(self, step: GradientStep, columns: Columns, total: Total) -> dict[str, Tensor]:
+    def _recentred(self, step: GradientStep, reward: Tensor) -> dict[str, Tensor]:
         """The statistics, with the critic's baseline and scale moved toward those that the walkers' rewards imply.
 
         Good play may differ from the random play that they were measured on by a hundred times, and a critic in the
-        wrong units is that much coarser. Rewards are used, since units taken from the critic would feed on themselves.
+        wrong units is that much coarser. Units taken from the critic itself would feed on themselves.
         """
         statistics, vector = self.model.statistics, self.model.networks.get("statistics")
         if (
@@ -344,17 +389,20 @@ class Minimax(Estimator):
             or step.age > self.settings.decay_iterations * SETTLING
         ):
             return {}
-        reward = columns["reward"].double()
-        mean = total(reward.sum()) / self.settings.batch_size
-        spread = total((reward - mean).abs().sum()) / self.settings.batch_size * self._rounds_left[0].sqrt()
+        mean = reward.mean()
+        spread = (reward - mean).abs().mean() * self._rounds_left[0].sqrt()
         fresh = Statistics(moved := vector.weights.data.clone(), self.game, *self.model.widths[1:])
-        fresh.baseline.lerp_((mean * self._rounds_left).float(), RECENTRING)
-        fresh.value.lerp_(spread.float().clamp(min=1e-3 * statistics.reward), RECENTRING)
-        return {"statistics": moved / total(moved.new_ones(1))}
+        fresh.baseline.lerp_(mean * self._rounds_left, RECENTRING)
+        fresh.value.lerp_(spread.clamp(min=1e-3 * statistics.reward), RECENTRING)
+        return {"statistics": moved}
 
     def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
         critic = self._critic
         return variance_explained(critic.predicted(critic.network(columns["critic_observation"])), columns["target"])
+
+
+def _extremes(reward: Tensor, outcome: Tensor) -> Tensor:
+    return torch.stack([-reward.min(), reward.max(), (outcome != 0).any().to(reward.dtype)])
 
 
 def _slipping(gain: Tensor, allowed: Tensor, luck: Tensor, slip: Tensor) -> Tensor:

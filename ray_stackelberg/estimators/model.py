@@ -1,15 +1,16 @@
 """A game's networks under their settings, and the policies that they make."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..config.settings import Settings
 from ..game import ROLES, Game, Role, actions_of
+from ..kernels.compiling import fused
 from ..policies.approximator import Approximator, Vector
 from ..policies.inputs import Chain, Clock, InputTransform, Standardise
 from ..policies.players import NetworkPlayer, Player, Policy, kept_feasible
@@ -83,6 +84,11 @@ class Model:
             return None
         with torch.inference_mode(False):
             return Statistics(self.networks["statistics"].weights.data, self.game, *self.widths[1:])
+
+    def fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of rows that may read the statistics, as one loop if the game compiles."""
+        vectors = [self.networks["statistics"].weights.data] if self.settings.normalize else []
+        return fused(self.game, function, *vectors) if self.device.type == "cpu" else function
 
     def space(self, role: Role) -> ActionSpace:
         space = actions_of(self.game, role)

@@ -14,7 +14,7 @@ from ..game import Game
 from ..minmax.lagrangian import augmented_term, hinge_term, violation
 from ..policies.approximator import Function
 from ..rollouts.rollout import Rollout
-from .base import Columns, Totals
+from .base import Columns
 from .model import Model, Widths, input_width
 
 KEYS = frozenset({"lagrangian", "penalty", "multiplier", "multiplier_max", "multiplier_lr", "multiplier_lr_decay"})
@@ -48,20 +48,19 @@ def _term(settings: Settings, slack: Tensor, values: Tensor) -> Tensor:
     return augmented_term(slack, values, settings.penalty)
 
 
-def constraint_term(model: Model, rollout: Rollout, network: Function, totals: Totals) -> tuple[Tensor, Tensor]:
-    """The term for each row, in the reward's units, and g as the multipliers see it. Adds to `totals`."""
+def constraint_term(model: Model, rollout: Rollout, network: Function) -> tuple[Tensor, Tensor, Columns]:
+    """For each row: the term, in the reward's units; g as the multipliers see it; and `violation` and `multiplier`."""
     moves, statistics = rollout.follower, model.statistics
     assert moves.observation is not None
     wish = moves.action if moves.wish is None else moves.wish
     slack = model.game.constraint(rollout.state, rollout.leader.action, wish)
     values = _multipliers(model.settings, network, moves.observation)
     prices = values.detach() if statistics is None else values.detach() * statistics.reward / statistics.slack
-    totals["violation"] = rollout.live.dot(violation(slack.detach()))
-    totals["multiplier"] = rollout.live.dot(prices.mean(dim=1))
+    figures = {"violation": rollout.live * violation(slack.detach()), "multiplier": rollout.live * prices.mean(dim=1)}
     if statistics is None:
-        return _term(model.settings, slack, values) * rollout.live, slack
+        return _term(model.settings, slack, values) * rollout.live, slack, figures
     slack = slack / statistics.slack
-    return _term(model.settings, slack, values) * rollout.live * statistics.reward, slack
+    return _term(model.settings, slack, values) * rollout.live * statistics.reward, slack, figures
 
 
 @torch.inference_mode(False)

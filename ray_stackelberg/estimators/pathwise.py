@@ -5,29 +5,39 @@ Autograd runs through the reward, the constraint and the transition of whole gam
     follower ascends, leader and λ descend    ∇ Σ_t γ^t (r_t + term_t)
 
 with the constraint's term of `multipliers.py`. The runner does all the work, and sends each gradient as one row.
+Where the game compiles, the same sums and gradients come from one compiled loop.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..config.settings import Settings
 from ..errors import DivergedError, InputError
-from ..game import ROLES, Game, actions_of
+from ..game import ROLES, Game, Role, actions_of
+from ..kernels.compiling import compiles
+from ..kernels.graph import Untraceable
+from ..policies.approximator import Function
+from ..policies.players import NetworkPlayer, Player
 from ..policies.statistics import units_of
-from ..rollouts.draws import generator_for
+from ..rollouts.differentiated import DifferentiatedPlay
+from ..rollouts.draws import Draws, draw, generator_for
+from ..rollouts.examples import random_rows
 from ..rollouts.measuring import measured_spaces
 from ..rollouts.play import play
+from ..rollouts.rollout import Rollout
 from . import multipliers
-from .base import Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, totals_of
-from .model import Widths
+from .base import Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, Totals
+from .model import Model, Widths
 
 
 class Pathwise(Estimator):
     keys = multipliers.KEYS | {"action_noise", "horizon_warmup"}
-    traces = False
+    differentiates = True
 
     @staticmethod
     def objection(game: Game, settings: Settings) -> str | None:
@@ -44,12 +54,12 @@ class Pathwise(Estimator):
     def proposal(game: Game) -> Proposal | None:
         if not _is_linear_quadratic(game):
             return None
-        length = max(300, min(1000, 60_000 // game.horizon))
+        length = max(500, min(1500, 300_000 // game.horizon))
         settings = {
             "policy": "linear", "outer_iterations": length, "inner_iterations": 2, "batch_size": 128,
-            "leader_lr": 3e-2, "follower_lr": 1e-2, "leader_lr_decay": "linear", "follower_lr_decay": "linear",
-            "decay_iterations": length, "beta1": 0.5, "beta2": 0.9, "max_gradient_norm": 10.0,
-            "action_noise": 0.3, "horizon_warmup": length * 2 // 5,
+            "leader_lr": 6e-3, "follower_lr": 1.5e-3, "leader_lr_decay": "linear", "follower_lr_decay": "linear",
+            "decay_iterations": length, "beta1": 0.8, "beta2": 0.95, "max_gradient_norm": 10.0,
+            "action_noise": 0.3, "horizon_warmup": length // 8,
         }  # fmt: skip
         return Proposal("the game is linear-quadratic and unconstrained, so affine policies are optimal", settings)
 
@@ -57,46 +67,106 @@ class Pathwise(Estimator):
     def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
         return multipliers.multiplier_sizes(game, settings, widths)
 
-    @torch.enable_grad()
-    def sample(self, step: GradientStep, share: Share) -> Sample:
-        model, draws, constrained = self.model, self.draws(step, share), multipliers.is_constrained(self.model)
-        stepping = [*step.players, *(["multiplier"] if constrained and "follower" in step.players else [])]
-        functions, leaves = {}, {}
-        for name in stepping:
-            functions[name], leaves[name] = model.network(name).differentiable()
-        # The leader's moves are jittered while the follower learns, so that it learns to answer any of them.
-        jittered = "follower" in step.players and self.settings.action_noise > 0
-        leader, follower = (
+    def __init__(self, model: Model, seed: int = 0) -> None:
+        super().__init__(model, seed)
+        self._compiled: dict[tuple[Role, ...], DifferentiatedPlay | None] = {}
+
+    def _first_round(self, draws: Draws) -> int:
+        """With the clock, a shortened game is the end of the whole one, so that what is learned in it stays true."""
+        return self.game.horizon - len(draws.leader) if self.settings.clock else 0
+
+    def _stepping(self, roles: tuple[Role, ...]) -> list[str]:
+        return [*roles, *(["multiplier"] if multipliers.is_constrained(self.model) and "follower" in roles else [])]
+
+    def _players(self, roles: tuple[Role, ...], functions: Mapping[str, Function]) -> list[Player]:
+        """The leader's moves are jittered while the follower learns, so that it learns to answer any of them."""
+        model, jittered = self.model, "follower" in roles and self.settings.action_noise > 0
+        return [
             model.in_training(
                 role, replace(model.policy(role), function=functions.get(role)), jittered and role == "leader"
             )
             for role in ROLES
-        )
-        rollout = play(self.game, leader, follower, draws)
-        totals, reward = totals_of(rollout, len(draws), self.game.discount), rollout.reward
-        if constrained:
+        ]
+
+    def _summands(self, functions: Mapping[str, Function], rollout: Rollout, discounts: Tensor) -> Columns:
+        """For each row, its part of the objective and of each total."""
+        model, reward, figures = self.model, rollout.reward, {}
+        if multipliers.is_constrained(model):
             network = functions.get("multiplier") or model.network("multiplier").in_torch
-            reward = reward + multipliers.constraint_term(model, rollout, network, totals)[0]
-        objective = rollout.discounts(self.game.discount).dot(reward)
-        if model.statistics is not None:
-            objective = objective / model.statistics.reward[0]
-        if not objective.requires_grad:
+            term, _, figures = multipliers.constraint_term(model, rollout, network)
+            reward = reward + term
+        objective = discounts * reward if model.statistics is None else discounts * reward / model.statistics.reward
+        return {
+            "objective": objective,
+            "return": discounts * rollout.reward.detach(),
+            "rounds": rollout.live,
+            **figures,
+        }
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _by_autograd(self, roles: tuple[Role, ...], draws: Draws) -> tuple[Totals, Columns]:
+        functions, leaves = {}, {}
+        for name in self._stepping(roles):
+            functions[name], leaves[name] = self.model.network(name).differentiable()
+        leader, follower = self._players(roles, functions)
+        rollout = play(self.game, leader, follower, draws, self._first_round(draws))
+        sums = {
+            name: each.sum()
+            for name, each in self._summands(functions, rollout, rollout.discounts(self.game.discount)).items()
+        }
+        if not sums["objective"].requires_grad:
             raise InputError(
                 "No gradient reaches the policies through this game. Run `ray-stackelberg check` on it, "
                 "or set algorithm.gradient=reinforce."
             )
-        if objective.is_cpu and not objective.isfinite():  # A NaN that is only added has a finite gradient.
+        every = [leaf for each in leaves.values() for leaf in each]
+        pieces = iter(torch.autograd.grad(sums["objective"], every, materialize_grads=True))
+        gradients = {name: torch.cat([next(pieces).flatten() for _ in each]) for name, each in leaves.items()}
+        return {name: each.detach() for name, each in sums.items()}, gradients
+
+    def _compile(self, roles: tuple[Role, ...]) -> DifferentiatedPlay | None:
+        """None unless it traces, and then agrees with autograd on two rounds from varied states."""
+        model, game = self.model, self.game
+        plain = all(isinstance(getattr(each, "player", each), NetworkPlayer) for each in model.frozen.values())
+        if model.device.type != "cpu" or not plain or not compiles(game):
+            return None
+        states, learning = random_rows(game, 64)[0], {name: model.network(name) for name in self._stepping(roles)}
+        draws = replace(draw(game, len(states), ("compiled",)).rounds(slice(2)), start=states)
+        try:
+            compiled = DifferentiatedPlay(game, self._players(roles, {}), partial(self._summands, {}), learning, draws)
+        except Untraceable:
+            return None
+        ours, theirs = compiled(draws, self._first_round(draws)), self._by_autograd(roles, draws)[1]
+        size = max(float(each.norm()) for each in theirs.values())
+        return (
+            compiled
+            if ours and all((ours[1][name] - each).norm() <= 1e-2 * size for name, each in theirs.items())
+            else None
+        )
+
+    def sample(self, step: GradientStep, share: Share) -> Sample:
+        draws = self.draws(step, share)
+        if step.players not in self._compiled:
+            self._compiled[step.players] = self._compile(step.players)
+        compiled = self._compiled[step.players]
+        sums, gradients = (
+            compiled and draws.start.is_cpu and compiled(draws, self._first_round(draws))
+        ) or self._by_autograd(step.players, draws)
+        objective = sums.pop("objective")
+        if draws.start.is_cpu and not math.isfinite(objective):  # A NaN that is only added has a finite gradient.
             raise DivergedError(
                 f"The return is not finite at outer iteration {step.iteration}. Try smaller step sizes, or run "
                 "`ray-stackelberg check` on the game."
             )
-        every = [leaf for each in leaves.values() for leaf in each]
-        pieces = iter(torch.autograd.grad(objective, every, materialize_grads=True))
-        columns = {name: torch.cat([next(pieces).flatten() for _ in each])[None] for name, each in leaves.items()}
-        return Sample(columns, totals)
+        totals: Totals = {**sums, "games": len(draws), "moves": 2 * sums["rounds"]}
+        return Sample({name: each[None] for name, each in gradients.items()}, totals)
 
     def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        yield {name: shares.sum(dim=0) * (-1 if name == "follower" else 1) for name, shares in columns.items()}
+        yield {
+            name: shares.sum(dim=0).neg_() if name == "follower" else shares.sum(dim=0)
+            for name, shares in columns.items()
+        }
 
 
 def _is_linear_quadratic(game: Game) -> bool:

@@ -9,6 +9,7 @@ At `backup_states` states picked from a batch of games, with `q[a, b] = r + γV(
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -43,6 +44,10 @@ class PlayedBackups(Reinforce):
         return [*super().shipped(), "critic"]
 
     def critic(self) -> Critic:
+        return self._critic
+
+    @cached_property
+    def _critic(self) -> Critic:
         return Critic(self.model)
 
     def deployed(self, role: Role) -> Player:

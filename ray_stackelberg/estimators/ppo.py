@@ -7,20 +7,22 @@ advantage of the stepping player and `ρ = π(a | o) / π_sampled(a | o)`:
     its critic descends    (V(o) - A - V_sampled(o))² / 2
 
 Real-valued policies learn their standard deviation, from `action_noise`. Where the environment cuts a game short
-at its own time limit, the leader's critic stands in for the rest; after a true ending nothing follows.
+at its own time limit, the leader's critic stands in for the rest; after a true ending nothing follows. With `tremble`,
+a waiting player of listed actions sometimes moves at random, so that the other learns to punish any mistake.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ..config.settings import Settings
 from ..game import ROLES, Game, Role, actions_of
-from ..policies.players import NetworkPlayer, Player
-from ..rollouts.draws import generator_for
+from ..policies.players import NetworkPlayer, Player, TremblingPlayer
+from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import Observed
 from ..spaces import Draw
 from . import multipliers
@@ -31,21 +33,22 @@ from .reinforce import Reinforce
 
 #: An undiscounted game that is long, or that only a time limit ends, is learned with this discount.
 LONG_DISCOUNT, LONG = 0.98, 50
+#: For this share of the decay, noise in a long game holds for up to so many rounds.
+EXPLORING, LONGEST_HOLD = 0.4, 30
 
 
 class Ppo(Reinforce):
-    keys = Reinforce.keys - {"kernel", "critic"} | {"clip_ratio", "epochs", "minibatches"}
+    keys = Reinforce.keys - {"kernel", "critic"} | {"clip_ratio", "epochs", "minibatches", "tremble"}
     always_proposes = True
-    kernel = None
 
     @staticmethod
     def proposal(game: Game) -> Proposal:
         rounds = getattr(game, "usual_rounds", game.horizon)
-        length = 300
+        length = 300 if getattr(game, "takes_turns", False) else 200
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
-            "batch_size": max(4, min(64, round(1600 / rounds))), "leader_lr": 1e-3, "follower_lr": 1e-3, "critic_lr": 2e-3,
-            "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
+            "batch_size": max(4, min(64, round(1600 / rounds))), "leader_lr": 2e-3, "follower_lr": 2e-3,
+            "critic_lr": 3e-3, "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
             "action_noise": 0.7, "entropy": 0.005, "gae_lambda": 0.9, "max_gradient_norm": 1.0, "beta2": 0.999,
         }  # fmt: skip
         return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
@@ -68,27 +71,51 @@ class Ppo(Reinforce):
 
     @property
     def discount(self) -> float:
-        endless = self.game.horizon > LONG and not getattr(self.game, "takes_turns", False)
-        return LONG_DISCOUNT if self.game.discount == 1 and endless else self.game.discount
+        return LONG_DISCOUNT if self.game.discount == 1 and self._is_long else self.game.discount
+
+    @property
+    def _is_long(self) -> bool:
+        return self.game.horizon > LONG and not getattr(self.game, "takes_turns", False)
 
     def exploring(self, role: Role) -> Player:
         return NetworkPlayer(self.game, role, replace(self.model.policy(role), deviation=self.deviation(role)), True)
 
     # The runner's half.
 
-    @property
-    def players(self) -> list[Player]:  # type: ignore[override]
-        model = self.model
-        leader, follower = (
-            model.in_training(role, replace(model.policy(role), deviation=self.deviation(role))) for role in ROLES
-        )
-        return [Observed(leader) if "leader" in model.frozen else leader, follower]
+    def _players(self, step: GradientStep) -> list[Player]:
+        model, players = self.model, []
+        for role in ROLES:
+            player = model.in_training(role, replace(model.policy(role), deviation=self.deviation(role)))
+            if self.settings.tremble and player.space.choices and role not in (*step.players, *model.frozen):
+                player = TremblingPlayer(player, self.settings.tremble)
+            players.append(Observed(player) if role == "leader" and role in model.frozen else player)
+        return players
+
+    def draws(self, step: GradientStep, share: Share) -> Draws:
+        """Early in a long game's training, the noise of some games changes slowly. Independent draws cancel out, and
+        never reach what takes many like moves. Each draw alone keeps its distribution.
+        """
+        draws, settings = super().draws(step, share), self.settings
+        left = 1 - step.age / (EXPLORING * settings.decay_iterations)
+        if left <= 0 or not self._is_long:
+            return draws
+        first = settings.batch_size * share[0] // share[1]
+        rounds = LONGEST_HOLD ** (left * ((first + torch.arange(len(draws), device=draws.start.device)) % 4) / 3)
+        for role in ROLES:
+            noise, listed = getattr(draws, role), actions_of(self.game, role).choices
+            normal = torch.special.ndtri(noise.clamp(1e-7, 1 - 1e-7)) if listed else noise.clone()
+            kept = (1 - 1 / rounds).view(-1, *[1] * (noise.dim() - 2))
+            normal[1:] *= (1 - kept.square()).sqrt()
+            for earlier, later in pairwise(normal):
+                later.addcmul_(earlier, kept)
+            draws = draws.with_noise(role, torch.special.ndtr(normal).clamp(max=1 - 1e-7) if listed else normal)
+        return draws
 
     @torch.inference_mode()
     def sample(self, step: GradientStep, share: Share) -> Sample:
         """REINFORCE's columns, and `cut`: 1 in a row after which a time limit struck, with `cut_observation`."""
         draws, width = self.draws(step, share), self.model.widths.observed["leader"]
-        rollout, totals = self.roll_out(draws)
+        rollout, totals = self.roll_out(draws, self._players(step))
         columns = self.columns(step, rollout, totals)
         assert rollout.leader.observation is not None
         columns["leader_observation"] = rollout.leader.observation

@@ -21,6 +21,7 @@ from torch import Tensor
 from ..config.settings import Settings
 from ..game import ROLES, Game, Role, action_counts
 from ..policies.players import Player
+from ..rollouts.compiled import CompiledPlay, compiled_play
 from ..rollouts.draws import Draws
 from ..rollouts.measuring import Observed
 from ..rollouts.play import play
@@ -92,12 +93,19 @@ class Reinforce(Estimator):
         plain = not (settings.clock or settings.normalize or model.frozen or ":" in settings.policy)
         return self.game.kernel() if settings.kernel and plain and model.device.type == "cpu" else None
 
-    def roll_out(self, draws: Draws) -> tuple[Rollout, Totals]:
-        """The games' rows, game by game."""
-        if self.kernel is not None:
+    @cached_property
+    def _compiled(self) -> CompiledPlay | None:
+        return compiled_play(self.game, self.players)
+
+    def roll_out(self, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
+        """The games' rows, game by game, between the usual players or these."""
+        if players is not None:
+            rollout = play(self.game, players[0], players[1], draws).game_by_game()
+        elif self.kernel is not None:
             rollout = Rollout.from_columns(self.kernel(*(self.model.networks[role] for role in ROLES), draws))
         else:
-            rollout = play(self.game, self.players[0], self.players[1], draws).game_by_game()
+            compiled = draws.start.is_cpu and self._compiled and self._compiled(draws)
+            rollout = compiled or play(self.game, self.players[0], self.players[1], draws).game_by_game()
         if "leader" in self.model.frozen:
             assert rollout.leader.observation is not None
             inputs = self.model.inputs("leader")(rollout.leader.observation, rollout.round)
@@ -122,7 +130,8 @@ class Reinforce(Estimator):
         columns: dict[str, Any] = {"round": rollout.round, "live": rollout.live, "reward": rollout.reward}
         if multipliers.is_constrained(self.model):
             network = self.model.network("multiplier").in_torch
-            term, columns["slack"] = multipliers.constraint_term(self.model, rollout, network, totals)
+            term, columns["slack"], figures = multipliers.constraint_term(self.model, rollout, network)
+            totals.update({name: each.sum() for name, each in figures.items()})
             columns["reward"] = rollout.reward + term
         for role in step.players:
             moves = rollout.moves(role)._replace(wish=None)

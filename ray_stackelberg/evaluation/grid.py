@@ -28,6 +28,7 @@ from ..policies.inputs import Round
 from ..policies.lookahead import rounds_of
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..rollouts.draws import draw, generator_for
+from ..rollouts.examples import fastest
 from ..rollouts.measuring import measured_spaces, random_play
 from ..rollouts.play import play
 from ..spaces import ActionSpace
@@ -127,7 +128,8 @@ class GridSolution:
 
     @torch.no_grad()
     def __init__(self, game: Game, effort: float = 1.0) -> None:
-        self.game, self.spaces = game, measured_spaces(game)
+        self.game = game = fastest(game)
+        self.spaces = measured_spaces(game)
         self.projection = Projection(game, self.spaces["follower"]) if Projection.is_needed(game) else None
         starts = game.start(VALUED_STARTS, generator_for("grid"))
         budget, fineness = effort * min(TRANSITIONS, BACKUPS / game.horizon), 64.0

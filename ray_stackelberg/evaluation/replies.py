@@ -21,7 +21,7 @@ from .guided import GuidedReply
 from .matches import Match, Planned, meet
 
 #: Budgets at an effort of 1, in evaluations of a critic or a network: for a reply's grid, and for planning.
-GRID_WORK, PLANNING_WORK = 10_000_000, 20_000_000
+GRID_WORK, PLANNING_WORK = 10_000_000, 10_000_000
 MUTANTS = 8
 
 
@@ -74,14 +74,16 @@ def grid_reply(solution: GridSolution, player: Player, partner: Player, work: fl
         first = player.act(states, None, round) if role == "follower" else None
         extra = (reply.best(states, first, rounds)[1] - solution.function(states, rounds)).double()
         value.rounds[round] = value.grid.padded(extra.where(extra.abs() < 1e30, 0).numpy())
-    return _guided(game, player, partner, space, value, 2), value
+    return _guided(player.game, player, partner, space, value, 2), value
 
 
 def trained_replies(
     game: Game, settings: Settings, player: Player, effort: Effort, seed: int
 ) -> Iterator[tuple[str, Player]]:
     """Fresh policies trained against the frozen player: by gradients from one or two starts, and by minimax backups."""
-    role, steps = other(player.role), effort.steps
+    role, searches = other(player.role), hasattr(player, "leaves")
+    # A player that searches is slow to play against, and its critic guides a reply that is seldom beaten.
+    steps = -(-effort.steps // 4) if searches else effort.steps
     common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}
     plain = Settings(gradient="reinforce")
     name = "ppo" if not game.has_model else "reinforce" if ESTIMATORS["pathwise"].objection(game, plain) else "pathwise"
@@ -99,7 +101,7 @@ def trained_replies(
         # A sweep may have chosen a step size too small to find anything.
         f"{role}_lr": 3e-2 if kept.get("policy") == "linear" else 3e-3,
     }  # fmt: skip
-    for start in range(2 if effort.work >= 1 and game.has_model else 1):
+    for start in range(2 if effort.work >= 1 and game.has_model and not searches else 1):
         trainer = Trainer(game, Settings.model_validate(gradient), seed + 7919 * start, {player.role: player})
         for _ in range(4):
             try:
@@ -108,8 +110,10 @@ def trained_replies(
                 break  # A reply that blows the game up has no finite gradient; the ones before it stand.
             yield "gradients", trainer.snapshot(role)
 
+    if choose(game, Settings()).settings.gradient == "pathwise":  # Only where gradients cannot get stuck.
+        return
     backups = Settings(
-        gradient="minimax", outer_iterations=4 * steps, decay_iterations=4 * steps, lookahead=0, **common
+        gradient="minimax", outer_iterations=2 * effort.steps, decay_iterations=2 * effort.steps, lookahead=0, **common
     )
     if ESTIMATORS["minimax"].objection(game, backups) is None and not (game.simultaneous and player.stochastic):
         backups = choose(game, backups).settings

@@ -64,6 +64,22 @@ def transposes(weights: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
 
 
 @kernel()
+def _add_layer_gradient(layer: tuple[np.ndarray, np.ndarray], values: np.ndarray, delta: np.ndarray) -> None:
+    matrix, bias = layer
+    if len(bias) < LANES:  # A narrow layer is wide when transposed, and needs no transposed activations.
+        flipped = np.zeros((len(bias), len(matrix)), np.float32)
+        add_product(padded(delta.T), values, flipped)
+        for row in range(len(matrix)):
+            for column in range(len(bias)):
+                matrix[row, column] += flipped[column, row]
+    else:
+        add_product(padded(values.T), delta, matrix)
+    for row in range(len(delta)):
+        for column in range(len(bias)):
+            bias[column] += delta[row, column]
+
+
+@kernel()
 def add_tile_gradient(
     gradient: np.ndarray,
     transposed: list[np.ndarray],
@@ -71,22 +87,14 @@ def add_tile_gradient(
     inputs: np.ndarray,
     store: np.ndarray,
     delta: np.ndarray,
-) -> None:
-    """The backward pass of one tile, whose trace is `store` and whose output gradient is `delta`."""
+) -> np.ndarray:
+    """The backward pass of one tile, whose trace is `store` and whose output gradient is `delta`. Returns the
+    gradient by the first layer's outputs. With an empty `gradient`, that is all it does.
+    """
     for index in range(len(sizes) - 2, -1, -1):
         values = _activations(sizes, store, index - 1) if index else inputs
-        matrix, bias = _layer(gradient, sizes, index)
-        if len(bias) < LANES:  # A narrow layer is wide when transposed, and needs no transposed activations.
-            flipped = np.zeros((len(bias), len(matrix)), np.float32)
-            add_product(padded(delta.T), values, flipped)
-            for row in range(len(matrix)):
-                for column in range(len(bias)):
-                    matrix[row, column] += flipped[column, row]
-        else:
-            add_product(padded(values.T), delta, matrix)
-        for row in range(len(delta)):
-            for column in range(len(bias)):
-                bias[column] += delta[row, column]
+        if len(gradient):
+            _add_layer_gradient(_layer(gradient, sizes, index), values, delta)
         if index:
             earlier = np.zeros_like(values)
             add_product(delta, transposed[index], earlier)
@@ -94,6 +102,7 @@ def add_tile_gradient(
             for at in range(len(flat)):
                 flat[at] = flat[at] if gate[at] > 0 else np.float32(0)
             delta = earlier
+    return delta
 
 
 @kernel()

@@ -5,14 +5,16 @@ The test reads bytecode and runs nothing. It errs toward "no": whatever it does 
 
 import builtins
 import dis
+import operator
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
-from types import CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import torch
 
-from ..game import Continuous, Discrete, Game, Step
+from ..game import Game, Step
+from ..spaces import Continuous, Discrete, MultiDiscrete
 
 _HARMLESS_BUILTINS = {
     "abs", "all", "any", "bool", "dict", "enumerate", "float", "int", "isinstance", "len", "list", "map", "max",
@@ -20,7 +22,7 @@ _HARMLESS_BUILTINS = {
 }  # fmt: skip
 _HARMLESS = {id(each) for each in (Step, Discrete, Continuous, *(vars(builtins)[name] for name in _HARMLESS_BUILTINS))}
 _WRITES = {"STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL", "IMPORT_NAME"}
-_PLAIN = (type(None), bool, int, float, str, torch.dtype, torch.device, Discrete, Continuous)
+_PLAIN = (type(None), bool, int, float, str, torch.dtype, torch.device, Discrete, Continuous, MultiDiscrete)
 MAX_ENTRIES = 1000
 
 
@@ -28,10 +30,35 @@ class Impure(Exception):
     """The code may have a side effect, or may read something that cannot be watched."""
 
 
-def values_read(game: Game, methods: Iterable[str]) -> list[Any]:
+class Sources:
+    """Where `values_read` found its values. Looking there again is quick, and shows whether any may have changed."""
+
+    def __init__(self) -> None:
+        self.places: list[tuple[Mapping[str, Any], str]] = []
+        self.changeable: list[Any] = []
+
+    def glance(self) -> tuple[list[Any], list[Any]]:
+        """Objects, to be compared by identity, and the entries of tensors."""
+        objects, entries = [scope.get(name, Impure) for scope, name in self.places], []
+        for each in self.changeable:
+            if isinstance(each, torch.Tensor):
+                entries.append(each.tolist())
+            else:
+                objects += (
+                    [each.cell_contents] if isinstance(each, CellType) else [*each, *getattr(each, "values", tuple)()]
+                )
+        return objects, entries
+
+    def are_as(self, before: tuple[list[Any], list[Any]]) -> bool:
+        objects, entries = self.glance()
+        return len(objects) == len(before[0]) and all(map(operator.is_, objects, before[0])) and entries == before[1]
+
+
+def values_read(game: Game, methods: Iterable[str], sources: Sources | None = None) -> list[Any]:
     """Every value that these methods can read besides their arguments. A trace holds while it stays equal."""
     scopes = [vars(game), *map(vars, type(game).__mro__[:-1])]
     found: list[Any] = []
+    sources = sources or Sources()
     names_seen: set[str] = set()
     functions_seen: set[FunctionType] = set()
 
@@ -40,6 +67,7 @@ def values_read(game: Game, methods: Iterable[str]) -> list[Any]:
         if name not in names_seen:
             names_seen.add(name)
             for scope in scopes:
+                sources.places.append((scope, name))
                 if name in scope:
                     read(scope[name])
 
@@ -48,13 +76,17 @@ def values_read(game: Game, methods: Iterable[str]) -> list[Any]:
             return
         functions_seen.add(function)
         variables, attributes = _names(function.__code__)
+        sources.changeable += function.__closure__ or ()
         for name in variables:
+            sources.places.append((function.__globals__, name))
             read(function.__globals__.get(name, vars(builtins).get(name)))
         read([function.__defaults__, function.__kwdefaults__, [c.cell_contents for c in function.__closure__ or ()]])
         for name in attributes:
             read_attribute(name)
 
     def read(value: Any) -> None:
+        if isinstance(value, torch.Tensor | list | Mapping):
+            sources.changeable.append(value)
         if isinstance(value, _PLAIN):
             found.append(value)
         elif isinstance(value, torch.Tensor) and value.numel() <= MAX_ENTRIES:

@@ -23,12 +23,14 @@ def discounted_sums(
 
 @kernel()
 def acted(mask: np.ndarray, rows: int) -> np.ndarray:
-    """Whether the player had an action to take in each row."""
-    found = np.full(rows, len(mask) == 0)
+    """Whether each row has a feasible action. An empty mask allows everything."""
+    out = np.ones(rows, np.bool_)
     for row in range(len(mask)):
+        found = False
         for action in range(mask.shape[1]):
-            found[row] |= mask[row, action]
-    return found
+            found |= mask[row, action]
+        out[row] = found
+    return out
 
 
 @kernel()

@@ -1,205 +1,260 @@
-"""Turning a batched torch function into the source of a loop over its rows.
+"""Turning a batched torch function into a graph for one row.
 
-The function runs once, on one row. Each tensor in that run gets a shadow of the same layout, whose entries
-number the scalar expressions that it holds. An operation that only moves entries is applied to the shadows as
-it is; one that computes adds a line of source for each entry.
+The function runs once, on one row. Each tensor in that run gets a shadow of the same layout, whose entries number
+the nodes that it holds. An operation that only moves entries is applied to the shadows as it is; one that computes
+adds a node for each entry.
 """
 
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-MAX_LINES = 3000
-_TYPES = {torch.float32: "np.float32", torch.int64: "np.int64", torch.bool: "np.bool_"}
+from .formulas import ALONG_AN_AXIS, ELEMENTWISE, REDUCTIONS, dot, looked_up
+from .graph import Graph, Kind, Place, Untraceable, Value
+
+KINDS: dict[torch.dtype, Kind] = {torch.float32: "float", torch.int64: "int", torch.int32: "int", torch.bool: "bool"}
 _MOVES = {
-    "alias", "cat", "clone", "detach", "expand", "flip", "lift_fresh", "permute", "repeat", "roll", "select",
-    "slice", "split", "split_with_sizes", "squeeze", "stack", "t", "transpose", "unbind", "unsqueeze", "view",
-    "_unsafe_view",
+    "alias", "cat", "clone", "detach", "diagonal", "expand", "flip", "lift_fresh", "permute", "repeat", "roll",
+    "select", "slice", "split", "split_with_sizes", "squeeze", "stack", "t", "transpose", "unbind", "unsqueeze", "view",
+    "_unsafe_view", "_reshape_alias",
 }  # fmt: skip
-_FORMULAS = {
-    **{name: f"{{0}} {sign} {{1}}" for name, sign in [("mul", "*"), ("div", "/"), ("pow", "**"), ("remainder", "%")]},
-    **{name: f"{{0}} {sign} {{1}}" for name, sign in [("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">=")]},
-    **{name: f"np.{name}({{0}})" for name in ["abs", "cos", "exp", "expm1", "floor", "log", "sin", "sqrt", "tanh"]},
-    **{name: f"np.{name}({{0}}, {{1}})" for name in ["bitwise_and", "bitwise_or", "maximum", "minimum"]},
-    "add": "{0} + {scale}{1}",
-    "sub": "{0} - {scale}{1}",
-    "rsub": "{1} - {scale}{0}",
-    "addcmul": "{0} + {scale}{1} * {2}",
-    "eq": "{0} == {1}",
-    "ne": "{0} != {1}",
-    "neg": "-{0}",
-    "relu": "np.maximum({0}, 0)",
-    "reciprocal": "1 / {0}",
-    "bitwise_not": "~{0}",
-    "atan2": "np.arctan2({0}, {1})",
-    "hypot": "np.sqrt({0} * {0} + {1} * {1})",
-    "clamp": "np.minimum(np.maximum({0}, {1}), {2})",
-    "where": "{1} if {0} else {2}",
-    "masked_fill": "{2} if {1} else {0}",
-    "_to_copy": "{0}",
-    "copy": "{1}",
-}
 _READS = {
     "tolist", "numpy", "item", "data_ptr", "storage", "untyped_storage", "_typed_storage", "apply_", "map_", "map2_",
     "__array__", "__dlpack__", "__repr__", "__format__", "__reduce_ex__", "__deepcopy__", "__contains__",
     "__float__", "__int__", "__index__", "__complex__",
 }  # fmt: skip
 _BUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
-_JOINS = {"sum": " + ", "any": " | ", "all": " & "}
+_active: ContextVar["Tracer | None"] = ContextVar("tracer", default=None)
+active_tracer = _active.get
 
 
-class Untraceable(Exception):
-    """The function does something that has no formula here."""
+def culprit(error: BaseException) -> str:
+    """Why a trace failed, and at which line of the game."""
+    libraries = str(Path(__file__).parents[1]) + "/", str(Path(torch.__file__).parent) + "/", "<"
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(libraries)]
+    return (
+        f"{error}, at {Path(frames[-1].filename).name}:{frames[-1].lineno}: {frames[-1].line}" if frames else str(error)
+    )
 
 
 class _NoReading(TorchFunctionMode):
     """Refuses what hands a tensor's values to Python unseen by the dispatcher, which would freeze them."""
 
+    def __init__(self, tracer: "Tracer") -> None:
+        super().__init__()
+        self.tracer = tracer
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         listed = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
         if name in _READS or (name in _BUILDS and any(isinstance(each, Tensor) for each in tree_leaves(listed))):
-            raise Untraceable(f"it reads a tensor's values with {name}")
+            self.tracer.refuse(f"it reads a tensor's values with {name}")
         return func(*args, **kwargs)
 
 
 class Tracer(TorchDispatchMode):
+    """With `gradients`, what autograd would not follow gets a `stop` node. `cut` is then asked for each part that
+    runs outside the graph.
+    """
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Guarding against torch.compile would import it, which takes seconds.
 
-    def __init__(self) -> None:
+    def __init__(self, cut: Callable[..., Tensor] | None = None) -> None:
         super().__init__()
-        self.numbers: dict[str, int] = {}  # By expression, so that each is computed once.
-        self.constants: list[float] = []
-        self.fixed: set[int] = set()
+        self.graph, self.cut, self.refusal = Graph(), cut, ""
         self.storages: set[int] = set()
         self.shadows: dict[int, tuple[Tensor, Tensor]] = {}
+        self.shared: dict[int, Tensor] = {}
 
-    def number(self, expression: str, dtype: torch.dtype) -> int:
-        if dtype not in _TYPES or len(self.numbers) > MAX_LINES:
-            raise Untraceable(f"it uses {dtype}" if dtype not in _TYPES else "it is too large")
-        return self.numbers.setdefault(f"{_TYPES[dtype]}({expression})", len(self.numbers))
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        token = _active.set(self)
+        try:
+            with torch.inference_mode(False), torch.enable_grad(), _NoReading(self), self:
+                yield
+        finally:
+            _active.reset(token)
+        if self.refusal:  # The function caught it, and went on another way.
+            raise Untraceable(self.refusal)
 
-    def literal(self, value: float) -> int:
-        """Floats are passed in, so that one compiled loop serves many values of a game's parameters."""
-        if isinstance(value, float):
-            if value not in self.constants:
-                self.constants.append(value)
-            number = self.number(f"constants[{self.constants.index(value)}]", torch.float32)
-        else:
-            number = self.number(repr(value), torch.bool if isinstance(value, bool) else torch.int64)
-        self.fixed.add(number)
-        return number
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        token = _active.set(None)
+        try:
+            with _disable_current_modes(), torch._C.DisableTorchFunction():
+                yield
+        finally:
+            _active.reset(token)
 
-    def bind(self, tensor: Tensor, numbers: Sequence[int]) -> None:
-        shadow = torch.empty_like(tensor, dtype=torch.int64).copy_(torch.tensor(numbers).view(tensor.shape))
-        self.remember(tensor, shadow)
+    def refuse(self, reason: str) -> Any:
+        self.refusal = reason
+        raise Untraceable(reason)
 
-    def remember(self, tensor: Tensor, shadow: Tensor) -> None:
+    def bind(self, tensor: Tensor, values: Sequence[Value]) -> Tensor:
+        if tensor.dtype not in KINDS:
+            self.refuse(f"it uses {tensor.dtype}")
+        numbers = torch.tensor([value.to(KINDS[tensor.dtype]).number for value in values], dtype=torch.int64)
+        self._remember(tensor, torch.empty_like(tensor, dtype=torch.int64).copy_(numbers.view(tensor.shape)))
+        return tensor
+
+    def share(self, vector: Tensor, argument: int) -> None:
+        """Read this flat tensor, and each view of it, from memory when the loop runs. Others are constants."""
+        numbers = [self.graph.load(Place("shared", argument, at)).number for at in range(len(vector))]
+        self.shared[vector.untyped_storage().data_ptr()] = torch.tensor([0] * int(vector.storage_offset()) + numbers)
+
+    def values(self, tensor: Tensor) -> list[Value]:
+        return self._values(self._shadow(tensor))
+
+    def _values(self, shadow: Tensor) -> list[Value]:
+        return [Value(self.graph, number) for number in shadow.flatten().tolist()]
+
+    def _remember(self, tensor: Tensor, shadow: Tensor) -> None:
         self.shadows[id(tensor)] = tensor, shadow
         self.storages.add(tensor.untyped_storage().data_ptr())
 
-    def shadow(self, value: Tensor | float) -> Tensor:
-        if not isinstance(value, Tensor):
-            return torch.tensor(self.literal(value))
-        if id(value) not in self.shadows:
-            if value.numel() and value.untyped_storage().data_ptr() in self.storages:
-                raise Untraceable("it reaches a tensor's memory by a way round torch")
-            self.bind(value, [self.literal(entry) for entry in value.flatten().tolist()])
-        return self.shadows[id(value)][1]
+    def _shadow(self, tensor: Tensor) -> Tensor:
+        if id(tensor) not in self.shadows:
+            storage = tensor.untyped_storage().data_ptr()
+            if tensor.numel() and storage in self.shared:
+                return self.shared[storage].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+            if tensor.numel() and storage in self.storages:
+                self.refuse("it reaches a tensor's memory by a way round torch")
+            self.bind(tensor, [self.graph.literal(entry) for entry in tensor.flatten().tolist()])
+            self.storages.discard(storage)  # A constant may have other views.
+        return self.shadows[id(tensor)][1]
+
+    def _is_constant(self, shadow: Tensor) -> bool:
+        return all(self.graph.nodes[number].operation == "literal" for number in shadow.flatten().tolist())
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__
-        shadows = tree_map_only(Tensor, self.shadow, args)
-        result = func(*args, **kwargs)
-        read = [part for part in tree_leaves(shadows) if isinstance(part, Tensor)]
-        constant = name.startswith("new_") or name.endswith("_like")
+        with torch._C.DisableTorchFunction():
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = func.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in func.tags:
-            raise Untraceable("it draws random numbers")
-        if "out" in kwargs or any(isinstance(each, Tensor) for each in kwargs.values()):
-            raise Untraceable(f"it gives {func} a tensor by keyword")
-        if name in _MOVES:
+            self.refuse("it draws random numbers")
+        if any(isinstance(each, Tensor) for each in kwargs.values()):
+            self.refuse(f"it gives {func} a tensor by keyword")
+        if name.startswith("new_") or name.endswith("_like"):
+            return func(*args, **kwargs)
+        shadows = tree_map_only(Tensor, self._shadow, args)
+        result = func(*args, **kwargs)
+        stops = self.cut is not None and (name == "detach" or not torch.is_grad_enabled())
+        if name in _MOVES or name in ("squeeze_", "unsqueeze_"):
             for tensor, shadow in zip(tree_leaves(result), tree_leaves(func(*shadows, **kwargs)), strict=True):
-                self.remember(tensor, shadow)
-            if any(each.dtype != tensor.dtype for each in tree_leaves(args[0])):  # `cat` promotes its parts.
-                self.bind(tensor, [self.number(f"v{number}", tensor.dtype) for number in shadow.flatten().tolist()])
-        elif name.endswith("_"):
-            numbers = self._compute(name[:-1], func, args, shadows, kwargs, result)
-            shadows[0].copy_(torch.tensor(numbers).view(result.shape))
-        elif not constant and not all(self.fixed.issuperset(part.flatten().tolist()) for part in read):
-            self.bind(result, self._compute(name, func, args, shadows, kwargs, result))
+                self._remember(tensor, shadow)
+                promoted = any(each.dtype != tensor.dtype for each in tree_leaves(args[0]))  # As by `cat`.
+                if promoted or (stops and name in ("detach", "clone", "cat", "stack")):
+                    self.bind(tensor, [value.stopped() if stops else value for value in self._values(shadow)])
+            return result
+        if not name.endswith("_") and all(
+            self._is_constant(each) for each in tree_leaves(shadows) if isinstance(each, Tensor)
+        ):
+            return result
+        outputs = tree_leaves(result)
+        found = self._compute(name.removesuffix("_"), func, args, shadows, kwargs, outputs[0])
+        for output, values in zip(outputs, zip(*found, strict=True) if len(outputs) > 1 else [found], strict=True):
+            values = [value.stopped() if stops else value for value in values]
+            if name.endswith("_"):
+                numbers = [value.to(KINDS[output.dtype]).number for value in values]
+                shadows[0].copy_(torch.tensor(numbers, dtype=torch.int64).view(output.shape))
+                self.storages.add(output.untyped_storage().data_ptr())
+            else:
+                self.bind(output, values)
         return result
 
-    def _compute(self, name: str, func: Any, args: Any, shadows: Any, kwargs: Any, result: Any) -> list[int]:
-        def each(formula: str, *operands: Tensor) -> list[int]:
-            columns = [operand.expand(result.shape).flatten().tolist() for operand in operands]
-            rows = ([f"v{number}" for number in row] for row in zip(*columns, strict=True))
-            return [self.number(formula.format(*row), result.dtype) for row in rows]
+    def _compute(self, name: str, func: Any, args: Any, shadows: Any, kwargs: Any, result: Any) -> list[Any]:
+        """For each entry of the result, its value; or a tuple of them, if there are several results."""
+        if not isinstance(result, Tensor):
+            self.refuse("it branches on a tensor's value")
+        if not result.numel():
+            return []
+        named = {**dict(zip((each.name for each in func._schema.arguments), shadows, strict=False)), **kwargs}
+        if name == "_to_copy":
+            return self._values(shadows[0])
+        if name in REDUCTIONS and func._overloadname != "other":
+            return self._reduced(name, shadows[0], named, result)
+        if name in ELEMENTWISE and "decimals" not in kwargs:
+            columns = [self._column(each, result) for each in shadows]
+            return [ELEMENTWISE[name](*row, **kwargs) for row in zip(*columns, strict=True)]
+        if name in ("mm", "bmm", "mv", "addmm") and not kwargs:
+            left, right = shadows[-2], shadows[-1][:, None] if name == "mv" else shadows[-1]
+            pairs = (
+                self._rows(each) for each in torch.broadcast_tensors(left[..., :, None, :], right.mT[..., None, :, :])
+            )
+            products = [dot(*pair) if pair[0] else self.graph.literal(0.0) for pair in zip(*pairs, strict=True)]
+            return (
+                [a + b for a, b in zip(self._column(shadows[0], result), products, strict=True)]
+                if name == "addmm"
+                else products
+            )
+        if name in ("_softmax", "_log_softmax", "cumsum"):
+            moved = shadows[0].movedim(named["dim"], -1)
+            numbers = [each.number for row in self._rows(moved) for each in ALONG_AN_AXIS[name](row)]
+            return self._values(torch.tensor(numbers).view(moved.shape).movedim(-1, named["dim"]))
+        if name in ("take", "index", "index_select", "gather"):
+            return self._indexed(name, args, shadows, result)
+        return self.refuse(f"it uses {func}")
 
-        def slots(count: int) -> list[str]:
-            return [f"{{{index}}}" for index in range(count)]
+    def _column(self, operand: Any, like: Tensor) -> list[Any]:
+        if isinstance(operand, Tensor):
+            return self._values(operand.expand(like.shape))
+        return [operand if operand is None else self.graph.literal(operand)] * like.numel()
 
-        if name in _FORMULAS and "rounding_mode" not in kwargs:
-            if result.dtype == torch.float32:  # As torch does; numba would do integer or logical arithmetic.
-                args = [float(each) if type(each) is int and name != "pow" else each for each in args]
-            if name == "clamp":
-                given = [*args[1:], None, None]
-                args = (
-                    args[0],
-                    *(bound * torch.inf if at is None else at for at, bound in zip(given, (-1, 1), strict=False)),
-                )
-            factor = kwargs.get("alpha", kwargs.get("value", 1))
-            formula = _FORMULAS[name].replace("{scale}", "" if factor == 1 else f"v{self.literal(factor)} * ")
-            return each(formula, *map(self.shadow, args))
-        if name in _JOINS and len(args) > 1 and len(axes := tree_leaves(args[1])) == 1:
-            terms = [term.reshape(result.shape) for term in shadows[0].unbind(axes[0])]
-            return each(_JOINS[name].join(slots(len(terms))) or str(name == "all"), *terms or [self.shadow(0)])
-        if name == "mm":
-            terms = [part for k in range(len(args[1])) for part in (shadows[0][:, k, None], shadows[1][k])]
-            return each(" + ".join(f"{{{at}}} * {{{at + 1}}}" for at in range(0, len(terms), 2)), *terms)
-        if name == "take" or (name == "index" and len(args[1]) == 1 and args[1][0].dtype == torch.int64):
-            table, index = (shadows[0].flatten(), shadows[1]) if name == "take" else (shadows[0], shadows[1][0])
-            index = index.view(*index.shape, *[1] * (table.dim() - 1))
-            return each(f"({', '.join(slots(len(table)))},)[{{{len(table)}}}]", *table, index)
-        raise Untraceable("it branches on a tensor's value" if name == "_local_scalar_dense" else f"it uses {func}")
+    def _rows(self, shadow: Tensor) -> list[list[Value]]:
+        return [self._values(row) for row in (shadow.flatten(0, -2) if shadow.dim() > 1 else [shadow])]
 
+    def _reduced(self, name: str, shadow: Tensor, named: dict[str, Any], result: Tensor) -> list[Any]:
+        axes = [axis % shadow.dim() for axis in tree_leaves(named.get("dim")) if axis is not None]
+        if not axes:
+            self.refuse(f"it takes {name} over the whole batch")
+        moved = shadow.movedim(axes, list(range(-len(axes), 0))).flatten(-len(axes))
+        if not moved.shape[-1]:
+            return [self.graph.literal(name in ("all", "prod"))] * result.numel()
+        return [REDUCTIONS[name](row, *([named["ord"]] if "ord" in named else [])) for row in self._rows(moved)]
 
-def trace(function: Callable[..., Any], inputs: Sequence[Tensor]) -> tuple[str, list[float], Any]:
-    """The source of `loop(constants, *inputs)`, which returns a tuple of the function's output arrays; the
-    constants; and the function's result for one row, as a pattern.
-    """
+    def _indexed(self, name: str, args: Any, shadows: Any, result: Tensor) -> list[Value]:
+        """Each is put as `table[..., index]`, where the two have the result's shape but for the table's last axis."""
+        table = shadows[0]
+        if name in ("index_select", "gather"):
+            axis, index = shadows[1] % table.dim(), shadows[2]
+            if name == "index_select":
+                index = index.view([-1 if at == axis else 1 for at in range(table.dim())])
+            elif any(table.shape[at] != index.shape[at] for at in range(table.dim()) if at != axis):
+                self.refuse("it gathers from part of a tensor")
+            return self._looked_up(table.movedim(axis, -1).unsqueeze(axis), [index], result, wraps=False)
+        if name == "take":
+            return self._looked_up(table.flatten(), [shadows[1]], result, wraps=True)
+        if all(each is None or self._is_constant(each) for each in shadows[1]):
+            return self._values(torch.ops.aten.index(table, args[1]))
+        axes = [at for at, each in enumerate(args[1]) if each is not None]
+        if any(args[1][at].dtype == torch.bool for at in axes) or axes != list(range(axes[0], axes[-1] + 1)):
+            self.refuse("it picks entries by a mask")
+        indices, after = torch.broadcast_tensors(*(shadows[1][at] for at in axes)), table.dim() - 1 - axes[-1]
+        table = table.movedim(axes, list(range(-len(axes), 0)))
+        table = table.reshape(*table.shape[: axes[0]], *[1] * indices[0].dim(), *table.shape[axes[0] :])
+        return self._looked_up(
+            table, [index.reshape((*index.shape, *[1] * after)) for index in indices], result, wraps=True
+        )
 
-    def entries(tensor: Tensor) -> list[str]:
-        return [", ".join(["row", *map(str, at)]) for at in torch.ones(tensor.shape[1:]).nonzero().tolist()]
-
-    tracer, names = Tracer(), [f"in{index}" for index in range(len(inputs))]
-    with torch.inference_mode(False), torch.no_grad():
-        rows = [tensor[:1].clone() for tensor in inputs]
-        for name, row in zip(names, rows, strict=True):
-            tracer.bind(row, [tracer.number(f"{name}[{at}]", row.dtype) for at in entries(row)])
-        with _NoReading(), tracer:
-            pattern = function(*rows)
-        outputs = {f"out{index}": part for index, part in enumerate(tree_leaves(pattern)) if part is not None}
-        stores = [
-            f"        {name}[{at}] = v{number}"
-            for name, output in outputs.items()
-            for at, number in zip(entries(output), tracer.shadow(output).flatten().tolist(), strict=True)
-        ]
-    lines = [
-        f"def loop(constants, {', '.join(names)}):",
-        *(
-            f"    {name} = np.empty((len(in0),) + {tuple(out.shape[1:])}, {_TYPES[out.dtype]})"
-            for name, out in outputs.items()
-        ),
-        "    for row in range(len(in0)):",
-        *(f"        v{number} = {expression}" for expression, number in tracer.numbers.items()),
-        *stores,
-        f"    return ({''.join(f'{name}, ' for name in outputs)})",
-    ]
-    return "\n".join(lines) + "\n", tracer.constants, pattern
+    def _looked_up(self, table: Tensor, indices: Sequence[Tensor], result: Tensor, wraps: bool) -> list[Value]:
+        sizes, found = table.shape[-len(indices) :], []
+        tables = self._rows(table.flatten(-len(indices)).expand(*result.shape, -1))
+        for entries, *positions in zip(tables, *(self._column(index, result) for index in indices), strict=True):
+            for position, size in zip(positions, sizes, strict=True):
+                stride = len(entries) // size
+                entries = [looked_up(entries[at::stride], position, wraps) for at in range(stride)]
+            found.append(entries[0])
+        return found

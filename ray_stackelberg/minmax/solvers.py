@@ -66,6 +66,11 @@ class _Descent:
         self.multipliers = torch.zeros_like(problem.sample(self.x, self.y)[1].detach())
         self.averages = [point.double().clone() for point in (self.x, self.y, self.multipliers)]
         self.weight, self.evaluations = 0.0, 0
+        with seeded(options.seed - 1), torch.no_grad():
+            first, *others = (problem.sample(self.x, self.y)[1] for _ in range(4))
+        self.noisy = torch.stack(others).ne(first).any(dim=0)
+        #: The last sample of g, and its mean over the recent ones.
+        self.last_slack = self.mean_slack = torch.zeros_like(first)
         self.rates = self._initial_rates()
 
     def gradients(self, penalty: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -75,11 +80,20 @@ class _Descent:
         with torch.enable_grad():
             value, slack = self.problem.sample(x, y)
             term = augmented_term(slack, self.multipliers, penalty) if penalty else (self.multipliers * slack).sum()
+            if penalty and self.noisy.any():
+                term = (self._pressure(penalty) * slack).sum()
             lagrangian = value + term
         if not lagrangian.requires_grad:
             raise InputError("No gradient reaches x or y. Write the objective in torch, without .item() or numpy.")
         by_x, by_y = torch.autograd.grad(lagrangian, (x, y), materialize_grads=True)
         return by_x, by_y, slack.detach()
+
+    def _pressure(self, penalty: float) -> Tensor:
+        """The weight of ∇g where g is noisy. The penalty's own, `max(0, λ - ρg)`, has the wrong mean there, and is
+        correlated with ∇g. So the mean of g says whether a constraint binds, and the sample before says how hard.
+        """
+        binds = self.multipliers > penalty * self.mean_slack
+        return self.multipliers - penalty * self.last_slack * binds
 
     def _initial_rates(self) -> tuple[float, float, float]:
         """Defaults are 1 / (2 · curvature), read from how the gradient changes across each set."""
@@ -115,6 +129,7 @@ class _Descent:
         self.y = self.problem.follower_set.project(self.y + self._decayed(self.rates[1], iteration) * by_y)
         moved = self.multipliers - self._decayed(self.rates[2], iteration) * slack
         self.multipliers = moved.clamp(0, self.options.multiplier_max)
+        self.last_slack, self.mean_slack = slack, self.mean_slack.lerp(slack, 0.3 / (1 + iteration) ** 0.7)
 
     def step_leader(self, by_x: Tensor, iteration: int) -> None:
         rate, options = self.leader_rate(iteration), self.options

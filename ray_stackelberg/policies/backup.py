@@ -117,7 +117,7 @@ def leader_options(game: Game, state: Tensor, tried: Tensor | None = None) -> Op
     if not space.choices:
         assert tried is not None
         return Options(tried, playable(None, rows, tried.shape[1], state.device))
-    every = space.spanning(0).to(state.device)
+    every = space.at(torch.arange(space.choices, device=state.device))
     return Options(
         every.expand(rows, *every.shape), playable(game.leader_mask(state), rows, space.choices, state.device)
     )
@@ -129,7 +129,10 @@ def follower_options(
     """All listed actions under their mask, or `tried` as `projection` moves them."""
     space, rows = game.follower_actions, state.shape[0]
     if space.choices:
-        every, mask = space.spanning(0).to(state.device), game.follower_mask(state, leader_action)
+        every, mask = (
+            space.at(torch.arange(space.choices, device=state.device)),
+            game.follower_mask(state, leader_action),
+        )
         return Options(every.expand(rows, *every.shape), playable(mask, rows, space.choices, state.device))
     assert tried is not None
     count = tried.shape[1]

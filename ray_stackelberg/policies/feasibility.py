@@ -6,13 +6,17 @@ in the action's own units, and each constraint is weighed by its own slope, so n
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..game import Game
+from ..kernels.compiling import compiles, fused
+from ..kernels.tracing import active_tracer
 from ..spaces import ActionSpace
+from ..spaces.base import beside
 
 #: For each Newton step: how far past the boundary it aims, as a length and as a share of the step. Going well
 #: past is what ends the zigzag between two constraints.
@@ -27,7 +31,7 @@ AIMS = [
     (1e-3, 0.9),
     (0.0, 0.0),
 ]
-PROBE = 2e-2
+PROBE, QUICK_STEPS = 2e-2, 3
 #: An action that lands deeper than this inside the set is taken back to the edge.
 DEPTH = 1e-3
 ANCHORS, SECTIONS, NARROWINGS = 256, 16, 4
@@ -54,10 +58,10 @@ Parts = TypeVar("Parts", bound=tuple)
 
 
 def redo(rows: Tensor, kept: Parts, function: Callable[..., Parts], *inputs: Tensor) -> Parts:
-    """`kept`, with `function(*inputs)` in the chosen rows. An export or an accelerator cannot pick rows, so there
-    all are computed.
+    """`kept`, with `function(*inputs)` in the chosen rows. A trace, an export or an accelerator cannot pick
+    rows, so there all are computed.
     """
-    if torch.compiler.is_compiling() or not rows.is_cpu:
+    if torch.compiler.is_compiling() or active_tracer() or not rows.is_cpu:
         pairs = zip(function(*inputs), kept, strict=True)
         return type(kept)(*(_where(rows, new, old) for new, old in pairs))
     index = rows.nonzero().squeeze(1)
@@ -100,11 +104,35 @@ class Projection:
 
     @torch.no_grad()
     def __call__(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
+        if self._loops is None or active_tracer():
+            return self._project(state, leader_action, action)
+        moved, unsettled = self._loops["quickly"](state, leader_action, action)
+        return redo(unsettled, Projected(moved, ~unsettled), self._project, state, leader_action, action)
+
+    @cached_property
+    def _loops(self) -> dict[object, Callable[..., Any]] | None:
+        """Its parts as compiled loops, in a game that runs as such."""
+        if not compiles(self.game) or not self.space.units.scale.is_cpu:
+            return None
+        steps = {attempt: partial(self._step, attempt) for attempt in range(len(AIMS))}
+        parts: dict[object, Callable[..., Any]] = {"quickly": self.quickly, "narrow": self._narrow, **steps}  # type: ignore[dict-item]
+        return {key: fused(self.game, function) for key, function in parts.items()}
+
+    def _project(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
         slack = self._slack(state, leader_action, action)
         feasible = _holds(slack)
         if not slack.shape[1]:
             return Projected(action, feasible)
         return redo(~feasible, Projected(action, feasible), self._mend, state, leader_action, action, slack)
+
+    def quickly(self, state: Tensor, leader_action: Tensor, wish: Tensor) -> tuple[Tensor, Tensor]:
+        """The action after the first Newton steps, which are enough for most rows; and bool `[batch]`, the others."""
+        slack = self._slack(state, leader_action, wish)
+        found = _Found(wish, _holds(slack), wish, torch.zeros_like(_holds(slack)))
+        for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
+            stepped, slack, _ = self._step(attempt, state, leader_action, found.action, slack)
+            found = _Found._make(_where(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
+        return found.action, ~found.feasible | found.deep
 
     def _slack(self, state: Tensor, first: Tensor, action: Tensor) -> Tensor:
         return self.game.constraint(state, first, action)
@@ -122,8 +150,18 @@ class Projection:
         return redo(found.deep & found.feasible, kept, self._edge, state, first, found.outside, found.action)
 
     def _newton(self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor) -> _Found:
+        step = self._loops[attempt] if self._loops else partial(self._step, attempt)
+        found, after, again = step(state, first, action, slack)
+        if attempt + 1 == len(AIMS):
+            return found
+        return redo(again, found, partial(self._newton, attempt + 1), state, first, found.action, after)
+
+    def _step(
+        self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor
+    ) -> tuple[_Found, Tensor, Tensor]:
+        """Where one Newton step lands, g there, and whether another may help."""
         space, (margin, overshoot) = self.space, AIMS[attempt]
-        centre, scale, low, high = (part.to(action) for part in (*space.units, *space.box()))
+        centre, scale, low, high = (beside(part, action) for part in (*space.units, *space.box()))
         # Probes go toward the middle of the set, since g may be undefined outside it.
         reach = torch.where(action > centre, -PROBE, PROBE) / (1 + attempt)
         probes = action[:, None] + (reach * scale)[:, None] * torch.eye(space.outputs, device=action.device)
@@ -141,17 +179,16 @@ class Projection:
         after = self._slack(state, first, moved)
         landed = after if after.shape[1] == 1 else after.gather(1, worst)
         found = _Found(moved, _holds(after), action, (landed > DEPTH * length).squeeze(1))
-        if attempt + 1 == len(AIMS):
-            return found
-        again = ~found.feasible & (step != 0).any(dim=1)
-        return redo(again, found, lambda *rows: self._newton(attempt + 1, *rows), state, first, moved, after)
+        return found, after, ~found.feasible & (step != 0).any(dim=1)
 
     def _anchor(self, state: Tensor, first: Tensor, wish: Tensor, last: Tensor) -> _Found:
         if not torch.compiler.is_compiling() and len(state) > ROWS_AT_ONCE:
             shares = zip(*(part.split(ROWS_AT_ONCE) for part in (state, first, wish, last)), strict=True)
             return _Found(*map(torch.cat, zip(*(self._anchor(*share) for share in shares), strict=True)))
         space, scale = self.space, self.space.units.scale.to(wish).clamp(min=1e-30)
-        fixed = space.spanning(ANCHORS * min(space.outputs, 4)).to(wish)
+        # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
+        middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(wish)
+        fixed = torch.cat([middles, space.spanning(ANCHORS * min(space.outputs, 4)).to(wish)])
         # An open-ended set may be feasible only far from its usual place.
         steps = torch.cat([torch.eye(space.outputs), -torch.eye(space.outputs)]).to(wish) * scale
         far = torch.cat([steps * 2.0**power for power in range(-10, 0 if space.is_bounded else 21, 2)])
@@ -164,14 +201,17 @@ class Projection:
 
     def _edge(self, state: Tensor, first: Tensor, outside: Tensor, inside: Tensor) -> Projected:
         """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""
-        shares = torch.arange(1, SECTIONS, device=state.device)[:, None] / SECTIONS
         for _ in range(NARROWINGS):
-            between = outside[:, None] + shares * (inside - outside)[:, None]
-            holds = (self._slacks(state, first, between) >= 0).all(dim=2)
-            failing = (holds.int().cumsum(dim=1) == 0).sum(dim=1)
-            line = torch.cat([outside[:, None], between, inside[:, None]], dim=1)
-            outside, inside = picked(line, failing), picked(line, failing + 1)
-        return Projected(inside, torch.ones_like(failing, dtype=torch.bool))
+            outside, inside = (self._loops["narrow"] if self._loops else self._narrow)(state, first, outside, inside)
+        return Projected(inside, torch.ones_like(inside[:, 0], dtype=torch.bool))
+
+    def _narrow(self, state: Tensor, first: Tensor, outside: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+        shares = torch.arange(1, SECTIONS, device=state.device)[:, None] / SECTIONS
+        between = outside[:, None] + shares * (inside - outside)[:, None]
+        holds = (self._slacks(state, first, between) >= 0).all(dim=2)
+        failing = (holds.int().cumsum(dim=1) == 0).sum(dim=1)
+        line = torch.cat([outside[:, None], between, inside[:, None]], dim=1)
+        return picked(line, failing), picked(line, failing + 1)
 
 
 def _holds(slack: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..spaces import Units
+from ..spaces.base import beside
 
 #: Rounds count from 0: one number for the whole batch, or int64 `[batch]`.
 Round = int | Tensor
@@ -40,7 +41,7 @@ class Clock(InputTransform):
         self.gains = gains
 
     def __call__(self, values: Tensor, round: Round) -> Tensor:
-        table, last = self.table.to(values), len(self.table) - 1
+        table, last = beside(self.table, values), len(self.table) - 1
         if isinstance(round, Tensor):
             clock = table.index_select(0, round.clamp(0, last))
         else:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..kernels.tracing import active_tracer
 from .approximator import Approximator, Function, Trace
 
 
@@ -70,9 +71,11 @@ class Network(Approximator):
         return self
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.trace(inputs, keep=False).output
+        return self.trace(inputs, keep=False).output if active_tracer() is None else self.in_torch(inputs)
 
     def in_torch(self, inputs: Tensor) -> Tensor:
+        if (tracer := active_tracer()) is not None:
+            return tracer.cut(self, inputs) if tracer.cut else tracer.refuse("it holds a network")
         return apply_layers(self.layers, inputs)
 
     def differentiable(self) -> tuple[Function, list[Tensor]]:

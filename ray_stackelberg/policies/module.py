@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
+from ..kernels.tracing import active_tracer
 from .approximator import Approximator, Function, Trace
 
 #: Called with the widths of the input and the output.
@@ -41,6 +42,8 @@ class UserModule(Approximator):
         return torch.func.functional_call(vars(self)["module"], fixed, (inputs,))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        if (tracer := active_tracer()) is not None:
+            tracer.refuse("it holds a network of the user's own")
         return self._call(self._parts(), inputs)
 
     def differentiable(self) -> tuple[Function, list[Tensor]]:

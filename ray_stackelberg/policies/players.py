@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..errors import InputError, nearest
 from ..game import Game, Role, actions_of
+from ..kernels.tracing import active_tracer
 from ..spaces import ActionSpace
 from .approximator import Approximator, Function
 from .feasibility import Projection
@@ -144,6 +145,27 @@ class RandomPlayer(Player):
         )
 
 
+class TremblingPlayer(Player):
+    """A player of listed actions who, with probability `chance`, moves at random instead."""
+
+    stochastic = True
+
+    def __init__(self, player: Player, chance: float) -> None:
+        super().__init__(player.game, player.role)
+        self.player, self.chance = player, chance
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        assert noise is not None
+        # One uniform number decides whether it slips, and stretched back to [0, 1) then draws the action.
+        slips, space = noise < self.chance, self.space
+        noise = (
+            (noise / self.chance).where(slips, (noise - self.chance) / max(1 - self.chance, 1e-9)).clamp(max=1 - 1e-7)
+        )
+        move = self.player.move(state, leader_action, noise, round)
+        some = space.act(state.new_zeros(len(state), space.outputs), move.mask, noise, 1.0)
+        return move._replace(action=space.at(space.index(some).where(slips, space.index(move.action))))
+
+
 class ScriptedPlayer(Player):
     def __init__(self, game: Game, role: Role, script: Callable[..., Tensor]) -> None:
         super().__init__(game, role)
@@ -169,8 +191,11 @@ class FeasiblePlayer(Player):
         assert leader_action is not None
         move = self.player.move(state, leader_action, noise, round)
         wish = move.action
-        action = self.projection(state.detach(), leader_action.detach(), wish.detach()).action
-        return move._replace(action=action + (wish - wish.detach()) if wish.requires_grad else action, wish=wish)
+        given, tracer = (state.detach(), leader_action.detach(), wish.detach()), active_tracer()
+        action = tracer.cut(self.projection, *given) if tracer and tracer.cut else self.projection(*given).action
+        return move._replace(
+            action=action + (wish - wish.detach()) if wish.requires_grad or tracer else action, wish=wish
+        )
 
 
 def kept_feasible(player: Player) -> Player:

@@ -22,6 +22,8 @@ class Statistics:
         self.observations = {role: Units(next(parts), next(parts)) for role in ROLES}
         self.actions = {role: Units(next(parts), next(parts)) for role in ROLES}
         self.slack, self.reward, self.value, self.baseline = parts
+        #: What training never changes.
+        self.fixed = vector[: -1 - len(self.baseline)]
 
     @staticmethod
     def layout(game: Game, observed: Mapping[Role, int], constraints: int) -> list[int]:

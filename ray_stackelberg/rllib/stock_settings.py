@@ -10,7 +10,8 @@ _OBEYED = frozenset({
     "restart_failed_env_runners", "ignore_env_runner_failures", "max_num_env_runner_restarts",
     "delay_between_env_runner_restarts_s", "env_runner_health_probe_timeout_s", "env_runner_restore_timeout_s",
     "validate_env_runners_after_construction", "min_time_s_per_iteration", "stats_cls_lookup",
-    "extra_python_environs_for_driver", "extra_python_environs_for_worker", "_is_frozen", "_is_atari", "simple_optimizer",
+    "extra_python_environs_for_driver", "extra_python_environs_for_worker", "_is_frozen",
+    "_is_atari", "simple_optimizer",
 })  # fmt: skip
 #: By a part of RLlib's name for a setting.
 _EQUIVALENTS = {

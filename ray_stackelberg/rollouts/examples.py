@@ -1,13 +1,15 @@
 """Varied rows from random play, on which a game's methods are traced and checked."""
 
 import copy
+import warnings
 from functools import cache
 
 import torch
 from torch import Tensor
 
 from ..game import Game
-from ..kernels.compiling import Examples, WatchedTrace, trace_game
+from ..kernels.compiling import Examples, WatchedTrace, compiles, methods_of, obstacles, trace_game
+from ..kernels.purity import Impure, values_read
 from ..policies.players import RandomPlayer
 from .draws import draw, generator_for
 from .play import play
@@ -31,7 +33,14 @@ def random_rows(game: Game, count: int = ROWS) -> tuple[Tensor, Tensor, Tensor, 
 def examples_of(game: Game) -> Examples:
     plain = copy.copy(game)
     rows = cache(lambda: random_rows(plain))
-    arguments = {"observe_leader": 1, "leader_mask": 1, "observe_follower": 2, "follower_mask": 2, "step": 4}
+    arguments = {
+        "observe_leader": 1,
+        "leader_mask": 1,
+        "observe_follower": 2,
+        "follower_mask": 2,
+        "constraint": 3,
+        "step": 4,
+    }
     return lambda method: rows()[: arguments[method]]
 
 
@@ -41,3 +50,24 @@ def trace_if_declared(game: Game) -> None:
 
 def watched_trace(game: Game) -> WatchedTrace | None:
     return WatchedTrace.of(game, examples_of(game))
+
+
+def fastest(game: Game) -> Game:
+    """The game as compiled loops where that is sound, for work during which nothing changes it."""
+    trace_if_declared(game)
+    watched = watched_trace(game)
+    return watched.game if watched else game
+
+
+def what_stops_compiling(game: Game) -> list[str]:
+    with warnings.catch_warnings(action="ignore"):
+        traced = fastest(game)
+        if (found := obstacles(traced)) or compiles(traced):
+            return found
+    if "step" in vars(game):
+        return ["it writes into its arguments, draws chance of its own or opens files as it plays"]
+    try:
+        values_read(game, methods_of(game))
+    except Impure as error:
+        return [f"{error}. If that has no side effect and never changes, set `traceable = True` on the class"]
+    return ["it sets `traceable = False`"]

@@ -50,5 +50,5 @@ def _play(game: Game, leader: Player, follower: Player, draws: Draws, first_roun
         state = after
 
     rollout = joined(played)
-    rounds = torch.repeat_interleave(torch.tensor([len(row.game) for row in played])).to(device)
+    rounds = torch.cat([torch.full_like(row.game, index) for index, row in enumerate(played)])
     return rollout._replace(round=rounds, outcome=rollout.outcome.long(), live=rollout.live.to(rollout.reward.dtype))

@@ -67,4 +67,5 @@ def settle(game: Game, settings: Settings, assets: Folder) -> Choice:
         for name in fresh
         if name.endswith(("critic", "multiplier"))
     ]
-    return choice._replace(notes=choice.notes + notes)
+    chosen = [key for key in Settings.model_fields if given.get(key, "auto") == "auto"]
+    return choice._replace(chosen=chosen, notes=choice.notes + notes)

@@ -1,5 +1,6 @@
 """The protocol of an action space."""
 
+import weakref
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -141,3 +142,17 @@ class ActionSpace(ABC):
     def as_in_format_1(self) -> "ActionSpace":
         """The set that runs of that format were trained on."""
         return self
+
+
+_copies: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
+
+
+def beside(constant: Tensor, like: Tensor) -> Tensor:
+    """`constant.to(like)`. A copy on an accelerator is kept while the constant lives, so that no round makes one."""
+    if constant.device == like.device:
+        return constant.to(like.dtype) if constant.is_floating_point() else constant
+    if (key := (id(constant), like.device, like.dtype)) not in _copies:
+        with torch.inference_mode(False):
+            _copies[key] = constant.to(like.device, like.dtype if constant.is_floating_point() else None)
+        weakref.finalize(constant, _copies.pop, key, None)
+    return _copies[key]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .base import ActionSpace, Draw, Units
+from .base import ActionSpace, Draw, Units, beside
 
 # Gymnasium and others write "no bound" as the largest float32, or half of it.
 NO_BOUND = 1e37
@@ -98,18 +98,20 @@ class Continuous(ActionSpace):
         """Map a network's output into the set. Unlike a clip, tanh and softplus leave a gradient at the bounds."""
         if self.bounds is None and not self._measured:
             return self.project(raw)
-        centre, scale = (part.to(raw) for part in self._units)
+        centre, scale = (beside(part, raw) for part in self._units)
         if self.bounds is not None and self.is_bounded:
             raw = raw.tanh()
         elif self.bounds is not None:
-            side = self._side.to(raw)
+            side = beside(self._side, raw)
             one_sided = side * (torch.nn.functional.softplus(side * raw + 0.5) - 1)
-            raw = raw.tanh().where(torch.from_numpy(self._closed).to(raw.device), one_sided.where(side != 0, raw))
+            raw = raw.tanh().where(
+                beside(self._low, raw).isfinite() & beside(self._high, raw).isfinite(), one_sided.where(side != 0, raw)
+            )
         action = centre + scale * raw
         return action if self.radius is None and self.is_bounded else self.project(action)
 
     def direct(self, output: Tensor) -> Tensor:
-        centre, scale = (part.to(output) for part in self._units)
+        centre, scale = (beside(part, output) for part in self._units)
         return self.project(torch.addcmul(centre, scale, output))
 
     def project(self, action: Tensor) -> Tensor:
@@ -118,7 +120,7 @@ class Continuous(ActionSpace):
             if self.radius is None:
                 return action
             return action * (self.radius / action.norm(dim=-1, keepdim=True).clamp(min=self.radius))
-        low, high = self._low.to(action), self._high.to(action)
+        low, high = beside(self._low, action), beside(self._high, action)
         action = action.clamp(low, high)
         if self.radius is None:
             return action
@@ -160,7 +162,7 @@ class Continuous(ActionSpace):
 
     def _reach(self, like: Tensor) -> Tensor:
         """How many units the cube's faces stand for: the bounds, or well beyond the usual size."""
-        return torch.from_numpy(np.where(self._closed, 1, 3)).to(like)
+        return (3 - 2 * (beside(self._low, like).isfinite() & beside(self._high, like).isfinite())).to(like.dtype)
 
     def spanning(self, count: int) -> Tensor:
         places = cube(self.size, count).to(self._units.scale)
@@ -168,7 +170,7 @@ class Continuous(ActionSpace):
 
     def place(self, action: Tensor) -> Tensor:
         """The output for which `direct` gives this action."""
-        centre, scale = (part.to(action) for part in self._units)
+        centre, scale = (beside(part, action) for part in self._units)
         return (action - centre) / scale.clamp(min=1e-30)
 
     def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ class Listed(ActionSpace):
         return self.at(torch.arange(self.choices))
 
     def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:
-        every = self.spanning(0).to(own.device)
+        every = self.at(torch.arange(self.choices, device=own.device))
         return every.expand(own.shape[0], *every.shape)
 
     def fit(self, output: Tensor, tried: Tensor, gain: Tensor, temperature: float) -> Tensor:

@@ -86,7 +86,11 @@ def prepare(
         if earlier is not None and name == "statistics" and earlier.shape != network.weights.shape:
             shared = len(network.weights) - game.horizon - 1  # Only the baseline depends on the horizon.
             network.weights.data[:shared] = earlier[:shared]
-        elif earlier is not None and earlier.shape == network.weights.shape and name != "walkers":
+        elif (
+            earlier is not None
+            and earlier.shape == network.weights.shape
+            and (name == "statistics" or type(network) is not Vector)
+        ):
             network.weights.data.copy_(earlier)
 
 

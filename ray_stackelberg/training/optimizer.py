@@ -5,6 +5,9 @@ on its first step. A test holds the two equal.
 """
 
 import math
+from functools import cache
+from importlib import import_module
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +18,11 @@ from .soap import REFRESH, Rotation
 EPSILON = 1e-8
 
 
+@cache
+def _adam_step() -> Any:
+    return import_module("..kernels.adam", __package__).adam_step
+
+
 class Optimizer:
     def __init__(self, weights: Tensor, settings: Settings, sizes: tuple[int, ...] = ()) -> None:
         """`sizes` are the layers of a network of our own. SOAP is plain Adam for any other."""
@@ -22,9 +30,7 @@ class Optimizer:
         self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
         self.steps = 0
         self.rotation = Rotation(sizes, weights) if settings.optimizer == "soap" and Rotation.suits(sizes) else None
-        # A network this small would spend longer waiting for numba to load than it could save.
-        fused = weights.is_cpu and len(weights) > 1000
-        self.arrays = [each.numpy() for each in (weights, self.mean, self.square)] if fused else None
+        self.arrays = [each.numpy() for each in (weights, self.mean, self.square)] if weights.is_cpu else None
 
     def descend(self, gradient: Tensor, rate: float) -> None:
         kind, beta1, beta2 = self.settings.optimizer, self.settings.beta1, self.settings.beta2
@@ -49,10 +55,8 @@ class Optimizer:
             if self.steps % REFRESH == 1:
                 self.rotation.refresh(self.mean, self.square)
         elif self.arrays is not None:
-            from ..kernels.adam import adam_step
-
             weights, mean, square = self.arrays
-            adam_step(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)
+            _adam_step()(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)
         else:
             self.mean.lerp_(gradient, 1 - beta1)
             self.square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)

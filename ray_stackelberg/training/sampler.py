@@ -8,6 +8,7 @@ from ..game import Game
 from ..kernels.compiling import compiled_game
 from ..rollouts.chance import keyed_chance
 from ..rollouts.examples import trace_if_declared, watched_trace
+from .devices import on_device
 from .model import Pair
 
 
@@ -17,15 +18,22 @@ class Sampler:
         if pair.settings.compile and pair.game.has_model:
             pair = replace(pair, game=compiled_game(pair.game))
         self.pair, self.seed, self.kind = pair, seed, estimator_for(pair.settings)
-        self.watched = watched_trace(pair.game) if self.kind.traces else None
-        self._play_in(self.watched.game if self.watched else pair.game)
+        self.watched = watched_trace(pair.game) if pair.device.type == "cpu" else None
+        self._play_in(self.watched.game if self.watched else on_device(pair.game, pair.device))
 
     def _play_in(self, game: Game) -> None:
         self.game, self.estimator = game, self.kind(replace(self.pair, game=game), self.seed)
+        self.units = self._fixed_units()
+
+    def _fixed_units(self) -> list[float]:
+        statistics = self.pair.statistics
+        return statistics.fixed.tolist() if statistics is not None and statistics.fixed.is_cpu else []
 
     def sample(self, step: GradientStep, share: Share = (0, 1)) -> Sample:
         if self.watched and not self.watched.refresh():
             self.watched = None
             self._play_in(self.pair.game)
+        if self._fixed_units() != self.units:  # Compiled loops hold them, and a restored checkpoint may have others.
+            self._play_in(self.game)
         with keyed_chance(self.game, self.seed, step.iteration, step.inner, share):
             return self.estimator.sample(step, share)

@@ -26,6 +26,8 @@ class Rotation:
         ]
         for basis in parts[1::2]:
             basis.diagonal().fill_(1)
+        self.turned = torch.zeros_like(like)
+        self.views: dict[int, list[Tensor]] = {}
         self.layers = [parts[at : at + 4] for at in range(0, len(parts), 4)]
 
     @staticmethod
@@ -35,6 +37,11 @@ class Rotation:
     def blocks(self, flat: Tensor) -> list[Tensor]:
         pieces = flat.split([rows * columns for rows, columns in self.shapes])
         return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+
+    def _kept_blocks(self, flat: Tensor) -> list[Tensor]:
+        if id(flat) not in self.views:
+            self.views[id(flat)] = self.blocks(flat)
+        return self.views[id(flat)]
 
     def step(
         self,
@@ -47,15 +54,16 @@ class Rotation:
         epsilon: float,
     ) -> None:
         """`mean` and `square` are Adam's moments, in the eigenbasis."""
-        for (left, u, right, v), w, g, m, s in zip(
-            self.layers, *map(self.blocks, (weights, gradient, mean, square)), strict=True
-        ):
+        turned, layers = self._kept_blocks(self.turned), self.layers
+        for (left, u, right, v), g, out in zip(layers, self.blocks(gradient), turned, strict=True):
             left.addmm_(g, g.t(), beta=betas[1], alpha=1 - betas[1])
             right.addmm_(g.t(), g, beta=betas[1], alpha=1 - betas[1])
-            turned = u.t() @ g @ v
-            m.lerp_(turned, 1 - betas[0])
-            s.mul_(betas[1]).addcmul_(turned, turned, value=1 - betas[1])
-            w.addmm_(u @ (m / s.sqrt().add_(epsilon)), v.t(), alpha=-rate)
+            torch.mm(u.t() @ g, v, out=out)
+        mean.lerp_(self.turned, 1 - betas[0])
+        square.mul_(betas[1]).addcmul_(self.turned, self.turned, value=1 - betas[1])
+        torch.div(mean, square.sqrt().add_(epsilon), out=self.turned)
+        for (_, u, _, v), w, direction in zip(layers, self._kept_blocks(weights), turned, strict=True):
+            w.addmm_(u @ direction, v.t(), alpha=-rate)
 
     def refresh(self, mean: Tensor, square: Tensor) -> None:
         """One step of orthogonal iteration on each basis. The moments are carried over into the new one."""

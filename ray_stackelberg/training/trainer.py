@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..config.settings import Settings
@@ -27,6 +28,12 @@ class Tally:
         self.sums: dict[str, float] = Counter()  # type: ignore[assignment]
 
     def add(self, totals: Mapping[str, Tensor | float]) -> None:
+        far = {name: value for name, value in totals.items() if isinstance(value, Tensor) and not value.is_cpu}
+        if far:  # One copy to the host for all.
+            totals = {
+                **totals,
+                **dict(zip(far, torch.stack([each.float() for each in far.values()]).tolist(), strict=True)),
+            }
         for name, value in totals.items():
             self.sums[name] += float(value)
 

@@ -21,6 +21,13 @@ from .optimizer import Optimizer
 DIAGNOSED_EVERY = 16
 
 
+def _norms(gradients: Mapping[str, Tensor]) -> dict[str, float]:
+    if all(each.is_cpu for each in gradients.values()):
+        return {name: math.sqrt(each.dot(each)) for name, each in gradients.items()}
+    norms = torch.stack([each.norm() for each in gradients.values()]).tolist()  # One copy to the host for all.
+    return dict(zip(gradients, norms, strict=True))
+
+
 class Updater:
     def __init__(self, model: Model, seed: int = 0, total: Total = lambda values: values) -> None:
         self.networks, self.settings, self.total = model.networks, model.settings, total
@@ -30,6 +37,7 @@ class Updater:
             for name, network in self.networks.items()
             if isinstance(network, Approximator) and not name.endswith("_average")
         }
+        self.averages: dict[str, Tensor] = {role: self.networks[f"{role}_average"].weights.data for role in ROLES}
         self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
 
     @torch.inference_mode()
@@ -41,12 +49,9 @@ class Updater:
         finish, figures = self.estimator.diagnose(step, columns) if diagnosed else dict, {}
         limit = self.settings.max_gradient_norm or math.inf
         for gradients in self.gradients(step, columns):
-            # One copy to the host for all of them.
-            norms = dict(
-                zip(gradients, torch.stack([each.norm() for each in gradients.values()]).tolist(), strict=True)
-            )
+            norms = _norms({name: each for name, each in gradients.items() if name in self.optimizers})
             for name, norm in norms.items():
-                if name in self.optimizers and not math.isfinite(norm):
+                if not math.isfinite(norm):
                     raise DivergedError(
                         f"The {name.replace('_', ' ')}'s gradient is not finite at outer iteration {step.iteration}. "
                         "Try smaller step sizes, or run `ray-stackelberg check` on the game."
@@ -77,7 +82,7 @@ class Updater:
         project(name, self.networks[name], settings)
         if name in ROLES:
             earlier = self.average_weights[name] if iteration >= settings.average_from else 0.0
-            average, weights = self.networks[f"{name}_average"].weights, self.networks[name].weights
+            average, weights = self.averages[name], self.optimizers[name].weights
             total = fold_into_average(average, earlier, weights, rate)
             self.average_weights[name] = total if iteration >= settings.average_from else 0.0
 

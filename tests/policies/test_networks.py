@@ -4,14 +4,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from support import flat_gradient
 
+from ray_stackelberg import Discrete
 from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.estimators.advantages import advantages, scanned_advantages, standardise
 from ray_stackelberg.kernels.mlp import choose_actions
-from ray_stackelberg.policies.mlp import Network, apply_layers
-from ray_stackelberg.policies.players import draw_actions
+from ray_stackelberg.policies.mlp import Network
+from ray_stackelberg.policies.module import UserModule
 from ray_stackelberg.rollouts.draws import generator_for
-from ray_stackelberg.rollouts.pathwise import differentiable_layers, flat_gradients
-from ray_stackelberg.rollouts.reinforce import advantages, categorical_gradient, scanned_advantages
 from ray_stackelberg.training.optimizer import Optimizer
 
 SIZES = st.lists(st.sampled_from([1, 3, 13, 63, 64, 65, 128, 150]), min_size=2, max_size=5)
@@ -25,12 +26,12 @@ def network(sizes, seed=0):
 def test_both_backward_passes_match_autograd(sizes, rows, dtype):
     net, generator = network(sizes).to(dtype), generator_for(rows)
     inputs, slope = (torch.randn(rows, size, generator=generator, dtype=dtype) for size in (sizes[0], sizes[-1]))
-    layers = differentiable_layers(net)
-    expected = apply_layers(layers, inputs)
+    function, leaves = net.differentiable()
+    expected = function(inputs)
     trace = net.trace(inputs)
     torch.testing.assert_close(trace.output, expected.detach())
     torch.testing.assert_close(net(inputs), trace.output)
-    wanted = flat_gradients((expected * slope).sum(), {"net": layers})["net"]
+    wanted = flat_gradient((expected * slope).sum(), leaves)
     torch.testing.assert_close(net.gradient(trace, slope), wanted, atol=1e-4, rtol=1e-4)
 
 
@@ -47,20 +48,45 @@ def test_draws_follow_the_masked_softmax():
     inputs, mask = torch.ones(count, 2), torch.tensor([False, True, True, False]).repeat(count, 1)
     uniform = torch.linspace(0, 1 - 1e-7, count)
     compiled = choose_actions(net.weights.numpy(), net.size_array, inputs.numpy(), mask.numpy(), uniform.numpy())
-    for actions in (torch.from_numpy(compiled), draw_actions(net(inputs), mask, uniform)):
+    for actions in (torch.from_numpy(compiled), Discrete(4).act(net(inputs), mask, uniform, 0.0)):
         assert set(actions.tolist()) == {1, 2}
         assert (actions == 1).float().mean() == pytest.approx(float(net(inputs)[0, 1:3].softmax(0)[0]), abs=1e-3)
 
 
-@pytest.mark.parametrize("sizes", [[3, 4], [3, 64, 4]])
-def test_the_policy_gradient_with_entropy_matches_autograd(sizes):
-    net, generator = network(sizes), generator_for(0)
-    inputs, gains, weights = (torch.randn(shape, generator=generator) for shape in [(9, 3), (9, 4), (9,)])
-    gains[:, 3], layers = 0, differentiable_layers(net)
-    log_policy = apply_layers(layers, inputs)[:, :3].log_softmax(dim=1)
-    objective = weights @ ((gains[:, :3] - 0.3 * log_policy.exp()) * log_policy).sum(dim=1)
-    found = categorical_gradient(net, inputs, (torch.arange(4) < 3).repeat(9, 1), gains, weights, 0.3)
-    torch.testing.assert_close(found, flat_gradients(objective, {"net": layers})["net"])
+def test_a_users_module_has_autograds_gradient_and_flat_weights():
+    def make(inputs, outputs):
+        return torch.nn.Sequential(torch.nn.Linear(inputs, 5), torch.nn.Tanh(), torch.nn.Linear(5, outputs))
+
+    net, twin = UserModule(make, "own", (3, 2), 0), make(3, 2)
+    net.weights.data.normal_(generator=generator_for(0))
+    torch.nn.utils.vector_to_parameters(net.weights.clone(), twin.parameters())
+    inputs, slope = torch.randn(7, 3, generator=generator_for(1)), torch.randn(7, 2, generator=generator_for(2))
+    wanted = flat_gradient((twin(inputs) * slope).sum(), list(twin.parameters()))
+    torch.testing.assert_close(net.gradient(net.trace(inputs), slope), wanted)
+
+
+def test_advantages_are_standardised_under_a_large_mean():
+    values = 1e4 + torch.randn(500, generator=generator_for(0))
+    found = standardise(values, torch.ones(500), lambda sums: sums)
+    assert (float(found.mean()), float(found.std())) == pytest.approx((0, 1), abs=2e-3)
+
+
+def test_soap_steps_in_the_eigenbasis_and_fits_more_closely_than_adam():
+    inputs = torch.randn(256, 4, generator=generator_for(0)) @ (torch.ones(4, 4) + 0.03 * torch.eye(4))
+    wanted, losses = inputs @ torch.tensor([[9.0], [-9.0], [4.0], [-4.0]]), {}
+    for name in ("adam", "soap"):
+        net = network([4, 16, 1])
+        optimizer = Optimizer(net.weights.data, Settings(optimizer=name), net.sizes)
+        for step in range(400):
+            trace = net.trace(inputs)
+            optimizer.descend(net.gradient(trace, trace.output - wanted), 0.02 * (1 - step / 400))
+        losses[name] = float((net(inputs) - wanted).square().mean())
+    covariance, basis = optimizer.rotation.layers[0][:2]
+    assert losses["soap"] < losses["adam"]
+    torch.testing.assert_close(basis.t() @ basis, torch.eye(5), atol=1e-4, rtol=0)
+    assert float(basis[:, 0] @ covariance @ basis[:, 0]) == pytest.approx(
+        float(torch.linalg.eigvalsh(covariance)[-1]), rel=0.05
+    )
 
 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=5), st.floats(0, 1, allow_subnormal=False))

@@ -6,6 +6,7 @@ import pytest
 from support import GAMES, ROOT
 
 from ray_stackelberg import InputError
+from ray_stackelberg.catalog.games import build_game
 from ray_stackelberg.config.files import parse_overrides, presets, read_config
 from ray_stackelberg.config.sections import Config, Resources, Sweep
 from ray_stackelberg.experiments.placement import bundles, fits
@@ -86,6 +87,12 @@ def test_arguments_split_by_ray_submit_are_joined():
         ("train budget game.name=nowhere:Game", ["nowhere"]),
         ("train budjet", ["'budjet'", "'budget'"]),
         ("train budget leader_lr", ["KEY=VALUE"]),
+        ("train budget algorithm.gradient=minmax", ["'minmax'", "'minimax'"]),
+        ("train budget algorithm.start_from=nowhere", ["start_from", "'nowhere'"]),
+        ("train budget callbacks=[os:path]", ["callbacks", "'path'"]),
+        (f"train {GAMES}", ["games.py:Class"]),
+        ("train gymnasium:Pendulm-v1", ["Pendulm"]),
+        ("sweep quickstart sweep.scheduler=pbt sweep.space.algorithm.batch_size={grid: [8, 9]}", ["pbt", "batch_size"]),
         ("sweep budget", ["no `sweep` section"]),
         (
             "sweep quickstart sweep.space.algorithm.leader_lr={grid:[1,-2]}".replace("grid:", "grid: "),
@@ -104,7 +111,7 @@ def test_bad_input_is_refused_before_anything_is_written(cli, tmp_path, argument
 
 @pytest.mark.parametrize("name", presets())
 def test_every_preset_is_valid(name):
-    config, _ = configure(name, {}, sweeping="sweep" in read_config(presets()[name]))
+    config, *_ = configure(name, {}, sweeping="sweep" in read_config(presets()[name]))
     assert config.changed({}) == config
 
 
@@ -113,6 +120,19 @@ def test_every_game_has_a_preset_and_is_listed(cli):
     assert (
         listed["games"].keys() <= listed["presets"].keys() and "chaser" in listed["games"]["reach_avoid"]["opponents"]
     )
+
+
+def test_a_choice_in_any_case_and_a_quoted_number_are_read_as_meant():
+    given = {"algorithm.leader_lr_decay": "LINEAR", "algorithm.leader_lr": "1e-2", "algorithm.batch_size": "64"}
+    config = configure("budget", {**given, "algorithm.gradient": "Reinforce", "game.params.noise": "0.5"}, False).config
+    found = config.algorithm
+    assert (found.leader_lr_decay, found.leader_lr, found.batch_size, found.gradient) == (
+        "linear",
+        0.01,
+        64,
+        "reinforce",
+    )
+    assert build_game("budget", config.game.params).noise == 0.5
 
 
 def test_every_key_is_documented():

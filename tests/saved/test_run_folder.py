@@ -1,4 +1,4 @@
-"""Reading, judging and exporting saved runs. The fixtures were written by format version 1."""
+"""Reading, judging and exporting saved runs. Each fixture was written by its own format version."""
 
 import json
 import resource
@@ -10,13 +10,13 @@ import sys
 import numpy as np
 import pytest
 import torch
-from support import FIXTURES, saved_state, summary
+from support import FIXTURES, GAMES, OWN, TRAPS, saved_run, saved_state, summary
 from tensorboardX.proto.event_pb2 import Event
 
 from ray_stackelberg import InputError, load, results
 from ray_stackelberg.errors import RunError
 from ray_stackelberg.runs.checkpoints import save_checkpoint
-from ray_stackelberg.runs.folder import FORMAT_VERSION
+from ray_stackelberg.runs.migrations import FORMAT_VERSION
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.saved.comparing import interval
 
@@ -47,6 +47,12 @@ def test_every_format_version_opens_and_plays_as_it_did(cli, version, kind):
 def test_a_released_run_resumes(cli, cluster, run):
     assert cli("resume", run, "algorithm.outer_iterations=5", "report.at_end=false").code == 0
     assert saved_state(run).outer_iterations == summary(run)["outer_iterations"] == 5
+    # What format 1's own release made of the same resume.
+    expected = json.loads((FIXTURES / "v1" / "resumed.json").read_text())
+    np.testing.assert_allclose(
+        load(run).follower(expected["states"], expected["states"]), expected["follower"], atol=1e-5
+    )
+    assert json.loads((run / "run.json").read_text())["config"]["algorithm"]["clock"] is False
 
 
 def test_load_starts_no_ray():
@@ -124,7 +130,7 @@ def test_evaluate(cli, against):
 
 def test_evaluate_prints_tables_and_names_the_nearest_opponent(cli):
     assert "lp_regret" in cli("evaluate", SWEEP, "--against", "bellman", "--games", 4).out
-    assert "a lower bound" in cli("evaluate", RUN, "--games", 4, "--steps", 4).out
+    assert "Verdict: exploitable" in cli("evaluate", RUN, "--games", 50).out
     outcome = cli("evaluate", SWEEP, "--against", "chase")
     assert outcome.code == 2 and "'chaser'" in outcome.err
     assert cli("evaluate", SWEEP, "--against", RUN).code == 2
@@ -151,3 +157,34 @@ def test_onnx_models_act_as_the_policies_do(cli, tmp_path, folder):
     (b,) = InferenceSession(tmp_path / "follower.onnx").run(None, {"state": states, "leader_action": a})
     np.testing.assert_allclose(a, policies.leader(states), atol=1e-5)
     np.testing.assert_allclose(b, policies.follower(states, a), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("source", "settings"),
+    [
+        (f"{OWN}:Fishery", {}),
+        (f"{TRAPS}:YesOrNo", {"gradient": "reinforce", "policy": f"{GAMES}:Layered"}),
+        (f"{GAMES}:Biased", {}),
+    ],
+)
+@pytest.mark.filterwarnings("error:.*search is not exported")
+def test_an_export_has_the_clock_the_search_the_projection_and_the_mix(cli, tmp_path, source, settings):
+    from onnxruntime import InferenceSession
+
+    run = saved_run(tmp_path, source, 40, follower_lr=0.05, **settings)
+    outcome, policies = cli("export", run), load(run, sample=False)
+    assert outcome.code == 0, outcome.err
+    leader, follower = (InferenceSession(run / "export" / f"{role}.onnx") for role in ("leader", "follower"))
+    game, states = policies.game, policies.game.start(5, torch.Generator().manual_seed(0)).numpy()
+    for given in ({}, {"round": np.array(game.horizon - 1)}, {"round": np.arange(5) % game.horizon}):
+        a, *mixed = leader.run(None, {"state": states, **given})
+        b, *_ = follower.run(None, {"state": states, "leader_action": a, **given})
+        np.testing.assert_allclose(a, policies.leader(states, **given), atol=1e-3)
+        np.testing.assert_allclose(b, policies.follower(states, a, **given), atol=1e-3)
+        assert (game.constraint(*map(torch.from_numpy, (states, a, b))) >= 0).all()
+    assert len(mixed) == game.simultaneous and all(0.1 < each.min() < each.max() < 0.7 for each in mixed)
+
+
+def test_a_round_out_of_range_is_refused():
+    with pytest.raises(InputError, match="0 to 19"):
+        load(RUN).leader([[0.0]], round=20)

@@ -59,7 +59,7 @@ def test_the_report_works_offline_at_500_trials(cli, large_sweep):
         assert HOSTILE in page.inner_text("#verdict") and "1 of 500 trials" in page.inner_text(".warning")
         assert page.evaluate("window.ran") is None
         assert page.locator("#trials tbody tr").count() == 500
-        assert page.locator(".chart.js-plotly-plot").count() == 4
+        assert page.locator(".chart.js-plotly-plot").count() == 6
         for first in ("0.0001", "0.05"):
             page.click("#trials th:has-text('leader_lr')")
             assert page.inner_text("#trials tbody tr td:nth-child(4)") == first
@@ -75,12 +75,13 @@ def test_the_report_works_offline_at_500_trials(cli, large_sweep):
         page.wait_for_function("document.documentElement.scrollWidth <= 380")
 
 
-def test_a_game_with_no_drawing_gets_the_rest(cli, tmp_path):
+def test_a_game_with_no_drawing_gets_its_policies_value_and_losses(cli, tmp_path):
     run = shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
     assert cli("report", run).code == 0
     with opened(run / "report.html") as page:
         assert page.locator("#board").count() == 0 and page.locator("#tournament").count() == 1
         assert "ray-stackelberg train" in page.inner_text("body")
+        assert page.locator("#fields .js-plotly-plot").count() == 4 and "feasible" in page.inner_text("#fields")
 
 
 def test_cycling_is_told_from_converging():

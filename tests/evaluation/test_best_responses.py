@@ -11,11 +11,12 @@ from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.bellman import bellman_check, commitment_value
 from ray_stackelberg.evaluation.exact import FiniteGame, exact_reply, solve
-from ray_stackelberg.evaluation.gap import Effort, GapMeter
+from ray_stackelberg.evaluation.gap import GapMeter
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
+from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.policies.backup import fixed_chance
 from ray_stackelberg.policies.lookahead import LookaheadPlayer
-from ray_stackelberg.policies.mlp import Network
-from ray_stackelberg.policies.players import ScriptedPlayer, scripted_player
+from ray_stackelberg.policies.players import RandomPlayer, ScriptedPlayer, scripted_player
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 from ray_stackelberg_envs.tic_tac_toe import TicTacToe
@@ -126,7 +127,7 @@ def test_the_budget_games_gap_and_bellman_error(error, thrift):
     trainer = trainer_for("budget", {"discount": 0.5, "horizon": 10}, batch_size=64)
     game, (best, multiplier) = trainer.game, trainer.game.equilibrium()
     players = scripted(game, lambda s: torch.full_like(s, best + error), lambda s, a: s - a - thrift)
-    gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200)).measure(players)
+    gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
     assert gap.value == pytest.approx(budget_value(best + error, 0) - budget_value(best, thrift), rel=0.1, abs=0.01)
     assert not gap.summary()["exact"]
     # One round of best play saves the leader error² and gains the follower λ·thrift.
@@ -146,7 +147,7 @@ def test_the_linear_quadratic_games_gap_and_bellman_error(poor):
 
     spread = float(evaluation_draws(game, 200, 0).start.square().mean())
     exact = cost(gain, np.linspace(-0.9, 0.9, 9999)).max() - cost(np.linspace(-1.3, 0, 9999), push).min()
-    gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200)).measure(players)
+    gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
     assert gap.value == pytest.approx(exact * spread, rel=0.1, abs=0.005)
     value = cost(gain, push)
     backup = 1 + 0.8**2 * value / (1 + value * (1 - 0.3**2))  # One step of Riccati's recursion.
@@ -161,9 +162,12 @@ def test_the_commitment_program_mixes():
 
 @pytest.mark.parametrize("game", [Tiny(), GridReachAvoid(size=4, horizon=2)])
 def test_lookahead_to_the_horizon_values_states_exactly(game):
-    critic = Network([game.observe_leader(game.finite_starts()).shape[1], 1])
-    leader, follower = (LookaheadPlayer(game, role, critic, 2, 0.0) for role in ("leader", "follower"))
-    assert float(leader.value(2)(game.finite_starts()).mean()) == pytest.approx(solve(game).value)
-    rows = play_match(game, leader, follower, evaluation_draws(game, 50, 0)).rows
-    mask = game.follower_mask(rows["state"], rows["leader_action"])
-    assert torch.equal(mask.gather(1, rows["follower_action"][:, None])[:, 0], mask.any(dim=1))
+    policies, start = {role: RandomPlayer(game, role) for role in ("leader", "follower")}, game.finite_starts()
+    leader, follower = (
+        LookaheadPlayer(game, role, lambda state, _: state[:, 0] * 0, fixed_chance(game, 2), policies, 2)
+        for role in policies
+    )
+    assert float(leader.value(2, start, torch.zeros(len(start)).long()).mean()) == pytest.approx(solve(game).value)
+    rows = play_match(game, leader, follower, evaluation_draws(game, 50, 0)).rollout
+    mask = game.follower_mask(rows.state, rows.leader.action)
+    assert torch.equal(mask.gather(1, rows.follower.action[:, None])[:, 0], mask.any(dim=1))

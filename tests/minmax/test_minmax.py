@@ -149,3 +149,19 @@ def test_fisher_prices(utility):
     # Leontief markets leave some goods free, whose prices are held to 1% of the mean price.
     tolerance = 0.01 * np.where(expected > 1e-3, expected, expected.mean())
     assert (np.abs(example["market_prices"](utility, values, budgets).numpy() - expected) <= tolerance).all()
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraint", "leader"),
+    [
+        (lambda x, y: x**2 + y + 1, lambda x, y: -x - y + 2 * torch.randn(1), 0.5),
+        (lambda x, y: x**2 + y + 1, lambda x, y: (-x - y) * (1 + torch.randn(1)), 0.5),
+        (lambda x, y: x**2 - y**2 + 1, lambda x, y: 1 - x - y + 2 * torch.randn(1), 0),
+    ],
+)
+def test_a_noisy_constraint_leaves_no_bias(objective, constraint, leader):
+    problem = Problem(
+        objective=objective, constraint=constraint, leader_set=Box([-1], [1]), follower_set=Box([-1], [1])
+    )
+    solution = nested_sgda(problem)
+    assert (float(solution.leader), float(solution.follower)) == pytest.approx((leader, -leader), abs=0.06)

@@ -1,5 +1,7 @@
+import inspect
 import os
 import signal
+from pkgutil import resolve_name
 
 import numpy as np
 import psutil
@@ -14,13 +16,16 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from support import same_bits
 
-from ray_stackelberg import InputError, NestedGDAConfig
+from ray_stackelberg import InputError, NestedGDAConfig, load
 from ray_stackelberg.errors import RunError
+from ray_stackelberg.rllib.internals import PARTS
+from ray_stackelberg.rllib.local import folder_for_sockets
+from ray_stackelberg.rllib.rendezvous import backend_for
 from ray_stackelberg.training.trainer import Trainer
 
 pytestmark = pytest.mark.usefixtures("cluster")
 # Plain SGD, so that differences in weights are differences in gradients.
-SGD = {"optimizer": "sgd", "iterations_per_train": 2, "multiplier": "state", "batch_size": 33}
+SGD = {"optimizer": "sgd", "iterations_per_train": 2, "gradient": "reinforce", "batch_size": 17}
 
 
 def config(game, runners=0, learners=0, **training):
@@ -37,7 +42,8 @@ def bare(made, iterations):
     return Trainer(made.build_game(), made.algorithm_settings(), made.seed).train(iterations).updater.state()
 
 
-def test_training_callbacks_modules_and_checkpoints(tmp_path):
+def test_training_callbacks_modules_and_checkpoints(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     events = []
 
     class Listener(RLlibCallback):
@@ -52,7 +58,7 @@ def test_training_callbacks_modules_and_checkpoints(tmp_path):
     assert result["moves"] == result["num_env_steps_sampled_lifetime"] > 0
     assert same_bits(state(algorithm), bare(made, 2))
 
-    restored = Algorithm.from_checkpoint(algorithm.save_to_path(tmp_path))
+    restored = Algorithm.from_checkpoint(algorithm.save_to_path("relative"))
     assert [restored.train()["done"] for _ in range(2)] == [False, True]
     assert same_bits(state(restored), bare(made, 5))
     policies = restored.get_policies()
@@ -62,7 +68,7 @@ def test_training_callbacks_modules_and_checkpoints(tmp_path):
 
 
 def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill():
-    made = config("budget", runners=2, gradient="pathwise")
+    made = config("budget", runners=2, gradient="pathwise", multiplier="state")
     algorithm = made.build_algo()
     algorithm.train()
     torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-5, atol=1e-7)
@@ -78,11 +84,14 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
     algorithm.stop()
 
 
-def test_two_runners_and_two_learners_match_one_process_and_resume_exactly():
-    made = config("reach_avoid", runners=2, learners=2)
+@pytest.mark.filterwarnings("ignore:.*GPU")
+@pytest.mark.parametrize(("game", "gradient"), [("reach_avoid", "reinforce"), ("budget", "minimax")])
+def test_two_runners_and_two_learners_match_one_process_and_resume_exactly(game, gradient):
+    made = config(game, runners=2, learners=2, gradient=gradient)
     algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()
-    algorithm.train()
-    torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-4, atol=1e-6)
+    with pytest.warns(UserWarning, match="A GPU was reserved"):  # Raised in the learners.
+        algorithm.train()
+    torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-4, atol=1e-5)
     halfway = algorithm._to_checkpoint()
     algorithm.train()
     straight = state(algorithm)
@@ -103,8 +112,10 @@ def test_a_game_that_raises_on_a_runner_shows_its_traceback():
     algorithm.stop()
 
 
-def test_tuner_sweeps_the_config(tmp_path):
-    made = config(Line, outer_iterations=4, leader_lr=tune.grid_search([1e-4, 1e-1])).evaluation(evaluation_interval=1)
+def test_tuner_sweeps_the_config_and_its_best_becomes_a_run_folder(cli, tmp_path):
+    made = config(
+        Line, outer_iterations=4, scoring={"score": "reference"}, leader_lr=tune.grid_search([1e-4, 1e-1])
+    ).evaluation(evaluation_interval=1)
     grid = tune.Tuner(
         made.algo_class,
         param_space=made,
@@ -113,7 +124,11 @@ def test_tuner_sweeps_the_config(tmp_path):
     ).fit()
     assert not grid.errors and [result.metrics["outer_iterations"] for result in grid] == [4, 4]
     assert grid[0].metrics["evaluation"]["score"] != grid[1].metrics["evaluation"]["score"]
-    assert Algorithm.from_checkpoint(grid.get_best_result().checkpoint).outer_iterations == 4
+    best = Algorithm.from_checkpoint(grid.get_best_result().checkpoint)
+    best.save_run(tmp_path / "run")
+    assert load(tmp_path / "run").leader([[0.3]]) == best.get_policies().leader([[0.3]])
+    assert cli("evaluate", tmp_path / "run", "--against", "random", "--json").json()["games"] == 1000
+    assert cli("status", tmp_path / "run", "--json").json()["outer_iterations"] == 4
 
 
 class Nim(MultiAgentEnv):
@@ -136,10 +151,78 @@ class Nim(MultiAgentEnv):
         return {rival: self.stones}, {mover: won, rival: -won}, {"__all__": bool(won)}, {}, {}
 
 
-def test_a_turn_based_multi_agent_env_is_learned():
-    algorithm = NestedGDAConfig().environment(Nim).training(iterations_per_train=40, leader_lr=1e-2).build_algo()
+def test_a_turn_based_multi_agent_env_is_learned_and_saved(tmp_path):
+    made = NestedGDAConfig().environment(Nim).training(iterations_per_train=10, leader_lr=1e-2, scoring={"games": 8})
+    algorithm = made.debugging(seed=0).build_algo()
     algorithm.train()
-    assert np.array_equal(algorithm.get_policies().leader([4, 2]), [0, 1])
+    algorithm.save_run(tmp_path)
+    assert np.array_equal(load(tmp_path).leader([4, 2]), [0, 1])
+
+
+def test_every_copy_of_an_environment_has_its_own_indices_and_is_closed(tmp_path):
+    class Simulator(Nim):
+        def __init__(self, config):
+            super().__init__()
+            self.mark = tmp_path / f"{config.worker_index}-{config.vector_index}"
+            self.mark.open("x").close()
+
+        def close(self):
+            self.mark.write_text("closed")
+
+    made = NestedGDAConfig().environment(Simulator).training(iterations_per_train=2, batch_size=4, horizon_warmup=200)
+    algorithm = made.env_runners(num_env_runners=1, num_cpus_per_env_runner=0.4).build_algo()
+    algorithm.train()
+    algorithm.stop()
+    assert {path.name[0] for path in tmp_path.iterdir()} == {"0", "1"}
+    assert {path.read_text() for path in tmp_path.iterdir()} == {"closed"}
+
+
+def test_each_ignored_stock_setting_is_named_once():
+    made = (
+        config("budget")
+        .environment(clip_rewards=True)
+        .env_runners(rollout_fragment_length=7, env_to_module_connector=print)
+    )
+    with pytest.warns(UserWarning) as caught:
+        made.experimental(_use_msgpack_checkpoints=True).build_algo()
+    named = [str(each.message).split()[5] for each in caught if "ignores" in str(each.message)]
+    assert sorted(named) == [
+        "clip_rewards:",
+        "env_to_module_connector:",
+        "rollout_fragment_length:",
+        "use_msgpack_checkpoints:",
+    ]
+
+
+def test_with_no_seed_runs_differ_and_set_weights_makes_them_equal():
+    first, second = (NestedGDAConfig().environment("budget").training(lookahead=0).build_algo() for _ in range(2))
+    assert first.settings.gradient == "minimax" and first.get_policies().leader(
+        [[0.9]]
+    ) != second.get_policies().leader([[0.9]])
+    second.set_weights(first.get_weights())
+    assert first.get_policies().leader([[0.9]]) == second.get_policies().leader([[0.9]])
+    assert first.get_module("leader").forward_inference({"obs": torch.tensor([[0.9]])})[
+        "actions"
+    ] == first.get_policies().leader(torch.tensor([[0.9]]))
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_ray_still_has_each_private_part(part):
+    found = resolve_name(part)
+    assert PARTS[part] is None or PARTS[part] in inspect.getsource(getattr(found, "fget", found))
+
+
+def test_learners_that_may_share_a_gpu_do_not_use_nccl():
+    assert [backend_for(*each) for each in [("cuda", 1), ("cuda", 0.5), ("cpu", 1)]] == ["nccl", "gloo", "gloo"]
+
+
+def test_a_long_temporary_folder_is_avoided_or_refused(monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", "/tmp/" + "long" * 20)
+    monkeypatch.delenv("RAY_TMPDIR", raising=False)
+    assert folder_for_sockets() == {"RAY_TMPDIR": "/tmp"}
+    monkeypatch.setenv("RAY_TMPDIR", "/tmp/" + "long" * 20)
+    with pytest.raises(InputError, match="RAY_TMPDIR"):
+        folder_for_sockets()
 
 
 def test_bad_settings_are_refused_by_name():

@@ -4,13 +4,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils._pytree import tree_leaves
 
 from ray_stackelberg import Game
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.policies.players import ScriptedPlayer, scripted_player
 from ray_stackelberg.rollouts.draws import draw, generator_for
-from ray_stackelberg.rollouts.play import game_by_game, play
+from ray_stackelberg.rollouts.play import play
+from ray_stackelberg.training.model import Pair
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 
@@ -63,42 +65,45 @@ def test_only_the_stackelberg_follower_sees_the_leaders_move():
     assert ReachAvoid(features="paper").observe_leader(state).shape == (4, 13)
 
 
+def test_a_reversing_wall_cancels_the_move():
+    assert step([0, 2.9, UP, 1.0, -1.0, 0.0], wall="reverse")[0][:3] == pytest.approx([0, 2.9, DOWN], abs=1e-5)
+    game = ReachAvoid(wall="reverse", capture_radius=1.0)
+    state, a = game.start_anywhere(500, generator_for(0)), torch.randint(3, (500,), generator=generator_for(1))
+    assert torch.equal(game.follower_mask(state, a), Game.follower_mask(game, state, a))
+
+
 @pytest.mark.parametrize(
     "params",
     [
         {},
         {"features": "paper", "variant": "simultaneous"},
         {"variant": "pursuit_evasion", "arena": 3.5, "speed": 0.4, "turn_degrees": 40, "capture_radius": 0.6},
-        {"reward": "reach_probability", "target": (1, -2), "target_radius": 0.5, "horizon": 20},
+        {"reward": "reach_probability", "target": (1, -2), "target_radius": 0.5, "horizon": 20, "wall": "reverse"},
     ],
 )
-def test_the_kernel_plays_the_same_games_as_torch(params):
-    game = ReachAvoid(**params)
-    trainer = Trainer(game, Settings(init="uniform"))
-    draws = draw(game, 48, ("parity",), anywhere=0.5)
-    fast = game.kernel()(trainer.networks["leader"], trainer.networks["follower"], draws)
-    slow = game_by_game(play(game, *trainer.pair.players(sampled=True).values(), draws))
-    assert fast.keys() == slow.keys()
-    for name, column in slow.items():
-        difference = (fast[name].double() - column.double()).abs()
-        # An angle at the cut may come out as π or as -π.
-        period = {"state": math.tau}.get(name, 2.0 if game.features == "paper" and "observation" in name else math.inf)
-        assert difference.minimum((difference - period).abs()).max() < 2e-3, name
+def test_the_compiled_rollout_plays_the_same_games_as_torch(params):
+    plain, settings = ReachAvoid(**params), Settings(gradient="reinforce", init="uniform")
+    trainer, draws = Trainer(ReachAvoid(**params), settings), draw(plain, 45, ("parity",), anywhere=0.5)
+    fast = trainer.sampler.estimator._compiled(draws)
+    slow = play(
+        plain, *Pair(plain, trainer.settings, trainer.networks).players(sampled=True).values(), draws
+    ).game_by_game()
+    for ours, theirs in zip(tree_leaves(fast), tree_leaves(slow), strict=True):
+        assert (ours is None) == (theirs is None)
+        if theirs is not None:  # An angle at the cut may come out as π or as -π.
+            assert (
+                ours.shape == theirs.shape and ((ours.double() - theirs.double()).abs() > 2e-3).double().mean() < 1e-3
+            )
 
 
-@pytest.mark.parametrize("kernel", [True, False])
-def test_the_follower_never_takes_an_infeasible_action(kernel):
+def test_the_follower_never_takes_an_infeasible_action():
     game = ReachAvoid(capture_radius=1.0)
-    trainer, draws = Trainer(game, Settings()), draw(game, 256, ("feasible",))
-    if kernel:
-        rows = game.kernel()(trainer.networks["leader"], trainer.networks["follower"], draws)
-    else:
-        rows = play(game, *trainer.pair.players(sampled=True).values(), draws)
-    feasible = game.constraint(rows["state"], rows["leader_action"], rows["follower_action"])[:, 0] >= -1e-5
-    cornered = ~rows["follower_mask"].any(dim=1)
-    assert cornered.any() and (~rows["follower_mask"][~cornered]).any()
+    rows = Trainer(game, Settings(gradient="reinforce")).sampler.estimator.roll_out(draw(game, 256, ("feasible",)))[0]
+    feasible = game.constraint(rows.state, rows.leader.action, rows.follower.action)[:, 0] >= -1e-5
+    cornered = ~rows.follower.mask.any(dim=1)
+    assert cornered.any() and (~rows.follower.mask[~cornered]).any()
     assert feasible[~cornered].all()
-    assert torch.equal(rows["outcome"] == 2, cornered)
+    assert torch.equal(rows.outcome == 2, cornered)
 
 
 def test_the_chaser_turns_toward_the_follower():

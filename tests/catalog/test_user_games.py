@@ -14,7 +14,7 @@ from support import ROOT, trainer_for
 from ray_stackelberg import Continuous, InputError, Step, views
 from ray_stackelberg.catalog.check import check_game
 from ray_stackelberg.catalog.games import build_game, built_in_games, game_files
-from ray_stackelberg.evaluation.gap import Effort
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.saved.comparing import evaluate
 from ray_stackelberg.saved.loading import Policies
 
@@ -65,12 +65,11 @@ def test_a_games_files_rebuild_it_once_the_originals_are_gone(tmp_path):
         "class Mine(Budget):\n    price = price_list.PRICE\n"
     )
     name = f"{tmp_path}/mine.py:Mine"
-    files = game_files(name)
+    files = game_files(name, {})
     for path in tmp_path.glob("*.py"):
         path.unlink()
-    del sys.modules["price_list"]
     assert files.keys() == {"mine.py", "price_list.py"}
-    assert build_game(name, {}, files).price == 7
+    assert build_game(name, {}, {name: files}).price == 7
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

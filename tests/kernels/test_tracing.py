@@ -8,8 +8,8 @@ from games import Line
 
 from ray_stackelberg import Discrete, Game, Step
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.kernels.compiling import trace_game
 from ray_stackelberg.rollouts.draws import generator_for
+from ray_stackelberg.rollouts.examples import trace_if_declared, what_stops_compiling
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
@@ -20,7 +20,7 @@ from ray_stackelberg_envs.tic_tac_toe import TicTacToe
 @pytest.mark.parametrize("game", [ReachAvoid(capture_radius=0.9), GridReachAvoid(size=4), TicTacToe()])
 def test_traced_methods_equal_the_torch_definition(game):
     plain, generator = copy.copy(game), generator_for(0)
-    trace_game(game)
+    trace_if_declared(game)
     state = game.start_anywhere(2000, generator)
     a, b = torch.randint(game.leader_actions.count, (2, 2000), generator=generator)
     calls = {"observe_leader": [state], "observe_follower": [state, a], "follower_mask": [state, a]}
@@ -33,13 +33,16 @@ def test_traced_methods_equal_the_torch_definition(game):
     ("reward", "reason"),
     [
         (lambda b: b[:, 0] if b[0, 0] > 0 else -b[:, 0], "branches"),
-        (lambda b: b.erf()[:, 0], "erf"),
+        (lambda b: b.digamma()[:, 0], r"digamma.*test_tracing.py:\d+"),
+        (lambda b: torch.tensor([row[0] for row in b.tolist()]), "tolist"),
+        (lambda b: torch.from_numpy(b.numpy()[:, 0]), "numpy"),
+        (lambda b: b[:, 0] + b.mean(), "whole batch"),
         (lambda b: b[:, 0] * len(b), "other results"),
     ],
 )
 def test_what_cannot_be_traced_warns_and_runs_in_torch(reward, reason):
     game = type("Odd", (Line,), {"traceable": True, "step": lambda _, s, a, b, n: Step(s, reward(b))})()
-    trace_game(game)
+    trace_if_declared(game)
     inputs = torch.rand(3, 9, 1, generator=generator_for(0))
     with pytest.warns(UserWarning, match=reason):
         assert torch.equal(game.step(*inputs, torch.zeros(9, 0)).reward, reward(inputs[2]))
@@ -48,7 +51,7 @@ def test_what_cannot_be_traced_warns_and_runs_in_torch(reward, reason):
 def test_gradients_and_subclasses_stay_in_torch():
     game, child = ReachAvoid(), type("Child", (ReachAvoid,), {})()
     for each in (game, child):
-        trace_game(each)
+        trace_if_declared(each)
     assert game.observe_leader(game.start(2, generator_for(0)).requires_grad_()).requires_grad
     assert "step" not in vars(child)
 
@@ -75,7 +78,9 @@ class Tug(Game):
 
 
 def trainer_of(**attributes):
-    settings = Settings(schedule="simultaneous", batch_size=8, policy="linear", critic_layers=[])
+    settings = Settings(
+        gradient="reinforce", normalize=False, schedule="simultaneous", batch_size=8, policy="linear", critic_layers=[]
+    )
     return Trainer(type("Own", (Tug,), attributes)(), settings)
 
 
@@ -100,7 +105,7 @@ def test_plain_arithmetic_is_traced_unasked_and_follows_a_changed_parameter():
     [
         lambda _, state: state[:, 0] + (torch.rand(len(state)) < 1e-9),
         lambda _, state: state[:, 0] + 0 * time.time(),
-        lambda _, state: state[:, 0].erf(),
+        lambda _, state: state[:, 0].digamma(),
     ],
 )
 def test_what_is_not_plain_arithmetic_stays_in_torch_without_a_warning(reward):
@@ -122,5 +127,11 @@ def test_side_effects_happen_once_at_every_call():
 
     for reward, calls, count in [(assigning, 0, int), (appending, [], len), (in_place, torch.zeros(()), int)]:
         trainer = trainer_of(reward=reward, calls=calls)
-        before = count(trainer.game.calls)
+        before = count(trainer.train(1).game.calls)
         assert count(trainer.train(2).game.calls) - before == 2 * Tug.horizon
+
+
+def test_what_stops_compiling_is_named():
+    assert what_stops_compiling(Tug()) == []
+    (found,) = what_stops_compiling(type("Own", (Tug,), {"reward": lambda _, state: state[:, 0].digamma()})())
+    assert found.startswith("step(): it uses aten.digamma") and "test_tracing.py:" in found

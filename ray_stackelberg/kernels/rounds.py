@@ -1,0 +1,205 @@
+"""Whole games with no Python between rounds: a game's compiled loops, with the networks between them.
+
+The loops come as addresses, so these kernels are compiled once for all games.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from .caching import kernel
+from .mlp import TILE, add_tile_gradient, choose_actions, forward, transposes
+from .products import add_product
+
+
+@intrinsic
+def _call(typing: Any, address: Any, rows: Any, arrays: Any) -> Any:
+    """Calls a `machine.Loop`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(64), data.type])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1], data])
+
+    return types.int32(types.int64, types.int64, arrays), generate
+
+
+@kernel()
+def _run(address: int, rows: int, arrays: np.ndarray) -> int:
+    return _call(address, rows, arrays)  # type: ignore[call-arg]
+
+
+@kernel()
+def play_listed(
+    loops: np.ndarray,
+    start: np.ndarray,
+    weights: tuple[np.ndarray, np.ndarray],
+    sizes: tuple[np.ndarray, np.ndarray],
+    uniform: tuple[np.ndarray, np.ndarray],
+    noise: np.ndarray,
+) -> tuple[Any, ...]:
+    """Equals `rollouts.play.play` for two networks that draw listed actions, with the rows game by game.
+
+    The loops are (state, round) -> (inputs, mask) for the leader; (state, round, a) -> (inputs, mask) for the
+    follower; and (state, a, b, noise) -> (state, reward, outcome). The first result is nonzero on a fault.
+    """
+    horizon, games = uniform[0].shape
+    most = horizon * games
+    # Rows are written round by round, so that each round's observations form one matrix.
+    state, after = np.empty((most + games, start.shape[1]), np.float32), np.empty_like(start)
+    seen = np.empty((most, sizes[0][0]), np.float32), np.empty((most, sizes[1][0]), np.float32)
+    masks = np.empty((most, sizes[0][-1]), np.bool_), np.empty((most, sizes[1][-1]), np.bool_)
+    game, rounds, outcome = np.empty(most + games, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
+    actions, reward = np.empty((2, most), np.int64), np.empty(most, np.float32)
+    luck, drawn = np.empty((games, noise.shape[2]), np.float32), np.empty(games, np.float32)
+    for row in range(games):
+        game[row] = row
+        for column in range(start.shape[1]):
+            state[row, column] = start[row, column]
+    arrays, lengths = np.empty(7, np.uint64), np.zeros(games + 1, np.int64)
+    first, last, fault = 0, games, 0
+    for round_ in range(horizon):
+        count = last - first
+        rounds[first:last] = round_
+        arrays[0], arrays[1], arrays[2] = (
+            state[first:].ctypes.data,
+            rounds[first:].ctypes.data,
+            actions[0, first:].ctypes.data,
+        )
+        for who in range(2):
+            arrays[2 + who], arrays[3 + who] = seen[who][first:].ctypes.data, masks[who][first:].ctypes.data
+            fault |= _run(loops[who], count, arrays)
+            for row in range(count):
+                drawn[row] = uniform[who][round_, game[first + row]]
+            chosen = choose_actions(
+                weights[who], sizes[who], seen[who][first:last], masks[who][first:last], drawn[:count]
+            )
+            for row in range(count):
+                actions[who, first + row] = chosen[row]
+            arrays[2] = actions[0, first:].ctypes.data
+        for row in range(count):
+            for column in range(luck.shape[1]):
+                luck[row, column] = noise[round_, game[first + row], column]
+        arrays[1], arrays[2], arrays[3] = arrays[2], actions[1, first:].ctypes.data, luck.ctypes.data
+        arrays[4], arrays[5], arrays[6] = after.ctypes.data, reward[first:].ctypes.data, outcome[first:].ctypes.data
+        fault |= _run(loops[2], count, arrays)
+        going = last
+        for row in range(count):
+            lengths[game[first + row] + 1] += 1
+            if outcome[first + row] == 0:
+                game[going] = game[first + row]
+                for column in range(after.shape[1]):
+                    state[going, column] = after[row, column]
+                going += 1
+        first, last = last, going
+        if first == last:
+            break
+    order, starts = np.empty(first, np.int64), np.cumsum(lengths)
+    for row in range(first):
+        order[starts[game[row]] + rounds[row]] = row
+    moves = [(actions[who][order], _taken(seen[who], order), _taken(masks[who], order)) for who in range(2)]
+    # The last two are returned to keep them alive: numba sees only their addresses used.
+    return (
+        fault,
+        (game[order], rounds[order], _taken(state, order), reward[order], outcome[order]),
+        moves[0],
+        moves[1],
+        luck,
+        after,
+    )
+
+
+@kernel()
+def _taken(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+    out = np.empty((len(order), rows.shape[1]), rows.dtype)
+    for row in range(len(order)):
+        for column in range(rows.shape[1]):
+            out[row, column] = rows[order[row], column]
+    return out
+
+
+@kernel()
+def fill_columns(tape: np.ndarray, first: int, values: np.ndarray) -> None:
+    """`tape[round, first + k, game] = values[round, game, k]`. Padding repeats the last game."""
+    for round_ in range(len(values)):
+        for column in range(values.shape[2]):
+            line = tape[round_, first + column]
+            for game in range(values.shape[1]):
+                line[game] = values[round_, game, column]
+            line[values.shape[1] :] = line[values.shape[1] - 1]
+
+
+@kernel()
+def _as_rows(columns: np.ndarray, first: int, width: int) -> np.ndarray:
+    rows = np.empty((columns.shape[1], width), np.float32)
+    for column in range(width):
+        for row in range(len(rows)):
+            rows[row, column] = columns[first + column, row]
+    return rows
+
+
+@kernel()
+def _put_rows(columns: np.ndarray, first: int, rows: np.ndarray) -> None:
+    for column in range(rows.shape[1]):
+        for row in range(len(rows)):
+            columns[first + column, row] = rows[row, column]
+
+
+@kernel()
+def play_and_differentiate(
+    stages: np.ndarray,
+    arrays: np.ndarray,
+    tape: np.ndarray,
+    weights: tuple[np.ndarray, ...],
+    sizes: tuple[np.ndarray, ...],
+    gradients: tuple[np.ndarray, ...],
+) -> int:
+    """Equals autograd through `rollouts.play.play`. Returns nonzero on a fault.
+
+    `tape` is `[rounds + 1, columns, games]`. Each row of `stages` holds a forward and a backward loop, then what
+    runs after the first: a network's number with its first input and output columns; or -1, a column of flags,
+    and a loop to call if any is set; or -2 for nothing. `arrays` are the loops', and the first four are set here:
+    this round's tape and the next, and their adjoints. A network with an empty gradient only passes adjoints back.
+    """
+    rounds, games = len(tape) - 1, tape.shape[2]
+    inputs, traces = [], []
+    for round_ in range(rounds):
+        now = tape[round_]
+        arrays[0], arrays[1] = now.ctypes.data, tape[round_ + 1].ctypes.data
+        for stage in range(len(stages)):
+            loop, _, network, first, second = stages[stage]
+            if _run(loop, games, arrays) or (network == -1 and now[first].any() and _run(second, games, arrays)):
+                return 1
+            if network >= 0:
+                inputs.append(_as_rows(now, first, sizes[network][0]))
+                outputs, trace = forward(weights[network], sizes[network], inputs[-1], np.bool_(True))
+                traces.append(trace)
+                _put_rows(now, second, outputs)
+    transposed = [transposes(weights[network], sizes[network]) for network in range(len(weights))]
+    adjoints = np.zeros((2, tape.shape[1], games), np.float32)
+    for round_ in range(rounds - 1, -1, -1):
+        now = adjoints[round_ % 2]
+        now[:] = 0
+        arrays[0], arrays[2], arrays[3] = (
+            tape[round_].ctypes.data,
+            now.ctypes.data,
+            adjoints[1 - round_ % 2].ctypes.data,
+        )
+        for stage in range(len(stages) - 1, -1, -1):
+            _, loop, network, first, second = stages[stage]
+            if network >= 0:
+                seen, trace, delta = inputs.pop(), traces.pop(), _as_rows(now, second, sizes[network][-1])
+                back = np.zeros_like(seen)
+                for row in range(0, games, TILE):
+                    tile = slice(row, row + TILE)
+                    inner = add_tile_gradient(
+                        gradients[network], transposed[network], sizes[network], seen[tile], trace[tile], delta[tile]
+                    )
+                    add_product(inner, transposed[network][0], back[tile])
+                _put_rows(now, first, back)
+            if loop:
+                _run(loop, games, arrays)
+    return 0 * adjoints.size  # Keeps it alive to the end.

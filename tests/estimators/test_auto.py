@@ -1,0 +1,127 @@
+"""`gradient: auto`: what it picks, and that short runs of it find known answers."""
+
+import numpy as np
+import pytest
+import torch
+from continuous_games import Reservoir
+from support import GAMES, OWN, TRAPS, trainer_for
+
+from ray_stackelberg import Continuous, Game, MultiDiscrete, Step
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.evaluation.scoring import judge
+from ray_stackelberg.experiments.preparing import configure, resolved_trial
+from ray_stackelberg.saved.loading import Policies
+from ray_stackelberg.training.trainer import Trainer
+
+
+def trained(source, length, params=None, **settings):
+    return trainer_for(source, params, outer_iterations=length, decay_iterations=length, **settings).train()
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "chosen"),
+    [
+        ("budget", {}, "minimax"), ("tic_tac_toe", {}, "minimax"), ("linear_quadratic", {}, "pathwise"),
+        ("gymnasium:CartPole-v1", {}, "ppo"), ("budget", {"algorithm.multiplier": "state"}, "reinforce"),
+    ],
+)  # fmt: skip
+def test_the_choice_is_told_and_given_keys_win(name, given, chosen):
+    plan = configure({"game": name}, {**given, "algorithm.leader_lr": 0.125}, False)
+    assert (plan.config.algorithm.gradient, plan.config.algorithm.leader_lr) == (chosen, 0.125)
+    assert (
+        plan.notes[0].startswith(f"Chose algorithm.gradient = {chosen}: ") and "algorithm.leader_lr" not in plan.chosen
+    )
+
+
+def test_a_sweep_over_games_chooses_for_each():
+    plan = configure(
+        {"game": "budget", "sweep": {"space": {"game.name": {"grid": ["budget", "linear_quadratic"]}}}}, {}, True
+    )
+    plan = plan._replace(config=plan.config.changed({"game.params": {}}))
+    assert [
+        resolved_trial(plan, {"game.name": name}, 0).algorithm.gradient for name in ("budget", "linear_quadratic")
+    ] == ["minimax", "pathwise"]
+
+
+def test_a_follower_whose_best_action_jumps_is_learned():
+    trainer = trained(f"{OWN}:Reservoir", 900)
+    assert judge(trainer.pair, 300, 0, Effort(work=0.15))["gap"]["gap_share"] < 0.04
+    states = torch.tensor([[50.0], [70.0]])
+    assert Policies(trainer.pair).follower(states, torch.full((2, 1), 10.0))[:, 0].tolist() == pytest.approx(
+        [6, 14], abs=0.01
+    )
+    assert 0.9 < trainer.tally.means()["explained_variance"] <= 1 and trainer.tally.means()["leader_kl"] > 0
+
+
+def test_the_leader_learns_what_its_move_takes_from_the_follower_and_knows_the_clock():
+    trainer = trained({"game": "budget"}, 500, {"horizon": 12})
+    policies, states = Policies(trainer.pair), np.linspace(-0.5, 0.5, 5)[:, None]
+    # In the last round nothing follows, and a² + s - a is least at 1/2.
+    assert policies.leader(states).mean() == pytest.approx(trainer.game.equilibrium()[0], abs=0.04)
+    assert policies.leader(states, round=11).mean() == pytest.approx(0.5, abs=0.04)
+
+
+def test_a_linear_quadratic_game_gets_riccatis_gains():
+    trainer = trainer_for({"game": "linear_quadratic"}).train()
+    gains = Policies(trainer.pair).leader(np.eye(3)).T
+    assert np.abs(gains - trainer.game.equilibrium()[0]).max() < 0.02
+
+
+def test_a_finite_game_is_learned_to_an_exact_gap_of_zero():
+    gap = judge(trained({"game": "grid_reach_avoid"}, 400, {"size": 4, "horizon": 8}).pair)["gap"]
+    assert (gap["gap"], gap["exact"], gap["verdict"]) == (pytest.approx(0, abs=1e-9), True, "near_equilibrium")
+
+
+@pytest.mark.parametrize("name", [f"{TRAPS}:RockPaperScissors", f"{GAMES}:Biased", f"{GAMES}:Tag"])
+def test_a_simultaneous_game_is_learned_and_judged_as_mixed(name):
+    pair = trained(name, 300 if "Tag" not in name else 1500, batch_size=64).pair
+    gap = judge(pair)["gap"]
+    assert gap["exact"] and gap["gap"] < 0.02
+    if "Biased" in name:
+        assert np.bincount(Policies(pair, seed=0).leader(np.zeros((4000, 1)))) / 4000 == pytest.approx(
+            [0.25, 0.5, 0.25], abs=0.03
+        )
+        assert set(Policies(pair, sample=False).leader(np.zeros((9, 1)))) == {1}
+
+
+class Mixed(Game):
+    """The leader's best is (2, 1), which caps the follower's second entry at 3."""
+
+    leader_actions, follower_actions = MultiDiscrete((3, 2)), Continuous(2, ([0, 0], [1, float("inf")]))
+    horizon, discount = 2, 1.0
+
+    def start(self, count, generator):
+        return torch.rand(count, 1, generator=generator)
+
+    def constraint(self, state, a, b):
+        return 6 - a.sum(dim=1, keepdim=True) - b[:, 1:]
+
+    def step(self, state, a, b, noise):
+        return Step(state, b.sum(dim=1))
+
+
+@pytest.mark.parametrize("gradient", ["minimax", "reinforce", "ppo"])
+def test_any_mix_of_spaces_trains(gradient):
+    settings = Settings(gradient=gradient, leader_lr=1e-2, follower_lr=1e-2, batch_size=64, epochs=2, minibatches=2)
+    policies = Policies(Trainer(Mixed(), settings).train(60 if gradient == "ppo" else 150).pair)
+    a = policies.leader(np.full((1, 1), 0.5))
+    assert a.tolist() == [[2, 1]] and policies.follower(np.full((1, 1), 0.5), a)[0] == pytest.approx([1, 3], abs=0.35)
+
+
+@pytest.mark.parametrize("gradient", ["minimax", "pathwise", "reinforce", "ppo"])
+def test_a_batch_is_the_same_for_any_number_of_runners(gradient):
+    trainer, step = (
+        Trainer(Reservoir(horizon=5), Settings(gradient=gradient, batch_size=30)).train(2),
+        GradientStep(2, 0, ("follower",)),
+    )
+    whole, parts = (
+        trainer.sampler.sample(step).columns,
+        [trainer.sampler.sample(step, (at, 4)).columns for at in range(4)],
+    )
+    for name, column in whole.items():
+        joined = torch.cat([part[name] for part in parts])
+        torch.testing.assert_close(
+            joined.sum(0, keepdim=True) if gradient == "pathwise" else joined, column, atol=1e-4, rtol=1e-4
+        )

@@ -1,0 +1,53 @@
+"""What can be known of an accelerator without one."""
+
+import pytest
+import torch
+from launches import count_launches
+from support import gradients, trainer_for
+
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.training.devices import accelerator_warning
+
+STEP = GradientStep(20, 0, ("leader", "follower"))
+
+
+@pytest.mark.parametrize(
+    ("source", "changes"),
+    [
+        ("reach_avoid", {}),
+        ("grid_reach_avoid", {}),
+        ("budget", {}),
+        ("budget", {"gradient": "reinforce", "multiplier": "state"}),
+        ({"game": "budget"}, {"gradient": "pathwise"}),
+        ({"game": "budget"}, {"gradient": "ppo", "epochs": 1}),
+        ({"game": "tic_tac_toe"}, {}),
+    ],
+)
+def test_a_step_stays_on_its_device_and_copies_to_it_only_its_draws(source, changes):
+    """`meta` tensors have no values, so any wait for one, or mix of devices, fails."""
+    params = {} if source == {"game": "tic_tac_toe"} else {"horizon": 3}
+    assert 0 < count_launches(trainer_for(source, params, **changes))["copies to the device"] <= 12
+
+
+@pytest.mark.parametrize("runner", ["cpu", "accelerator"])
+@pytest.mark.parametrize("learner", ["cpu", "accelerator"])
+def test_every_pairing_of_devices_gives_one_gradient(monkeypatch, runner, learner):
+    def as_on(device, work):
+        with monkeypatch.context() as patch:
+            if device == "accelerator":
+                patch.setattr(torch.Tensor, "is_cpu", property(lambda _: False))
+            return work()
+
+    trainer, twin = (trainer_for("reach_avoid", {"capture_radius": 1.0, "horizon": 20}).train(2) for _ in range(2))
+    columns = as_on(runner, lambda: trainer.sampler.sample(STEP).columns)
+    assert bool(columns["live"].all()) == (runner == "cpu")
+    torch.testing.assert_close(
+        as_on(learner, lambda: gradients(trainer, STEP, columns)), gradients(twin, STEP), atol=1e-4, rtol=1e-3
+    )
+
+
+def test_a_batch_too_small_for_a_gpu_is_named():
+    assert "batch_size = 32" in accelerator_warning(Settings())[0] and not accelerator_warning(
+        Settings(batch_size=8192)
+    )
