@@ -11,7 +11,7 @@ install: .venv/installed
 	touch $@
 
 run: install
-	$(BIN)/ray-stackelberg sweep quickstart
+	$(BIN)/ray-stackelberg sweep first_run
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -14,7 +14,7 @@ algorithm:
   follower_lr_decay: linear
   decay_iterations: 4400
   entropy: 0.1
-evaluation: {bellman: played}
+evaluation: {score: outcome_gap, bellman: played}
 checkpoint: {every: 400}
 sweep:
   space:

@@ -91,7 +91,7 @@ class Minimax(Estimator):
         chance = listed_chance(game)
         leaves = pairs * (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS))
         batch, wide = max(16, min(256, 16_000 // leaves)), Widths.of(game).state > 1
-        length = 4000 if wide and batch * leaves < 12_000 else 3000
+        length = 4000 if wide and batch * leaves < 12_000 else 2500
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1, "batch_size": batch,
             "optimizer": "soap", "leader_lr": 2e-3, "follower_lr": 2e-3, "critic_lr": 3e-3 if wide else 2e-3,

@@ -8,7 +8,8 @@ advantage of the stepping player and `ρ = π(a | o) / π_sampled(a | o)`:
 
 Real-valued policies learn their standard deviation, from `action_noise`. Where the environment cuts a game short
 at its own time limit, the leader's critic stands in for the rest; after a true ending nothing follows. With `tremble`,
-a waiting player of listed actions sometimes moves at random, so that the other learns to punish any mistake.
+a waiting player of listed actions sometimes moves at random, so that the other learns to punish any mistake. That
+fades to nothing over `decay_iterations`.
 """
 
 import math
@@ -33,6 +34,8 @@ from .reinforce import Reinforce
 
 #: An undiscounted game that is long, or that only a time limit ends, is learned with this discount.
 LONG_DISCOUNT, LONG = 0.98, 50
+#: And one played in turns with this, so that a sooner win is the better one.
+TURNS_DISCOUNT = 0.9
 #: For this share of the decay, noise in a long game holds for up to so many rounds.
 EXPLORING, LONGEST_HOLD = 0.4, 30
 
@@ -44,13 +47,23 @@ class Ppo(Reinforce):
     @staticmethod
     def proposal(game: Game) -> Proposal:
         rounds = getattr(game, "usual_rounds", game.horizon)
-        length = 300 if getattr(game, "takes_turns", False) else 200
+        in_turns = getattr(game, "takes_turns", False)
+        length = 300 if in_turns else 200
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
             "batch_size": max(4, min(64, round(1600 / rounds))), "leader_lr": 2e-3, "follower_lr": 2e-3,
             "critic_lr": 3e-3, "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
             "action_noise": 0.7, "entropy": 0.005, "gae_lambda": 0.9, "max_gradient_norm": 1.0, "beta2": 0.999,
         }  # fmt: skip
+        if in_turns:
+            settings |= {
+                "policy_layers": [128, 128],
+                "epochs": 3,
+                "minibatches": 4,
+                "entropy": 0.02,
+                "gae_lambda": 0.7,
+                "tremble": 0.8,
+            }
         return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
 
     @staticmethod
@@ -71,7 +84,9 @@ class Ppo(Reinforce):
 
     @property
     def discount(self) -> float:
-        return LONG_DISCOUNT if self.game.discount == 1 and self._is_long else self.game.discount
+        if self.game.discount < 1:
+            return self.game.discount
+        return LONG_DISCOUNT if self._is_long else TURNS_DISCOUNT if getattr(self.game, "takes_turns", False) else 1.0
 
     @property
     def _is_long(self) -> bool:
@@ -84,10 +99,11 @@ class Ppo(Reinforce):
 
     def _players(self, step: GradientStep) -> list[Player]:
         model, players = self.model, []
+        chance = self.settings.tremble * (1 - (step.age / self.settings.decay_iterations) ** 2)
         for role in ROLES:
             player = model.in_training(role, replace(model.policy(role), deviation=self.deviation(role)))
-            if self.settings.tremble and player.space.choices and role not in (*step.players, *model.frozen):
-                player = TremblingPlayer(player, self.settings.tremble)
+            if chance > 0 and player.space.choices and role not in (*step.players, *model.frozen):
+                player = TremblingPlayer(player, chance)
             players.append(Observed(player) if role == "leader" and role in model.frozen else player)
         return players
 

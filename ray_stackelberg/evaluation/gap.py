@@ -14,6 +14,7 @@ from ..game import ROLES, Game, Role, action_counts, is_random, other
 from ..policies.backup import Value
 from ..policies.players import Player, kept_feasible
 from ..rollouts.chance import keyed_chance
+from ..rollouts.draws import generator_for
 from ..rollouts.examples import trace_if_declared
 from ..rollouts.measuring import measured_spaces, random_play
 from .beam import NARROW_BEAM, beam_reply
@@ -35,6 +36,8 @@ GRID_TRUST = 0.25
 #: A beam's budget at an effort of 1, in evaluations of a network.
 BEAM_WORK = 60_000_000
 STARTS: dict[Method, int] = {"exact": 200, "grid": 1000, "beam search": 200, "training": 200}
+#: Against a follower that is slow to ask, a grid's replies are played from fewer starts.
+PLAYED_WORK, FEWEST_GRID_STARTS = 300_000, 200
 #: An environment that is slow to step gets only as many starts as make about this many rounds.
 ROUNDS = 8000
 
@@ -148,6 +151,7 @@ class GapMeter:
         with keyed_chance(game, "meter"):
             self.range = self._range_of_returns()
             self.method = self._choose_method()
+        self.given_games = games
         self.draws = evaluation_draws(
             game, games or min(STARTS[self.method], max(16, int(ROUNDS // getattr(game, "usual_rounds", 1)))), seed
         )
@@ -177,9 +181,13 @@ class GapMeter:
 
     def stake(self, value: float, spread: float) -> float:
         """The value's size, or where that is near 0 the spread of returns. A constant added to every reward would
-        make any gap look small, so it is at most the range of returns in random play.
+        make any gap look small, so it is at most the range of returns in random play. Where both are 0, it is a
+        hundredth of that range.
         """
-        return min(max(abs(value), spread), self.range)
+        size = max(abs(value), spread)
+        if 1000 * size < self.range < math.inf:  # The value is 0 but for rounding.
+            return self.range / 100
+        return min(size, self.range)
 
     def measure(self, players: Mapping[Role, Player], critic: Value | None = None) -> Gap:
         """`critic`, an estimate of the game's value, gives the searches one more guide."""
@@ -191,28 +199,50 @@ class GapMeter:
         players = {role: kept_feasible(player) for role, player in deployed.items()}
         if method != "exact" and any(player.stochastic for player in players.values()):
             method = "training"
-        own = meet(game, players["leader"], players["follower"], self.draws)
+        draws = self.draws
+        if method == "grid" and self.given_games is None:
+            affordable = PLAYED_WORK // (
+                game.horizon * cost_of(players["follower"]) * players["follower"].space.outputs
+            )
+            draws = draws.select(slice(max(FEWEST_GRID_STARTS, affordable)))
+        own = meet(game, players["leader"], players["follower"], draws)
         leader, follower = (
             self._worst_case(method, players[role], players[other(role)], own, critic) for role in ROLES
         )
+        if len(draws) > 1 and leader.conceded and follower.conceded:
+            self._correct_for_starts(leader, follower, draws.start)
         value, spread = self.known or ((leader.value + follower.value) / 2, 0.0)
         if self.known is None or game.simultaneous or (is_random(game) and abs(value) < spread + self.range / 100):
             spread = max(spread, float(own.returns.std(correction=0).nan_to_num(0)))
-        # Rounding alone leaves a gap of a few parts in ten million.
-        stake = max(self.stake(value, spread), 1e-4 * (self.range if self.range < math.inf else 0))
+        stake = self.stake(value, spread)
         feasibility = (
             infeasibility(game, deployed["follower"], [own, follower.match])
             if method != "exact" and not game.follower_actions.choices
             else {}
         )
-        games = len(self.finite.starts) if self.finite else len(self.draws)
+        games = len(self.finite.starts) if self.finite else len(draws)
         function = self.solution.function if self.solution else None
         return Gap(game, method, games, leader, follower, stake, self.known and self.known[0], function, feasibility)
+
+    def _correct_for_starts(self, leader: WorstCase, follower: WorstCase, start: Tensor) -> None:
+        """The grid knows how the played starts differ from all starts. That is taken out, if it steadies the gap."""
+        many, shifts = self.game.start(50_000, generator_for("starts")), []
+        for case in (leader, follower):
+            assert case.conceded is not None
+            here, everywhere = (
+                case.conceded(each, torch.zeros(len(each), dtype=torch.long)).double() for each in (start, many)
+            )
+            shifts.append((everywhere.mean() - here, float(everywhere.mean())))
+        differences = leader.returns - follower.returns
+        if (differences + shifts[0][0] - shifts[1][0]).std() < differences.std() / 2:
+            for case, (shift, expected) in zip((leader, follower), shifts, strict=True):
+                case.returns, case.expected = case.returns + shift, expected
+                case.value = float(case.returns.mean())
 
     def _worst_case(
         self, method: Method, player: Player, partner: Player, own: Match, critic: Value | None
     ) -> WorstCase:
-        game, draws, effort, sign = self.game, self.draws, self.effort, sign_of(partner.role)
+        game, draws, effort, sign = self.game, own.draws, self.effort, sign_of(partner.role)
         if self.finite is not None:
             value, rates, match = exact_reply(self.finite, player, draws)
             return WorstCase(

@@ -34,7 +34,7 @@ from .sources import Source, read_source
 # Whole settings tried before a sweep starts, besides each value of each axis.
 CHECKED_SETTINGS = 64
 #: A run whose length was chosen for it is scored about this many times.
-CHOSEN_CHECKPOINTS = 5
+CHOSEN_CHECKPOINTS = 4
 #: Rounds of an environment that one score against reference opponents should take.
 SCORED_ROUNDS = 4000
 # What is chosen for a run depends on these keys alone.

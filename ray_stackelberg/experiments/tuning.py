@@ -158,6 +158,16 @@ class _Recorder(_Shared, tune.Callback):
                     )
 
 
+class _Silent(tune.ProgressReporter):
+    """Tune's own would clear a notebook's cell."""
+
+    def should_report(self, trials: Any, done: bool = False) -> bool:
+        return False
+
+    def report(self, trials: Any, done: bool, *more: Any) -> None:
+        pass
+
+
 class _Halt(_Shared, tune.Stopper):
     def __init__(self, stop: threading.Event, recorder: _Recorder) -> None:
         self.stop, self.recorder = stop, recorder
@@ -242,6 +252,7 @@ def run_trials(
                 reuse_actors=True,
                 raise_on_failed_trial=False,
                 verbose=0,
+                progress_reporter=_Silent(),
             )
     finally:
         tune_log.setLevel(level)

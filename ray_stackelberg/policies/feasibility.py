@@ -95,7 +95,8 @@ class Projection:
     """
 
     def __init__(self, game: Game, space: ActionSpace) -> None:
-        self.game, self.space = game, space
+        self.game, self.space, self.anchors = game, space, ANCHORS * min(space.outputs, 4)
+        space.spanning(self.anchors)  # Its lattice is made and cached now, and not within an export.
 
     @staticmethod
     def is_needed(game: Game) -> bool:
@@ -188,7 +189,7 @@ class Projection:
         space, scale = self.space, self.space.units.scale.to(wish).clamp(min=1e-30)
         # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
         middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(wish)
-        fixed = torch.cat([middles, space.spanning(ANCHORS * min(space.outputs, 4)).to(wish)])
+        fixed = torch.cat([middles, space.spanning(self.anchors).to(wish)])
         # An open-ended set may be feasible only far from its usual place.
         steps = torch.cat([torch.eye(space.outputs), -torch.eye(space.outputs)]).to(wish) * scale
         far = torch.cat([steps * 2.0**power for power in range(-10, 0 if space.is_bounded else 21, 2)])

@@ -63,6 +63,10 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             start_local_ray(include_dashboard=False)
         super().__init__(config, *arguments, **keywords)
 
+    def __repr__(self) -> str:
+        """RLlib's own raises where `__init__` has failed, and hides that error from Tune."""
+        return f"NestedGDA on {getattr(getattr(self, 'config', None), 'env', None)}"
+
     def setup(self, config: NestedGDAConfig) -> None:
         self.outer_iterations = self.moves = 0
         self.settings, self.tally = config.algorithm_settings(), Tally()

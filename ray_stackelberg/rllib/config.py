@@ -84,7 +84,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
     def environment(self, *arguments: Any, **keywords: Any) -> Self:
         super().environment(*arguments, **keywords)
         # Keep the user's code with the config, since other nodes do not have it.
-        if isinstance(self.env, type) and is_users(module := sys.modules[self.env.__module__]):
+        if isinstance(self.env, type) and (module := sys.modules.get(self.env.__module__)) and is_users(module):
             cloudpickle.register_pickle_by_value(module)
         elif (
             isinstance(self.env, str)

@@ -131,7 +131,16 @@ def test_rewards_that_are_not_zero_sum_are_named_and_one_may_be_the_payoff(cli):
 
 @pytest.mark.parametrize("gradient", ["minimax", "pathwise", "reinforce", "ppo"])
 def test_a_users_network_learns_and_is_saved_under_every_estimator(tmp_path, gradient):
-    own = {"policy": f"{GAMES}:Layered", "gradient": gradient, "leader_lr": 2e-2, "follower_lr": 2e-2, "batch_size": 64}
+    own = {
+        "policy": f"{GAMES}:Layered",
+        "gradient": gradient,
+        "leader_lr": 2e-2,
+        "follower_lr": 2e-2,
+        "batch_size": 256,
+        "action_noise": 0.3,
+        "leader_lr_decay": "linear",
+        "decay_iterations": 50,
+    }
     own |= {"pathwise": {}, "minimax": {"lookahead": 0}, "ppo": {"epochs": 2, "minibatches": 1}}.get(gradient, {})
     own |= {} if gradient == "pathwise" else {"critic_network": own["policy"]}
     source = {"game": {"name": "linear_quadratic", "params": {"A": [[0.0]], "B": [0], "C": [0], "horizon": 1}}}

@@ -1,18 +1,17 @@
 """A real `ray up` and `ray submit` over a loopback sshd. Run under scripts/isolated, with a folder to work in.
 
-The head gets no CPUs, so trials and their runners are on the second node.
+`checkout` starts on_premises.yaml from a clean copy, with nothing changed but the address and the login. `folder`
+starts what `cluster-config` writes for a folder of games. The node's dependencies are this interpreter's own.
 """
 
 import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
-from ruamel.yaml import YAML
-
-ROOT = Path(__file__).parents[1]
-SECOND_NODE = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1 ray start --address=127.0.0.1:6379 --node-ip-address=127.0.0.2"
+ROOT = Path(__file__).parents[2]
 
 
 def shell(command):
@@ -22,40 +21,65 @@ def shell(command):
 def start_sshd(home):
     for key in ("host_key", "user_key"):
         shell(f"ssh-keygen -q -t ed25519 -N '' -f {home / key}")
-    passed = " ".join(
-        f"{name}={value}" for name, value in os.environ.items() if name.startswith("RAY_") or name == "HOME"
-    )
-    (home / ".bashrc").write_text(f"export PATH={os.environ['PATH']}\n")
+    passed = [f"{name}={value}" for name, value in os.environ.items() if name.startswith("RAY_") or name == "HOME"]
     (home / "sshd_config").write_text(
         f"ListenAddress 127.0.0.1\nHostKey {home}/host_key\nAuthorizedKeysFile {home}/user_key.pub\n"
-        f"StrictModes no\nPidFile none\nPermitRootLogin prohibit-password\nSetEnv {passed}\n"
+        f"StrictModes no\nPidFile none\nPermitRootLogin prohibit-password\nSetEnv {' '.join(passed)} PIP_NO_INDEX=1\n"
     )
     Path("/run/sshd").mkdir(exist_ok=True)
     shell(f"/usr/sbin/sshd -f {home}/sshd_config")
 
 
-def main(work):
+def make_venv(home):
+    """With every dependency and their commands, but not this project."""
+    shell(f"{sys.executable} -m venv --without-pip {home}/venv")
+    packages = next((home / "venv/lib").glob("*/site-packages"))
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if "ray_stackelberg" not in entry.name and entry.name != "__pycache__":
+            (packages / entry.name).symlink_to(entry)
+    for name in ("pip", "ray"):
+        script = (Path(sys.executable).parent / name).read_text().partition("\n")[2]
+        (home / "venv/bin" / name).write_text(f"#!{home}/venv/bin/python\n{script}")
+        (home / "venv/bin" / name).chmod(0o755)
+    (home / ".bashrc").touch()
+
+
+def main(kind, work):
     assert os.environ.get("ISOLATED"), "run this under scripts/isolated"
-    home, yaml = Path.home(), YAML(typ="safe")
+    home = Path.home()
     os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    make_venv(home)
     start_sshd(home)
-    config = yaml.load(ROOT / "cluster" / "on_premises.yaml")
-    config["provider"]["head_ip"] = "127.0.0.1"
-    config["auth"] = {"ssh_user": "root", "ssh_private_key": str(home / "user_key")}
-    config["setup_commands"] = []  # There is no network to install from, and no need.
-    config["head_start_ray_commands"][-1] += " --num-cpus=0 --include-dashboard=false"
-    project = shutil.copytree(ROOT / "examples", work / "project")
-    os.chdir(project)
-    yaml.dump(config, work / "cluster.yaml")
-    shell(f"ray up {work}/cluster.yaml --yes --no-config-cache")
-    shell(f"{SECOND_NODE} --num-cpus=2 --disable-usage-stats")
-    shutil.rmtree(project / "__pycache__", ignore_errors=True)
-    arguments = (
-        "sweep thermostat.yaml 'sweep.seeds=[0, 1]' algorithm.outer_iterations=2 resources.env_runners=1 "
-        f"report.at_end=false --out {work}/sweep"
-    )
-    shell(f"ray submit {work}/cluster.yaml {ROOT}/cluster/submit.py -- {arguments}")
+    if kind == "checkout":
+        os.chdir(
+            shutil.copytree(
+                ROOT, work / "project", ignore=lambda folder, names: [each for each in names if _is_made(folder, each)]
+            )
+        )
+        config, script = Path("cluster/on_premises.yaml"), "cluster/submit.py"
+    else:
+        os.chdir(shutil.copytree(ROOT / "examples", work / "project"))
+        shell("ray-stackelberg cluster-config")
+        config, script = Path("cluster.yaml"), "submit.py"
+    filled = {"YOUR_HEAD_ADDRESS": "127.0.0.1", "YOUR_USER": "root", "~/.ssh/id_ed25519": str(home / "user_key")}
+    for blank, value in filled.items():
+        config.write_text(config.read_text().replace(blank, value))
+    shell(f"ray up {config} --yes --no-config-cache")
+    if kind == "folder":
+        shell(f"ray submit {config} {script} -- solve thermostat.py:Thermostat game.params.horizon=1 --json")
+        return
+    preset = Path("tune_configs/budget.yaml")
+    preset.write_text(preset.read_text().replace("outer_iterations: 400", "outer_iterations: 3"))
+    shell(f"ray rsync-up {config}")
+    arguments = f"sweep budget 'sweep.seeds=[0, 1]' evaluation.score=reference report.at_end=false --out {work}/sweep"
+    shell(f"ray submit {config} {script} -- {arguments}")
+
+
+def _is_made(folder, name):
+    """By installing or running, and so not in a clean clone."""
+    at_top = Path(folder) == ROOT and (name.startswith(".") or name in ("runs", "build"))
+    return at_top or name == "__pycache__" or name.endswith(".egg-info")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(sys.argv[1], Path(sys.argv[2]).resolve())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import re
 import shutil
 import signal
@@ -33,17 +34,56 @@ def test_grafana_asks_only_for_gauges_that_exist():
     assert len(asked) == 8 and set(asked) <= _GAUGES.keys()
 
 
-def test_ray_up_and_ray_submit_finish_a_sweep(tmp_path):
-    require("/usr/sbin/sshd", "rsync", namespaces=True)
-    done = subprocess.run(
-        [ISOLATED, sys.executable, ROOT / "tests/launcher.py", tmp_path],
-        capture_output=True,
-        text=True,
-        timeout=400,
+def test_the_cloud_configs_sync_and_set_up_as_the_tested_one_does():
+    tested, *clouds = (
+        YAML(typ="safe").load(ROOT / "cluster" / f"{name}.yaml") for name in ("on_premises", "aws", "gcp")
     )
+    sections = [name for name in tested if re.search("mount|sync|commands", name)]
+    assert len(sections) == 9 and all(cloud[name] == tested[name] for cloud in clouds for name in sections)
+
+
+@pytest.mark.parametrize("head", ["Python 3.11.0", f"Python {platform.python_version()}"])
+def test_a_worker_with_another_python_says_so(tmp_path, head):
+    (tmp_path / ".ray").mkdir()
+    (tmp_path / ".ray/head_python").write_text(head + "\n")
+    (tmp_path / "venv").symlink_to(sys.prefix)
+    (command,) = YAML(typ="safe").load(ROOT / "cluster/on_premises.yaml")["worker_setup_commands"]
+    done = subprocess.run(
+        ["bash", "-c", command], env={**os.environ, "HOME": str(tmp_path)}, capture_output=True, text=True
+    )
+    assert (done.returncode, "Install the same" in done.stderr) == (
+        (0, False) if platform.python_version() in head else (1, True)
+    )
+
+
+def isolated(script, *arguments):
+    command = [ISOLATED, sys.executable, Path(__file__).with_name(script), *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def test_ray_up_installs_the_checkout_and_rsync_up_brings_an_edit(tmp_path):
+    require("/usr/sbin/sshd", "rsync", namespaces=True)
+    isolated("launcher.py", "checkout", tmp_path)
+    assert [(trial["status"], trial["outer_iterations"]) for trial in summary(tmp_path / "sweep")["trials"]] == [
+        ("finished", 3)
+    ] * 2
+
+
+def test_a_folder_of_games_needs_no_checkout(tmp_path):
+    require("/usr/sbin/sshd", "rsync", namespaces=True)
+    assert '"method": "grid"' in isolated("launcher.py", "folder", tmp_path)
+
+
+def test_a_head_with_no_cpus_grows_for_every_trial_and_outlives_a_node(tmp_path):
+    require(namespaces=True)
+    printed = isolated("autoscaled.py", tmp_path)
+    assert all(
+        words in printed
+        for words in ("Waiting for nodes: 2 trials each need 1 x (1 CPU", "nodes: 3", "was lost", "shared storage")
+    )
     assert [trial["status"] for trial in summary(tmp_path / "sweep")["trials"]] == ["finished"] * 2
-    assert "shared storage" in done.stdout
 
 
 # A user's machine has none of the variables or files that keep Ray quiet under `isolated`.
@@ -84,6 +124,7 @@ def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_p
         "quickstart",
         "algorithm.outer_iterations=4",
         "algorithm.follower_lr=1e-3",
+        "algorithm.leader_lr=1e-3",
         "game.params.horizon=5",
         "resources.concurrent_trials=1",
         "report.at_end=false",

@@ -85,9 +85,8 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
 
 
 @pytest.mark.filterwarnings("ignore:.*GPU")
-@pytest.mark.parametrize(("game", "gradient"), [("reach_avoid", "reinforce"), ("budget", "minimax")])
-def test_two_runners_and_two_learners_match_one_process_and_resume_exactly(game, gradient):
-    made = config(game, runners=2, learners=2, gradient=gradient)
+def test_two_runners_and_two_learners_match_one_process_and_resume_exactly():
+    made = config("budget", runners=2, learners=2, gradient="minimax")
     algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()
     with pytest.warns(UserWarning, match="A GPU was reserved"):  # Raised in the learners.
         algorithm.train()

@@ -5,7 +5,7 @@ import torch
 from games import Line
 from hypothesis import given
 from hypothesis import strategies as st
-from support import same_bits, trainer_for
+from support import gradients, same_bits, trainer_for
 
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.errors import DivergedError
@@ -109,3 +109,20 @@ def test_without_a_compiler_training_warns_once_and_is_unchanged(monkeypatch):
         ]
     assert sum("runs uncompiled" in str(each.message) for each in caught) == 1
     assert same_bits(*states)
+
+
+@pytest.mark.parametrize(("preset", "gradient"), [("reach_avoid", "reinforce"), ("budget", "reinforce")])
+def test_learners_that_each_take_whole_games_sum_to_the_same_gradient(preset, gradient):
+    from ray_stackelberg.rllib.algorithm import _shards
+
+    trainer, step = (
+        trainer_for(preset, gradient=gradient, normalize_advantages=False).train(1),
+        GradientStep(1, 0, BOTH),
+    )
+    columns = trainer.sampler.sample(step).columns
+    parts = [
+        gradients(trainer, step, {name: torch.tensor(each) for name, each in shard.items()})
+        for shard in _shards(columns, 3)
+    ]
+    summed = {name: sum(part[name] for part in parts) for name in parts[0]}
+    torch.testing.assert_close(summed, gradients(trainer, step, columns), atol=1e-4, rtol=1e-3)

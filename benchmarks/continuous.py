@@ -1,0 +1,126 @@
+"""Users' continuous games with nothing set, and the paper's estimators beside the default.
+
+    python benchmarks/continuous.py [--processes 2] [--games Reservoir ...]
+
+Each run is judged twice: by `fine_grid.py` or a closed form, and by the product's own gap.
+"""
+
+import argparse
+import math
+import statistics
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from fine_grid import FineGrid
+from shared import bare_trainer, measured, row, timed
+
+from ray_stackelberg.evaluation.scoring import judge
+from ray_stackelberg.saved.loading import Policies
+
+FILE = Path(__file__).with_name("continuous_games.py")
+#: The state's box, the nodes against the leader and against the follower, and the ranges of unbounded actions.
+GRIDS = {
+    "Inventory": (([-30], [70]), [801], [201], None),
+    "Reservoir": (([0], [100]), [2001], [401], None),
+    "Fishery": (([0], [1000]), [1001], [201], None),
+    "Pendulum": (([-math.pi, -8], [math.pi, 8]), [241, 181], [101, 75], None),
+    "Battery": (([0], [1000]), [501], [201], None),
+    "Furnace": (([600], [1400]), [801], [201], None),
+    "Lander": (([0, -20], [80, 5]), [241, 151], [81, 51], None),
+    "Treasury": (([-2e6], [12e6]), [1401], [401], [([-6e6], [6e6]), ([-1.2e6], [1.2e6])]),
+    "budget": (([-3], [3]), [241], [61], [([-1], [1.5]), ([-6], [4])]),
+}
+ARMS = {"auto": (0, 1, 2), "pathwise": (0,), "reinforce": (0,)}
+
+
+def linear_quadratic_params():
+    generator = np.random.default_rng(7)
+    a = generator.normal(size=(10, 10))
+    a /= np.abs(np.linalg.eigvals(a)).max()
+    b, c = generator.normal(size=(2, 10, 3))
+    return {"A": a.tolist(), "B": (b / 2).tolist(), "C": (c / 25).tolist(), "horizon": 50, "discount": 0.95}
+
+
+def riccati_worst_cases(game, policies):
+    """The value, and the best replies' returns against affine policies. A state has a last entry of 1 here."""
+    size, firsts, seconds = len(game.matrices["A"]), game.leader_actions.size, game.follower_actions.size
+    a, q = np.eye(size + 1), np.zeros((size + 1, size + 1))
+    a[:size, :size], q[:size, :size] = game.matrices["A"], game.matrices["Q"]
+    b, c = (np.vstack([game.matrices[name], np.zeros(game.matrices[name].shape[1])]) for name in "BC")
+
+    def affine(function, width):
+        outputs = function(torch.cat([torch.eye(width), torch.zeros(1, width)])).double().numpy()
+        return np.vstack([outputs[:-1] - outputs[-1], outputs[-1]]).T
+
+    def best(later, a, b, q, cross, price, sign=0):
+        curvature, slope = price + game.discount * b.T @ later @ b, cross + game.discount * b.T @ later @ a
+        if sign and not np.linalg.eigvalsh(sign * curvature).min() > 0:
+            raise OverflowError("The best reply gains without bound.")
+        return q + game.discount * a.T @ later @ a - slope.T @ np.linalg.solve(curvature, slope)
+
+    value = conceded = held = 0 * q
+    for round in reversed(range(game.horizon)):
+        lead = affine(lambda s, t=round: policies.leader(s, round=t), size)
+        reply = affine(lambda z, t=round: policies.follower(z[:, :size], z[:, size:], round=t), size + firsts)
+        by_state, by_move = np.delete(reply, range(size, size + firsts), 1), reply[:, size : size + firsts]
+        value = best(value, a, np.hstack([b, c]), q, 0, np.diag([1.0] * firsts + [-1.0] * seconds))
+        conceded = best(conceded, a + b @ lead, c, q + lead.T @ lead, 0, -np.eye(seconds), -1)
+        price = np.eye(firsts) - by_move.T @ by_move
+        held = best(held, a + c @ by_state, b + c @ by_move, q - by_state.T @ by_state, -by_move.T @ by_state, price, 1)
+    return [float(np.trace(each)) for each in (value, conceded, held)]
+
+
+def run(name, gradient, seed):
+    built_in = name in ("budget", "linear_quadratic")
+    params = linear_quadratic_params() if name == "linear_quadratic" else None
+    source = {"game": name if built_in else f"{FILE}:{name}"}
+    trainer, seconds = timed(lambda: bare_trainer(source, params, seed, gradient=gradient).train(), time.process_time)
+    (gap, judging), policies = timed(lambda: judge(trainer.pair)["gap"], time.process_time), Policies(trainer.pair)
+    if name == "linear_quadratic":
+        (value, conceded, held), infeasible = riccati_worst_cases(trainer.game, policies), 0.0
+    else:
+        box, fine, coarse, reach = GRIDS[name]
+        conceded = FineGrid(trainer.game, box, fine, 1, 9 if len(fine) == 1 else 5, reach).conceded_by_leader(policies)
+        held, infeasible = FineGrid(trainer.game, box, coarse, 41 if len(fine) == 1 else 9, 2, reach).held_by_follower(
+            policies
+        )
+        value = gap["value"] or (conceded + held) / 2
+    return {
+        "true": 100 * (conceded - held) / abs(value),
+        "reported": 100 * gap["gap"] / abs(value),
+        "error": 100 * gap["gap_error"] / abs(value),
+        "verdict": gap["verdict"],
+        "infeasible": infeasible,
+        "seconds": seconds,
+        "judging": judging,
+        "worst cases": [conceded, held, value],
+    }
+
+
+def main(games, processes):
+    cases = [(name, gradient, seed) for gradient, seeds in ARMS.items() for seed in seeds for name in games]
+    cases = [case for case in cases if case[0] != "linear_quadratic" or case[1] == "auto"]
+    found = measured(run, cases, "runs/continuous", processes)
+    row("game", "true gap, %: median", "worst", "reported", "verdicts", "infeasible", "seconds", *list(ARMS)[1:])
+    for name in games:
+        runs = sorted((found[name, "auto", seed] for seed in ARMS["auto"]), key=lambda each: each["true"])
+        others = (found.get((name, gradient, 0)) for gradient in list(ARMS)[1:])
+        row(
+            name,
+            *(f"{each['true']:.2f}" for each in runs[1:]),
+            " and ".join(f"{each['reported']:.2f}" for each in runs[1:]),
+            ", ".join(each["verdict"] for each in runs),
+            max(each["infeasible"] for each in runs),
+            " + ".join(f"{statistics.median(each[part] for each in runs):.0f}" for part in ("seconds", "judging")),
+            *(f"{each['true']:.3g} ({each['reported']:.3g})" if each else "" for each in others),
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--games", nargs="+", default=[*GRIDS, "linear_quadratic"])
+    parser.add_argument("--processes", type=int, default=1)
+    options = parser.parse_args()
+    main(options.games, options.processes)
