@@ -8,7 +8,7 @@ import sys
 import numpy as np
 from shared import bare_trainer, row, timed
 
-from ray_stackelberg.evaluation.gap import Effort
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.saved.comparing import evaluate
 from ray_stackelberg.saved.loading import Policies
@@ -49,7 +49,7 @@ def budget():
         row(
             f"budget, {gradient}",
             f"leader's error {np.abs(a - best).max():.4f}",
-            f"multiplier's {abs(float(trainer.networks['multiplier'].weights) / price - 1):.2%}",
+            f"multiplier's {abs(float(trainer.pair.networks['multiplier'].weights) / price - 1):.2%}",
             f"violation {np.maximum(a + policies.follower(states, a) - states, 0).mean():.5f}",
             f"{seconds:.0f} s",
         )
@@ -86,11 +86,11 @@ def pettingzoo():
 
 
 def curves():
-    """Self-play return, lowest to highest over the seeds, with the kernel and numba networks, and with plain torch."""
+    """Self-play return, lowest to highest over the seeds, compiled, and with plain torch."""
     compiled = Network.runs_compiled
     for fast in (True, False):
         Network.runs_compiled, ReachAvoid.traceable = compiled if fast else lambda *_: False, fast
-        trainers, bands = [bare_trainer("reach_avoid", seed=seed, kernel=fast) for seed in SEEDS], []
+        trainers, bands = [bare_trainer("reach_avoid", seed=seed) for seed in SEEDS], []
         for _ in range(4):
             for trainer in trainers:
                 trainer.tally = Tally()

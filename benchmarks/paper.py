@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 from ray_stackelberg import results
-from ray_stackelberg.evaluation.gap import Effort
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.runs.folder import Run, holds_run
 from ray_stackelberg.saved.comparing import entrants_from, evaluate, interval, over_seeds, tournament
 from ray_stackelberg.training.threads import use_threads

@@ -45,7 +45,7 @@ def run_sweep(trials, at_once, iterations, more=()):
     }
     clock = Clock()
     with tempfile.TemporaryDirectory() as out:
-        launch(*configure("quickstart", overrides | dict(more), True), folder_at(out), observer=clock)
+        launch(configure("quickstart", overrides | dict(more), True), folder_at(out), observer=clock)
     return clock.ends
 
 

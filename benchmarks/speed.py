@@ -2,8 +2,8 @@
 
     python benchmarks/speed.py [--rounds 15] [--compile]
 
-All contenders play the Dubins game with the paper's 13 features and 4 x 64 policies. They take turns, and
-each ratio is taken within a round, so that a noisy machine slows both sides alike.
+All contenders play the Dubins game with the paper's 13 features and 4 x 64 policies, ours by REINFORCE. They take
+turns, and each ratio is taken within a round, so that a noisy machine slows both sides alike.
 """
 
 import argparse
@@ -27,7 +27,7 @@ STOCK_SETTINGS = [(32, 1800), (128, 1800), (256, 1800), (128, 3600)]
 
 
 class UsersGame(ReachAvoid):
-    """A subclass gets no kernel, and says nothing of `traceable`."""
+    """As a user's game, it says nothing of `traceable`."""
 
 
 class Plain(ReachAvoid):
@@ -37,8 +37,15 @@ class Plain(ReachAvoid):
 
 
 def our_config(iterations, **training):
-    config = NestedGDAConfig().environment("reach_avoid", env_config={"features": "paper"}).debugging(seed=0)
-    return config.training(policy_layers=[64] * 4, iterations_per_train=iterations, outer_iterations=10**6, **training)
+    config = NestedGDAConfig().environment(UsersGame, env_config={"features": "paper"}).debugging(seed=0)
+    return config.training(
+        gradient="reinforce",
+        clock=False,
+        policy_layers=[64] * 4,
+        iterations_per_train=iterations,
+        outer_iterations=10**6,
+        **training,
+    )
 
 
 def stepper(algorithm):
@@ -82,16 +89,15 @@ def main(rounds, with_compile):
     contenders = {
         "ours": through_rllib(our_config(100)),
         "bare loop": bare_loop(our_config(100)),
-        "no kernel, as a user's game": through_rllib(our_config(20).environment(UsersGame)),
-        "no kernel, no tracing": through_rllib(our_config(5).environment(Plain)),
+        "not traced": through_rllib(our_config(5).environment(Plain)),
         "matrix limit": matrix_limit(),
     }
     for contender in contenders.values():
         contender()
     print(f"Peak memory with two algorithms: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
     if with_compile:
-        contenders["no kernel, torch.compile"] = through_rllib(our_config(5, compile=True).environment(Plain))
-        print(f"torch.compile's first call: {timed(contenders['no kernel, torch.compile'])[1]:.0f} s")
+        contenders["not traced, torch.compile"] = through_rllib(our_config(5, compile=True).environment(Plain))
+        print(f"torch.compile's first call: {timed(contenders['not traced, torch.compile'])[1]:.0f} s")
 
     rivals = {f"stock, {count} environments, batch {batch}": stock(count, batch) for count, batch in STOCK_SETTINGS}
     contenders.update(rivals)

@@ -27,7 +27,7 @@ def bearing(car, point):
 
 
 class PlainDubins(MultiAgentEnv):
-    """GradientStep-based, with the paper's 13 features. Stock PPO has no masks, so a collision ends the game."""
+    """Turn-based, with the paper's 13 features. Stock PPO has no masks, so a collision ends the game."""
 
     def __init__(self, config=None):
         super().__init__()

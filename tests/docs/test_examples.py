@@ -1,0 +1,80 @@
+"""The manual's examples, run as they are printed."""
+
+import re
+
+import numpy as np
+import pytest
+import torch
+from support import ROOT, bare_trainer
+
+from ray_stackelberg import Continuous, Discrete, Game, Step
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.estimators.table import ESTIMATORS, choose
+from ray_stackelberg.saved.loading import Policies
+from ray_stackelberg.training.trainer import Trainer
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def defined(page, index, name):
+    exec(blocks(page)[index], names := {"__name__": __name__})
+    return names[name]
+
+
+def trained(game, **settings):
+    return Policies(Trainer(game, choose(game, Settings(**settings)).settings, 0).train().pair)
+
+
+class OneRound(Game):
+    horizon, discount = 1, 1.0
+
+    def start(self, count, generator):
+        return torch.rand(count, 1, generator=generator)
+
+
+def test_the_new_estimator_learns_with_one_line_in_the_table(monkeypatch):
+    class Table(OneRound):
+        leader_actions, follower_actions = Discrete(2), Discrete(2)
+
+        def step(self, state, a, b, noise):
+            return Step(state, torch.tensor([[0.0, 2.0], [-2.0, -1.0]])[a, b])
+
+    monkeypatch.setitem(ESTIMATORS, "plain", defined("extending.md", 0, "Plain"))
+    policies = trained(Table(), gradient="plain", outer_iterations=60, leader_lr=1e-2, follower_lr=1e-2)
+    assert policies.leader([[0.5]]) == 1 and policies.follower([[0.5]], [1]) == 1
+
+
+def test_the_new_action_space_trains_with_nothing_else_changed():
+    class Heading(OneRound):
+        leader_actions, follower_actions = defined("extending.md", 1, "Angle")(), Continuous(1, bounds=(0, 1))
+
+        def step(self, state, a, b, noise):
+            return Step(state, (b - (a - 1).cos()).squeeze(1))
+
+    policies = trained(Heading(), outer_iterations=100, decay_iterations=100, batch_size=32)
+    assert policies.leader([[0.5]]) == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(policies.follower([[0.5]], [[np.pi]]), 1, atol=0.01)
+
+
+def test_the_tutorials_game_has_the_value_that_a_plain_grid_gives(cli, tmp_path):
+    (tmp_path / "shop.py").write_text(blocks("tutorial.md")[0])
+    stock, order, demand = np.ogrid[0:100:101j, 0:80:321j, 20:60:41j]
+    left, value = stock + order - demand, np.zeros(101)
+    for _ in range(8):
+        cost = 2 * order + np.maximum(left, -9 * left) + 0.95 * np.interp(left, stock.ravel(), value)
+        value = np.where(left >= -30, cost, -np.inf).max(axis=2).min(axis=1)
+    found = cli("solve", f"{tmp_path}/shop.py:Shop", "--json").json()
+    assert found["value"] == pytest.approx(np.trapezoid(value[:51]) / 50, rel=0.01)
+
+
+def test_the_disturbance_of_ones_own_reaches_the_environment(tmp_path):
+    (tmp_path / "gravity.py").write_text(blocks("environments.md")[0])
+    params = {"adversary": f"{tmp_path}/gravity.py:Gravity", "disturbance": 0.5}
+    game, speeds = bare_trainer("gymnasium:Pendulum-v1", params).game, []
+    for push in (-1.0, 1.0):
+        state = game.start(1, torch.Generator().manual_seed(0))
+        speeds.append(game.step(state, torch.zeros(1, 1), torch.tensor([[push]]), torch.zeros(1, 1)).state[0, -1])
+        game._release()
+    assert abs(speeds[0] - speeds[1]) > 0.01
