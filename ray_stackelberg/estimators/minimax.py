@@ -239,10 +239,10 @@ class Minimax(Estimator):
         drawn = {}
         for role in ROLES:
             noise = actions_of(game, role).noise((count,), generator)
-            steps = (
-                [noise] * 2 if actions_of(game, role).choices else self._steps(role, role in step.players, generator)
-            )
-            drawn[role] = [mine(part) for part in (noise, *steps)]
+            if actions_of(game, role).choices:
+                drawn[role] = [mine(noise)] * 3
+            else:
+                drawn[role] = [mine(part) for part in (noise, *self._steps(role, role in step.players, generator))]
         chance, fresh = (drawn_chance(game, count, DRAWS, generator) for _ in range(2))
         chance, fresh = (each._replace(noise=mine(each.noise)).to(state) for each in (chance, fresh))
 
@@ -275,6 +275,8 @@ class Minimax(Estimator):
 
         # Walkers differ in how often they slip: some stay near the best play, and others map the rest.
         slip = mine(torch.linspace(0, 1, count)) ** 2 * MOST_SLIP
+        if game.simultaneous:  # The likeliest action is not the play, and a mix must hold against every reply.
+            slip = torch.ones_like(slip)
         lead = self._loop(_slipping, leads.allowed.shape[1])(gains["leader"], leads.allowed, luck[:, 0], slip)
         reply = self._loop(_slipping, table.allowed.shape[2])(
             picked(gains["follower"], lead), picked(table.allowed, lead), luck[:, 1], slip

@@ -191,7 +191,8 @@ class Projection:
         middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(wish)
         fixed = torch.cat([middles, space.spanning(self.anchors).to(wish)])
         # An open-ended set may be feasible only far from its usual place.
-        steps = torch.cat([torch.eye(space.outputs), -torch.eye(space.outputs)]).to(wish) * scale
+        axes = torch.eye(space.outputs, device=wish.device)
+        steps = torch.cat([axes, -axes]).to(wish) * scale
         far = torch.cat([steps * 2.0**power for power in range(-10, 0 if space.is_bounded else 21, 2)])
         tried = torch.cat([last[:, None], space.project(last[:, None] + far), fixed.expand(wish.shape[0], -1, -1)], 1)
         slack = self._slacks(state, first, tried).nan_to_num(-math.inf).amin(dim=2)

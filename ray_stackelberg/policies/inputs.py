@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -29,6 +30,14 @@ class Standardise(InputTransform):
         return (values - self.units.centre) / self.units.scale
 
 
+@cache
+@torch.inference_mode(False)
+def _clock_table(horizon: int) -> Tensor:
+    """Shared, so that an accelerator gets one copy."""
+    left = torch.arange(horizon, 0, -1.0)
+    return torch.stack([2 * left / horizon - 1, 2 * 0.85 ** (left - 1), 2 * 0.4 ** (left - 1)], dim=1)
+
+
 class Clock(InputTransform):
     """Appends the share of the rounds that is left, and two numbers that grow as the last round nears.
 
@@ -36,9 +45,7 @@ class Clock(InputTransform):
     """
 
     def __init__(self, horizon: int, gains: bool = False) -> None:
-        left = torch.arange(horizon, 0, -1.0)
-        self.table = torch.stack([2 * left / horizon - 1, 2 * 0.85 ** (left - 1), 2 * 0.4 ** (left - 1)], dim=1)
-        self.gains = gains
+        self.table, self.gains = _clock_table(horizon), gains
 
     def __call__(self, values: Tensor, round: Round) -> Tensor:
         table, last = beside(self.table, values), len(self.table) - 1

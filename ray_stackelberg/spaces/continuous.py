@@ -165,7 +165,7 @@ class Continuous(ActionSpace):
         return (3 - 2 * (beside(self._low, like).isfinite() & beside(self._high, like).isfinite())).to(like.dtype)
 
     def spanning(self, count: int) -> Tensor:
-        places = cube(self.size, count).to(self._units.scale)
+        places = beside(cube(self.size, count), self._units.scale)
         return self.direct(places * self._reach(places))
 
     def place(self, action: Tensor) -> Tensor:

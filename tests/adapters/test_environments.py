@@ -141,7 +141,9 @@ def test_a_users_network_learns_and_is_saved_under_every_estimator(tmp_path, gra
         "leader_lr_decay": "linear",
         "decay_iterations": 50,
     }
-    own |= {"pathwise": {}, "minimax": {"lookahead": 0}, "ppo": {"epochs": 2, "minibatches": 1}}.get(gradient, {})
+    own |= {"pathwise": {}, "minimax": {"lookahead": 0}, "ppo": {"epochs": 2, "minibatches": 2, "leader_lr": 3e-3}}.get(
+        gradient, {}
+    )
     own |= {} if gradient == "pathwise" else {"critic_network": own["policy"]}
     source = {"game": {"name": "linear_quadratic", "params": {"A": [[0.0]], "B": [0], "C": [0], "horizon": 1}}}
     before, after = (

@@ -153,7 +153,7 @@ def test_ppo_follows_autograd_on_its_clipped_objective():
     gain, chosen = (gain - gain.mean()) / gain.std(correction=0), columns["leader_action"][:, None]
     before, steps = network(columns["leader_observation"]).log_softmax(1), trainer.updater.gradients(step, columns)
     next(steps)
-    network.weights.data += 0.13 * torch.randn(len(network.weights), generator=torch.Generator().manual_seed(0))
+    network.weights.data += 0.3 * torch.randn(len(network.weights), generator=torch.Generator().manual_seed(0))
     function, leaves = network.differentiable()
     now = function(columns["leader_observation"]).log_softmax(1)
     ratio = (now - before).gather(1, chosen)[:, 0].exp()

@@ -145,10 +145,9 @@ def test_the_linear_quadratic_games_gap_and_bellman_error(poor):
     def cost(k, m):  # V(s) = cost · s² for a = ks and b = ms.
         return (1 + k * k - m * m) / (1 - (0.8 + k + 0.3 * m) ** 2)
 
-    spread = float(evaluation_draws(game, 200, 0).start.square().mean())
     exact = cost(gain, np.linspace(-0.9, 0.9, 9999)).max() - cost(np.linspace(-1.3, 0, 9999), push).min()
     gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
-    assert gap.value == pytest.approx(exact * spread, rel=0.1, abs=0.005)
+    assert gap.value == pytest.approx(exact, rel=0.1, abs=0.005)  # Over all starts, whose mean square is 1.
     value = cost(gain, push)
     backup = 1 + 0.8**2 * value / (1 + value * (1 - 0.3**2))  # One step of Riccati's recursion.
     expected = abs(backup - value) * float(evaluation_draws(game, 32, 0).start.square().mean())

@@ -113,7 +113,7 @@ def test_a_game_that_raises_on_a_runner_shows_its_traceback():
 
 def test_tuner_sweeps_the_config_and_its_best_becomes_a_run_folder(cli, tmp_path):
     made = config(
-        Line, outer_iterations=4, scoring={"score": "reference"}, leader_lr=tune.grid_search([1e-4, 1e-1])
+        Line, outer_iterations=4, scoring={"score": "reference"}, leader_lr=tune.grid_search([1e-4, 1e-2])
     ).evaluation(evaluation_interval=1)
     grid = tune.Tuner(
         made.algo_class,

@@ -30,6 +30,11 @@ def test_a_step_stays_on_its_device_and_copies_to_it_only_its_draws(source, chan
     assert 0 < count_launches(trainer_for(source, params, **changes))["copies to the device"] <= 12
 
 
+def test_copies_to_the_device_do_not_grow_with_the_horizon():
+    trainers = (trainer_for({"game": "budget"}, {"horizon": horizon}, gradient="pathwise") for horizon in (2, 5))
+    assert len({count_launches(each)["copies to the device"] for each in trainers}) == 1
+
+
 @pytest.mark.parametrize("runner", ["cpu", "accelerator"])
 @pytest.mark.parametrize("learner", ["cpu", "accelerator"])
 def test_every_pairing_of_devices_gives_one_gradient(monkeypatch, runner, learner):
