@@ -90,7 +90,7 @@ class Pathwise(Estimator):
 
     def _summands(self, functions: Mapping[str, Function], rollout: Rollout, discounts: Tensor) -> Columns:
         """For each row, its part of the objective and of each total."""
-        model, reward, figures = self.model, rollout.reward, {}
+        model, reward, figures = self.model, rollout.reward, Columns()
         if multipliers.is_constrained(model):
             network = functions.get("multiplier") or model.network("multiplier").in_torch
             term, _, figures = multipliers.constraint_term(model, rollout, network)

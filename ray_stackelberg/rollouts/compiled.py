@@ -54,6 +54,7 @@ def compiled_play(game: Game, players: Sequence[Player]) -> CompiledPlay | None:
     except Untraceable:
         return None
     # The kernel checks no bounds.
+    wanted: list[list[tuple[tuple[int, ...], torch.dtype]]]
     wanted = [[((1, each.sizes[0]), torch.float32), ((1, each.sizes[-1]), torch.bool)] for each in networks]
     wanted.append([((1, state.shape[1]), torch.float32), ((1,), torch.float32), ((1,), torch.int64)])
     if [loop.outputs for loop in loops] != wanted:

@@ -189,7 +189,8 @@ class DifferentiatedPlay:
                 graph, [Store(*pair, adds=True) for pair in zip(places, found.values(), strict=True)]
             ).address
 
-        stages, self.callbacks = [], []
+        stages: list[list[int]] = []
+        self.callbacks: list[Any] = []
         for cut in self.cuts:
             loop = compile_loop(
                 graph, [Store(Place("columns", NOW, at), value) for at, value in enumerate(cut.stored, cut.first)]
@@ -205,7 +206,7 @@ class DifferentiatedPlay:
                         0,
                         -1,
                         cut.first + len(cut.stored) - 1,
-                        ctypes.cast(self.callbacks[-1], ctypes.c_void_p).value,
+                        ctypes.cast(self.callbacks[-1], ctypes.c_void_p).value or 0,
                     ]
                 )
         self.stages = np.array([*stages, [compile_loop(graph, stores).address, backward(seeds), -2, 0, 0]], np.int64)

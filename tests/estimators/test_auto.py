@@ -76,7 +76,7 @@ def test_a_finite_game_is_learned_to_an_exact_gap_of_zero():
 
 @pytest.mark.parametrize("name", [f"{TRAPS}:RockPaperScissors", f"{GAMES}:Biased", f"{GAMES}:Tag"])
 def test_a_simultaneous_game_is_learned_and_judged_as_mixed(name):
-    pair = trained(name, 300 if "Tag" not in name else 1500, batch_size=64).pair
+    pair = (trained(name, 2500) if "Tag" in name else trained(name, 300, batch_size=64)).pair
     gap = judge(pair)["gap"]
     assert gap["exact"] and gap["gap"] < 0.02
     if "Biased" in name:

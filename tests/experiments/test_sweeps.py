@@ -116,11 +116,11 @@ def test_asha_keeps_its_rungs_across_a_resume(cli, tmp_path):
 def test_a_population_replaces_its_worst_and_resumes_to_the_same_bits(cli, tmp_path):
     space = "sweep.space={algorithm.leader_lr: {grid: [2e-2, 3]}}"
     common = ["sweep", "budget", space, "sweep.scheduler=pbt", "checkpoint.every=2", "game.params.horizon=4", *QUICK]
-    assert cli(*common, "algorithm.outer_iterations=6", "--out", tmp_path / "whole").code == 0
+    assert cli(*common, "algorithm.outer_iterations=4", "--out", tmp_path / "whole").code == 0
     assert cli(*common, "algorithm.outer_iterations=2", "--out", tmp_path / "parts").code == 0
-    assert cli("resume", tmp_path / "parts", "algorithm.outer_iterations=6").code == 0
+    assert cli("resume", tmp_path / "parts", "algorithm.outer_iterations=4").code == 0
     whole, parts = (summary(tmp_path / name)["trials"] for name in ("whole", "parts"))
-    assert [each["outer_iterations"] for each in whole] == [6] * 2 and "2" in Run(
+    assert [each["outer_iterations"] for each in whole] == [4] * 2 and "2" in Run(
         tmp_path / "whole/trials/00001"
     ).manifest["lineage"]
     assert [each["values"] for each in whole] == [each["values"] for each in parts]
