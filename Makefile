@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint
+.PHONY: install run test test-all lint
 
 install: .venv/installed
 
@@ -14,6 +14,9 @@ run: install
 	$(BIN)/ray-stackelberg sweep first_run
 
 test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not slow'
+
+test-all: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install

@@ -71,11 +71,13 @@ def test_ray_up_installs_the_checkout_and_rsync_up_brings_an_edit(tmp_path):
     ] * 2
 
 
+@pytest.mark.slow
 def test_a_folder_of_games_needs_no_checkout(tmp_path):
     require("/usr/sbin/sshd", "rsync", namespaces=True)
     assert '"method": "grid"' in isolated("launcher.py", "folder", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_head_with_no_cpus_grows_for_every_trial_and_outlives_a_node(tmp_path):
     require(namespaces=True)
     printed = isolated("autoscaled.py", tmp_path)
@@ -148,6 +150,7 @@ def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_p
     assert listening and [line for line in listening if not re.search(r"127\.0\.0\.1|\[::1\]", line.split()[4])] == []
 
 
+@pytest.mark.slow
 def test_sigterm_saves_and_says_how_to_resume(tmp_path):
     out = tmp_path / "run"
     train = [

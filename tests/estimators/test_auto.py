@@ -74,7 +74,9 @@ def test_a_finite_game_is_learned_to_an_exact_gap_of_zero():
     assert (gap["gap"], gap["exact"], gap["verdict"]) == (pytest.approx(0, abs=1e-9), True, "near_equilibrium")
 
 
-@pytest.mark.parametrize("name", [f"{TRAPS}:RockPaperScissors", f"{GAMES}:Biased", f"{GAMES}:Tag"])
+@pytest.mark.parametrize(
+    "name", [f"{TRAPS}:RockPaperScissors", f"{GAMES}:Biased", pytest.param(f"{GAMES}:Tag", marks=pytest.mark.slow)]
+)
 def test_a_simultaneous_game_is_learned_and_judged_as_mixed(name):
     pair = (trained(name, 2500) if "Tag" in name else trained(name, 300, batch_size=64)).pair
     gap = judge(pair)["gap"]

@@ -50,6 +50,7 @@ def test_a_class_with_no_file_of_its_own_trains_and_has_one_gap(cluster, cli, tm
     assert run.evaluate()["gap"] == pytest.approx(gap["gap"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_a_dict_and_a_failure_raises(cluster, tmp_path):
     quick = {**SHORT, "evaluation.score": "reference", "report.at_end": False}
     config = {"game": local_class(), "sweep": {"space": {"algorithm.leader_lr": {"grid": np.array([1e-4, 1e-2])}}}}
@@ -72,6 +73,7 @@ def test_arguments_that_json_cannot_hold_are_written_into_the_code():
     assert game_from(config.game.name, config.game.params, assets).pull.tolist() == [0.125]
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", 4)
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()

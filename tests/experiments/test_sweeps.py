@@ -98,6 +98,7 @@ def test_optuna_and_asha_on_half_a_gpu_each_while_the_working_folder_vanishes(cl
     assert summary(out)["best"]["outer_iterations"] == 8
 
 
+@pytest.mark.slow
 def test_asha_keeps_its_rungs_across_a_resume(cli, tmp_path):
     """The trial that is added is the worst, and alone at its rung unless the earlier ones are remembered."""
     space = "sweep.space={algorithm.follower_lr: {choice: [3e-2]}, algorithm.leader_lr: {choice: [2e-2, 9]}}"
@@ -113,6 +114,7 @@ def test_asha_keeps_its_rungs_across_a_resume(cli, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_population_replaces_its_worst_and_resumes_to_the_same_bits(cli, tmp_path):
     space = "sweep.space={algorithm.leader_lr: {grid: [2e-2, 3]}}"
     common = ["sweep", "budget", space, "sweep.scheduler=pbt", "checkpoint.every=2", "game.params.horizon=4", *QUICK]

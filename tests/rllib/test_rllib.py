@@ -85,6 +85,7 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
 
 
 @pytest.mark.filterwarnings("ignore:.*GPU")
+@pytest.mark.slow
 def test_two_runners_and_two_learners_match_one_process_and_resume_exactly():
     made = config("budget", runners=2, learners=2, gradient="minimax")
     algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()

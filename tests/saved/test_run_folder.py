@@ -162,7 +162,7 @@ def test_onnx_models_act_as_the_policies_do(cli, tmp_path, folder):
 @pytest.mark.parametrize(
     ("source", "settings"),
     [
-        (f"{OWN}:Fishery", {}),
+        pytest.param(f"{OWN}:Fishery", {}, marks=pytest.mark.slow),
         (f"{TRAPS}:YesOrNo", {"gradient": "reinforce", "policy": f"{GAMES}:Layered"}),
         (f"{GAMES}:Biased", {}),
     ],
