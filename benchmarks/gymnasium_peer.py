@@ -1,9 +1,9 @@
 """Gymnasium environments beside Stable-Baselines3's PPO, with the settings published in its RL Zoo.
 
-    pip install stable-baselines3; python benchmarks/gymnasium_peer.py [--processes 2]
+    pip install stable-baselines3 'gymnasium[mujoco]'; python benchmarks/gymnasium_peer.py [--processes 2]
 
-Ours has nothing set but the game. Both are scored undisturbed on the same 30 starts every few CPU-seconds, which
-are not counted. The peer stops at its published length, at `PEER_SECONDS`, or once it has held the goal thrice.
+Ours has nothing set but the game. Both are scored undisturbed on the same 30 starts as they train, at times that are
+not counted. The peer stops at its published length, or once it has the greatest return there is.
 """
 
 import statistics
@@ -20,7 +20,8 @@ from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.replies import Effort, trained_replies
 from ray_stackelberg.policies.players import RandomPlayer, ScriptedPlayer
 
-GOALS = {"Pendulum-v1": -200, "CartPole-v1": 475, "Acrobot-v1": -100}
+GOALS = {"Pendulum-v1": -200, "CartPole-v1": 475, "Acrobot-v1": -100, "InvertedPendulum-v5": 950}
+GREATEST = {"CartPole-v1": 500, "InvertedPendulum-v5": 1000}
 OTHER_GOALS = {"MountainCar-v0": -120, "MountainCarContinuous-v0": 90}
 ZOO = {
     "Pendulum-v1": (4, 100_000, False, {
@@ -32,8 +33,30 @@ ZOO = {
         "learning_rate": lambda left: 1e-3 * left, "clip_range": lambda left: 0.2 * left,
     }),
     "Acrobot-v1": (16, 1_000_000, True, {"n_steps": 256, "gae_lambda": 0.94, "gamma": 0.99, "n_epochs": 4}),
+    "InvertedPendulum-v5": (1, 1_000_000, True, {
+        "n_steps": 32, "batch_size": 64, "gae_lambda": 0.9, "gamma": 0.999, "n_epochs": 5, "learning_rate": 2.22425e-4,
+        "ent_coef": 1.37976e-7, "clip_range": 0.4, "max_grad_norm": 0.3, "vf_coef": 0.19816,
+    }),
 }  # fmt: skip
-SEEDS, STARTS, PEER_SECONDS, HARD = (0, 1, 2), 30, 150, 0.3
+SEEDS, STARTS, HARD = (0, 1, 2), 30, 0.3
+
+
+class Stopwatch:
+    """CPU-seconds of training. Until the goal is reached, a score is due after each tenth more of them."""
+
+    def __init__(self, goal):
+        self.goal, self.reached, self.last = goal, None, -np.inf
+        self.used, self.since = 0.0, time.process_time()
+
+    def glance(self, scoring):
+        spent = time.process_time() - self.since
+        if spent > (max(0.3, self.used / 10) if self.reached is None else self.used):
+            self.used, self.last = self.used + spent, scoring()
+            self.reached = self.reached or (self.used if self.last >= self.goal else None)
+            self.since = time.process_time()
+
+    def figures(self):
+        return {"reached": self.reached, "seconds": self.used + time.process_time() - self.since}
 
 
 def score(game, leader, follower=None, starts=STARTS):
@@ -53,21 +76,15 @@ def against_a_fresh_adversary(game, leader):
 
 
 def ours(name, seed, disturbance):
-    trainer, seconds = timed(
-        lambda: bare_trainer(f"gymnasium:{name}", {"disturbance": disturbance}, seed), time.process_time
-    )
-    game, reached = trainer.game, None
+    watch = Stopwatch((GOALS | OTHER_GOALS)[name])
+    trainer = bare_trainer(f"gymnasium:{name}", {"disturbance": disturbance}, seed)
+    game, leader = trainer.game, trainer.pair.player("leader")
     while trainer.iteration < trainer.settings.outer_iterations:
-        seconds += timed(lambda: trainer.train(4), time.process_time)[1]
-        if (
-            reached is None
-            and disturbance < HARD
-            and score(game, trainer.pair.player("leader")) >= (GOALS | OTHER_GOALS)[name]
-        ):
-            reached = seconds
-    leader = trainer.pair.player("leader")
-    robust = against_a_fresh_adversary(game, leader) if disturbance == HARD else None
-    return {"return": score(game, leader), "reached": reached, "seconds": seconds, "robust": robust}
+        trainer.train(1)
+        if disturbance < HARD:
+            watch.glance(lambda: score(game, leader))
+    found = {**watch.figures(), "return": score(game, leader)}
+    return found | {"robust": against_a_fresh_adversary(game, leader) if disturbance == HARD else None}
 
 
 def peer(name, seed, disturbance):
@@ -76,8 +93,10 @@ def peer(name, seed, disturbance):
     from stable_baselines3.common.vec_env import VecNormalize
 
     (copies, steps, normalise, settings), game = ZOO[name], build_game(f"gymnasium:{name}", {"disturbance": HARD})
-    env = VecNormalize(make_vec_env(name, copies, seed), gamma=0.99) if normalise else make_vec_env(name, copies, seed)
-    model, scores, clock = PPO("MlpPolicy", env, seed=seed, **settings), [], {"used": 0.0, "since": time.process_time()}
+    watch = Stopwatch(GOALS[name])
+    env = make_vec_env(name, copies, seed)
+    env = VecNormalize(env, gamma=settings["gamma"]) if normalise else env
+    model = PPO("MlpPolicy", env, seed=seed, **settings)
 
     def act(state):
         seen = game.observe_leader(state).numpy()
@@ -86,17 +105,12 @@ def peer(name, seed, disturbance):
     leader = ScriptedPlayer(game, "leader", act)
 
     def goes_on(*_):
-        if (spent := time.process_time() - clock["since"]) > max(1.5, clock["used"] / 8):
-            clock["used"] += spent
-            scores.append((clock["used"], score(game, leader)))
-            clock["since"] = time.process_time()
-        held = len(scores) > 2 and min(each for _, each in scores[-3:]) >= GOALS[name]
-        return clock["used"] < PEER_SECONDS and not (held and name != "Pendulum-v1")
+        watch.glance(lambda: score(game, leader))
+        return watch.last < GREATEST.get(name, np.inf)
 
     model.learn(steps, goes_on)
-    reached = next((seconds for seconds, each in scores if each >= GOALS[name]), None)
-    robust = against_a_fresh_adversary(game, leader) if name == "Pendulum-v1" else None
-    return {"return": score(game, leader), "reached": reached, "seconds": clock["used"], "robust": robust}
+    found = {**watch.figures(), "return": score(game, leader)}
+    return found | {"robust": against_a_fresh_adversary(game, leader) if name == "Pendulum-v1" else None}
 
 
 def connect_four(source, seed, _):

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -149,10 +149,10 @@ class Estimator(ABC):
         """The standard deviation of a real-valued policy's draws."""
         return self.settings.action_noise
 
-    def draws(self, step: GradientStep, share: Share) -> Draws:
-        """This share of the step's batch of games."""
+    def draws(self, step: GradientStep, share: Share, read: Collection[Role] | None = None) -> Draws:
+        """This share of the step's batch of games. `read` is as for `draw`."""
         settings, key = self.settings, (self.seed, step.iteration, step.inner)
-        draws = draw(self.game, settings.batch_size, key, share, settings.exploring_starts)
+        draws = draw(self.game, settings.batch_size, key, share, settings.exploring_starts, read)
         if step.iteration < settings.horizon_warmup:
             draws = draws.rounds(slice(math.ceil(self.game.horizon * (step.iteration + 1) / settings.horizon_warmup)))
         return draws if self.model.device.type == "cpu" else draws.to(self.model.device)

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from .model import Model
@@ -24,6 +23,7 @@ class Critic:
         self.transform, self.stretched = model.inputs("leader"), stretched and model.game.return_range is None
         self.horizon = model.game.horizon if model.settings.clock else math.inf
         self.inputs, self.value_of = model.fused(self._inputs), model.fused(self._value_of)
+        self.error = model.fused(self._error, calls_game=False)
 
     @property
     def scale(self) -> Tensor | float:
@@ -38,7 +38,7 @@ class Critic:
         return self.statistics.baseline.index_select(0, round.clamp(max=self.game.horizon))
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
-        return self.value_of(self.network(self.inputs(state, round)), round)
+        return self.value_of(self.network.forward(self.inputs(state, round)), round)
 
     def _value_of(self, output: Tensor, round: Tensor) -> Tensor:
         predicted = self.predicted(output)
@@ -63,14 +63,18 @@ class Critic:
             return (grown - grown.reciprocal()) / 2
         return output if self.game.return_range is None else output.sigmoid()
 
-    def direction(self, inputs: Tensor, wanted: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+    def _error(self, output: Tensor, wanted: Tensor) -> Tensor:
+        predicted = self.predicted(output)
+        error = predicted - wanted
+        if self.stretched:
+            error = (error * (1 + predicted.square()).rsqrt()).clamp(-LARGEST_ERROR, LARGEST_ERROR)
+        return error[:, None]
+
+    def direction(self, inputs: Tensor, wanted: Tensor, weights: Tensor | None = None) -> Tensor:
         """The gradient of the squared error, or within a range of the cross-entropy, which stays alive at its ends.
 
         A stretched error is divided by the slope there, which no target changes, so noisy targets keep their mean.
         """
         trace = self.network.trace(inputs)
-        predicted = self.predicted(trace.output)
-        error = predicted - wanted
-        if self.stretched:
-            error = (error * (1 + predicted.square()).rsqrt()).clamp(-LARGEST_ERROR, LARGEST_ERROR)
-        return self.network.gradient(trace, torch.unsqueeze(error * weights, 1))
+        error = self.error(trace.output, wanted)
+        return self.network.gradient(trace, error if weights is None else error * weights[:, None])

@@ -7,10 +7,7 @@
     the follower is fitted to        argmax_{b feasible} q(s, a, b),  for the leader's own a and for others
     the leader is fitted to          argmin_a max_{b feasible} q
 
-and then plays each walker on by one round, now and then at random. Listed actions are all tried. Real-valued
-candidates are the policy's own, some near it, which give its gradient, and some across the set and at its extremes,
-which find a best action that has jumped. Each of the follower's is first moved onto the constraint, so the leader
-sees what its move takes from the follower, and no multiplier is needed.
+and then plays each walker on by one round, now and then at random. `candidates.py` says which actions are tried.
 
 Where both move at once, each state's matrix game is solved instead, and the policies are fitted to its mixed
 strategies.
@@ -19,7 +16,7 @@ strategies.
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,38 +24,46 @@ from torch import Tensor
 from ..config.settings import Settings
 from ..game import ROLES, Game, Role, action_counts, actions_of
 from ..policies.backup import (
-    Options,
+    Chance,
     Table,
     action_values,
-    drawn_chance,
+    few_listed,
     fixed_chance,
-    follower_options,
-    leader_options,
     listed_chance,
     mixed_solution,
-    only,
     payoff_table,
+    stratified_noise,
 )
-from ..policies.feasibility import Projection, picked, repeated
+from ..policies.feasibility import picked
 from ..policies.lookahead import LookaheadPlayer
-from ..policies.players import NetworkPlayer, Player, kept_feasible
-from ..policies.statistics import Statistics
+from ..policies.players import NetworkPlayer, Player
 from ..rollouts.draws import draw_starts, generator_for
 from ..rollouts.examples import random_rows
-from ..rollouts.measuring import random_play
-from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, Totals, variance_explained
+from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, variance_explained
+from .candidates import Candidates
 from .critics import Critic
 from .model import Widths, input_width
+from .walkers import Walkers
 
 #: Transitions averaged in a backup of a noisy game: in training, and by a deployed player.
 DRAWS, DEPLOYED_DRAWS = 4, 8
 MAX_PAIRS = 4096
-#: A walker whose observation is this many of its usual sizes from its usual place starts again.
-ASTRAY = 30
-#: The critic's units move this far toward those of the walkers at each step, during this share of the decay.
-RECENTRING, SETTLING = 0.02, 0.3
 #: The chance of a random move, for the walker that makes most.
 MOST_SLIP = 0.6
+
+
+class _Choices(NamedTuple):
+    """At each state: the best pair of actions, the pair that the walker plays, and the two of the leader's moves that
+    the follower learns to answer, its best and any, with the replies and their gains, `[n, 2, ...]`.
+    """
+
+    best: tuple[Tensor, Tensor]
+    played: tuple[Tensor, Tensor]
+    answered: Tensor
+    replies: Tensor
+    gains: Tensor
+    mask: Tensor
+    restart_luck: Tensor
 
 
 class Minimax(Estimator):
@@ -113,32 +118,12 @@ class Minimax(Estimator):
     def shipped(self) -> list[str]:
         return [*super().shipped(), "critic", "walkers", "rewards"]
 
-    @property
-    def walkers(self) -> Tensor:
-        """Each one's state and then its round, `[batch_size, size + 1]`."""
-        return self.model.networks["walkers"].weights.data.view(self.settings.batch_size, -1)
-
-    @property
-    def _rewards(self) -> Tensor:
-        """Of all rounds played so far: minus the least reward, the greatest, and 1 if any ended its game."""
-        return self.model.networks["rewards"].weights.data
-
-    def _bounded(self, target: Tensor, round: Tensor) -> Tensor:
-        """Within what the rounds left can pay. A critic that learns from itself can otherwise run away."""
-        left = self._rounds_left.index_select(0, round) if self.settings.clock else self._rounds_left[0]
-        low, high, ends = -self._rewards[0], self._rewards[1], self._rewards[2]
-        fewest = left + ends * (1 - left)
-        return target.clamp(torch.minimum(low * left, low * fewest), torch.maximum(high * left, high * fewest))
+    @cached_property
+    def walkers(self) -> Walkers:
+        return Walkers(self.model, self._critic)
 
     def prepare(self) -> None:
-        """Walkers at states from random play and at rounds spread over the horizon; and a smooth baseline."""
-        if (statistics := self.model.statistics) is not None:
-            statistics.baseline.copy_(statistics.baseline[0] / self._rounds_left[0].cpu() * self._rounds_left.cpu())
-        count, spaces = self.settings.batch_size, {role: self.model.space(role) for role in ROLES}
-        played = random_play(self.game, spaces, count, ("walkers", self.seed))
-        state, self._rewards[:] = played.state, _extremes(played.reward.nan_to_num(0, 0, 0), played.outcome)
-        rows = torch.randint(len(state), (count,), generator=generator_for(self.seed, "walkers"))
-        self.walkers.copy_(torch.cat([state[rows], (torch.arange(count) * 7919 % self.game.horizon)[:, None]], dim=1))
+        self.walkers.prepare(self.seed)
 
     def critic(self) -> Critic:
         return self._critic
@@ -147,15 +132,9 @@ class Minimax(Estimator):
     def _critic(self) -> Critic:
         return Critic(self.model, stretched=True)
 
-    def _policies(self, deployed: bool = False) -> dict[Role, NetworkPlayer]:
-        game = self.game
-        return {
-            role: NetworkPlayer(game, role, self.model.policy(role, deployed, True), self.settings.mixed)
-            for role in ROLES
-        }
-
     def deployed(self, role: Role) -> Player:
-        settings, policies = self.settings, self._policies(deployed=True)
+        settings, policy = self.settings, partial(self.model.policy, deployed=True, direct=True)
+        policies = {each: NetworkPlayer(self.game, each, policy(each), settings.mixed) for each in ROLES}
         if not settings.lookahead or self.model.frozen:  # A search would take the other player for its best.
             return policies[role]
         chance = fixed_chance(self.game, DEPLOYED_DRAWS)
@@ -164,192 +143,103 @@ class Minimax(Estimator):
     def exploring(self, role: Role) -> Player:
         return NetworkPlayer(self.game, role, self.model.policy(role, direct=True), stochastic=True)
 
-    # The runner's half.
-
-    @cached_property
-    def _players(self) -> dict[Role, NetworkPlayer]:
-        return self._policies()
-
-    @cached_property
-    def _projection(self) -> Projection | None:
-        return Projection(self.game, self.model.space("follower")) if Projection.is_needed(self.game) else None
-
-    def _loop(self, function: Callable[..., Any], *shapes: object) -> Callable[..., Any]:
-        """The function as a compiled loop, of which each kind of call has its own."""
-        key = getattr(function, "__name__", ""), id(getattr(function, "__self__", None)), *shapes
-        if key not in self._loops:
-            self._loops[key] = self.model.fused(function)
-        return self._loops[key]
-
-    def _inputs(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
-        player = self._players["leader" if leader_action is None else "follower"]
-        return player.policy.inputs(player.observe(state, leader_action), round)
-
-    @cached_property
-    def _loops(self) -> dict[object, Callable[..., Any]]:
-        return {}
-
-    def _steps(self, role: Role, stepping: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """`near` and `across` for every walker. A player that does not step gets only what the other one needs:
-        the leader some other moves to be answered, the follower its extremes.
-        """
-        size, count = self.model.space(role).outputs, self.settings.batch_size
-        pairs = min(size, 4) if stepping else 0
-        length = self.settings.action_noise * (1.2 * torch.randn(count, pairs, 1, generator=generator)).exp()
-        near = length * torch.randn(count, pairs, size, generator=generator) / size**0.5
-        inner = 2 * torch.rand(count, 3, size, generator=generator) - 1
-        corner = inner[:, :1].sign()
-        if role == "leader":
-            across = [corner, inner[:, 1:]] if stepping else [(1.2 * inner[:, :1]).clamp(-1, 1)]
-        else:
-            across = [corner, -corner, *([inner[:, 1:2]] if stepping else [])]
-            if size > 1:
-                face = inner[:, 2:] / inner[:, 2:].abs().amax(dim=2, keepdim=True)
-                across += [face, -face]
-        return torch.cat([near, -near], dim=1), torch.cat(across, dim=1)
-
-    def _options(
-        self, role: Role, drawn: list[Tensor], state: Tensor, leader_action: Tensor | None, round: Tensor
-    ) -> Options:
-        """`drawn` is the player's noise, `near` and `across`, with a row for each walker."""
-        noise, near, across = (repeated(part, len(state) // len(part)) for part in drawn)
-        if role in self.model.frozen:
-            return only(kept_feasible(self.model.frozen[role]).move(state, leader_action, noise, round).action)
-        player = self._players[role]
-        tried = None
-        if not player.space.choices:
-            given = (state, round) if leader_action is None else (state, round, leader_action)
-            output = player.policy.network(self._loop(self._inputs, role)(*given))
-            tried = self._loop(player.space.candidates, near.shape[1:], across.shape[1:])(output, near, across)
-        if leader_action is None:
-            return leader_options(self.game, state, tried)
-        return follower_options(self.game, state, leader_action, tried, self._projection)
-
-    @torch.inference_mode()
-    def sample(self, step: GradientStep, share: Share) -> Sample:
-        game, settings, critic, count = self.game, self.settings, self._critic, self.settings.batch_size
-        generator = generator_for(self.seed, step.iteration, step.inner)
-        first, last = (count * (share[0] + edge) // share[1] for edge in (0, 1))
-
-        def mine(values: Tensor) -> Tensor:
-            """Everything is drawn for all walkers, so that a share does not depend on how many there are."""
-            return (values if len(values) < count else values[first:last]).to(self.model.device)
-
-        state, round = self.walkers[first:last, :-1].contiguous(), self.walkers[first:last, -1].long()
-        drawn = {}
-        for role in ROLES:
-            noise = actions_of(game, role).noise((count,), generator)
-            if actions_of(game, role).choices:
-                drawn[role] = [mine(noise)] * 3
-            else:
-                drawn[role] = [mine(part) for part in (noise, *self._steps(role, role in step.players, generator))]
-        chance, fresh = (drawn_chance(game, count, DRAWS, generator) for _ in range(2))
-        chance, fresh = (each._replace(noise=mine(each.noise)).to(state) for each in (chance, fresh))
-
-        leads = self._options("leader", drawn["leader"], state, None, round)
-        replier = partial(self._options, "follower", drawn["follower"])
-        table, replies = payoff_table(game, critic, state, round, chance, leads, replier)
-        target, gains = self._solve(table)
-        if listed_chance(game) is None and not game.simultaneous and not settings.tremble:
-            # The best of several noisy estimates is biased, so the winners are judged again on fresh noise.
-            lead = gains["leader"].argmax(dim=1)
-            winners = (
-                picked(leads.actions, lead),
-                picked(picked(replies, lead), picked(gains["follower"], lead).argmax(1)),
-            )
-            target = action_values(game, critic, state, round, winners, fresh)
-
-        columns = {
-            "critic_observation": critic.inputs(state, round),
-            "target": critic.as_output(self._bounded(target, round), round),
-        }
-        luck = mine(torch.rand(count, 4, generator=generator))
-        if "leader" in step.players:
-            columns["leader_observation"] = columns["critic_observation"]
-            columns.update(leader_tried=leads.actions, leader_gain=gains["leader"], leader_mask=leads.allowed)
-        if "follower" in step.players:
-            columns.update(self._follower_columns(state, round, leads, replies, gains, luck[:, 3]))
-        for role in ROLES:
-            if not actions_of(game, role).choices:
-                columns.pop(f"{role}_mask", None)
-
-        # Walkers differ in how often they slip: some stay near the best play, and others map the rest.
-        slip = mine(torch.linspace(0, 1, count)) ** 2 * MOST_SLIP
-        if game.simultaneous:  # The likeliest action is not the play, and a mix must hold against every reply.
-            slip = torch.ones_like(slip)
-        lead = self._loop(_slipping, leads.allowed.shape[1])(gains["leader"], leads.allowed, luck[:, 0], slip)
-        reply = self._loop(_slipping, table.allowed.shape[2])(
-            picked(gains["follower"], lead), picked(table.allowed, lead), luck[:, 1], slip
-        )
-        actions = picked(leads.actions, lead), picked(picked(replies, lead), reply)
-        noise = mine(torch.randn(count, game.noise_size, generator=generator))
-        start = mine(draw_starts(game, count, generator, settings.exploring_starts))
-        columns["walker"] = torch.arange(first, last, device=state.device)
-        walked, totals = self._walk(state, round, actions, noise, start, luck[:, 2])
-        return Sample(columns | walked, totals)
-
-    def _solve(self, table: Table) -> tuple[Tensor, dict[Role, Tensor]]:
-        """The backup `[n]`, and each candidate's gain to its player in the critic's units, `[n, a]` and `[n, a, b]`."""
-        if self.game.simultaneous and not self.model.frozen:
-            value, leader, follower = mixed_solution(table)
-            logs = [each.clamp(min=1e-30).log() * self._temperature for each in (leader, follower)]
-            return value, {
-                "leader": logs[0].where(table.legal, -math.inf),
-                "follower": logs[1][:, None].expand_as(table.payoff),
-            }
-        scale = self._critic.scale
-        gains: dict[Role, Tensor] = {
-            "leader": (SIGN["leader"] * table.replies() / scale).where(table.legal, -math.inf),
-            "follower": (table.payoff / scale).where(table.allowed, -math.inf),
-        }
-        return table.value(self.settings.tremble), gains
-
     @property
     def _temperature(self) -> float:
         return max(self.settings.entropy, 1e-6)
 
-    def _follower_columns(
-        self, state: Tensor, round: Tensor, leads: Options, replies: Tensor, gains: dict[Role, Tensor], luck: Tensor
-    ) -> Columns:
-        """The follower learns to answer two moves at each state, the leader's best and any: `[n, 2, ...]`."""
-        some = self._loop(_slipping, leads.allowed.shape[1])(
-            gains["leader"], leads.allowed, luck, torch.ones_like(luck)
-        )
-        answered = (
-            torch.arange(len(state), device=state.device)[:, None],
-            torch.stack([gains["leader"].argmax(1), some], 1),
-        )
-        inputs = self._loop(self._inputs, "follower")(
-            repeated(state, 2), repeated(round, 2), leads.actions[answered].flatten(0, 1)
-        )
-        gain = gains["follower"][answered]
-        return {
-            "follower_observation": inputs.unflatten(0, (-1, 2)),
-            "follower_tried": replies[answered],
-            "follower_gain": gain,
-            "follower_mask": gain > -math.inf,
-        }
+    @cached_property
+    def _loops(self) -> dict[str, Callable[..., Any]]:
+        """The work between the networks and the game. In torch, its many small operations would cost the most."""
+        functions = {"gains": self._gains, "choose": _choose, "target": self._target}
+        functions |= {role: partial(self.model.space(role).fit, temperature=self._temperature) for role in ROLES}
+        return {name: self.model.fused(function, calls_game=False) for name, function in functions.items()}  # type: ignore[arg-type]
 
-    def _walk(
-        self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], noise: Tensor, start: Tensor, luck: Tensor
-    ) -> tuple[Columns, Totals]:
-        """The walkers a round later. One whose game is over starts again, a few of them at a later round."""
-        game, horizon = self.game, self.game.horizon
-        after, reward, outcome = game.step(state, *actions, noise)
-        over = round + 1 >= horizon
-        if outcome is not None:
-            over |= outcome != 0
-        if self.model.statistics is not None:
-            over |= ~(self._critic.inputs(after, round).abs().amax(dim=1) < ASTRAY)
-        late = (luck * 4 * horizon).long()
-        following = (round + 1).where(~over, late.where(late < horizon, 0))
-        walked = torch.cat([after.where(~over[:, None], start), following[:, None]], dim=1)
-        # Each round counts as its share of a game, and an early end as the rest.
-        games = (1 + over * (horizon - 1 - round)).sum() / horizon
-        returns = (game.discount ** round.to(reward.dtype)).dot(reward)
-        ended = torch.zeros_like(reward) if outcome is None else (outcome != 0).to(reward.dtype)
-        columns = {"walked": walked, "reward": reward, "ended": ended}
-        return columns, {"games": games, "rounds": len(state), "moves": 2 * len(state), "return": returns}
+    # The runner's half.
+
+    @cached_property
+    def _candidates(self) -> dict[Role, Candidates]:
+        return {role: Candidates(self.model, role) for role in ROLES}
+
+    @cached_property
+    def _slips(self) -> Tensor:
+        """Walkers differ in how often they slip: some stay near the best play, and others map the rest. Where both
+        move at once, the likeliest action is not the play, and a mix must hold against every reply.
+        """
+        slips = torch.linspace(0, 1, self.settings.batch_size) ** 2 * MOST_SLIP
+        return (torch.ones_like(slips) if self.game.simultaneous else slips).to(self.model.device)
+
+    @cached_property
+    def _chance(self) -> tuple[Chance, bool]:
+        """The transitions, with no noise yet if that is drawn; and whether the winners are judged again. The best of
+        several noisy estimates is biased, and fresh noise is not.
+        """
+        drawn = Chance(torch.empty(0), torch.full((DRAWS,), 1 / DRAWS))
+        again = listed_chance(self.game) is None and not self.game.simultaneous and not self.settings.tremble
+        return (few_listed(self.game, DRAWS) or drawn).to(self._slips), again
+
+    @torch.inference_mode()
+    def sample(self, step: GradientStep, share: Share) -> Sample:
+        game, critic, walkers, count = self.game, self._critic, self.walkers, self.settings.batch_size
+        generator, device = generator_for(self.seed, step.iteration, step.inner), self.model.device
+        first, last = (count * (share[0] + edge) // share[1] for edge in (0, 1))
+
+        def mine(values: Tensor) -> Tensor:
+            """Everything is drawn for all walkers, so that a share does not depend on how many there are."""
+            values = values if share[1] == 1 else values[first:last]
+            return values if device.type == "cpu" else values.to(device)
+
+        options = {}
+        for role, candidates in self._candidates.items():
+            drawn = [*map(mine, candidates.draw(count, role in step.players, generator))]
+            options[role] = partial(candidates.options, role in step.players, drawn)
+        (chance, again), table = self._chance, mine(walkers.table)
+        fresh, state, round = chance, table[:, :-1].contiguous(), table[:, -1].long()
+        if not chance.noise.shape[0]:
+            noises = stratified_noise(2, count, DRAWS, game.noise_size, generator)
+            chance, fresh = (Chance(mine(noise), chance.weights) for noise in noises)
+
+        leads = options["leader"](state, None, round)
+        payoffs, replies = payoff_table(game, critic, state, round, chance, leads, options["follower"])
+        value, leader_gain, follower_gain = self._solve(payoffs)
+        luck = mine(torch.rand(count, 4, generator=generator))
+        choices: _Choices = self._loops["choose"](
+            leads.actions, replies, leader_gain, follower_gain, payoffs.legal, payoffs.allowed, mine(self._slips), luck
+        )
+        if again:
+            value = action_values(game, critic, state, round, choices.best, fresh)
+
+        seen = critic.inputs(state, round)
+        columns = {"critic_observation": seen, "target": self._loops["target"](walkers.rewards[None], value, round)}
+        if "leader" in step.players:
+            columns.update(leader_observation=seen, leader_tried=leads.actions, leader_gain=leader_gain)
+            columns.update({"leader_mask": leads.allowed} if game.leader_actions.choices else {})
+        if "follower" in step.players:
+            seen = self._candidates["follower"].inputs(state, round, choices.answered).view(last - first, 2, -1)
+            columns.update(follower_observation=seen, follower_tried=choices.replies, follower_gain=choices.gains)
+            columns.update({"follower_mask": choices.mask} if game.follower_actions.choices else {})
+
+        noise = mine(torch.randn(count, game.noise_size, generator=generator))
+        start = mine(draw_starts(game, count, generator, self.settings.exploring_starts))
+        walked, played, totals = walkers.walk(state, round, *choices.played, noise, start, choices.restart_luck)
+        columns.update(walked=walked, played=played, walker=torch.arange(first, last, device=device))
+        games, returns = totals.sum(dim=0).unbind()
+        return Sample(columns, {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns})
+
+    def _solve(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
+        """The backup `[n]`, and each candidate's gain to its player in the critic's units, `[n, a]` and `[n, a, b]`."""
+        if not self.game.simultaneous or self.model.frozen:
+            return self._loops["gains"](*table)
+        value, *strategies = mixed_solution(table)
+        leader, follower = (each.clamp(min=1e-30).log() * self._temperature for each in strategies)
+        return value, leader.where(table.legal, -math.inf), follower[:, None].expand_as(table.payoff)
+
+    def _gains(self, payoff: Tensor, allowed: Tensor, legal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        table, scale = Table(payoff, allowed, legal), self._critic.scale
+        leader = (SIGN["leader"] * table.replies() / scale).where(legal, -math.inf)
+        return table.value(self.settings.tremble), leader, (payoff / scale).where(allowed, -math.inf)
+
+    def _target(self, rewards: Tensor, value: Tensor, round: Tensor) -> Tensor:
+        return self._critic.as_output(self.walkers.bounded(rewards, value, round), round)
 
     # The learner's half.
 
@@ -360,51 +250,33 @@ class Minimax(Estimator):
             inputs, tried, gain = (part.flatten(0, 1) for part in parts) if role == "follower" else parts
             network = self.model.network(role)
             trace = network.trace(inputs)
-            descent = self._players[role].space.fit(trace.output, tried, gain, self._temperature)
-            directions[role] = network.gradient(trace, descent)
-        walkers = torch.zeros_like(self.walkers).index_copy_(0, columns["walker"], columns["walked"])
-        played = torch.zeros(2, len(walkers), device=walkers.device)
-        reward, ended = total(
-            played.index_copy_(1, columns["walker"], torch.stack([columns["reward"], columns["ended"]]))
-        )
-        shared = {"rewards": self._rewards.maximum(_extremes(reward, ended)), **self._recentred(step, reward)}
-        learners = total(reward.new_ones(1))  # The updater sums over them.
-        yield {**directions, "walkers": walkers.flatten(), **{name: each / learners for name, each in shared.items()}}
-
-    @cached_property
-    def _rounds_left(self) -> Tensor:
-        """`Σ γ^k` over the rounds from t on, `[horizon + 1]`."""
-        weights = self.game.discount ** torch.arange(self.game.horizon, dtype=torch.float64)
-        return torch.cat([weights.cumsum(0).flip(0), torch.zeros(1)]).float().to(self.model.device)
-
-    def _recentred(self, step: GradientStep, reward: Tensor) -> dict[str, Tensor]:
-        """The statistics, with the critic's baseline and scale moved toward those that the walkers' rewards imply.
-
-        Good play may differ from the random play that they were measured on by a hundred times, and a critic in the
-        wrong units is that much coarser. Units taken from the critic itself would feed on themselves.
-        """
-        statistics, vector = self.model.statistics, self.model.networks.get("statistics")
-        if (
-            statistics is None
-            or vector is None
-            or self.game.return_range
-            or step.age > self.settings.decay_iterations * SETTLING
-        ):
-            return {}
-        mean = reward.mean()
-        spread = (reward - mean).abs().mean() * self._rounds_left[0].sqrt()
-        fresh = Statistics(moved := vector.weights.data.clone(), self.game, *self.model.widths[1:])
-        fresh.baseline.lerp_(mean * self._rounds_left, RECENTRING)
-        fresh.value.lerp_(spread.clamp(min=1e-3 * statistics.reward), RECENTRING)
-        return {"statistics": moved}
+            directions[role] = network.gradient(trace, self._loops[role](trace.output, tried, gain))
+        yield directions | self.walkers.vectors(step.age, columns, total)
 
     def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
         critic = self._critic
         return variance_explained(critic.predicted(critic.network(columns["critic_observation"])), columns["target"])
 
 
-def _extremes(reward: Tensor, outcome: Tensor) -> Tensor:
-    return torch.stack([-reward.min(), reward.max(), (outcome != 0).any().to(reward.dtype)])
+def _choose(
+    leads: Tensor,
+    replies: Tensor,
+    leader_gain: Tensor,
+    follower_gain: Tensor,
+    legal: Tensor,
+    allowed: Tensor,
+    slip: Tensor,
+    luck: Tensor,
+) -> _Choices:
+    best, lead = leader_gain.argmax(dim=1), _slipping(leader_gain, legal, luck[:, 0], slip)
+    reply = _slipping(picked(follower_gain, lead), picked(allowed, lead), luck[:, 1], slip)
+    some = _slipping(leader_gain, legal, luck[:, 3], torch.ones_like(slip))
+    answered, answers, gains = (
+        torch.stack([picked(part, best), picked(part, some)], dim=1) for part in (leads, replies, follower_gain)
+    )
+    winners = answered[:, 0], picked(answers[:, 0], gains[:, 0].argmax(dim=1))
+    played = picked(leads, lead), picked(picked(replies, lead), reply)
+    return _Choices(winners, played, answered.flatten(0, 1), answers, gains, gains > -math.inf, luck[:, 2])
 
 
 def _slipping(gain: Tensor, allowed: Tensor, luck: Tensor, slip: Tensor) -> Tensor:

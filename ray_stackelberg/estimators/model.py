@@ -11,6 +11,7 @@ from torch import Tensor
 from ..config.settings import Settings
 from ..game import ROLES, Game, Role, actions_of
 from ..kernels.compiling import fused
+from ..kernels.fusing import Fused
 from ..policies.approximator import Approximator, Vector
 from ..policies.inputs import Chain, Clock, InputTransform, Standardise
 from ..policies.players import NetworkPlayer, Player, Policy, kept_feasible
@@ -85,10 +86,12 @@ class Model:
         with torch.inference_mode(False):
             return Statistics(self.networks["statistics"].weights.data, self.game, *self.widths[1:])
 
-    def fused(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of rows that may read the statistics, as one loop if the game compiles."""
+    def fused(self, function: Callable[..., Any], calls_game: bool = True) -> Callable[..., Any]:
+        """A function of rows that may read the statistics, as one loop; if it calls the game, where that compiles."""
         vectors = [self.networks["statistics"].weights.data] if self.settings.normalize else []
-        return fused(self.game, function, *vectors) if self.device.type == "cpu" else function
+        if calls_game and self.device.type == "cpu":
+            return fused(self.game, function, *vectors)
+        return Fused(function, vectors)
 
     def space(self, role: Role) -> ActionSpace:
         space = actions_of(self.game, role)

@@ -146,7 +146,8 @@ class Pathwise(Estimator):
         )
 
     def sample(self, step: GradientStep, share: Share) -> Sample:
-        draws = self.draws(step, share)
+        jittered: list[Role] = ["leader"] if "follower" in step.players else []
+        draws = self.draws(step, share, [*jittered, *self.model.frozen])
         if step.players not in self._compiled:
             self._compiled[step.players] = self._compile(step.players)
         compiled = self._compiled[step.players]
@@ -160,13 +161,13 @@ class Pathwise(Estimator):
                 "`ray-stackelberg check` on the game."
             )
         totals: Totals = {**sums, "games": len(draws), "moves": 2 * sums["rounds"]}
-        return Sample({name: each[None] for name, each in gradients.items()}, totals)
+        return Sample({name: each.unsqueeze(0) for name, each in gradients.items()}, totals)
 
     def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        yield {
-            name: shares.sum(dim=0).neg_() if name == "follower" else shares.sum(dim=0)
-            for name, shares in columns.items()
+        sums = {
+            name: shares.sum(dim=0) if shares.shape[0] != 1 else shares.squeeze(0) for name, shares in columns.items()
         }
+        yield {name: -each if name == "follower" else each for name, each in sums.items()}
 
 
 def _is_linear_quadratic(game: Game) -> bool:

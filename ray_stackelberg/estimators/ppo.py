@@ -13,7 +13,7 @@ fades to nothing over `decay_iterations`.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -107,11 +107,11 @@ class Ppo(Reinforce):
             players.append(Observed(player) if role == "leader" and role in model.frozen else player)
         return players
 
-    def draws(self, step: GradientStep, share: Share) -> Draws:
+    def draws(self, step: GradientStep, share: Share, read: Collection[Role] | None = None) -> Draws:
         """Early in a long game's training, the noise of some games changes slowly. Independent draws cancel out, and
         never reach what takes many like moves. Each draw alone keeps its distribution.
         """
-        draws, settings = super().draws(step, share), self.settings
+        draws, settings = super().draws(step, share, read), self.settings
         left = 1 - step.age / (EXPLORING * settings.decay_iterations)
         if left <= 0 or not self._is_long:
             return draws

@@ -143,20 +143,20 @@ class Reinforce(Estimator):
     # The learner's half.
 
     def _scaled(self, columns: Columns) -> Tensor:
-        if self.model.statistics is None:  # The usual case of the fastest games, which need not find `goes_on`.
+        if self.model.statistics is None:
             return columns["reward"] / self.game.return_scale
         following = goes_on(columns["round"], columns["live"])
         reward = self.model.scaled_rewards(columns["reward"], columns["round"], following, self.game.discount)
         return reward * columns["live"]
 
     def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        model, reward = self.model, self._scaled(columns)
+        model, reward = self.model, columns["reward"]
         used = [model.network(name) for role in step.players for name in (role, self.critic_of(role)[0])]
         plain = "slack" not in columns and all(model.space(role).plain_logits for role in step.players)
         if plain and used[0].runs_compiled(reward) and all(hasattr(network, "array") for network in used):
-            yield self._fused(step, {**columns, "reward": reward}, total)
+            yield self._fused(step, columns, total)
         else:
-            yield self._in_torch(step, {**columns, "reward": reward}, total)
+            yield self._in_torch(step, {**columns, "reward": self._scaled(columns)}, total)
 
     def _in_torch(self, step: GradientStep, columns: Columns, total: Total) -> dict[str, Tensor]:
         model, settings, discount, live = self.model, self.settings, self.game.discount, columns["live"]
@@ -189,19 +189,18 @@ class Reinforce(Estimator):
         arrays = {name: np.ascontiguousarray(column.numpy()) for name, column in columns.items()}
         if not arrays["live"].all():  # A runner on an accelerator keeps the rows of finished games.
             arrays = {name: array[arrays["live"] > 0] for name, array in arrays.items()}
-        rounds, directions = arrays["round"], {}
+        rounds, directions, statistics = arrays["round"], {}, self.model.statistics
+        if statistics is None:
+            reward = arrays["reward"] / np.float32(self.game.return_scale)
+        else:
+            units = statistics.baseline.numpy(), statistics.value.item()
+            reward = fused.scaled_rewards(arrays["reward"], rounds, *units, discount)
         for role in step.players:
             name, viewer = self.critic_of(role)
             if name not in directions:
                 critic, seen = self.model.network(name), arrays[f"{viewer}_observation"]
                 advantage, directions[name] = fused.critic_pass(
-                    critic.array,
-                    critic.size_array,
-                    seen,
-                    arrays["reward"],
-                    rounds,
-                    discount,
-                    float(settings.gae_lambda),
+                    critic.array, critic.size_array, seen, reward, rounds, discount, float(settings.gae_lambda)
                 )
             mask, policy = arrays.get(f"{role}_mask", _NO_MASK), self.model.network(role)
             gain = advantage if role == "follower" else -advantage

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..game import Game, Role, action_counts, other
+from ..kernels.fusing import repeated
 from ..policies.backup import Table, follower_options, leader_options, mixed_solution
-from ..policies.feasibility import repeated
 from ..policies.inputs import Round
 from ..policies.players import Move, Player
 from ..rollouts.draws import Draws

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..game import ROLES, Game, Role
+from ..kernels.fusing import repeated
 from ..policies.backup import (
     Chance,
     Options,
@@ -23,7 +24,7 @@ from ..policies.backup import (
     listed_chance,
     payoff_table,
 )
-from ..policies.feasibility import Projection, picked, repeated
+from ..policies.feasibility import Projection, picked
 from ..policies.inputs import Round
 from ..policies.lookahead import rounds_of
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..game import ROLES, Game, Role
-from ..policies.feasibility import Projection, repeated
+from ..kernels.fusing import repeated
+from ..policies.feasibility import Projection
 from ..policies.players import Player
 from ..rollouts.measuring import measured_spaces
 from .gap import Gap

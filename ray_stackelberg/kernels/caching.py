@@ -43,7 +43,7 @@ def _digest(file: Path) -> str:
     return hashlib.sha256(repr([source, callees]).encode()).hexdigest()[:16]
 
 
-def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def kernel(*signature: str, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit`, cached under the content of the function's file and of its callees' files."""
     import numba
 
@@ -51,7 +51,7 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         usual = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(cache_folder() / _digest(Path(function.__code__.co_filename)))
         try:
-            return numba.njit(cache=True, **options)(function)
+            return numba.njit(*signature, cache=True, **options)(function)
         finally:
             numba.config.CACHE_DIR = usual
 

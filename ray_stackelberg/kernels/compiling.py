@@ -4,19 +4,22 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..game import Game
-from .fusing import Fused
+from .fusing import Fused, RowLoop, aligned, leaves_of, may_loop
 from .graph import Untraceable
 from .purity import Impure, Sources, values_read
 from .tracing import culprit
 
 _PER_ROUND = ("observe_leader", "observe_follower", "leader_mask", "follower_mask", "constraint", "step")
+CHECKED_ROWS = 256
+# A method's loop is held to torch at each of its first calls, and then once in so many.
+FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
 
 #: For a method's name, its arguments at varied rows from real play.
 Examples = Callable[[str], tuple[Tensor, ...]]
@@ -76,31 +79,77 @@ class WatchedTrace:
         return False
 
 
-class _Traced(Fused):
-    """A game's method. `unchanged` is given if nobody asked for the trace: it says whether a first, plain call left
-    the game as it was.
+class _Traced:
+    """A game's method, compiled at its first call on the rows of `examples`, and held to torch now and then. It stays
+    in torch if it cannot be traced, and `failure` then says why.
+
+    `unchanged` is given if nobody asked for the trace: it says whether a first, plain call left the game as it was.
     """
 
     def __init__(
         self,
-        method: Callable[..., Any],
+        function: Callable[..., Any],
         examples: Callable[[], Sequence[Tensor]],
         unchanged: Callable[[], bool] | None = None,
     ) -> None:
-        super().__init__(method, examples)
-        self.unchanged = unchanged
+        self.function, self.examples, self.unchanged = function, examples, unchanged
+        self.tried, self.calls = False, 0
+        self.loop: RowLoop | None = None
+        self.failure: Exception | None = None
+        #: On `step`: for each `staged` function, the game that it was compiled for, and the result.
+        self.stages: dict[object, tuple[Game, Callable[..., Any]]] = {}
 
     def __call__(self, *tensors: Tensor) -> Any:
-        if not self.tried and self.unchanged and self.suits(tensors):
+        if not may_loop(tensors):
+            return self.function(*tensors)
+        if not self.tried and self.unchanged:
             first = self.function(*(tensor.clone() for tensor in tensors))
             if not self.unchanged():
                 return first
-        return super().__call__(*tensors)
+        if not self.tried:
+            self._compile()
+        if self.loop is None or self.loop.inputs != RowLoop.form(tensors):
+            return self.function(*tensors)
+        self.calls += 1
+        if self.calls <= FIRST_CALLS or self.calls % CALLS_BETWEEN_CHECKS == 0:
+            try:
+                self._hold_to_torch(self.loop, tensors)
+            except Untraceable as error:
+                self.give_up(error)
+        result = self.loop and self.loop(*tensors)
+        return self.function(*tensors) if result is None else result
+
+    def _compile(self) -> None:
+        self.tried = True
+        try:
+            rows = self.examples()
+            if self.function(*(tensor.clone() for tensor in rows)) is not None:
+                self.loop = RowLoop(self.function, rows)
+                self._hold_to_torch(self.loop, rows)
+        except Exception as error:
+            self.give_up(error)
+
+    def _hold_to_torch(self, loop: RowLoop, tensors: Sequence[Tensor]) -> None:
+        rows = [tensor[:: -(-len(tensor) // CHECKED_ROWS)] for tensor in tensors]
+        theirs, ours = leaves_of(self.function(*(tensor.clone() for tensor in rows))), leaves_of(loop(*rows))
+        for mine, other in zip(ours, theirs, strict=len(ours) == len(theirs)):
+            if other is not None and (
+                mine is None or mine.shape != other.shape or _differing_rows(mine, other) > 1 + len(other) // 100
+            ):
+                raise Untraceable("its trace gives other results")
 
     def give_up(self, error: Exception) -> None:
-        super().give_up(error)
+        self.loop, self.tried, self.failure = None, True, error
         if not self.unchanged:
             warnings.warn(f"{self.function.__qualname__} runs in plain torch: {culprit(error)}", stacklevel=1)
+
+
+def _differing_rows(ours: Tensor, theirs: Tensor) -> int:
+    """Judged against each column's own size. Rounding may carry the odd row over a threshold or an angle's cut."""
+    ours, theirs = (each.double().reshape(len(theirs), -1).nan_to_num(0, 0, 0) for each in (ours, theirs))
+    size = theirs.abs().amax(dim=0)
+    room = 1e-4 * size + 1e-6 * (size.max() if len(size) else 0)
+    return int(((ours - theirs).abs() > room).any(dim=1).sum())
 
 
 def obstacles(game: Game) -> list[str]:
@@ -108,8 +157,7 @@ def obstacles(game: Game) -> list[str]:
     methods = {name: method for name in _PER_ROUND if isinstance(method := vars(game).get(name), _Traced)}
     for method in methods.values():
         if not method.tried:
-            rows = method.examples() if method.examples else ()
-            method(*rows)
+            method(*method.examples())
     return [f"{name}(): {culprit(method.failure)}" for name, method in methods.items() if method.failure]
 
 
@@ -120,7 +168,26 @@ def compiles(game: Game) -> bool:
 
 def fused(game: Game, function: Callable[..., Any], *shared: Tensor) -> Callable[..., Any]:
     """A function of ours that calls the game, as one loop if the game compiles. It reads `shared` anew at each call."""
-    return Fused(function, shared=shared) if all(each.is_cpu for each in shared) and compiles(game) else function
+    if all(each.is_cpu for each in shared) and compiles(game):
+        return Fused(function, shared)
+    return lambda *tensors: function(*aligned(*tensors))
+
+
+def staged(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Makes `function(game, *tensors)` run `fused`, for whichever game it is given."""
+
+    @wraps(function)
+    def call(game: Game, *tensors: Tensor) -> Any:
+        step = vars(game).get("step")
+        if isinstance(step, _Traced) and not step.failure and may_loop(tensors):
+            if function not in step.stages:
+                step.stages[function] = game, fused(game, partial(function, game))
+            owner, stage = step.stages[function]
+            if owner is game:  # A copy shares the traces, but may have other attributes.
+                return stage(*tensors)
+        return function(game, *aligned(*tensors))
+
+    return call
 
 
 def compiled_game(game: Game) -> Game:

@@ -1,4 +1,7 @@
-"""A batched torch function as one compiled loop over its rows, held to torch."""
+"""A batched torch function as one compiled loop over its rows.
+
+The last argument has all the rows. One with fewer stands for each of its rows repeated, which a loop does for free.
+"""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -6,15 +9,42 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
 from .graph import Place, Untraceable
 from .machine import Store, compile_loop
 from .tracing import KINDS, Tracer, active_tracer
 
-CHECKED_ROWS = 256
-# A loop is held to torch at each of its first calls, and then once in so many.
-FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
+#: A row of more entries would take longer to compile than it saves.
+MOST_ENTRIES = 4000
+#: The `repeats` of an argument whose one row serves all.
+ALWAYS = 1 << 62
+REMEMBERED_SHAPES = 64
+
+
+def repeated(values: Tensor, times: int) -> Tensor:
+    """Each row `times` times over, as `repeat_interleave` but faster."""
+    return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
+
+
+def aligned(*tensors: Tensor) -> list[Tensor]:
+    """Each with as many rows as the last."""
+    count = tensors[-1].shape[0]
+    return [
+        each if each.shape[0] == count else repeated(each, count // each.shape[0]) if each.shape[0] else each
+        for each in tensors
+    ]
+
+
+def leaves_of(result: Any) -> list[Any]:
+    return [leaf for part in result for leaf in leaves_of(part)] if isinstance(result, tuple | list) else [result]
+
+
+def _builder(pattern: Any) -> Callable[[Any], Any]:
+    """Makes a result like `pattern`, a tensor or None or nested tuples of them, from an iterator of tensors."""
+    if not isinstance(pattern, tuple | list):
+        return (lambda given: None) if pattern is None else next
+    parts, make = [_builder(part) for part in pattern], getattr(pattern, "_make", type(pattern))
+    return lambda given: make([part(given) for part in parts])
 
 
 class RowLoop:
@@ -23,127 +53,99 @@ class RowLoop:
     A function that returns `[rows · k, ...]` has k rows for each of its inputs'.
     """
 
-    def __init__(self, function: Callable[..., Any], rows: Sequence[Tensor], shared: Sequence[Tensor] = ()) -> None:
-        self.shared, self.inputs = shared, [(each.shape[1:], each.dtype) for each in rows]
+    def __init__(self, function: Callable[..., Any], tensors: Sequence[Tensor], shared: Sequence[Tensor] = ()) -> None:
+        self.shared, self.inputs, rows = shared, self.form(tensors), aligned(*tensors)
         tracer, stores = self._trace(function, [each[:1] for each in rows])
         for row in (len(rows[0]) // 2, -1):  # A value that was frozen unseen differs from row to row.
-            if repr(self._trace(function, [each[row:][:1] for each in rows])[0].graph.nodes) != repr(
-                tracer.graph.nodes
-            ):
+            again = self._trace(function, [each[row:][:1] for each in rows])[0]
+            if repr(again.graph.nodes) != repr(tracer.graph.nodes):
                 raise Untraceable("its trace depends on the row that it is taken from")
         self.loop = compile_loop(tracer.graph, stores)
         self.addresses = ctypes.c_void_p * (len(rows) + len(shared) + len(self.outputs))
+
+    @staticmethod
+    def form(tensors: Sequence[Tensor]) -> tuple[tuple[torch.Size, torch.dtype, float], ...]:
+        """What a loop is compiled for, since it checks no bounds: each argument's row, type and repeats."""
+        count = tensors[-1].shape[0]
+        return tuple(
+            (each.shape[1:], each.dtype, ALWAYS if each.shape[0] == 1 < count else count / each.shape[0])
+            for each in tensors
+        )
 
     def _trace(self, function: Callable[..., Any], rows: Sequence[Tensor]) -> tuple[Tracer, list[Store]]:
         tracer = Tracer()
         with torch.inference_mode(False):
             rows = [row.clone(memory_format=torch.contiguous_format) for row in rows]
-            for number, row in enumerate(rows):
-                places = (Place("rows", number, at, row.numel()) for at in range(row.numel()))
+            for number, (row, (_, _, repeats)) in enumerate(zip(rows, self.inputs, strict=True)):
+                places = (Place("rows", number, at, row.numel(), int(repeats)) for at in range(row.numel()))
                 tracer.bind(row, [tracer.graph.load(place, KINDS.get(row.dtype, "float")) for place in places])
             for number, vector in enumerate(self.shared, len(rows)):
                 tracer.share(vector, number)
             with tracer.running():
                 result = function(*rows)
-            self.leaves, self.pattern = tree_flatten(result)
-            outputs = [leaf for leaf in self.leaves if leaf is not None]
+            outputs, self.build = [leaf for leaf in leaves_of(result) if leaf is not None], _builder(result)
             if any(
                 each.dtype not in (torch.float32, torch.int64, torch.bool) or not each.dim()
                 for each in (*rows, *outputs)
             ):
                 raise Untraceable("it takes or gives what is no batch of float32, int64 or bool")
-            self.outputs = [(output.shape, output.dtype) for output in outputs]
+            self.outputs = [(tuple(output.shape), output.dtype) for output in outputs]
+            self.blanks = [
+                (shape[0], shape[1:], torch.empty(0, dtype=dtype).new_empty) for shape, dtype in self.outputs
+            ]
             return tracer, [
                 Store(Place("rows", number, at, output.numel()), value)
                 for number, output in enumerate(outputs, len(rows) + len(self.shared))
                 for at, value in enumerate(tracer.values(output))
             ]
 
-    def takes(self, tensors: Sequence[Tensor]) -> bool:
-        """The loop checks no bounds."""
-        count = tensors[0].shape[0]
-        return [(each.shape[1:], each.dtype) for each in tensors if each.shape[0] == count] == self.inputs
-
     def __call__(self, *tensors: Tensor) -> Any:
         """None if a row has a fault."""
-        count, inputs = tensors[0].shape[0], [each.contiguous() for each in tensors]
-        outputs = [torch.empty((count * shape[0], *shape[1:]), dtype=dtype) for shape, dtype in self.outputs]
-        if self.loop.call(count, self.addresses(*[each.data_ptr() for each in (*inputs, *self.shared, *outputs)])):
-            return None
-        if self.pattern.is_leaf():
-            return outputs[0]
-        given = iter(outputs)
-        return tree_unflatten([leaf if leaf is None else next(given) for leaf in self.leaves], self.pattern)
-
-    def hold_to(self, function: Callable[..., Any], tensors: Sequence[Tensor]) -> None:
-        rows = [tensor[:: -(-len(tensor) // CHECKED_ROWS)] for tensor in tensors]
-        theirs, ours = tree_leaves(function(*(tensor.clone() for tensor in rows))), tree_leaves(self(*rows))
-        for mine, other in zip(ours, theirs, strict=len(ours) == len(theirs)):
-            if other is not None and (
-                mine is None or mine.shape != other.shape or _differing_rows(mine, other) > 1 + len(other) // 100
-            ):
-                raise Untraceable("its trace gives other results")
+        count, inputs = tensors[-1].shape[0], [*map(Tensor.contiguous, tensors)]
+        outputs = [empty((count * rows, *shape)) for rows, shape, empty in self.blanks]
+        addresses = self.addresses(*map(Tensor.data_ptr, (*inputs, *self.shared, *outputs)))
+        return None if self.loop.call(count, addresses) else self.build(iter(outputs))
 
 
-def _differing_rows(ours: Tensor, theirs: Tensor) -> int:
-    """Judged against each column's own size. Rounding may carry the odd row over a threshold or an angle's cut."""
-    ours, theirs = (each.double().reshape(len(theirs), -1).nan_to_num(0, 0, 0) for each in (ours, theirs))
-    size = theirs.abs().amax(dim=0)
-    room = 1e-4 * size + 1e-6 * (size.max() if len(size) else 0)
-    return int(((ours - theirs).abs() > room).any(dim=1).sum())
+def may_loop(tensors: Sequence[Tensor]) -> bool:
+    """Calls that need gradients or another device stay in torch, and so do those within a trace or an export."""
+    if not tensors[0].is_cpu or active_tracer() is not None or torch.compiler.is_compiling():
+        return False
+    return bool(tensors[-1].shape[0]) and not any([tensor.requires_grad for tensor in tensors])  # noqa: C419
 
 
 class Fused:
-    """A function that is compiled at its first call. Calls that need gradients or another device stay in torch, and
-    so do all calls if it cannot be traced; `failure` then says why.
-
-    `examples` gives varied rows to trace it on; without it, those of the first call serve, and it is our own code
-    that is not checked again.
+    """A function of our own, compiled at its first call with each form of arguments. It stays in torch where it
+    cannot be traced, and `failure` then says why.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        examples: Callable[[], Sequence[Tensor]] | None = None,
-        shared: Sequence[Tensor] = (),
-    ) -> None:
-        self.function, self.examples, self.shared = function, examples, shared
-        self.tried, self.calls = False, 0
-        self.loop: RowLoop | None = None
+    def __init__(self, function: Callable[..., Any], shared: Sequence[Tensor] = ()) -> None:
+        self.function, self.shared = function, shared
+        self.loops: dict[object, RowLoop | None] = {}
+        self.by_shapes: dict[object, RowLoop | None] = {}
         self.failure: Exception | None = None
 
     def __call__(self, *tensors: Tensor) -> Any:
-        if not self.suits(tensors):
-            return self.function(*tensors)
-        if not self.tried:
-            self.compile(tensors)
-        if self.loop is None or not self.loop.takes(tensors):
-            return self.function(*tensors)
-        self.calls += 1
-        if self.examples and (self.calls <= FIRST_CALLS or self.calls % CALLS_BETWEEN_CHECKS == 0):
-            try:
-                self.loop.hold_to(self.function, tensors)
-            except Untraceable as error:
-                self.give_up(error)
-        result = self.loop and self.loop(*tensors)
-        return self.function(*tensors) if result is None else result
+        loop = self._loop(tensors) if may_loop(tensors) else None
+        result = loop and loop(*tensors)
+        return self.function(*aligned(*tensors)) if result is None else result
 
-    @staticmethod
-    def suits(tensors: Sequence[Tensor]) -> bool:
-        state = tensors[0]
-        plain = state.is_cpu and active_tracer() is None and not torch.compiler.is_compiling() and state.shape[0]
-        return bool(plain) and not any(tensor.requires_grad for tensor in tensors)
+    def _loop(self, tensors: Sequence[Tensor]) -> RowLoop | None:
+        shapes = (*[(each.shape, each.dtype) for each in tensors],)
+        if (loop := self.by_shapes.get(shapes, self)) is self:
+            if (form := RowLoop.form(tensors)) not in self.loops:
+                self.loops[form] = self._compile(tensors)
+            if len(self.by_shapes) == REMEMBERED_SHAPES:
+                self.by_shapes.clear()
+            loop = self.by_shapes[shapes] = self.loops[form]
+        return loop  # type: ignore[return-value]
 
-    def compile(self, tensors: Sequence[Tensor] = ()) -> None:
-        self.tried = True
+    def _compile(self, tensors: Sequence[Tensor]) -> RowLoop | None:
         try:
-            rows = self.examples() if self.examples else tensors
-            if self.function(*(tensor.clone() for tensor in rows)) is not None:
-                self.loop = RowLoop(self.function, rows, self.shared)
-                if self.examples:
-                    self.loop.hold_to(self.function, rows)
+            if sum(each[0].numel() for each in tensors) > MOST_ENTRIES:
+                raise Untraceable("it is too large")
+            self.function(*(each[:2].clone() for each in aligned(*tensors)))  # Whatever it caches is made now.
+            return RowLoop(self.function, tensors, self.shared)
         except Exception as error:
-            self.give_up(error)
-
-    def give_up(self, error: Exception) -> None:
-        self.loop, self.tried, self.failure = None, True, error
+            self.failure = error
+            return None

@@ -20,13 +20,14 @@ class Place(NamedTuple):
     """Entry `offset` of the array `argument`, which is laid out as
 
     `rows`: `[row, width]`; `columns`: `[offset, row]`, with rows padded to whole vectors; `shared`: one for all rows;
-    `sums`: `[offset, lane]`, summed over the rows of each lane.
+    `sums`: `[offset, lane]`, summed over the rows of each lane. In `rows`, each serves `repeats` of the loop's in turn.
     """
 
     layout: Literal["rows", "columns", "shared", "sums"]
     argument: int
     offset: int
     width: int = 1
+    repeats: int = 1
 
 
 class Node(NamedTuple):

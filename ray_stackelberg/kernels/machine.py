@@ -109,7 +109,10 @@ class _Writer:
         """Of the entry in each lane's row."""
         stored, key = _STORED[kind], (place.argument, place.width, kind)
         if key not in self.starts:
-            offsets = [self.line(f"mul i64 %row{lane}, {place.width}") for lane in range(WIDTH)]
+            rows = [f"%row{lane}" for lane in range(WIDTH)]
+            if place.repeats > 1:
+                rows = [self.line(f"udiv i64 {row}, {place.repeats}") for row in rows]
+            offsets = [self.line(f"mul i64 {row}, {place.width}") for row in rows]
             self.starts[key] = [
                 self.line(f"getelementptr {stored}, ptr {self.array(place.argument)}, i64 {at}") for at in offsets
             ]

@@ -1,145 +1,246 @@
 """A `Network`'s forward pass, backward pass and draw on the CPU, each one numba call.
 
-They equal the torch branches of `policies.mlp.Network` and `spaces.discrete.Discrete.act`.
-All arrays are float32. `weights` and `sizes` are the network's own.
+They equal the torch branches of `policies.mlp.Network` and `spaces.discrete.Discrete.act`. All numbers are float32.
+A row's output does not depend on the rest of the batch.
+
+Rows go through all layers a tile at a time, so that their activations stay in the cache. A tile's trace is
+`values[block, row, 64]`, the hidden activations, and `masks[block, row]`, the bits of those and of the inputs that
+are not zero. Blocks are numbered as `packing.plan_of` says, so the inputs' blocks of `values` are spare.
 """
 
 import numpy as np
 
 from .caching import kernel
-from .products import LANES, add_product, padded
+from .lines import (
+    LANES,
+    LINE_BYTES,
+    combine,
+    combine_gated,
+    combine_rectified,
+    dot,
+    empty_lines,
+    lowest_bits,
+    transpose_bits,
+)
+from .packing import INPUT_BLOCKS, OUTPUTS, TRACED, packed, plan_of, unpack, zero_gradient
 
-# Rows taken through all layers together, so that their activations stay in the cache.
 TILE = 64
+# Inputs and outputs may have any strides, which one compiled form serves.
+_LINES, _PLAN, _ANY, _TRACE = "f4[:, ::1]", "i8[:, ::1]", "f4[:, :]", "f4[:, :, ::1], i8[:, ::1]"
 
 
 @kernel()
-def _layer(weights: np.ndarray, sizes: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
-    offset = 0
-    for earlier in range(index):
-        offset += (sizes[earlier] + 1) * sizes[earlier + 1]
-    block = weights[offset : offset + (sizes[index] + 1) * sizes[index + 1]].reshape(-1, sizes[index + 1])
-    return block[:-1], block[-1]
+def empty_traces(plan: np.ndarray, tiles: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """`values` and `masks` for each of some tiles."""
+    blocks = plan[-1, TRACED]
+    values = empty_lines(tiles * blocks * rows).reshape(tiles, blocks, rows, LANES)
+    return values, np.empty((tiles, blocks, rows), np.int64)
+
+
+@kernel(inline="always")
+def _at(array: np.ndarray, index: int) -> int:
+    """The address of `array[index]`."""
+    return np.int64(array.ctypes.data) + index * array.strides[0]
+
+
+@kernel(inline="always")
+def _inputs_of(
+    plan: np.ndarray, layer: int, block: int, inputs: np.ndarray, values: np.ndarray
+) -> tuple[int, int, int]:
+    """The address of one block of a layer's inputs, and the steps to the next row and to the next entry."""
+    if layer:
+        return _at(values, plan[layer, TRACED] + block), LINE_BYTES, 4
+    return _at(inputs, 0) + block * LANES * inputs.strides[1], inputs.strides[0], inputs.strides[1]
+
+
+@kernel(f"void({_LINES}, {_PLAN}, {_ANY}, {_TRACE}, {_ANY})")
+def forward_tile(
+    lines: np.ndarray, plan: np.ndarray, inputs: np.ndarray, values: np.ndarray, masks: np.ndarray, outputs: np.ndarray
+) -> None:
+    rows, last = len(inputs), len(plan) - 2
+    for block in range(plan[0, INPUT_BLOCKS]):
+        width = min(LANES, inputs.shape[1] - block * LANES)
+        for row in range(rows):
+            mask = lowest_bits(width)
+            if inputs.shape[1] > LANES // 2:  # Many inputs are most often a board, and mostly zeros.
+                for k in range(width):
+                    mask ^= np.int64(inputs[row, block * LANES + k] == 0) << k
+            masks[block, row] = mask
+    for layer in range(last):
+        count, _, input_blocks, output_blocks, first, _, traced = plan[layer]
+        for block in range(output_blocks):
+            target, matrix = traced + input_blocks + block, _at(lines, first + block * (count + 1))
+            for part in range(input_blocks):
+                source, down, across = _inputs_of(plan, layer, part, inputs, values)
+                weights = matrix + part * LANES * LINE_BYTES
+                for row in range(rows):
+                    out, mask, scales = (
+                        _at(values, target) + row * LINE_BYTES,
+                        masks[traced + part, row],
+                        source + row * down,
+                    )
+                    start = out if part else matrix + count * LINE_BYTES
+                    if part < input_blocks - 1:
+                        combine(out, start, mask, scales, across, weights, 0)
+                    else:
+                        masks[target, row] = combine_rectified(out, start, mask, scales, across, weights, 0)
+    _, count, input_blocks, _, first, _, traced = plan[last]
+    for column in range(count):
+        bias = lines[first + input_blocks * count + column // LANES, column % LANES]
+        for row in range(rows):
+            total = bias
+            for part in range(input_blocks):
+                total += dot(_at(values, traced + part) + row * LINE_BYTES, _at(lines, first + part * count + column))
+            outputs[row, column] = total
 
 
 @kernel()
-def _apply(weights: np.ndarray, sizes: np.ndarray, index: int, values: np.ndarray, out: np.ndarray) -> None:
-    matrix, bias = _layer(weights, sizes, index)
-    for row in range(len(out)):
-        for column in range(len(bias)):
-            out[row, column] = bias[column]
-    add_product(values, matrix, out)
-    if index < len(sizes) - 2:
-        flat = out.reshape(-1)
-        for at in range(len(flat)):
-            flat[at] = np.float32(0) if flat[at] < 0 else flat[at]
+def backward_room(plan: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For `backward_tile`: adjoints laid out like a tile's values; a line of zeros and one of ones; masks."""
+    constants = empty_lines(2)
+    constants[0], constants[1] = 0, 1
+    return empty_traces(plan, 1, TILE)[0][0], constants, np.empty(TILE, np.int64)
 
 
-@kernel()
-def _activations(sizes: np.ndarray, store: np.ndarray, index: int) -> np.ndarray:
-    """Layer `index`'s outputs for one tile, within that tile's part of a trace."""
-    rows, before = len(store), sizes[1 : index + 1].sum()
-    return store.reshape(-1)[rows * before : rows * (before + sizes[index + 1])].reshape(rows, -1)
-
-
-@kernel()
-def forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, keep: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs, and if `keep` the hidden activations in the layout that `backward` reads."""
-    last = len(sizes) - 2
-    outputs = np.empty((len(inputs), sizes[-1]), np.float32)
-    trace = np.empty((len(inputs) if keep else TILE, sizes[1:-1].sum()), np.float32)
-    for first in range(0, len(inputs), TILE):
-        values = inputs[first : first + TILE]
-        store = trace[first : first + TILE] if keep else trace[: len(values)]
-        for index in range(last + 1):
-            out = outputs[first : first + TILE] if index == last else _activations(sizes, store, index)
-            _apply(weights, sizes, index, values, out)
-            values = out
-    return outputs, trace
-
-
-@kernel()
-def transposes(weights: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
-    return [np.ascontiguousarray(_layer(weights, sizes, index)[0].T) for index in range(len(sizes) - 1)]
-
-
-@kernel()
-def _add_layer_gradient(layer: tuple[np.ndarray, np.ndarray], values: np.ndarray, delta: np.ndarray) -> None:
-    matrix, bias = layer
-    if len(bias) < LANES:  # A narrow layer is wide when transposed, and needs no transposed activations.
-        flipped = np.zeros((len(bias), len(matrix)), np.float32)
-        add_product(padded(delta.T), values, flipped)
-        for row in range(len(matrix)):
-            for column in range(len(bias)):
-                matrix[row, column] += flipped[column, row]
-    else:
-        add_product(padded(values.T), delta, matrix)
-    for row in range(len(delta)):
-        for column in range(len(bias)):
-            bias[column] += delta[row, column]
-
-
-@kernel()
-def add_tile_gradient(
-    gradient: np.ndarray,
-    transposed: list[np.ndarray],
-    sizes: np.ndarray,
+@kernel(
+    f"void({_LINES}, {_PLAN}, {_ANY}, {_TRACE}, {_ANY}, Tuple((f4[:, :, ::1], {_LINES}, i8[::1])), {_LINES}, {_ANY})"
+)
+def backward_tile(
+    lines: np.ndarray,
+    plan: np.ndarray,
     inputs: np.ndarray,
-    store: np.ndarray,
+    values: np.ndarray,
+    masks: np.ndarray,
     delta: np.ndarray,
-) -> np.ndarray:
-    """The backward pass of one tile, whose trace is `store` and whose output gradient is `delta`. Returns the
-    gradient by the first layer's outputs. With an empty `gradient`, that is all it does.
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+    gradient: np.ndarray,
+    input_gradient: np.ndarray,
+) -> None:
+    """From `delta`, the gradient by the outputs: adds to the packed `gradient`, and sets `input_gradient`. Either is
+    skipped if it is empty, and `values` is read only for the first.
     """
-    for index in range(len(sizes) - 2, -1, -1):
-        values = _activations(sizes, store, index - 1) if index else inputs
-        if len(gradient):
-            _add_layer_gradient(_layer(gradient, sizes, index), values, delta)
-        if index:
-            earlier = np.zeros_like(values)
-            add_product(delta, transposed[index], earlier)
-            flat, gate = earlier.reshape(-1), values.reshape(-1)
-            for at in range(len(flat)):
-                flat[at] = flat[at] if gate[at] > 0 else np.float32(0)
-            delta = earlier
-    return delta
+    (adjoints, constants, columns), rows, last = room, len(inputs), len(plan) - 2
+    every = lowest_bits(rows)
+    for layer in range(last, -1, -1):
+        count, outputs, input_blocks, output_blocks, first, back, traced = plan[layer]
+        if len(gradient) and layer == last:
+            for column in range(outputs):
+                scales = _at(delta, 0) + column * delta.strides[1]
+                for part in range(input_blocks):
+                    out = _at(gradient, first + part * outputs + column)
+                    combine(out, out, every, scales, delta.strides[0], _at(values, traced + part), 0)
+                total = np.float32(0)
+                for row in range(rows):
+                    total += delta[row, column]
+                gradient[first + input_blocks * outputs + column // LANES, column % LANES] += total
+        elif len(gradient):
+            for part in range(input_blocks):
+                for row in range(TILE):
+                    columns[row] = masks[traced + part, row] if row < rows else 0
+                transpose_bits(columns)
+                source, down, across = _inputs_of(plan, layer, part, inputs, values)
+                for block in range(output_blocks):
+                    matrix, later = (
+                        _at(gradient, first + block * (count + 1)),
+                        _at(adjoints, traced + input_blocks + block),
+                    )
+                    for k in range(min(LANES, count - part * LANES)):
+                        out = matrix + (part * LANES + k) * LINE_BYTES
+                        combine(out, out, columns[k], source + k * across, down, later, 0)
+                    if part == 0:
+                        combine(
+                            matrix + count * LINE_BYTES,
+                            matrix + count * LINE_BYTES,
+                            every,
+                            _at(constants, 1),
+                            0,
+                            later,
+                            0,
+                        )
+        for block in range(input_blocks if layer else 0):
+            for part in range(output_blocks):
+                source, down, across = _at(adjoints, 0), LINE_BYTES, 4
+                if layer == last:
+                    down, across = delta.strides
+                    source = _at(delta, 0) + part * LANES * across
+                else:
+                    source = _at(adjoints, traced + input_blocks + part)
+                weights, mask = _at(lines, back + block * outputs + part * LANES), lowest_bits(outputs - part * LANES)
+                for row in range(rows):
+                    if layer < last:
+                        mask = masks[traced + input_blocks + part, row]
+                    out, gate = _at(adjoints, traced + block) + row * LINE_BYTES, masks[traced + block, row]
+                    combine_gated(
+                        out, out if part else _at(constants, 0), mask, source + row * down, across, weights, gate
+                    )
+    count, _, input_blocks, output_blocks, _, _, _ = plan[0]
+    for column in range(input_gradient.shape[1]):
+        for row in range(len(input_gradient)):
+            total = np.float32(0)
+            for block in range(output_blocks):
+                total += dot(
+                    _at(adjoints, input_blocks + block) + row * LINE_BYTES, _at(lines, block * (count + 1) + column)
+                )
+            input_gradient[row, column] = total
+
+
+@kernel()
+def outputs_of(
+    lines: np.ndarray, plan: np.ndarray, inputs: np.ndarray, values: np.ndarray, masks: np.ndarray
+) -> np.ndarray:
+    """The traces are for one tile, or for all."""
+    outputs = np.empty((len(inputs), plan[-2, OUTPUTS]), np.float32)
+    for first in range(0, len(inputs), TILE):
+        rows, tile = slice(first, first + TILE), min(first // TILE, len(values) - 1)
+        forward_tile(lines, plan, inputs[rows], values[tile], masks[tile], outputs[rows])
+    return outputs
+
+
+@kernel()
+def forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, keep: bool) -> tuple[np.ndarray, ...]:
+    """The outputs, and if `keep` the traces that `backward` reads."""
+    plan = plan_of(sizes)
+    values, masks = empty_traces(plan, -(-len(inputs) // TILE) if keep else 1, TILE)
+    return outputs_of(packed(weights, plan, np.bool_(False)), plan, inputs, values, masks), values, masks
 
 
 @kernel()
 def backward(
-    weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, trace: np.ndarray, output_gradient: np.ndarray
+    weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, values: np.ndarray, masks: np.ndarray, delta: np.ndarray
 ) -> np.ndarray:
-    """`∇_weights Σ output · output_gradient`."""
-    gradient, transposed = np.zeros_like(weights), transposes(weights, sizes)
-    for first in range(0, len(inputs), TILE):
-        tile = slice(first, first + TILE)
-        add_tile_gradient(gradient, transposed, sizes, inputs[tile], trace[tile], output_gradient[tile])
-    return gradient
+    """`∇_weights Σ output · delta`."""
+    plan = plan_of(sizes)
+    lines, gradient, room = packed(weights, plan, np.bool_(True)), zero_gradient(plan), backward_room(plan)
+    for tile in range(len(values)):
+        rows = slice(tile * TILE, (tile + 1) * TILE)
+        backward_tile(lines, plan, inputs[rows], values[tile], masks[tile], delta[rows], room, gradient, inputs[:0])
+    return unpack(gradient, plan, np.empty_like(weights))
+
+
+@kernel()
+def draw_actions(logits: np.ndarray, mask: np.ndarray, uniform: np.ndarray, actions: np.ndarray) -> None:
+    """Draw from the masked softmax by inverting its distribution function. No feasible action gives 0.
+
+    `logits` `[batch, choices]` is overwritten; `mask` is bool and of that shape, `uniform` and `actions` `[batch]`.
+    """
+    for row in range(len(logits)):
+        peak, total = np.float32(-np.inf), 0.0
+        for action in range(logits.shape[1]):
+            peak = max(peak, logits[row, action] if mask[row, action] else peak)
+        for action in range(logits.shape[1]):
+            logits[row, action] = np.exp(logits[row, action] - peak) if mask[row, action] else 0.0
+            total += logits[row, action]
+        remaining, chosen = uniform[row] * total, 0
+        for action in range(logits.shape[1]):
+            chosen = action if mask[row, action] & (remaining >= 0) else chosen
+            remaining -= logits[row, action]
+        actions[row] = chosen
 
 
 @kernel()
 def choose_actions(
     weights: np.ndarray, sizes: np.ndarray, observations: np.ndarray, mask: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
-    """Draw from the masked softmax by inverting its distribution function. No feasible action gives 0.
-
-    `observations` is `[batch, sizes[0]]`, `mask` bool `[batch, sizes[-1]]`, `uniform` `[batch]`.
-    """
-    values = forward(weights, sizes, np.ascontiguousarray(observations), np.bool_(False))[0]
-    actions = np.zeros(len(values), np.int64)
-    for row in range(len(values)):
-        peak, total = -np.inf, 0.0
-        for action in range(sizes[-1]):
-            if mask[row, action]:
-                peak = max(peak, values[row, action])
-        for action in range(sizes[-1]):
-            values[row, action] = np.exp(values[row, action] - peak) if mask[row, action] else 0.0
-            total += values[row, action]
-        remaining = uniform[row] * total
-        for action in range(sizes[-1]):
-            if mask[row, action]:
-                actions[row] = action
-                remaining -= values[row, action]
-                if remaining < 0:
-                    break
+    actions = np.empty(len(observations), np.int64)
+    draw_actions(forward(weights, sizes, observations, np.bool_(False))[0], mask, uniform, actions)
     return actions

@@ -6,8 +6,9 @@ The test reads bytecode and runs nothing. It errs toward "no": whatever it does 
 import builtins
 import dis
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
+from itertools import repeat
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -34,12 +35,17 @@ class Sources:
     """Where `values_read` found its values. Looking there again is quick, and shows whether any may have changed."""
 
     def __init__(self) -> None:
-        self.places: list[tuple[Mapping[str, Any], str]] = []
+        self.places: dict[int, tuple[Callable[..., Any], list[str]]] = {}
         self.changeable: list[Any] = []
+
+    def note(self, scope: Mapping[str, Any], name: str) -> None:
+        self.places.setdefault(id(scope), (scope.get, []))[1].append(name)
 
     def glance(self) -> tuple[list[Any], list[Any]]:
         """Objects, to be compared by identity, and the entries of tensors."""
-        objects, entries = [scope.get(name, Impure) for scope, name in self.places], []
+        objects, entries = list[Any](), []
+        for get, names in self.places.values():
+            objects += map(get, names, repeat(Impure))
         for each in self.changeable:
             if isinstance(each, torch.Tensor):
                 entries.append(each.tolist())
@@ -67,7 +73,7 @@ def values_read(game: Game, methods: Iterable[str], sources: Sources | None = No
         if name not in names_seen:
             names_seen.add(name)
             for scope in scopes:
-                sources.places.append((scope, name))
+                sources.note(scope, name)
                 if name in scope:
                     read(scope[name])
 
@@ -78,7 +84,7 @@ def values_read(game: Game, methods: Iterable[str], sources: Sources | None = No
         variables, attributes = _names(function.__code__)
         sources.changeable += function.__closure__ or ()
         for name in variables:
-            sources.places.append((function.__globals__, name))
+            sources.note(function.__globals__, name)
             read(function.__globals__.get(name, vars(builtins).get(name)))
         read([function.__defaults__, function.__kwdefaults__, [c.cell_contents for c in function.__closure__ or ()]])
         for name in attributes:

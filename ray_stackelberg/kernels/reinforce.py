@@ -6,7 +6,8 @@ Rows lie game by game, and all are of live games. A mask with no rows allows eve
 import numpy as np
 
 from .caching import kernel
-from .mlp import TILE, add_tile_gradient, backward, forward, transposes
+from .mlp import TILE, backward, backward_room, backward_tile, empty_traces, forward, outputs_of
+from .packing import packed, plan_of, unpack, zero_gradient
 
 
 @kernel()
@@ -43,6 +44,18 @@ def discounted_total(reward: np.ndarray, rounds: np.ndarray, discount: float) ->
 
 
 @kernel()
+def scaled_rewards(
+    reward: np.ndarray, rounds: np.ndarray, baseline: np.ndarray, scale: float, discount: float
+) -> np.ndarray:
+    """Equals `Model.scaled_rewards`."""
+    scaled = np.empty_like(reward)
+    for row in range(len(reward)):
+        later = baseline[rounds[row] + 1] if row + 1 < len(reward) and rounds[row + 1] else 0.0
+        scaled[row] = (reward[row] + discount * later - baseline[rounds[row]]) / scale
+    return scaled
+
+
+@kernel()
 def critic_pass(
     weights: np.ndarray,
     sizes: np.ndarray,
@@ -53,12 +66,12 @@ def critic_pass(
     decay: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The advantages, and the critic's direction of descent."""
-    values, trace = forward(weights, sizes, observations, np.bool_(True))
+    values, hidden, masks = forward(weights, sizes, observations, np.bool_(True))
     goes_on = np.zeros(len(reward), np.float32)
     for row in range(1, len(reward)):
         goes_on[row - 1] = rounds[row] > 0
     advantage = discounted_sums(reward, values.reshape(-1), goes_on, discount, decay)
-    return advantage, backward(weights, sizes, observations, trace, (-advantage).reshape(-1, 1))
+    return advantage, backward(weights, sizes, observations, hidden, masks, (-advantage).reshape(-1, 1))
 
 
 @kernel()
@@ -74,11 +87,13 @@ def policy_pass(
     entropy: float,
 ) -> np.ndarray:
     """`-∇ Σ_i γ^t (gains_i log π(a_i) + entropy · H)`. Each tile goes forward and back while in the cache."""
-    gradient, transposed = np.zeros_like(weights), transposes(weights, sizes)
+    plan = plan_of(sizes)
+    lines, gradient, room = packed(weights, plan, np.bool_(True)), zero_gradient(plan), backward_room(plan)
+    hidden, masks = empty_traces(plan, 1, TILE)
     policy, weight = np.empty(sizes[-1]), 1.0
     for first in range(0, len(observations), TILE):
         inputs = observations[first : first + TILE]
-        logits, store = forward(weights, sizes, inputs, np.bool_(True))
+        logits = outputs_of(lines, plan, inputs, hidden, masks)
         for slot in range(len(inputs)):
             row, peak, total, mean = first + slot, -np.inf, 0.0, 0.0
             weight = weight * discount if rounds[row] else 1.0
@@ -96,5 +111,5 @@ def policy_pass(
                     chance, excess = policy[action] / total, logits[slot, action] - mean / total
                     slope = gains[row] * ((action == actions[row]) - chance) - entropy * chance * excess
                 logits[slot, action] = -weight * slope
-        add_tile_gradient(gradient, transposed, sizes, inputs, store, logits)
-    return gradient
+        backward_tile(lines, plan, inputs, hidden[0], masks[0], logits, room, gradient, inputs[:0])
+    return unpack(gradient, plan, np.empty_like(weights))

@@ -11,8 +11,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from .caching import kernel
-from .mlp import TILE, add_tile_gradient, choose_actions, forward, transposes
-from .products import add_product
+from .mlp import TILE, backward_room, backward_tile, draw_actions, empty_traces, forward_tile, outputs_of
+from .packing import INPUTS, OUTPUTS, packed, plan_of, unpack, zero_gradient
 
 
 @intrinsic
@@ -61,6 +61,9 @@ def play_listed(
             state[row, column] = start[row, column]
     arrays, lengths = np.empty(7, np.uint64), np.zeros(games + 1, np.int64)
     first, last, fault = 0, games, 0
+    plans = plan_of(sizes[0]), plan_of(sizes[1])
+    lines = packed(weights[0], plans[0], np.bool_(False)), packed(weights[1], plans[1], np.bool_(False))
+    traces = empty_traces(plans[0], 1, TILE), empty_traces(plans[1], 1, TILE)
     for round_ in range(horizon):
         count = last - first
         rounds[first:last] = round_
@@ -74,11 +77,8 @@ def play_listed(
             fault |= _run(loops[who], count, arrays)
             for row in range(count):
                 drawn[row] = uniform[who][round_, game[first + row]]
-            chosen = choose_actions(
-                weights[who], sizes[who], seen[who][first:last], masks[who][first:last], drawn[:count]
-            )
-            for row in range(count):
-                actions[who, first + row] = chosen[row]
+            logits = outputs_of(lines[who], plans[who], seen[who][first:last], *traces[who])
+            draw_actions(logits, masks[who][first:last], drawn, actions[who, first:last])
             arrays[2] = actions[0, first:].ctypes.data
         for row in range(count):
             for column in range(luck.shape[1]):
@@ -126,26 +126,14 @@ def fill_columns(tape: np.ndarray, first: int, values: np.ndarray) -> None:
     """`tape[round, first + k, game] = values[round, game, k]`. Padding repeats the last game."""
     for round_ in range(len(values)):
         for column in range(values.shape[2]):
-            line = tape[round_, first + column]
-            for game in range(values.shape[1]):
-                line[game] = values[round_, game, column]
+            line, given = tape[round_, first + column], values[round_].reshape(-1)
+            if values.shape[2] == 1:  # Only this loop vectorises.
+                for game in range(len(given)):
+                    line[game] = given[game]
+            else:
+                for game in range(values.shape[1]):
+                    line[game] = values[round_, game, column]
             line[values.shape[1] :] = line[values.shape[1] - 1]
-
-
-@kernel()
-def _as_rows(columns: np.ndarray, first: int, width: int) -> np.ndarray:
-    rows = np.empty((columns.shape[1], width), np.float32)
-    for column in range(width):
-        for row in range(len(rows)):
-            rows[row, column] = columns[first + column, row]
-    return rows
-
-
-@kernel()
-def _put_rows(columns: np.ndarray, first: int, rows: np.ndarray) -> None:
-    for column in range(rows.shape[1]):
-        for row in range(len(rows)):
-            columns[first + column, row] = rows[row, column]
 
 
 @kernel()
@@ -165,7 +153,10 @@ def play_and_differentiate(
     this round's tape and the next, and their adjoints. A network with an empty gradient only passes adjoints back.
     """
     rounds, games = len(tape) - 1, tape.shape[2]
-    inputs, traces = [], []
+    tiles, networks = -(-games // TILE), range((stages[:, 2] >= 0).sum())
+    plans = [plan_of(sizes[each]) for each in networks]
+    lines = [packed(weights[each], plans[each], np.bool_(True)) for each in networks]
+    traces = [empty_traces(plans[each], rounds * tiles, min(games, TILE)) for each in networks]
     for round_ in range(rounds):
         now = tape[round_]
         arrays[0], arrays[1] = now.ctypes.data, tape[round_ + 1].ctypes.data
@@ -173,33 +164,41 @@ def play_and_differentiate(
             loop, _, network, first, second = stages[stage]
             if _run(loop, games, arrays) or (network == -1 and now[first].any() and _run(second, games, arrays)):
                 return 1
-            if network >= 0:
-                inputs.append(_as_rows(now, first, sizes[network][0]))
-                outputs, trace = forward(weights[network], sizes[network], inputs[-1], np.bool_(True))
-                traces.append(trace)
-                _put_rows(now, second, outputs)
-    transposed = [transposes(weights[network], sizes[network]) for network in range(len(weights))]
+            for tile in range(tiles if network >= 0 else 0):
+                (values, masks), plan, at = traces[network], plans[network], round_ * tiles + tile
+                seen, outputs = _ends(now, plan, first, second, tile)
+                # Only a network that learns needs its activations again; the others' stay in the cache.
+                forward_tile(
+                    lines[network], plan, seen, values[at if len(gradients[network]) else 0], masks[at], outputs
+                )
+    sums = [zero_gradient(plans[each]) if len(gradients[each]) else lines[each][:0] for each in networks]
+    rooms = [backward_room(plans[each]) for each in networks]
     adjoints = np.zeros((2, tape.shape[1], games), np.float32)
     for round_ in range(rounds - 1, -1, -1):
-        now = adjoints[round_ % 2]
-        now[:] = 0
-        arrays[0], arrays[2], arrays[3] = (
-            tape[round_].ctypes.data,
-            now.ctypes.data,
-            adjoints[1 - round_ % 2].ctypes.data,
-        )
+        now, later = adjoints[round_ % 2], adjoints[1 - round_ % 2]
+        now.fill(0)
+        arrays[0], arrays[2], arrays[3] = tape[round_].ctypes.data, now.ctypes.data, later.ctypes.data
         for stage in range(len(stages) - 1, -1, -1):
             _, loop, network, first, second = stages[stage]
-            if network >= 0:
-                seen, trace, delta = inputs.pop(), traces.pop(), _as_rows(now, second, sizes[network][-1])
-                back = np.zeros_like(seen)
-                for row in range(0, games, TILE):
-                    tile = slice(row, row + TILE)
-                    inner = add_tile_gradient(
-                        gradients[network], transposed[network], sizes[network], seen[tile], trace[tile], delta[tile]
-                    )
-                    add_product(inner, transposed[network][0], back[tile])
-                _put_rows(now, first, back)
+            for tile in range(tiles if network >= 0 else 0):
+                (values, masks), plan, at = traces[network], plans[network], round_ * tiles + tile
+                seen, (back, delta) = (
+                    _ends(tape[round_], plan, first, second, tile)[0],
+                    _ends(now, plan, first, second, tile),
+                )
+                backward_tile(
+                    lines[network], plan, seen, values[at], masks[at], delta, rooms[network], sums[network], back
+                )
             if loop:
                 _run(loop, games, arrays)
+    for each in networks:
+        if len(gradients[each]):
+            unpack(sums[each], plans[each], gradients[each])
     return 0 * adjoints.size  # Keeps it alive to the end.
+
+
+@kernel(inline="always")
+def _ends(columns: np.ndarray, plan: np.ndarray, first: int, second: int, tile: int) -> tuple[np.ndarray, np.ndarray]:
+    """A network's inputs and outputs for one tile of games, as views `[games, width]` of a round's columns."""
+    games = columns[:, tile * TILE : (tile + 1) * TILE]
+    return games[first : first + plan[0, INPUTS]].T, games[second : second + plan[-2, OUTPUTS]].T

@@ -5,11 +5,14 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..game import Game
-from .feasibility import Projection, redo, repeated
+from ..kernels.compiling import staged
+from ..kernels.fusing import repeated
+from .feasibility import Projection, redo
 
 #: `V(state [n, size], round [n]) -> [n]`.
 Value = Callable[[Tensor, Tensor], Tensor]
@@ -20,10 +23,6 @@ class Chance(NamedTuple):
 
     noise: Tensor
     weights: Tensor
-
-    def for_each(self, times: int) -> "Chance":
-        """For rows in which each state stands `times` times."""
-        return self if self.noise.shape[0] == 1 else Chance(repeated(self.noise, times), self.weights)
 
     def to(self, like: Tensor) -> "Chance":
         return Chance(self.noise.to(like), self.weights.to(like))
@@ -57,13 +56,24 @@ def _nodes(size: int, count: int) -> Tensor:
         return torch.cat([best, -best])
 
 
+def few_listed(game: Game, count: int) -> Chance | None:
+    """The listed transitions, if they are few enough to stand in for `count` draws."""
+    return listed if (listed := listed_chance(game)) is not None and len(listed.weights) <= 4 * count else None
+
+
+def stratified_noise(sets: int, states: int, count: int, size: int, generator: torch.Generator) -> Tensor:
+    """`count` normal draws for each state, from as many strata and in opposite pairs: `[sets, states, count, size]`."""
+    order, within, side = torch.rand(sets, 3, states, count // 2, size, generator=generator).numpy().swapaxes(0, 1)
+    shares = np.maximum((order.argsort(axis=2).astype(np.float32) + within) / count, 1e-7)
+    half = torch.special.ndtri(torch.from_numpy(shares)).numpy() * np.sign(side - 0.5)
+    return torch.from_numpy(np.concatenate([half, -half], axis=2))
+
+
 def drawn_chance(game: Game, states: int, count: int, generator: torch.Generator) -> Chance:
-    """The listed transitions if they are few, or else `count` stratified draws in opposite pairs: no bias."""
-    if (listed := listed_chance(game)) is not None and len(listed.weights) <= 4 * count:
-        return listed
-    order, within, side = torch.rand(3, states, count // 2, game.noise_size, generator=generator)
-    half = torch.special.ndtri(((order.argsort(dim=1) + within) / count).clamp(min=1e-7)) * (side - 0.5).sign()
-    return Chance(torch.cat([half, -half], dim=1), torch.full((count,), 1 / count))
+    """The listed transitions if they are few, or else `count` stratified draws: no bias."""
+    return few_listed(game, count) or Chance(
+        stratified_noise(1, states, count, game.noise_size, generator)[0], torch.full((count,), 1 / count)
+    )
 
 
 class _Column(NamedTuple):
@@ -79,22 +89,26 @@ def action_values(
     chance: Chance,
     wanted: Tensor | None = None,
 ) -> Tensor:
-    """`E[r + γ value(s', round + 1)]` for each row, `[n]`. `value` sees only unfinished states of `wanted` rows."""
-    count, (first, second) = len(chance.weights), actions
-    noise = chance.noise.expand(state.shape[0], -1, -1).flatten(0, 1)
-    if count > 1:
-        state, round, first, second = (repeated(part, count) for part in (state, round, first, second))
-        wanted = None if wanted is None else repeated(wanted, count)
-    after, reward, outcome = game.step(state, first, second, noise)
-    if outcome is not None:
-        wanted = outcome == 0 if wanted is None else wanted & (outcome == 0)
-    if wanted is None:
-        later = value(after, round + 1)
-    else:
-        nothing = _Column(torch.zeros_like(reward))
-        later = redo(wanted, nothing, lambda *rows: _Column(value(*rows)), after, round + 1).values
-    payoff = reward.add(later, alpha=game.discount)
+    """`E[r + γ value(s', round + 1)]` for each of the follower's actions, `[n]`. A row of the other arguments may serve
+    several of those. `value` sees only unfinished states of `wanted` rows.
+    """
+    first, second = actions
+    wanted = torch.ones(1, dtype=torch.bool, device=state.device) if wanted is None else wanted
+    after, later, reward, going = _transitions(game, state, round, first, chance.noise, wanted, second)
+    values = redo(going, _Column(torch.zeros_like(reward)), lambda *rows: _Column(value(*rows)), after, later).values
+    payoff, count = reward.add(values, alpha=game.discount), chance.weights.shape[0]
     return payoff if count == 1 else payoff.view(-1, count) @ chance.weights
+
+
+@staged
+def _transitions(
+    game: Game, state: Tensor, round: Tensor, first: Tensor, noise: Tensor, wanted: Tensor, second: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each of a row's k draws of `noise`: the next state and round, the reward, and whether V is needed there."""
+    if (count := noise.shape[1]) > 1:
+        state, round, first, second, wanted = (repeated(part, count) for part in (state, round, first, second, wanted))
+    after, reward, outcome = game.step(state, first, second, noise.flatten(0, 1))
+    return after, round + 1, reward, wanted if outcome is None else wanted & (outcome == 0)
 
 
 def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:
@@ -111,35 +125,40 @@ class Options(NamedTuple):
     allowed: Tensor
 
 
+@staged
+def _listed(game: Game, state: Tensor, leader_action: Tensor | None = None) -> Options:
+    """The leader's listed actions under their mask; or given its action, the follower's."""
+    space, rows = game.leader_actions if leader_action is None else game.follower_actions, state.shape[0]
+    mask = game.leader_mask(state) if leader_action is None else game.follower_mask(state, leader_action)
+    every = space.at(torch.arange(space.choices, device=state.device))
+    return Options(every.expand(rows, *every.shape), playable(mask, rows, space.choices, state.device))
+
+
+@staged
+def _playable(game: Game, feasible: Tensor) -> Tensor:
+    return playable(feasible, feasible.shape[0], feasible.shape[1], feasible.device)
+
+
 def leader_options(game: Game, state: Tensor, tried: Tensor | None = None) -> Options:
     """`tried`, or all listed actions."""
-    space, rows = game.leader_actions, state.shape[0]
-    if not space.choices:
-        assert tried is not None
-        return Options(tried, playable(None, rows, tried.shape[1], state.device))
-    every = space.at(torch.arange(space.choices, device=state.device))
-    return Options(
-        every.expand(rows, *every.shape), playable(game.leader_mask(state), rows, space.choices, state.device)
-    )
+    if game.leader_actions.choices:
+        return _listed(game, state)
+    assert tried is not None
+    return Options(tried, playable(None, state.shape[0], tried.shape[1], state.device))
 
 
 def follower_options(
     game: Game, state: Tensor, leader_action: Tensor, tried: Tensor | None = None, projection: Projection | None = None
 ) -> Options:
     """All listed actions under their mask, or `tried` as `projection` moves them."""
-    space, rows = game.follower_actions, state.shape[0]
-    if space.choices:
-        every, mask = (
-            space.at(torch.arange(space.choices, device=state.device)),
-            game.follower_mask(state, leader_action),
-        )
-        return Options(every.expand(rows, *every.shape), playable(mask, rows, space.choices, state.device))
+    if game.follower_actions.choices:
+        return _listed(game, state, leader_action)
     assert tried is not None
     count = tried.shape[1]
     if projection is None:
-        return Options(tried, playable(None, rows, count, state.device))
-    moved, feasible = projection(repeated(state, count), repeated(leader_action, count), tried.flatten(0, 1))
-    return Options(moved.view(-1, *tried.shape[1:]), playable(feasible.view(-1, count), rows, count, state.device))
+        return Options(tried, playable(None, state.shape[0], count, state.device))
+    moved, feasible = projection(state, leader_action, tried.flatten(0, 1))
+    return Options(moved.view(-1, *tried.shape[1:]), _playable(game, feasible.view(-1, count)))
 
 
 def only(action: Tensor) -> Options:
@@ -151,12 +170,9 @@ def reply_values(
     game: Game, value: Value, state: Tensor, round: Tensor, leader_action: Tensor, replies: Options, chance: Chance
 ) -> Tensor:
     """`action_values` for each reply, `[n, count]`; -inf where it is not allowed."""
-    count = replies.allowed.shape[1]
-    state, round, first = (repeated(part, count) for part in (state, round, leader_action))
     wanted = replies.allowed.flatten() if game.follower_actions.choices else None
-    pairs = first, replies.actions.flatten(0, 1)
-    payoff = action_values(game, value, state, round, pairs, chance.for_each(count), wanted)
-    return payoff.view(-1, count).where(replies.allowed, -math.inf)
+    payoff = action_values(game, value, state, round, (leader_action, replies.actions.flatten(0, 1)), chance, wanted)
+    return payoff.view(-1, replies.allowed.shape[1]).where(replies.allowed, -math.inf)
 
 
 class Table(NamedTuple):
@@ -198,13 +214,17 @@ def payoff_table(
 ) -> tuple[Table, Tensor]:
     """The table over `leads` and the replies to each, by default all listed ones; and the replies, `[n, a, b, ...]`."""
     leads = leads or leader_options(game, state)
-    count = leads.allowed.shape[1]
-    state, round, first = repeated(state, count), repeated(round, count), leads.actions.flatten(0, 1)
-    replies = replier(state, first, round) if replier else follower_options(game, state, first)
-    wanted = replies._replace(allowed=replies.allowed & leads.allowed.reshape(-1, 1))
-    payoff = reply_values(game, value, state, round, first, wanted, chance.for_each(count))
-    payoff, allowed, actions = (part.unflatten(0, (-1, count)) for part in (payoff, replies.allowed, replies.actions))
-    return Table(payoff.nan_to_num(math.nan, math.inf, 0), allowed, leads.allowed), actions
+    count, first = leads.allowed.shape[1], leads.actions.flatten(0, 1)
+    if replier:
+        replies = replier(repeated(state, count), first, repeated(round, count))
+    else:
+        replies = follower_options(game, state, first)
+    shape = -1, count, replies.allowed.shape[1]
+    allowed = replies.allowed.view(shape)
+    wanted = allowed & leads.allowed[:, :, None]
+    pairs, listed = (first, replies.actions.flatten(0, 1)), game.follower_actions.choices
+    payoff = action_values(game, value, state, round, pairs, chance, wanted.flatten() if listed else None)
+    return Table(payoff.view(shape).where(wanted, 0), allowed, leads.allowed), replies.actions.unflatten(0, shape[:2])
 
 
 def mixed_solution(table: Table) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..game import Game
 from ..kernels.compiling import compiles, fused
+from ..kernels.fusing import aligned, repeated
 from ..kernels.tracing import active_tracer
 from ..spaces import ActionSpace
 from ..spaces.base import beside
@@ -59,29 +61,27 @@ Parts = TypeVar("Parts", bound=tuple)
 
 def redo(rows: Tensor, kept: Parts, function: Callable[..., Parts], *inputs: Tensor) -> Parts:
     """`kept`, with `function(*inputs)` in the chosen rows. A trace, an export or an accelerator cannot pick
-    rows, so there all are computed.
+    rows, so there all are computed. An input with fewer rows stands for each of them repeated.
     """
     if torch.compiler.is_compiling() or active_tracer() or not rows.is_cpu:
-        pairs = zip(function(*inputs), kept, strict=True)
+        pairs = zip(function(*aligned(*inputs, rows)[:-1]), kept, strict=True)
         return type(kept)(*(_where(rows, new, old) for new, old in pairs))
-    index = rows.nonzero().squeeze(1)
-    if not len(index):
+    count, chosen = rows.shape[0], np.flatnonzero(rows.numpy())  # numpy takes a fifth of torch's time.
+    if not len(chosen):
         return kept
-    if len(index) == len(rows):
-        return function(*inputs)
-    pairs = zip(function(*(part.index_select(0, index) for part in inputs)), kept, strict=True)
-    return type(kept)(*(old.index_copy(0, index, new) for new, old in pairs))
+    if len(chosen) == count:
+        return function(*aligned(*inputs, rows)[:-1])
+    index = torch.from_numpy(chosen)
+    taken = (
+        part.index_select(0, index if part.shape[0] == count else index // (count // part.shape[0])) for part in inputs
+    )
+    return type(kept)(*(old.index_copy(0, index, new) for new, old in zip(function(*taken), kept, strict=True)))
 
 
 def _where(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
     if new.dtype == torch.bool:  # ONNX Runtime has no `Where` for them.
         return (rows & new) | (~rows & old)
     return new.where(rows.view(-1, *[1] * (new.dim() - 1)), old)
-
-
-def repeated(values: Tensor, times: int) -> Tensor:
-    """Each row `times` times over, as `repeat_interleave` but faster."""
-    return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
 
 
 def picked(values: Tensor, index: Tensor) -> Tensor:
@@ -105,8 +105,9 @@ class Projection:
 
     @torch.no_grad()
     def __call__(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
+        """A row of the first two may serve several actions."""
         if self._loops is None or active_tracer():
-            return self._project(state, leader_action, action)
+            return self._project(*aligned(state, leader_action, action))
         moved, unsettled = self._loops["quickly"](state, leader_action, action)
         return redo(unsettled, Projected(moved, ~unsettled), self._project, state, leader_action, action)
 

@@ -94,7 +94,7 @@ class Network(Approximator):
             if inputs.shape[1] != self.sizes[0]:  # numba checks no bounds.
                 raise ValueError(f"The observation has {inputs.shape[1]} entries; the network takes {self.sizes[0]}.")
             inputs = inputs.contiguous()
-            output, hidden = compiled().forward(self.array, self.size_array, inputs.numpy(), keep)
+            output, *hidden = compiled().forward(self.array, self.size_array, inputs.numpy(), keep)
             return Trace(torch.from_numpy(output), [inputs], hidden)
         *layers, (matrix, bias) = self.layers
         values = [inputs]
@@ -105,7 +105,7 @@ class Network(Approximator):
     def gradient(self, trace: Trace, output_gradient: Tensor) -> Tensor:
         """`∇_weights Σ output · output_gradient`, flat, without autograd's bookkeeping."""
         if trace.packed is not None:
-            arrays = trace.inputs[0].numpy(), trace.packed, output_gradient.contiguous().numpy()
+            arrays = trace.inputs[0].numpy(), *trace.packed, output_gradient.contiguous().numpy()
             return torch.from_numpy(compiled().backward(self.array, self.size_array, *arrays))
         pieces, delta = [], output_gradient
         for values, (matrix, _) in zip(reversed(trace.inputs), reversed(self.layers), strict=True):

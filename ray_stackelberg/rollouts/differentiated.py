@@ -228,7 +228,7 @@ class DifferentiatedPlay:
 
     def __call__(self, draws: Draws, first_round: int = 0) -> tuple[dict[str, float], dict[str, Tensor]] | None:
         """The sums, and the first one's gradient by each learning network; None where the game would raise."""
-        start, *noises = draws.tensors()
+        start, *noises = map(Tensor.numpy, draws.tensors())
         if ([each.shape[2:] for each in noises], start.shape[1:]) != self.shapes:
             return None
         (rounds, games), padded = noises[0].shape[:2], -(-len(start) // WIDTH) * WIDTH
@@ -240,7 +240,7 @@ class DifferentiatedPlay:
         self.tape[0, LIVE, :games], self.tape[0, LIVE, games:] = 1, 0
         for first, values in zip([STATE, *self.noise_columns], [start[None], *noises], strict=True):
             if not self.read_columns.isdisjoint(range(first, first + values.shape[2])):
-                self.kernels.fill_columns(self.tape, first, np.ascontiguousarray(values.numpy()))
+                self.kernels.fill_columns(self.tape, first, np.ascontiguousarray(values))
         self.sums.fill(0)
         if self.kernels.play_and_differentiate(self.stages, self.arrays, self.tape, *self.network_arrays):
             return None

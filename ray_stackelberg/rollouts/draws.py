@@ -4,12 +4,15 @@ Nothing holds a running generator. A batch is therefore the same however many ru
 resumes exactly from its seed and iteration count.
 """
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cache
+from importlib import import_module
 
 import torch
 from torch import Tensor
 
-from ..game import Game, Role
+from ..game import ROLES, Continuous, Game, Role
 from .chance import keyed_chance, seed_of
 
 # Games are drawn in blocks, so that a runner draws little more than its own share of a large batch.
@@ -53,12 +56,20 @@ class Draws:
 
 
 def draw(
-    game: Game, games: int, key: tuple[object, ...], share: tuple[int, int] = (0, 1), anywhere: float = 0.0
+    game: Game,
+    games: int,
+    key: tuple[object, ...],
+    share: tuple[int, int] = (0, 1),
+    anywhere: float = 0.0,
+    read: Collection[Role] | None = None,
 ) -> Draws:
-    """Part `share[0]` of `share[1]` of a batch. A fraction `anywhere` starts in the whole state space."""
+    """Part `share[0]` of `share[1]` of a batch. A fraction `anywhere` starts in the whole state space.
+
+    Training names the players whose noise is `read`, and so gets normal draws by the faster means.
+    """
     first, last = (games * (share[0] + edge) // share[1] for edge in (0, 1))
     blocks = [
-        _draw_block(game, min(BLOCK, games - offset), generator_for(*key, offset), anywhere)
+        _draw_block(game, min(BLOCK, games - offset), generator_for(*key, offset), anywhere, read)
         for offset in range(first - first % BLOCK, last, BLOCK)
     ]
     whole = blocks[0]
@@ -69,14 +80,23 @@ def draw(
     return whole if share[1] == 1 else whole.select(slice(first % BLOCK, first % BLOCK + last - first))
 
 
-def _draw_block(game: Game, count: int, generator: torch.Generator, anywhere: float) -> Draws:
-    return Draws(
-        draw_starts(game, count, generator, anywhere),
-        game.leader_actions.noise((game.horizon, count), generator),
-        game.follower_actions.noise((game.horizon, count), generator),
-        torch.randn(game.horizon, count, game.noise_size, generator=generator),
-        generator.initial_seed(),
-    )
+def _draw_block(
+    game: Game, count: int, generator: torch.Generator, anywhere: float, read: Collection[Role] | None
+) -> Draws:
+    start, rows = draw_starts(game, count, generator, anywhere), (game.horizon, count)
+    spaces = game.leader_actions, game.follower_actions
+    if read is not None and type(spaces[0]) is type(spaces[1]) is Continuous:
+        shapes = [(*rows, size) for size in (spaces[0].outputs, spaces[1].outputs, game.noise_size)]
+        noises = _last_normals()(generator, shapes, [*(role in read for role in ROLES), True])
+    else:
+        noises = [space.noise(rows, generator) for space in spaces]
+        noises.append(torch.randn(*rows, game.noise_size, generator=generator))
+    return Draws(start, noises[0], noises[1], noises[2], generator.initial_seed())
+
+
+@cache
+def _last_normals() -> Callable[..., list[Tensor]]:
+    return import_module("..kernels.normals", __package__).last_normals  # numba takes a second to import.
 
 
 def draw_starts(game: Game, count: int, generator: torch.Generator, anywhere: float) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..game import ROLES, Game, Role, actions_of
-from ..policies.feasibility import repeated
+from ..kernels.fusing import repeated
 from ..policies.inputs import Round
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.statistics import Statistics, units_of

@@ -17,18 +17,22 @@ REFRESH, WIDEST = 25, 512
 class Rotation:
     """`state` holds L, U, R and V for each layer in turn, flat, so that a checkpoint can hold it."""
 
-    def __init__(self, sizes: tuple[int, ...], like: Tensor) -> None:
+    def __init__(self, sizes: tuple[int, ...], weights: Tensor) -> None:
         self.shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
         sides = [side for shape in self.shapes for side in shape for _ in range(2)]
-        self.state = like.new_zeros(sum(side * side for side in sides))
+        self.state = weights.new_zeros(sum(side * side for side in sides))
         parts = [
             part.view(side, side) for part, side in zip(self.state.split([n * n for n in sides]), sides, strict=True)
         ]
         for basis in parts[1::2]:
             basis.diagonal().fill_(1)
-        self.turned = torch.zeros_like(like)
-        self.views: dict[int, list[Tensor]] = {}
         self.layers = [parts[at : at + 4] for at in range(0, len(parts), 4)]
+        self.gradient, self.turned = torch.zeros_like(weights), torch.zeros_like(weights)
+        # Making a view costs as much as one of these small products, so each is made once.
+        self.weights, self.turned_blocks = self.blocks(weights), self.blocks(self.turned)
+        self.views = [
+            (g, g.t(), u.t(), v.t()) for g, (_, u, _, v) in zip(self.blocks(self.gradient), self.layers, strict=True)
+        ]
 
     @staticmethod
     def suits(sizes: tuple[int, ...]) -> bool:
@@ -38,32 +42,22 @@ class Rotation:
         pieces = flat.split([rows * columns for rows, columns in self.shapes])
         return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
-    def _kept_blocks(self, flat: Tensor) -> list[Tensor]:
-        if id(flat) not in self.views:
-            self.views[id(flat)] = self.blocks(flat)
-        return self.views[id(flat)]
-
     def step(
-        self,
-        weights: Tensor,
-        gradient: Tensor,
-        mean: Tensor,
-        square: Tensor,
-        betas: tuple[float, float],
-        rate: float,
-        epsilon: float,
+        self, gradient: Tensor, mean: Tensor, square: Tensor, betas: tuple[float, float], rate: float, epsilon: float
     ) -> None:
         """`mean` and `square` are Adam's moments, in the eigenbasis."""
-        turned, layers = self._kept_blocks(self.turned), self.layers
-        for (left, u, right, v), g, out in zip(layers, self.blocks(gradient), turned, strict=True):
-            left.addmm_(g, g.t(), beta=betas[1], alpha=1 - betas[1])
-            right.addmm_(g.t(), g, beta=betas[1], alpha=1 - betas[1])
-            torch.mm(u.t() @ g, v, out=out)
+        self.gradient.copy_(gradient)
+        for (left, _, right, v), (g, g_t, u_t, _), out in zip(self.layers, self.views, self.turned_blocks, strict=True):
+            left.addmm_(g, g_t, beta=betas[1], alpha=1 - betas[1])
+            right.addmm_(g_t, g, beta=betas[1], alpha=1 - betas[1])
+            torch.mm(u_t.mm(g), v, out=out)
         mean.lerp_(self.turned, 1 - betas[0])
         square.mul_(betas[1]).addcmul_(self.turned, self.turned, value=1 - betas[1])
         torch.div(mean, square.sqrt().add_(epsilon), out=self.turned)
-        for (_, u, _, v), w, direction in zip(layers, self._kept_blocks(weights), turned, strict=True):
-            w.addmm_(u @ direction, v.t(), alpha=-rate)
+        for (_, u, _, _), views, w, direction in zip(
+            self.layers, self.views, self.weights, self.turned_blocks, strict=True
+        ):
+            w.addmm_(u.mm(direction), views[3], alpha=-rate)
 
     def refresh(self, mean: Tensor, square: Tensor) -> None:
         """One step of orthogonal iteration on each basis. The moments are carried over into the new one."""

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ class Tally:
         self.sums: dict[str, float] = Counter()  # type: ignore[assignment]
 
     def add(self, totals: Mapping[str, Tensor | float]) -> None:
-        far = {name: value for name, value in totals.items() if isinstance(value, Tensor) and not value.is_cpu}
+        far: dict[str, Any] = {name: value for name, value in totals.items() if not getattr(value, "is_cpu", True)}
         if far:  # One copy to the host for all.
             totals = {
                 **totals,

@@ -38,6 +38,7 @@ class Updater:
             if isinstance(network, Approximator) and not name.endswith("_average")
         }
         self.averages: dict[str, Tensor] = {role: self.networks[f"{role}_average"].weights.data for role in ROLES}
+        self.batch_size = torch.tensor(float(self.settings.batch_size))  # torch would wrap a number at each use.
         self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
 
     @torch.inference_mode()
@@ -68,10 +69,7 @@ class Updater:
         """For each optimiser step on a sample: directions of descent, averaged over the whole batch."""
         for sums in self.estimator.directions(step, columns, self.total):
             sums = {name: self.total(each) for name, each in sums.items()}
-            yield {
-                name: each.div_(self.settings.batch_size) if name in self.optimizers else each
-                for name, each in sums.items()
-            }
+            yield {name: each / self.batch_size if name in self.optimizers else each for name, each in sums.items()}
 
     def step(self, name: str, gradient: Tensor, step: GradientStep) -> None:
         settings, group = self.settings, "critic" if name.endswith("critic") else name.partition("_")[0]

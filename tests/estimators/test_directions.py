@@ -168,7 +168,7 @@ def test_minimax_backs_up_the_matrix_and_descends_the_cross_entropy_to_its_winne
     trainer = Trainer(Tiny(), Settings(gradient="minimax", entropy=1.0, **BARE))
     trainer.networks["critic"].weights.data.zero_()
     trainer.networks["rewards"].weights.data[:2] = 9
-    step, state = GradientStep(0, 0, ("leader",)), trainer.sampler.estimator.walkers[:, 0].long()
+    step, state = GradientStep(0, 0, ("leader",)), trainer.sampler.estimator.walkers.table[:, 0].long()
     replies = torch.tensor([[2.0, 3.0], [1.0, 4.0]])[state]  # By hand, from `Tiny.payoff`.
     assert torch.equal(trainer.sampler.sample(step).columns["target"], replies.amin(dim=1))
     function, leaves = trainer.networks["leader"].differentiable()

@@ -146,6 +146,6 @@ def test_elementary_functions_are_within_three_roundings(name):
 
 def test_an_index_out_of_range_raises_as_in_torch():
     function, index = Fused(lambda index: TABLE[index]), torch.arange(-7, 7)
-    assert torch.equal(function(index), TABLE[index]) and function.loop is not None
+    assert torch.equal(function(index), TABLE[index]) and function.failure is None
     with pytest.raises(IndexError):
         function(index + 1)
