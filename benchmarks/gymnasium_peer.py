@@ -3,7 +3,8 @@
     pip install stable-baselines3 'gymnasium[mujoco]'; python benchmarks/gymnasium_peer.py [--processes 2]
 
 Ours has nothing set but the game. Both are scored undisturbed on the same 30 starts as they train, at times that are
-not counted. The peer stops at its published length, or once it has the greatest return there is.
+not counted. Nor are imports and compiling. The peer stops at its published length, or once it has the greatest return
+there is; on Acrobot, where it takes longest, the seeds after the first stop at the goal.
 """
 
 import statistics
@@ -76,6 +77,7 @@ def against_a_fresh_adversary(game, leader):
 
 
 def ours(name, seed, disturbance):
+    bare_trainer(f"gymnasium:{name}").train(1)
     watch = Stopwatch((GOALS | OTHER_GOALS)[name])
     trainer = bare_trainer(f"gymnasium:{name}", {"disturbance": disturbance}, seed)
     game, leader = trainer.game, trainer.pair.player("leader")
@@ -93,7 +95,8 @@ def peer(name, seed, disturbance):
     from stable_baselines3.common.vec_env import VecNormalize
 
     (copies, steps, normalise, settings), game = ZOO[name], build_game(f"gymnasium:{name}", {"disturbance": HARD})
-    watch = Stopwatch(GOALS[name])
+    PPO("MlpPolicy", name, n_steps=64).learn(64)
+    watch, enough = Stopwatch(GOALS[name]), GOALS[name] if name == "Acrobot-v1" and seed else GREATEST.get(name, np.inf)
     env = make_vec_env(name, copies, seed)
     env = VecNormalize(env, gamma=settings["gamma"]) if normalise else env
     model = PPO("MlpPolicy", env, seed=seed, **settings)
@@ -106,7 +109,7 @@ def peer(name, seed, disturbance):
 
     def goes_on(*_):
         watch.glance(lambda: score(game, leader))
-        return watch.last < GREATEST.get(name, np.inf)
+        return watch.last < enough
 
     model.learn(steps, goes_on)
     found = {**watch.figures(), "return": score(game, leader)}

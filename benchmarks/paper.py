@@ -1,15 +1,16 @@
 """The paper's reach-avoid experiments, and two controls that it lacks. Run it again to resume.
 
-    python benchmarks/paper.py [--out runs/paper] [--arms stackelberg,simultaneous] [KEY=VALUE ...]
+    python benchmarks/paper.py [--rules text|tournament] [--arms stackelberg,simultaneous] [KEY=VALUE ...]
 
-Trains five seeds of each arm with the `reach_avoid_paper` preset, then writes results.json, results.md and
-bellman.png into the folder.
+Trains five seeds of each arm under the rules of the paper's text, or those of its authors' tournament. Then writes
+results.json, results.md and bellman.png into `--out`, by default runs/paper/RULES.
 """
 
 import argparse
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from ray_stackelberg import results
@@ -20,6 +21,8 @@ from ray_stackelberg.training.threads import use_threads
 
 AT_ONCE = "algorithm.schedule=simultaneous"
 SIMULTANEOUS = ["game.params.variant=simultaneous", "game.params.capture_penalty=200", AT_ONCE]
+#: The preset, its outer iterations, and whether the players draw their moves when judged.
+RULES = {"text": ("reach_avoid_paper", 10_000, False), "tournament": ("reach_avoid_tournament", 5000, True)}
 #: Each arm's changes to the preset, and its multiple of the preset's outer iterations.
 ARMS = {
     "stackelberg": ([], 1),
@@ -31,7 +34,7 @@ ARMS = {
 }
 
 
-def train(out, arms, iterations, overrides):
+def train(out, preset, arms, iterations, overrides):
     for arm in arms:
         changes, multiple = ARMS[arm]
         if holds_run(out / arm) and Run(out / arm).summary()["status"] == "finished":
@@ -40,7 +43,7 @@ def train(out, arms, iterations, overrides):
             f"algorithm.outer_iterations={iterations * multiple}",
             f"checkpoint.every={iterations * multiple // 10}",
         ]
-        arguments = ["sweep", "reach_avoid_paper", *changes, *length, *overrides, "--out", str(out / arm)]
+        arguments = ["sweep", preset, *changes, *length, *overrides, "--out", str(out / arm)]
         if holds_run(out / arm):
             arguments = [
                 "resume",
@@ -56,9 +59,14 @@ def judge(out, arms):
     figures = {"tournament": tournament(entrants, games=200, seed=0), "arms": {}}
     for arm, pairs in entrants.items():
         found = {
-            name: over_seeds([_numbers(evaluate(pair, name, games, 0, Effort(width=128))) for pair in pairs])
-            for name, games in [("chaser", 1000), ("obstacles", 1000), ("best-response", 50)]
+            name: over_seeds([_numbers(evaluate(pair, name, 1000, 0, Effort())) for pair in pairs])
+            for name in ("chaser", "obstacles")
         }
+        # The beam search needs players that take their likeliest moves.
+        plain = [replace(pair, settings=pair.settings.model_copy(update={"mixed": False})) for pair in pairs]
+        found["best-response"] = over_seeds(
+            [_numbers(evaluate(pair, "best-response", 50, 0, Effort(width=128))) for pair in plain]
+        )
         curve = results(out / arm, history=True).groupby("outer_iterations")["bellman_error"]
         found["bellman"] = [[int(step), errors.mean(), interval(list(errors))] for step, errors in curve]
         figures["arms"][arm] = found
@@ -132,11 +140,15 @@ def plot(figures, path):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
-    parser.add_argument("--out", type=Path, default=Path("runs/paper"))
-    parser.add_argument("--iterations", type=int, default=10_000, help="the paper's budget is 10,000")
+    parser.add_argument("--rules", choices=RULES, default="text")
+    parser.add_argument("--out", type=Path)
+    parser.add_argument("--iterations", type=int, help="in place of the rules' own budget")
     parser.add_argument("--arms", type=lambda text: text.split(","), default=list(ARMS), help=", ".join(ARMS))
     options = parser.parse_args()
-    train(options.out, options.arms, options.iterations, options.overrides)
+    preset, iterations, mixed = RULES[options.rules]
+    options.out = options.out or Path("runs/paper", options.rules)
+    given = [f"algorithm.mixed={mixed}", "report.at_end=false", "resources.dashboard=false", *options.overrides]
+    train(options.out, preset, options.arms, options.iterations or iterations, given)
     use_threads(1)
     figures = judge(options.out, options.arms)
     (options.out / "results.json").write_text(json.dumps(figures, indent=1))

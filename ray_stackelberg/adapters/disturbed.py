@@ -14,7 +14,10 @@ from ..errors import InputError
 from ..game import Step
 from ..policies.inputs import Round
 from ..policies.players import Player
+from ..rollouts.draws import Draws
+from ..rollouts.rollout import Rollout
 from ..spaces.native import translate
+from .quick_play import play_in_numpy
 from .wrapped import Ticket, WrappedGame
 
 DEFAULT_HORIZON = 1000
@@ -73,7 +76,7 @@ class DisturbedGame(WrappedGame):
 
     def _flat(self, observation: Any) -> np.ndarray:
         plain = isinstance(self.observations, spaces.Box)
-        return np.ravel(observation) if plain else np.asarray(spaces.flatten(self.observations, observation))
+        return np.asarray(observation).ravel() if plain else np.asarray(spaces.flatten(self.observations, observation))
 
     def _begin(self, ticket: Ticket) -> np.ndarray:
         if ticket not in self._first_seen:
@@ -108,23 +111,35 @@ class DisturbedGame(WrappedGame):
         return push.where(torch.special.ndtr(noise).view(-1, *[1] * (push.dim() - 1)) < self.disturbance, leader_action)
 
     def step(self, state: Tensor, leader_action: Tensor, follower_action: Tensor, noise: Tensor) -> Step:
-        actions = self.actions.decode(self._disturbed(leader_action, follower_action, noise).cpu().numpy())
-        after, pushes = state.cpu().numpy().copy(), follower_action.cpu().numpy()
-        rewards, ended = np.empty(len(after), np.float32), np.zeros(len(after), bool)
-        for row, (first, second, round_) in enumerate(after[:, :3].tolist()):
+        actions, after = self._disturbed(leader_action, follower_action, noise), state.cpu().numpy().copy()
+        rewards, ended = self.advance(after, actions.cpu().numpy(), follower_action.cpu().numpy())
+        return Step(*(torch.from_numpy(part).to(state.device) for part in (after, rewards, ended)))
+
+    def advance(self, state: np.ndarray, actions: np.ndarray, pushes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Step `state` in place, by actions that are already disturbed. Returns the rewards, and which games ended."""
+        rewards, ended, actions = (
+            np.empty(len(state), np.float32),
+            np.zeros(len(state), bool),
+            self.actions.decode(actions),
+        )
+        for row, (first, second, round_) in enumerate(state[:, :3].tolist()):
             if not round_:
                 self._begin((first, second))
             env, action = self.pool.lent[first, second], actions[row]
             if self.adversary is not None:
                 action = self.adversary.apply(env, action, pushes[row])
             observation, reward, terminated, truncated, _ = env.step(action)
-            after[row, 3:], rewards[row], ended[row] = self._flat(observation), -reward, terminated or truncated
+            state[row, 3:], rewards[row], ended[row] = self._flat(observation), -reward, terminated or truncated
             if ended[row] or round_ + 1 == self.horizon:
                 self.pool.take_back((first, second))
                 if not terminated:
-                    self._last_seen[first, second] = after[row, 3:]
-        after[:, 2] += 1
-        return Step(*(torch.from_numpy(part).to(state.device) for part in (after, rewards, ended)))
+                    self._last_seen[first, second] = state[row, 3:].copy()
+        state[:, 2] += 1
+        return rewards, ended
+
+    def quick_play(self, players: Sequence[Player], draws: Draws) -> Rollout | None:
+        """`play`, where it can do without torch; or else None."""
+        return None if self.adversary is not None else play_in_numpy(self, players, draws)
 
     def act_on(
         self,

@@ -38,7 +38,7 @@ class Settings(Section):
     exploring_starts: Fraction = 0.0
     horizon_warmup: Natural = 0
 
-    critic: Literal["separate", "shared", "minimax"] = "separate"
+    critic: Literal["separate", "shared", "minimax", "none"] = "separate"
     critic_network: NetworkName = "mlp"
     critic_layers: list[Count] = Field(default=[64, 64])
     gae_lambda: Fraction = 0.9

@@ -150,9 +150,9 @@ class Minimax(Estimator):
     @cached_property
     def _loops(self) -> dict[str, Callable[..., Any]]:
         """The work between the networks and the game. In torch, its many small operations would cost the most."""
-        functions = {"gains": self._gains, "choose": _choose, "target": self._target}
+        functions: dict[str, Any] = {"gains": self._gains, "choose": _choose, "target": self._target}
         functions |= {role: partial(self.model.space(role).fit, temperature=self._temperature) for role in ROLES}
-        return {name: self.model.fused(function, calls_game=False) for name, function in functions.items()}  # type: ignore[arg-type]
+        return {name: self.model.fused(function, calls_game=False) for name, function in functions.items()}
 
     # The runner's half.
 

@@ -100,7 +100,8 @@ class Reinforce(Estimator):
     def roll_out(self, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
         """The games' rows, game by game, between the usual players or these."""
         if players is not None:
-            rollout = play(self.game, players[0], players[1], draws).game_by_game()
+            quick = self.game.quick_play(players, draws) if hasattr(self.game, "quick_play") else None
+            rollout = (quick or play(self.game, players[0], players[1], draws)).game_by_game()
         elif self.kernel is not None:
             rollout = Rollout.from_columns(self.kernel(*(self.model.networks[role] for role in ROLES), draws))
         else:
@@ -151,7 +152,8 @@ class Reinforce(Estimator):
 
     def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
         model, reward = self.model, columns["reward"]
-        used = [model.network(name) for role in step.players for name in (role, self.critic_of(role)[0])]
+        names = [name for role in step.players for name in (role, self.critic_of(role)[0])]
+        used = [model.network(name) for name in names if name in model.networks]
         plain = "slack" not in columns and all(model.space(role).plain_logits for role in step.players)
         if plain and used[0].runs_compiled(reward) and all(hasattr(network, "array") for network in used):
             yield self._fused(step, columns, total)
@@ -164,7 +166,9 @@ class Reinforce(Estimator):
         directions: dict[str, Tensor] = {}
         for role in step.players:
             name, viewer = self.critic_of(role)
-            if name not in directions:
+            if name not in model.networks:
+                advantage = advantages(columns["reward"], torch.zeros_like(live), following, discount, 1.0)
+            elif name not in directions:
                 trace = model.network(name).trace(columns[f"{viewer}_observation"])
                 value = trace.output.squeeze(1) * live
                 advantage = advantages(columns["reward"], value, following, discount, settings.gae_lambda)
@@ -197,7 +201,10 @@ class Reinforce(Estimator):
             reward = fused.scaled_rewards(arrays["reward"], rounds, *units, discount)
         for role in step.players:
             name, viewer = self.critic_of(role)
-            if name not in directions:
+            if name not in self.model.networks:
+                following = np.append(rounds[1:] > 0, False).astype(np.float32)
+                advantage = fused.discounted_sums(reward, np.zeros_like(reward), following, discount, 1.0)
+            elif name not in directions:
                 critic, seen = self.model.network(name), arrays[f"{viewer}_observation"]
                 advantage, directions[name] = fused.critic_pass(
                     critic.array, critic.size_array, seen, reward, rounds, discount, float(settings.gae_lambda)
@@ -216,9 +223,22 @@ class Reinforce(Estimator):
             )
         return {name: torch.from_numpy(direction) for name, direction in directions.items()}
 
-    def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
+    def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor | None:
         (name, viewer), live = self.critic_of(step.players[0]), columns["live"]
         value = self.model.network(name)(columns[f"{viewer}_observation"]).squeeze(1)
         following = goes_on(columns["round"], live)
         returns = advantages(self._scaled(columns), torch.zeros_like(value), following, self.game.discount, 1.0)
         return variance_explained(value[live > 0], returns[live > 0])
+
+
+class NoBaseline(Reinforce):
+    """`critic: none`, where `A_t` is the discounted return from round t on."""
+
+    keys = Reinforce.keys - {"critic_network", "critic_layers", "critic_lr", "critic_lr_decay", "gae_lambda"}
+
+    @staticmethod
+    def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
+        return multipliers.multiplier_sizes(game, settings, widths)
+
+    def explained_variance(self, step: GradientStep, columns: Columns) -> None:
+        return None

@@ -12,7 +12,7 @@ from .minimax import Minimax
 from .pathwise import Pathwise
 from .played_backups import PlayedBackups
 from .ppo import Ppo
-from .reinforce import Reinforce
+from .reinforce import NoBaseline, Reinforce
 
 #: In the order in which `auto` asks them.
 ESTIMATORS: dict[str, type[Estimator]] = {
@@ -21,13 +21,14 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "ppo": Ppo,
     "reinforce": Reinforce,
 }
+_REINFORCE_BY_CRITIC: dict[str, type[Estimator]] = {"minimax": PlayedBackups, "none": NoBaseline}
 _proposals: dict[int, dict[type[Estimator], Proposal | None]] = {}
 
 
 def _named(name: str, settings: Settings) -> type[Estimator]:
     if name not in ESTIMATORS:
         raise InputError(f"algorithm.gradient = {name!r}: not a choice. {nearest(name, ['auto', *ESTIMATORS])}")
-    return PlayedBackups if name == "reinforce" and settings.critic == "minimax" else ESTIMATORS[name]
+    return _REINFORCE_BY_CRITIC.get(settings.critic, ESTIMATORS[name]) if name == "reinforce" else ESTIMATORS[name]
 
 
 def estimator_for(settings: Settings) -> type[Estimator]:

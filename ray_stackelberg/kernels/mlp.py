@@ -40,7 +40,7 @@ def empty_traces(plan: np.ndarray, tiles: int, rows: int) -> tuple[np.ndarray, n
 @kernel(inline="always")
 def _at(array: np.ndarray, index: int) -> int:
     """The address of `array[index]`."""
-    return np.int64(array.ctypes.data) + index * array.strides[0]
+    return np.int64(array.ctypes.data) + index * array.strides[0]  # type: ignore[return-value]
 
 
 @kernel(inline="always")

@@ -11,6 +11,7 @@ from ray_stackelberg.catalog.games import build_game
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.policies.players import ScriptedPlayer
+from ray_stackelberg.rollouts.play import play
 from ray_stackelberg.saved.loading import Policies
 
 
@@ -55,6 +56,17 @@ def conceded(game, a, b):
     fill = {"leader": lambda s: a.expand(len(s), *a.shape), "follower": lambda s, _: b.expand(len(s), *b.shape)}
     match = meet(game, *(ScriptedPlayer(game, role, act) for role, act in fill.items()), evaluation_draws(game, 300, 0))
     return match.rollout.reward, game.observe_leader(match.rollout.state)[:, 0] / 10
+
+
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize("name", ["gymnasium:CartPole-v1", "gymnasium:Pendulum-v1", DIAL])
+def test_training_games_played_in_numpy_are_those_of_the_deployed_players(name, normalize):
+    trainer = trainer_for(name, {"disturbance": 0.3, "horizon": 30}, batch_size=6, normalize=normalize).train(2)
+    game, estimator, step = trainer.game, trainer.updater.estimator, GradientStep(2, 0, ("leader",))
+    players, draws = estimator._players(step), estimator.draws(step, (0, 1))
+    quick = game.quick_play(players, draws), game.cut_short(draws.start, game.size)
+    usual = play(game, *players, draws), game.cut_short(draws.start, game.size)
+    torch.testing.assert_close(quick, usual, atol=1e-3, rtol=1e-3)
 
 
 def test_the_follower_adds_a_share_of_half_the_range_or_replaces_the_action():

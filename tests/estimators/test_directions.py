@@ -35,7 +35,7 @@ def exact_return(game, policies):
     return total
 
 
-@pytest.mark.parametrize("changes", [{"critic": "separate"}, {"critic": "shared"}])
+@pytest.mark.parametrize("changes", [{"critic": "separate"}, {"critic": "shared"}, {"critic": "none"}])
 def test_reinforce_matches_the_exact_gradient(changes):
     trainer = Trainer(
         Tiny(),
@@ -64,7 +64,7 @@ def test_the_follower_ascends_and_the_leader_descends(role, sign, gradient):
     assert sign * (value() - before) > 0.1
 
 
-@pytest.mark.parametrize("preset", ["reach_avoid", "reach_avoid_paper"])
+@pytest.mark.parametrize("preset", ["reach_avoid", "reach_avoid_paper", "reach_avoid_tournament"])
 def test_the_fused_gradient_equals_the_torch_one(preset, monkeypatch):
     trainer, turn = trainer_for(preset, {"capture_radius": 1.0}).train(5), GradientStep(5, 0, BOTH)
     columns, totals = trainer.sampler.sample(turn)

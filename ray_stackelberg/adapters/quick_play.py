@@ -1,0 +1,82 @@
+"""Training games in a Gymnasium environment, played in NumPy. A test holds them equal to `play`.
+
+With a handful of games in a batch, torch's cost for each operation is several times that of the environment.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from ..policies.inputs import Standardise
+from ..policies.mlp import Network, compiled
+from ..policies.players import Move, NetworkPlayer, Player
+from ..rollouts.chance import keyed_chance
+from ..rollouts.draws import Draws
+from ..rollouts.rollout import Rollout
+from ..spaces import Continuous, Discrete
+
+if TYPE_CHECKING:
+    from .disturbed import DisturbedGame
+
+
+class _Mover:
+    """A drawing `NetworkPlayer` over listed actions or [-1, 1]^n."""
+
+    def __init__(self, player: NetworkPlayer, noise: torch.Tensor) -> None:
+        policy = player.policy
+        self.network, self.noise = (policy.network.array, policy.network.size_array), noise.numpy()
+        self.units = [[part.numpy() for part in each.units] for each in getattr(policy.inputs, "transforms", ())]
+        self.deviation = np.asarray(policy.deviation, np.float32)
+        self.allowed = np.ones((noise.shape[1], player.space.choices), bool)
+
+    @staticmethod
+    def stands_for(player: Player) -> bool:
+        if type(player) is not NetworkPlayer or not player.stochastic:
+            return False
+        policy, space = player.policy, player.space
+        plain = all(isinstance(each, Standardise) for each in getattr(policy.inputs, "transforms", [None]))
+        ours = isinstance(policy.network, Network) and len(policy.network.sizes) > 2 and not policy.direct
+        return plain and ours and (isinstance(space, Discrete) or space == Continuous(space.outputs, (-1, 1)))
+
+    def __call__(self, seen: np.ndarray, round: int, games: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The actions, the network's inputs, and the noise."""
+        for centre, scale in self.units:
+            seen = (seen - centre) / scale
+        seen, noise = np.ascontiguousarray(seen), self.noise[round].take(games, axis=0)
+        if self.allowed.size:
+            return compiled().choose_actions(*self.network, seen, self.allowed[: len(seen)], noise), seen, noise
+        return np.tanh(compiled().forward(*self.network, seen, False)[0] + self.deviation * noise), seen, noise
+
+
+def play_in_numpy(game: "DisturbedGame", players: Sequence[Player], draws: Draws) -> Rollout | None:
+    """None for players that need torch."""
+    if not draws.start.is_cpu or not all(map(_Mover.stands_for, players)):
+        return None
+    leader, follower = map(_Mover, players, (draws.leader, draws.follower))  # type: ignore[arg-type]
+    one_hot, games, rows = np.eye(game.leader_actions.choices, dtype=np.float32), np.arange(len(draws)), []
+    replaced = (torch.special.ndtr(draws.transition[..., 0]) < game.disturbance).numpy()
+    game._release()
+    with keyed_chance(game, "play", draws.key):
+        state, seen = draws.start.numpy(), game.observe_leader(draws.start).numpy()
+        for round in range(len(draws.leader)):
+            first = leader(seen, round, games)
+            second = follower(np.concatenate([seen, one_hot[first[0]] if one_hot.size else first[0]], 1), round, games)
+            if one_hot.size:
+                action = np.where(replaced[round].take(games), second[0], first[0])
+            else:
+                action = first[0] + game.disturbance * second[0]
+            after = state.copy()
+            reward, ended = game.advance(after, action, second[0])
+            rows.append((games, np.full(len(games), round), state, reward, ended, *first, *second))
+            state, games = (after[~ended], games[~ended]) if ended.any() else (after, games)
+            seen = state[:, 3:]
+            if not len(games):
+                break
+    columns = [torch.from_numpy(np.concatenate(column)) for column in zip(*rows, strict=True)]
+    moves = (
+        Move(action, inputs, None, None if one_hot.size else noise)
+        for action, inputs, noise in (columns[5:8], columns[8:])
+    )
+    return Rollout._make([*columns[:4], columns[4].long(), torch.ones_like(columns[3]), *moves])
