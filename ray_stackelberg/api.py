@@ -138,7 +138,8 @@ def _watch(path: Place, folder: WritableFolder, work: Callable[[ProgressBar], di
         say(f"Interrupted, and saved. {again}")
         raise KeyboardInterrupt
     if best := summary.get("best"):
-        say(f"Best: {' '.join(f'{key}={value}' for key, value in best['values'].items())} in {folder / best['path']}")
+        values = " ".join(f"{key}={value}" for key, value in best["values"].items())
+        say(f"Best: {values or 'the trial'} in {folder / best['path']}")
     say(f"Results: {folder}")
     run = Run(folder.path if isinstance(folder, LocalFolder) and not os.path.isdir(path) else path)
     if folders.Run(folder).config.report.at_end:

@@ -1,4 +1,4 @@
-# The Dubins-car game with the minimax critic and two rounds of lookahead: our hardest players to beat.
+# The Dubins-car game with the minimax critic and two rounds of lookahead.
 game:
   name: reach_avoid
   params: {reward: reach_probability}

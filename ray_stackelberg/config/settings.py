@@ -46,10 +46,12 @@ class Settings(Section):
     backup_states: Count = 512
     tremble: Fraction = 0.0
     lookahead: Annotated[Natural, Field(le=6)] = 0
+    pruning: bool = False
 
     clip_ratio: Positive = 0.2
     epochs: Count = 8
     minibatches: Count = 8
+    disturbance_warmup: Natural = 0
 
     clock: bool = True
     normalize: bool = True

@@ -37,6 +37,7 @@ from ..policies.backup import (
 from ..policies.feasibility import picked
 from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
+from ..policies.pruned import PrunedPlayer
 from ..rollouts.draws import draw_starts, generator_for
 from ..rollouts.examples import random_rows
 from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, variance_explained
@@ -69,7 +70,7 @@ class _Choices(NamedTuple):
 class Minimax(Estimator):
     keys = frozenset({
         "action_noise", "entropy", "critic_network", "critic_layers", "critic_lr", "critic_lr_decay", "tremble",
-        "lookahead",
+        "lookahead", "pruning",
     })  # fmt: skip
     always_proposes = direct = True
 
@@ -83,6 +84,11 @@ class Minimax(Estimator):
                 settings.lookahead > (0 if game.simultaneous else 6 if listed else 1),
                 f"cannot search {settings.lookahead} rounds here: real-valued actions allow 1, and moves made at "
                 "once 0. Lower algorithm.lookahead.",
+            ),
+            (
+                settings.pruning and settings.lookahead < 3,
+                f"has nothing to prune in a search of {settings.lookahead} rounds. Raise algorithm.lookahead to 3 or "
+                "more, which needs discrete actions, or unset algorithm.pruning.",
             ),
         ]
         return next((f"algorithm.gradient = 'minimax' {text}" for broken, text in rules if broken), None)
@@ -138,7 +144,8 @@ class Minimax(Estimator):
         if not settings.lookahead or self.model.frozen:  # A search would take the other player for its best.
             return policies[role]
         chance = fixed_chance(self.game, DEPLOYED_DRAWS)
-        return LookaheadPlayer(self.game, role, self.critic(), chance, policies, settings.lookahead, settings.tremble)
+        searcher = PrunedPlayer if settings.pruning else LookaheadPlayer
+        return searcher(self.game, role, self.critic(), chance, policies, settings.lookahead, settings.tremble)
 
     def exploring(self, role: Role) -> Player:
         return NetworkPlayer(self.game, role, self.model.policy(role, direct=True), stochastic=True)

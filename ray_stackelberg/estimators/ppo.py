@@ -14,8 +14,10 @@ fades to nothing over `decay_iterations`.
 
 import math
 from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,11 +40,21 @@ LONG_DISCOUNT, LONG = 0.98, 50
 TURNS_DISCOUNT = 0.9
 #: For this share of the decay, noise in a long game holds for up to so many rounds.
 EXPLORING, LONGEST_HOLD = 0.4, 30
+#: A stronger disturbance is brought in by degrees, since at full strength it can keep a new agent from learning.
+MILD = 0.05
 
 
 class Ppo(Reinforce):
-    keys = Reinforce.keys - {"kernel", "critic"} | {"clip_ratio", "epochs", "minibatches", "tremble"}
+    keys = Reinforce.keys - {"kernel", "critic"} | {
+        "clip_ratio", "epochs", "minibatches", "tremble", "disturbance_warmup",
+    }  # fmt: skip
     always_proposes = True
+
+    @staticmethod
+    def objection(game: Game, settings: Settings) -> str | None:
+        if settings.disturbance_warmup and not hasattr(game, "at_strength"):
+            return f"algorithm.disturbance_warmup = {settings.disturbance_warmup} needs a 'gymnasium:' game. Use 0."
+        return Reinforce.objection(game, settings)
 
     @staticmethod
     def proposal(game: Game) -> Proposal:
@@ -64,6 +76,8 @@ class Ppo(Reinforce):
                 "gae_lambda": 0.7,
                 "tremble": 0.8,
             }
+        if hasattr(game, "at_strength") and getattr(game, "disturbance", 0) > MILD:
+            settings["disturbance_warmup"] = 60
         return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
 
     @staticmethod
@@ -127,12 +141,18 @@ class Ppo(Reinforce):
             draws = draws.with_noise(role, torch.special.ndtr(normal).clamp(max=1 - 1e-7) if listed else normal)
         return draws
 
+    def _warming_up(self, step: GradientStep) -> AbstractContextManager[None]:
+        game: Any = self.game
+        grown = (step.age + 1) / (self.settings.disturbance_warmup + 1)
+        return game.at_strength(game.disturbance * grown) if grown < 1 else nullcontext()
+
     @torch.inference_mode()
     def sample(self, step: GradientStep, share: Share) -> Sample:
         """REINFORCE's columns, and `cut`: 1 in a row after which a time limit struck, with `cut_observation`."""
         draws, width = self.draws(step, share), self.model.widths.observed["leader"]
-        rollout, totals = self.roll_out(draws, self._players(step))
-        columns = self.columns(step, rollout, totals)
+        with self._warming_up(step):
+            rollout, totals = self.roll_out(draws, self._players(step))
+            columns = self.columns(step, rollout, totals)
         assert rollout.leader.observation is not None
         columns["leader_observation"] = rollout.leader.observation
         if hasattr(self.game, "cut_short"):

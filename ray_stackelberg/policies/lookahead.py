@@ -76,8 +76,11 @@ class LookaheadPlayer(Player):
         if not torch.compiler.is_compiling() and len(state) > (most := 4096):
             shares = zip(state.split(most), round.split(most), strict=True)
             return torch.cat([self.value(depth, *share) for share in shares])
+        return self._backup(depth, state, round).where(round < getattr(self.critic, "horizon", torch.inf), 0)
+
+    def _backup(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
         table, _ = payoff_table(self.game, partial(self.value, depth - 1), state, round, self.chance.to(state))
-        return table.value(self.tremble).where(round < getattr(self.critic, "horizon", torch.inf), 0)
+        return table.value(self.tremble)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         rounds = rounds_of(round, state)

@@ -18,8 +18,13 @@ def _from_1(manifest: Manifest) -> None:
     config["callbacks"], manifest["chosen"], manifest["notes"] = [], [], []
 
 
+def _from_2(manifest: Manifest) -> None:
+    """Format 2 searched in full, and disturbed at full strength from the start."""
+    manifest["config"]["algorithm"].update(pruning=False, disturbance_warmup=0)
+
+
 #: By the version that each reads. It leaves the next.
-MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1}
+MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1, 2: _from_2}
 FORMAT_VERSION = max(MIGRATIONS) + 1
 
 

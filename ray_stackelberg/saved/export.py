@@ -50,6 +50,8 @@ def export_policies(pair: Pair) -> dict[str, bytes]:
         try:
             if searches and settings.feasibility == "never":
                 raise RunError("This run was trained for format 1.")
+            if searches and settings.pruning:
+                raise RunError("A pruned search has no fixed shape.")
             models[f"{role}.onnx"] = _checked_model(pair, role)
         except RunError as error:
             if not searches:

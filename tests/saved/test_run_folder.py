@@ -14,9 +14,10 @@ from support import FIXTURES, GAMES, OWN, TRAPS, saved_run, saved_state, summary
 from tensorboardX.proto.event_pb2 import Event
 
 from ray_stackelberg import InputError, load, results
+from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.errors import RunError
 from ray_stackelberg.runs.checkpoints import save_checkpoint
-from ray_stackelberg.runs.migrations import FORMAT_VERSION
+from ray_stackelberg.runs.migrations import FORMAT_VERSION, migrated
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.saved.comparing import interval
 
@@ -53,6 +54,19 @@ def test_a_released_run_resumes(cli, cluster, run):
         load(run).follower(expected["states"], expected["states"]), expected["follower"], atol=1e-5
     )
     assert json.loads((run / "run.json").read_text())["config"]["algorithm"]["clock"] is False
+
+
+def test_a_run_of_format_2_resumes_as_its_own_release_resumed_it(cli, cluster, tmp_path):
+    run = shutil.copytree(FIXTURES / "v2" / "run", tmp_path / "run")
+    assert cli("resume", run, "algorithm.outer_iterations=8").code == 0
+    expected = json.loads((FIXTURES / "v2" / "resumed.json").read_text())
+    for name, weights in expected.items():
+        np.testing.assert_allclose(saved_state(run).tensors[name], weights, atol=1e-4)
+
+
+def test_an_older_run_does_not_take_up_a_newer_default():
+    manifest = json.loads((FIXTURES / "v2" / "run" / "run.json").read_text())
+    assert migrated(manifest)["config"]["algorithm"].keys() == Settings.model_fields.keys()
 
 
 def test_load_starts_no_ray():

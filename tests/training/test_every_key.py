@@ -60,6 +60,7 @@ CHANGES = {
     "backup_states": (24, ["played backups"]),
     "tremble": (0.5, ["listed ppo", "minimax", "listed minimax", "played backups"]),
     "lookahead": (2, ["listed minimax", "played backups"]),
+    "disturbance_warmup": (5, ["disturbed"]),
     "clip_ratio": (0.001, ["ppo"]),
     "epochs": (3, ["ppo"]),
     "minibatches": (3, ["ppo"]),
@@ -79,7 +80,8 @@ CHANGES = {
 BASES["listed ppo"] = (*BASES["listed"][:2], {"gradient": "ppo", "epochs": 1})
 BASES["exploring"] = ({"game": "reach_avoid"}, {"horizon": 2}, {"gradient": "reinforce"})
 BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
-TESTED_ALONE = {"outer_iterations", "start_from", "time_limit", "kernel", "compile"}
+BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
+TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "kernel", "compile"}
 
 
 def trainer_on(base, **changes):

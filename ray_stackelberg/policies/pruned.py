@@ -1,0 +1,90 @@
+"""A deep search that follows every move of the opponent, but only the searcher's own best.
+
+Where the critic misjudges a narrow way through, only depth finds it, and a full search of d rounds costs
+`(own · opponent's)^d`. Here each choice of the searcher's starts from the move that the critic prefers. The others
+are searched only if that one turns out worse than the next seemed, so the cost is near `opponent's^d`. Whatever is
+played has been checked to the full depth against every reply.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.fusing import repeated
+from .backup import follower_options, only, payoff_table, reply_values
+from .feasibility import redo
+from .lookahead import LookaheadPlayer
+
+#: A searched move stands unless another seemed better by this share of the critic's scale.
+TOLERANCE = 0.02
+
+
+class _Best(NamedTuple):
+    gain: Tensor
+    choice: Tensor
+
+
+class _Gain(NamedTuple):
+    gain: Tensor
+
+
+class PrunedPlayer(LookaheadPlayer):
+    """For listed actions. Gains are the searcher's, so that more is better."""
+
+    def _backup(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
+        """The one-round backup, moved by as much as the search moves its minimax value."""
+        if depth == 1:
+            return super()._backup(depth, state, round)
+        table, _ = payoff_table(self.game, self.critic, state, round, self.chance.to(state))
+        if self.role == "leader":
+            seeming = (-table.replies()).where(table.legal, -math.inf)
+            searched = -self._best(seeming, partial(self._after_lead, depth), state, round).gain
+        else:
+            count = table.legal.shape[1]
+            leads = self.game.leader_actions.at(torch.arange(count, device=state.device).repeat(state.shape[0]))
+            seeming = table.payoff.where(table.allowed & table.legal[:, :, None], -math.inf).flatten(0, 1)
+            rows = repeated(state, count), repeated(round, count), leads
+            replies = self._best(seeming, partial(self._after_reply, depth), *rows).gain
+            searched = replies.view(-1, count).where(table.legal, math.inf).amin(dim=1)
+        return table.value(self.tremble) + searched - table.value()
+
+    def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
+        """The first guess comes from a full search of two rounds."""
+        game, chance = self.game, self.chance.to(state)
+        future = partial(self.value, min(1, self.depth - 1))
+        if leader_action is None:
+            table, _ = payoff_table(game, future, state, round, chance)
+            seeming = (-table.replies()).where(table.legal, -math.inf)
+            return self.space.at(self._best(seeming, partial(self._after_lead, self.depth), state, round).choice)
+        replies = follower_options(game, state, leader_action)
+        seeming = reply_values(game, future, state, round, leader_action, replies, chance)
+        return self.space.at(
+            self._best(seeming, partial(self._after_reply, self.depth), state, round, leader_action).choice
+        )
+
+    def _after_lead(self, depth: int, choice: Tensor, state: Tensor, round: Tensor) -> Tensor:
+        future, lead = partial(self.value, depth - 1), only(self.space.at(choice))
+        return -payoff_table(self.game, future, state, round, self.chance.to(state), lead)[0].replies()[:, 0]
+
+    def _after_reply(self, depth: int, choice: Tensor, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
+        future, reply = partial(self.value, depth - 1), only(self.space.at(choice))
+        return reply_values(self.game, future, state, round, leader_action, reply, self.chance.to(state))[:, 0]
+
+    def _best(self, seeming: Tensor, deeper: Callable[..., Tensor], *rows: Tensor) -> _Best:
+        """Of the actions whose gains seem to be `seeming` `[n, count]`, -inf where they are not allowed.
+
+        `deeper(choice, *rows)` searches one action for each row, and gives its gain.
+        """
+        count, first = seeming.shape[1], seeming.argmax(dim=1)
+        gain = deeper(first, *rows)
+        every = torch.arange(count, device=first.device).expand_as(seeming)
+        is_first = every == first[:, None]
+        doubted = ~is_first & (seeming > gain[:, None] + TOLERANCE * getattr(self.critic, "scale", 0))
+        gains = gain[:, None].where(is_first, -math.inf).flatten()
+        each = [every.flatten(), *(repeated(part, count) for part in rows)]
+        gains = redo(doubted.flatten(), _Gain(gains), lambda *some: _Gain(deeper(*some)), *each).gain.view(-1, count)
+        return _Best(gains.amax(dim=1), gains.argmax(dim=1))
