@@ -15,6 +15,7 @@ TESTS = Path(__file__).parents[1] / "tests"
 GAMES = {
     "tic_tac_toe": "tic_tac_toe",
     "grid_reach_avoid": "grid_reach_avoid",
+    "nim": f"{TESTS}/games.py:Nim",
     "rock-paper-scissors": f"{TESTS}/traps.py:RockPaperScissors",
     "a biased one": f"{TESTS}/games.py:Biased",
     "simultaneous tag on a ring": f"{TESTS}/games.py:Tag",

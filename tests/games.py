@@ -125,6 +125,32 @@ class Tag(Game):
         return Step(after, 1 - 2 * caught.float(), caught)
 
 
+class Nim(Game):
+    """Heaps of 3, 4 and 5. A move takes one to three stones from a heap, and whoever takes the last stone wins."""
+
+    leader_actions = follower_actions = Discrete(9)
+    horizon, discount, handles_cornered = 6, 1.0, True
+    taken = torch.cat([torch.eye(3) * count for count in (1, 2, 3)])
+
+    def start(self, count, generator):
+        return self.finite_starts().repeat(count, 1)
+
+    def finite_starts(self):
+        return torch.tensor([[3.0, 4.0, 5.0]])
+
+    def leader_mask(self, state):
+        return (state[:, None] >= self.taken).all(dim=2)
+
+    def constraint(self, state, a, b):
+        return state - self.taken[a] - self.taken[b]
+
+    def step(self, state, a, b, noise):
+        left = state - self.taken[a]
+        after = (left - self.taken[b]).clamp(min=0)
+        led, ended = left.sum(dim=1) <= 0, after.sum(dim=1) <= 0
+        return Step(after, ended.float() - 2 * led.float(), ended.long())
+
+
 class Layered(torch.nn.Module):
     """A user's own network."""
 
