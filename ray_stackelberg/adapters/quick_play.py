@@ -15,7 +15,6 @@ from ..policies.players import Move, NetworkPlayer, Player
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
-from ..spaces import Continuous, Discrete
 
 if TYPE_CHECKING:
     from .disturbed import DisturbedGame
@@ -38,7 +37,7 @@ class _Mover:
         policy, space = player.policy, player.space
         plain = all(isinstance(each, Standardise) for each in getattr(policy.inputs, "transforms", [None]))
         ours = isinstance(policy.network, Network) and len(policy.network.sizes) > 2 and not policy.direct
-        return plain and ours and (isinstance(space, Discrete) or space == Continuous(space.outputs, (-1, 1)))
+        return plain and ours and space.is_standard()
 
     def __call__(self, seen: np.ndarray, round: int, games: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The actions, the network's inputs, and the noise."""

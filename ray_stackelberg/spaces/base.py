@@ -97,6 +97,10 @@ class ActionSpace(ABC):
     def gymnasium(self) -> Any:
         """The same set as a Gymnasium space."""
 
+    def is_standard(self) -> bool:
+        """Whether a draw is just a softmax's index, or the tanh of output and noise: what a rollout in NumPy plays."""
+        return False
+
     def idle(self, state: Tensor) -> Tensor:
         """Some valid action for each state."""
         return self.act(state.new_zeros(len(state), self.outputs), None, None, 0.0)

@@ -83,6 +83,9 @@ class Continuous(ActionSpace):
     def open_ended(self) -> Tensor:
         return torch.from_numpy(~self._closed)
 
+    def is_standard(self) -> bool:
+        return self == Continuous(self.outputs, (-1, 1))
+
     def in_units(self, units: Units) -> "Continuous":
         scaled = copy.copy(self)
         vars(scaled).update(_units=units, _measured=True)

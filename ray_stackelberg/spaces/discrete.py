@@ -101,6 +101,9 @@ class Discrete(Listed):
             raise InputError(f"Discrete({self.count!r}) has no actions. Give a whole number, 1 or more.")
         vars(self).update(count=int(self.count), choices=int(self.count), outputs=int(self.count))
 
+    def is_standard(self) -> bool:
+        return type(self) is Discrete
+
     def encode(self, action: Tensor) -> Tensor:
         return (action[:, None] == torch.arange(self.count, device=action.device)).float()
 
