@@ -76,7 +76,9 @@ def drawn_chance(game: Game, states: int, count: int, generator: torch.Generator
     )
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
+    """One tensor, in the form that `redo` takes."""
+
     values: Tensor
 
 
@@ -95,7 +97,7 @@ def action_values(
     first, second = actions
     wanted = torch.ones(1, dtype=torch.bool, device=state.device) if wanted is None else wanted
     after, later, reward, going = _transitions(game, state, round, first, chance.noise, wanted, second)
-    values = redo(going, _Column(torch.zeros_like(reward)), lambda *rows: _Column(value(*rows)), after, later).values
+    values = redo(going, Column(torch.zeros_like(reward)), lambda *rows: Column(value(*rows)), after, later).values
     payoff, count = reward.add(values, alpha=game.discount), chance.weights.shape[0]
     return payoff if count == 1 else payoff.view(-1, count) @ chance.weights
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.fusing import repeated
-from .backup import follower_options, only, payoff_table, reply_values
+from .backup import Column, follower_options, leader_options, only, payoff_table, reply_values
 from .feasibility import redo
 from .lookahead import LookaheadPlayer
 
@@ -26,10 +26,6 @@ TOLERANCE = 0.02
 class _Best(NamedTuple):
     gain: Tensor
     choice: Tensor
-
-
-class _Gain(NamedTuple):
-    gain: Tensor
 
 
 class PrunedPlayer(LookaheadPlayer):
@@ -45,7 +41,7 @@ class PrunedPlayer(LookaheadPlayer):
             searched = -self._best(seeming, partial(self._after_lead, depth), state, round).gain
         else:
             count = table.legal.shape[1]
-            leads = self.game.leader_actions.at(torch.arange(count, device=state.device).repeat(state.shape[0]))
+            leads = leader_options(self.game, state).actions.flatten(0, 1)
             seeming = table.payoff.where(table.allowed & table.legal[:, :, None], -math.inf).flatten(0, 1)
             rows = repeated(state, count), repeated(round, count), leads
             replies = self._best(seeming, partial(self._after_reply, depth), *rows).gain
@@ -55,7 +51,7 @@ class PrunedPlayer(LookaheadPlayer):
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
         """The first guess comes from a full search of two rounds."""
         game, chance = self.game, self.chance.to(state)
-        future = partial(self.value, min(1, self.depth - 1))
+        future = partial(self.value, 1)
         if leader_action is None:
             table, _ = payoff_table(game, future, state, round, chance)
             seeming = (-table.replies()).where(table.legal, -math.inf)
@@ -85,6 +81,6 @@ class PrunedPlayer(LookaheadPlayer):
         is_first = every == first[:, None]
         doubted = ~is_first & (seeming > gain[:, None] + TOLERANCE * getattr(self.critic, "scale", 0))
         gains = gain[:, None].where(is_first, -math.inf).flatten()
-        each = [every.flatten(), *(repeated(part, count) for part in rows)]
-        gains = redo(doubted.flatten(), _Gain(gains), lambda *some: _Gain(deeper(*some)), *each).gain.view(-1, count)
+        searched = redo(doubted.flatten(), Column(gains), lambda *some: Column(deeper(*some)), every.flatten(), *rows)
+        gains = searched.values.view(-1, count)
         return _Best(gains.amax(dim=1), gains.argmax(dim=1))

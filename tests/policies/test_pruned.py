@@ -19,10 +19,9 @@ class Hopeful:
     horizon = DEPTH
 
     def __init__(self, role):
-        self.sign, self.asked = 1 if role == "follower" else -1, 0
+        self.sign = 1 if role == "follower" else -1
 
     def __call__(self, state, round):
-        self.asked += len(state)
         hope = 3 + (state @ torch.tensor([1.3, 7.1, 2.9, 5.3])).sin()
         return (self.sign * hope).where(round < self.horizon, 0)
 
