@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..policies.inputs import Standardise
-from ..policies.mlp import Network, compiled
+from ..policies.mlp import compiled
 from ..policies.players import Move, NetworkPlayer, Player
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
@@ -36,7 +36,7 @@ class _Mover:
             return False
         policy, space = player.policy, player.space
         plain = all(isinstance(each, Standardise) for each in getattr(policy.inputs, "transforms", [None]))
-        ours = isinstance(policy.network, Network) and len(policy.network.sizes) > 2 and not policy.direct
+        ours = policy.network.runs_compiled(policy.network.weights) and not policy.direct
         return plain and ours and space.is_standard()
 
     def __call__(self, seen: np.ndarray, round: int, games: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

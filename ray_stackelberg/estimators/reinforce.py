@@ -155,7 +155,7 @@ class Reinforce(Estimator):
         names = [name for role in step.players for name in (role, self.critic_of(role)[0])]
         used = [model.network(name) for name in names if name in model.networks]
         plain = "slack" not in columns and all(model.space(role).plain_logits for role in step.players)
-        if plain and used[0].runs_compiled(reward) and all(hasattr(network, "array") for network in used):
+        if plain and all(network.runs_compiled(reward) for network in used):
             yield self._fused(step, columns, total)
         else:
             yield self._in_torch(step, {**columns, "reward": self._scaled(columns)}, total)

@@ -19,6 +19,8 @@ INPUTS, OUTPUTS, INPUT_BLOCKS, OUTPUT_BLOCKS, FORWARD, BACK, TRACED = range(7)
 @kernel()
 def plan_of(sizes: np.ndarray) -> np.ndarray:
     """A last row holds the ends: of the forward lines, of all lines, and of the trace."""
+    if len(sizes) < 3:  # The last layer would read activations that nothing wrote.
+        raise ValueError("The compiled passes need a hidden layer.")
     layers, blocks = len(sizes) - 1, (sizes + LANES - 1) // LANES
     plan = np.zeros((layers + 1, 7), np.int64)
     line = 0

@@ -75,6 +75,15 @@ def test_the_fused_gradient_equals_the_torch_one(preset, monkeypatch):
     torch.testing.assert_close(fused, gradients(trainer, turn, columns), atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.parametrize("key", ["policy", "critic_network"])
+def test_an_affine_network_beside_a_deep_one_has_torchs_gradient(key, monkeypatch):
+    trainer, turn = trainer_for("reach_avoid", **{key: "linear"}), GradientStep(0, 0, BOTH)
+    columns = trainer.sampler.sample(turn).columns
+    found = gradients(trainer, turn, columns)
+    monkeypatch.setattr(Network, "runs_compiled", lambda *_: False)
+    torch.testing.assert_close(found, gradients(trainer, turn, columns), atol=1e-4, rtol=1e-3)
+
+
 def test_a_cornered_row_does_not_reach_the_policy():
     trainer, turn = trainer_for("reach_avoid", {"capture_radius": 1.0}), GradientStep(0, 0, ("follower",))
     columns = trainer.sampler.sample(turn).columns
