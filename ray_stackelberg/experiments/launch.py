@@ -5,11 +5,12 @@ import re
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
+from ..rllib.internals import trials_in_idle_workers
 from ..runs.folder import Run
 from ..runs.storage import LocalFolder, WritableFolder
 from ..runs.writing import clear_unbegun, refuse_occupied, rewrite_config, start_folder
@@ -106,7 +107,8 @@ def _run(ledger: Ledger, connect: Callable[[], Cluster], observer: Observer, sto
                 if ledger.config.resources.wait_for_nodes
                 else sum(node.get("CPU", 0) for node in cluster.nodes)
             )
-            run_trials(ledger, observer, stop, capacity)
+            with trials_in_idle_workers() if cluster.private else nullcontext():
+                run_trials(ledger, observer, stop, capacity)
     except Exception as error:
         # Tune wraps what a callback raises. A signal to the whole process group takes Ray down under it.
         if (cause := _find(error, RunError)) is not None:

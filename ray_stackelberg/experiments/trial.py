@@ -1,5 +1,6 @@
 """The Tune trainable: one `NestedGDA`, advanced from one report to the next."""
 
+import gc
 import math
 import time
 import traceback
@@ -64,6 +65,8 @@ class StackelbergTrial(tune.Trainable):
         return f"Trials of {job.shared_by}" if job and job.shared_by else f"Trial {job or ''}"
 
     def setup(self, config: dict[str, Any]) -> None:
+        if not hasattr(self, "job"):
+            gc.freeze()  # Every full collection would otherwise walk all of torch and Ray.
         self.job: Job = config["job"]
         self.algorithm: Any = None
         self.stride, self.tally, self.seconds = 1, Tally(), 0.0

@@ -35,7 +35,7 @@ from ..training.model import Pair, blank_networks
 from ..training.schedule import Timer, outer_iteration
 from ..training.trainer import Tally
 from .config import NestedGDAConfig
-from .internals import AlgorithmHooks, local_learner
+from .internals import AlgorithmHooks, local_learner, seeding_quickly
 from .local import start_local_ray
 from .overhearing import repeat
 from .saving import write_run
@@ -73,7 +73,8 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         self.iterations_per_train = config.iterations_per_train
         self.timer = Timer(self.settings.time_limit)
         self._scorer: Scorer | None = None
-        super().setup(config)
+        with seeding_quickly():
+            super().setup(config)
         if self.learner_group.is_local:
             learner = local_learner(self.learner_group)
             self.env_runner.use_module(learner.module, learner.device)

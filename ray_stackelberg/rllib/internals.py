@@ -11,6 +11,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 _ALGORITHM = "ray.rllib.algorithms.algorithm:Algorithm"
+_CLASS_CACHE = "ray.tune.execution.class_cache"
 _LEARNER = "ray.rllib.core.learner.learner:Learner"
 
 #: Each part, with a word that its source must hold, or None for a plain value.
@@ -19,6 +20,10 @@ PARTS = {
     "ray._private.services:start_api_server": "session_dir",
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER": None,
     "ray.rllib.core.learner.learner_group:_get_backend_config": "learner_class",
+    "ray.rllib.utils.torch_utils:set_torch_seed": "torch.use_deterministic_algorithms(True)",
+    "ray._private.services:get_node": "node_id",
+    f"{_CLASS_CACHE}:DEFAULT_ENV_VARS": None,
+    f"{_CLASS_CACHE}:ENV_VARS_TO_PROPAGATE": None,
     # Called or read.
     "ray._raylet:setproctitle": None,
     "ray._private.utils:get_num_cpus": "cgroup",
@@ -84,6 +89,40 @@ def kept_to_this_machine() -> Iterator[None]:
 
     # Ray read the variable behind the constant when it was imported.
     with _patched(server, start_with_private_home), _patched("ray._private.ray_constants:ENABLE_RAY_CLUSTER", False):
+        yield
+
+
+@contextmanager
+def importing_meanwhile(module: str) -> Iterator[None]:
+    """Around `ray.init`, which would otherwise idle for seconds while its node starts."""
+    stock = resolve_name(part := "ray._private.services:get_node")
+
+    def import_then_wait(*arguments: Any, **keywords: Any) -> Any:
+        resolve_name(module)
+        return stock(*arguments, **keywords)
+
+    with _patched(part, import_then_wait):
+        yield
+
+
+@contextmanager
+def seeding_quickly() -> Iterator[None]:
+    """RLlib's seeding turns on torch's deterministic mode by a call that imports its whole compiler, for seconds."""
+    switch = resolve_name("torch:set_deterministic_debug_mode")
+
+    def use(mode: bool, *, warn_only: bool = False) -> None:
+        switch("default" if not mode else "warn" if warn_only else "error")
+
+    with _patched("torch:use_deterministic_algorithms", use):
+        yield
+
+
+@contextmanager
+def trials_in_idle_workers() -> Iterator[None]:
+    """Tune gives trials variables of their own, so Ray starts new processes for them. A private Ray's workers have
+    the driver's variables already.
+    """
+    with _patched(f"{_CLASS_CACHE}:DEFAULT_ENV_VARS", {}), _patched(f"{_CLASS_CACHE}:ENV_VARS_TO_PROPAGATE", set()):
         yield
 
 

@@ -19,6 +19,7 @@ from ..saved.opening import frozen_players
 from ..training.model import Pair
 from ..training.sampler import Sampler
 from ..training.threads import use_threads
+from .internals import seeding_quickly
 from .module import copy_units, device_for, module_spec, networks_of
 from .overhearing import Overheard
 
@@ -35,7 +36,8 @@ class Shipment(NamedTuple):
 
 class GameRunner(EnvRunner, Checkpointable):
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
-        super().__init__(config=config, **kwargs)
+        with seeding_quickly():
+            super().__init__(config=config, **kwargs)
         self.name = kwargs.get("tune_trial_id")
         if self.worker_index:
             use_threads(max(1, int(config.num_cpus_per_env_runner)))
