@@ -72,20 +72,23 @@ def riccati_worst_cases(game, policies):
     return [float(np.trace(each)) for each in (value, conceded, held)]
 
 
+def worst_cases(name, trainer):
+    """By the fine grid: what the leader concedes, what the follower holds, and how often it is infeasible."""
+    (box, fine, coarse, reach), policies, line = GRIDS[name], Policies(trainer.pair), len(GRIDS[name][1]) == 1
+    conceded = FineGrid(trainer.game, box, fine, 1, 9 if line else 5, reach).conceded_by_leader(policies)
+    return conceded, *FineGrid(trainer.game, box, coarse, 41 if line else 9, 2, reach).held_by_follower(policies)
+
+
 def run(name, gradient, seed):
     built_in = name in ("budget", "linear_quadratic")
     params = linear_quadratic_params() if name == "linear_quadratic" else None
     source = {"game": name if built_in else f"{FILE}:{name}"}
     trainer, seconds = timed(lambda: bare_trainer(source, params, seed, gradient=gradient).train(), time.process_time)
-    (gap, judging), policies = timed(lambda: judge(trainer.pair)["gap"], time.process_time), Policies(trainer.pair)
+    gap, judging = timed(lambda: judge(trainer.pair)["gap"], time.process_time)
     if name == "linear_quadratic":
-        (value, conceded, held), infeasible = riccati_worst_cases(trainer.game, policies), 0.0
+        (value, conceded, held), infeasible = riccati_worst_cases(trainer.game, Policies(trainer.pair)), 0.0
     else:
-        box, fine, coarse, reach = GRIDS[name]
-        conceded = FineGrid(trainer.game, box, fine, 1, 9 if len(fine) == 1 else 5, reach).conceded_by_leader(policies)
-        held, infeasible = FineGrid(trainer.game, box, coarse, 41 if len(fine) == 1 else 9, 2, reach).held_by_follower(
-            policies
-        )
+        conceded, held, infeasible = worst_cases(name, trainer)
         value = gap["value"] or (conceded + held) / 2
     return {
         "true": 100 * (conceded - held) / abs(value),

@@ -3,11 +3,10 @@
 python benchmarks/finite.py [--processes 2]
 """
 
-import sys
 import time
 from pathlib import Path
 
-from shared import bare_trainer, measured, row, spread, timed
+from shared import bare_trainer, measured, processes_asked, row, spread, timed
 
 from ray_stackelberg.evaluation.scoring import judge
 
@@ -32,7 +31,7 @@ if __name__ == "__main__":
         run,
         [(name, seed) for seed in range(3) for name in GAMES],
         "runs/finite",
-        int(sys.argv[-1]) if sys.argv[1:] else 1,
+        processes_asked(__doc__),
     )
     for name in GAMES:
         gaps, seconds = zip(*(found[name, seed] for seed in range(3)), strict=True)

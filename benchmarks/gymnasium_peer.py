@@ -8,12 +8,12 @@ there is; on Acrobot, where it takes longest, the seeds after the first stop at 
 """
 
 import statistics
-import sys
 import time
 
 import numpy as np
 import torch
-from shared import bare_trainer, measured, row, timed
+from pendulum import worst_case
+from shared import bare_trainer, measured, processes_asked, row, timed
 
 from ray_stackelberg.catalog.games import build_game
 from ray_stackelberg.config.settings import Settings
@@ -76,6 +76,12 @@ def against_a_fresh_adversary(game, leader):
     return min(score(game, leader, reply) for _, reply in replies)
 
 
+def robustness(game, leader):
+    """On the pendulum."""
+    exact = worst_case(lambda seen: leader.act(torch.cat([-torch.ones(len(seen), 3), seen], dim=1), None, 0), HARD)
+    return {"robust": against_a_fresh_adversary(game, leader), "worst": exact}
+
+
 def ours(name, seed, disturbance):
     bare_trainer(f"gymnasium:{name}").train(1)
     watch = Stopwatch((GOALS | OTHER_GOALS)[name])
@@ -86,7 +92,7 @@ def ours(name, seed, disturbance):
         if disturbance < HARD:
             watch.glance(lambda: score(game, leader))
     found = {**watch.figures(), "return": score(game, leader)}
-    return found | {"robust": against_a_fresh_adversary(game, leader) if disturbance == HARD else None}
+    return found | (robustness(game, leader) if disturbance == HARD else {})
 
 
 def peer(name, seed, disturbance):
@@ -113,7 +119,7 @@ def peer(name, seed, disturbance):
 
     model.learn(steps, goes_on)
     found = {**watch.figures(), "return": score(game, leader)}
-    return found | {"robust": against_a_fresh_adversary(game, leader) if name == "Pendulum-v1" else None}
+    return found | (robustness(game, leader) if name == "Pendulum-v1" else {})
 
 
 def connect_four(source, seed, _):
@@ -136,7 +142,7 @@ if __name__ == "__main__":
     cases += [("ours", "Pendulum-v1", seed, HARD) for seed in SEEDS]
     cases += [("ours", name, 0, 0.05) for name in OTHER_GOALS]
     cases += [("connect_four", source, 0, 0) for source in ("pettingzoo:connect_four_v3", "examples/connect_four.yaml")]
-    found = measured(run, cases, "runs/gymnasium", int(sys.argv[-1]) if sys.argv[1:] else 1)
+    found = measured(run, cases, "runs/gymnasium", processes_asked(__doc__))
     for who, name, disturbance in dict.fromkeys((who, name, last) for who, name, _, last in cases):
         runs = [each for case, each in found.items() if (*case[:2], case[3]) == (who, name, disturbance)]
         figures = {key: [each[key] for each in runs if each[key] is not None] for key in runs[0]}

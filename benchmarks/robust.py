@@ -5,10 +5,9 @@
 `lattice.py --cells 24 --capture-radius R` gives the value to set beside each row.
 """
 
-import sys
 import time
 
-from shared import bare_trainer, measured, row, spread, timed
+from shared import bare_trainer, measured, processes_asked, row, spread, timed
 
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.saved.comparing import evaluate
@@ -31,7 +30,7 @@ def run(radius, seed):
 
 if __name__ == "__main__":
     cases = [(radius, seed) for seed in range(3) for radius, seeds in SEEDS.items() if seed < seeds]
-    found = measured(run, cases, "runs/robust", int(sys.argv[-1]) if sys.argv[1:] else 1)
+    found = measured(run, cases, "runs/robust", processes_asked(__doc__))
     row("radius", *found[cases[0]])
     for radius in sorted(SEEDS):
         runs = [found[radius, seed] for seed in range(SEEDS[radius])]

@@ -1,5 +1,6 @@
 """What several benchmarks need. The tests use `bare_trainer` too."""
 
+import argparse
 import json
 import statistics
 import subprocess
@@ -51,6 +52,13 @@ def measured(function, cases, folder, processes=1):
     jobs = [(function, case, Path(folder, "-".join(map(str, case)).replace("/", "_") + ".json")) for case in cases]
     with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
         return dict(zip(cases, pool.map(_kept, jobs), strict=True))
+
+
+def processes_asked(usage):
+    """The command line of a benchmark whose one option is `--processes`."""
+    parser = argparse.ArgumentParser(description=usage, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--processes", type=int, default=1)
+    return parser.parse_args().processes
 
 
 def spread(values, digits=3):

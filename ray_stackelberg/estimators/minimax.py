@@ -38,7 +38,7 @@ from ..policies.feasibility import picked
 from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..policies.pruned import PrunedPlayer
-from ..rollouts.draws import draw_starts, generator_for
+from ..rollouts.draws import draw_starts, generator_for, sent_together
 from ..rollouts.examples import random_rows
 from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, variance_explained
 from .candidates import Candidates
@@ -184,33 +184,43 @@ class Minimax(Estimator):
         again = listed_chance(self.game) is None and not self.game.simultaneous and not self.settings.tremble
         return (few_listed(self.game, DRAWS) or drawn).to(self._slips), again
 
+    def _drawn(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
+        """A step's randomness. It is drawn for all walkers, so that a share does not depend on how many there are."""
+        game, count = self.game, self.settings.batch_size
+        generator, device = generator_for(self.seed, step.iteration, step.inner), self.model.device
+        drawn: dict[str, list[Tensor]] = {
+            role: each.draw(count, role in step.players, generator) for role, each in self._candidates.items()
+        }
+        if not self._chance[0].noise.shape[0]:
+            drawn["backups"] = list(stratified_noise(2, count, DRAWS, game.noise_size, generator))
+        drawn["walk"] = [
+            torch.rand(count, 4, generator=generator),
+            torch.randn(count, game.noise_size, generator=generator),
+            draw_starts(game, count, generator, self.settings.exploring_starts),
+        ]
+        if device.type == "cpu" and mine.stop - mine.start == count:
+            return drawn
+        sent = iter(sent_together([each[mine] for group in drawn.values() for each in group], device))
+        return {name: [next(sent) for _ in group] for name, group in drawn.items()}
+
     @torch.inference_mode()
     def sample(self, step: GradientStep, share: Share) -> Sample:
-        game, critic, walkers, count = self.game, self._critic, self.walkers, self.settings.batch_size
-        generator, device = generator_for(self.seed, step.iteration, step.inner), self.model.device
-        first, last = (count * (share[0] + edge) // share[1] for edge in (0, 1))
-
-        def mine(values: Tensor) -> Tensor:
-            """Everything is drawn for all walkers, so that a share does not depend on how many there are."""
-            values = values if share[1] == 1 else values[first:last]
-            return values if device.type == "cpu" else values.to(device)
-
-        options = {}
-        for role, candidates in self._candidates.items():
-            drawn = [*map(mine, candidates.draw(count, role in step.players, generator))]
-            options[role] = partial(candidates.options, role in step.players, drawn)
-        (chance, again), table = self._chance, mine(walkers.table)
+        game, critic, walkers, device = self.game, self._critic, self.walkers, self.model.device
+        first, last = (self.settings.batch_size * (share[0] + edge) // share[1] for edge in (0, 1))
+        drawn, table, slips = self._drawn(step, mine := slice(first, last)), walkers.table[mine], self._slips[mine]
+        options = {
+            role: partial(each.options, role in step.players, drawn[role]) for role, each in self._candidates.items()
+        }
+        (chance, again), (luck, noise, start) = self._chance, drawn["walk"]
         fresh, state, round = chance, table[:, :-1].contiguous(), table[:, -1].long()
-        if not chance.noise.shape[0]:
-            noises = stratified_noise(2, count, DRAWS, game.noise_size, generator)
-            chance, fresh = (Chance(mine(noise), chance.weights) for noise in noises)
+        if "backups" in drawn:
+            chance, fresh = (Chance(each, chance.weights) for each in drawn["backups"])
 
         leads = options["leader"](state, None, round)
         payoffs, replies = payoff_table(game, critic, state, round, chance, leads, options["follower"])
         value, leader_gain, follower_gain = self._solve(payoffs)
-        luck = mine(torch.rand(count, 4, generator=generator))
         choices: _Choices = self._loops["choose"](
-            leads.actions, replies, leader_gain, follower_gain, payoffs.legal, payoffs.allowed, mine(self._slips), luck
+            leads.actions, replies, leader_gain, follower_gain, payoffs.legal, payoffs.allowed, slips, luck
         )
         if again:
             value = action_values(game, critic, state, round, choices.best, fresh)
@@ -225,8 +235,6 @@ class Minimax(Estimator):
             columns.update(follower_observation=seen, follower_tried=choices.replies, follower_gain=choices.gains)
             columns.update({"follower_mask": choices.mask} if game.follower_actions.choices else {})
 
-        noise = mine(torch.randn(count, game.noise_size, generator=generator))
-        start = mine(draw_starts(game, count, generator, self.settings.exploring_starts))
         walked, played, totals = walkers.walk(state, round, *choices.played, noise, start, choices.restart_luck)
         columns.update(walked=walked, played=played, walker=torch.arange(first, last, device=device))
         games, returns = totals.sum(dim=0).unbind()

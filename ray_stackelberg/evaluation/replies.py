@@ -97,7 +97,7 @@ def trained_replies(
     gradient = kept | common | {
         "decay_iterations": steps_each, "horizon_warmup": steps // 4 if settings.horizon_warmup else 0,
         "critic": "separate", "iterate": "last", "compile": False, "exploring_starts": 0.0, f"frozen_{role}": None,
-        "multiplier_lr_decay": "linear", "start_from": None, "time_limit": None,
+        "multiplier_lr_decay": "linear", "start_from": None, "time_limit": None, "disturbance_warmup": 0,
         # A sweep may have chosen a step size too small to find anything.
         f"{role}_lr": 3e-2 if kept.get("policy") == "linear" else 3e-3,
     }  # fmt: skip

@@ -4,7 +4,7 @@ Nothing holds a running generator. A batch is therefore the same however many ru
 resumes exactly from its seed and iteration count.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
@@ -21,6 +21,14 @@ BLOCK = 256
 
 def generator_for(*key: object) -> torch.Generator:
     return torch.Generator().manual_seed(seed_of(*key))
+
+
+def sent_together(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    """On the device by one copy, if they are of one type and all elsewhere."""
+    if any(each.device == device or each.dtype != tensors[0].dtype for each in tensors):
+        return [each.to(device) for each in tensors]
+    parts = torch.cat([each.flatten() for each in tensors]).to(device).split([each.numel() for each in tensors])
+    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ class Draws:
         return replace(self, leader=noise) if role == "leader" else replace(self, follower=noise)
 
     def to(self, device: torch.device) -> "Draws":
-        start, leader, follower, transition = (part.to(device) for part in self.tensors())
+        start, leader, follower, transition = sent_together(self.tensors(), device)
         return Draws(start, leader, follower, transition, self.key)
 
 

@@ -10,6 +10,7 @@ from ray_stackelberg import Continuous, Disturbance, load
 from ray_stackelberg.catalog.games import build_game
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
+from ray_stackelberg.evaluation.replies import Effort, trained_replies
 from ray_stackelberg.policies.players import ScriptedPlayer
 from ray_stackelberg.rollouts.play import play
 from ray_stackelberg.saved.loading import Policies
@@ -67,6 +68,17 @@ def test_training_games_played_in_numpy_are_those_of_the_deployed_players(name, 
     quick = game.quick_play(players, draws), game.cut_short(draws.start, game.size)
     usual = play(game, *players, draws), game.cut_short(draws.start, game.size)
     torch.testing.assert_close(quick, usual, atol=1e-3, rtol=1e-3)
+
+
+def test_training_warms_a_strong_disturbance_up_but_a_best_response_has_all_of_it(monkeypatch):
+    trainer, strengths = trainer_for(DIAL, {"disturbance": 0.3, "horizon": 3}), []
+    game, advance = trainer.game, trainer.game.advance
+    monkeypatch.setattr(game, "advance", lambda *arrays: strengths.append(game.disturbance) or advance(*arrays))
+    trainer.train(2)
+    assert 0 < min(strengths) < max(strengths) < 0.05
+    strengths.clear()
+    list(trained_replies(game, trainer.settings, trainer.pair.player("leader"), Effort(steps=8), 0))
+    assert set(strengths) == {0.3}
 
 
 def test_the_follower_adds_a_share_of_half_the_range_or_replaces_the_action():

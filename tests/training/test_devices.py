@@ -7,6 +7,7 @@ from support import gradients, trainer_for
 
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.training.devices import accelerator_warning
 
 STEP = GradientStep(20, 0, ("leader", "follower"))
@@ -27,7 +28,14 @@ STEP = GradientStep(20, 0, ("leader", "follower"))
 def test_a_step_stays_on_its_device_and_copies_to_it_only_its_draws(source, changes):
     """`meta` tensors have no values, so any wait for one, or mix of devices, fails."""
     params = {} if source == {"game": "tic_tac_toe"} else {"horizon": 3}
-    assert 0 < count_launches(trainer_for(source, params, **changes))["copies to the device"] <= 12
+    assert 0 < count_launches(trainer_for(source, params, **changes))["copies to the device"] <= 3
+
+
+def test_draws_arrive_whole_from_one_copy():
+    draws = draw(trainer_for("budget").game, 7, ("key",)).select(slice(2, 6))
+    arrived = draws.to(torch.device("cpu", 0)).tensors()  # To torch, this is another device than "cpu".
+    assert len({each.untyped_storage().data_ptr() for each in arrived}) == 1
+    assert all(map(torch.equal, arrived, draws.tensors()))
 
 
 def test_copies_to_the_device_do_not_grow_with_the_horizon():
