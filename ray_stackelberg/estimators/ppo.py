@@ -79,8 +79,8 @@ class Ppo(Reinforce):
         if hasattr(game, "at_strength") and getattr(game, "disturbance", 0) > MILD:
             settings["disturbance_warmup"] = 60
             # An agent that stops exploring is left with states where a steady push stalls it, which its own adversary
-            # seldom finds. An unbounded action's noise would grow without end.
-            if all(actions_of(game, role).is_bounded for role in ROLES):
+            # seldom finds. A user's own disturbance is in other units, and may be mild.
+            if getattr(game, "adversary", None) is None:
                 settings |= {"entropy": 0.03, "batch_size": max(8, min(64, round(3200 / rounds))), "epochs": 4}
         return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
 
