@@ -13,11 +13,16 @@ from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.saved.comparing import evaluate
 
 SEEDS = {0.35: 3, 0.2: 3, 0.15: 1, 0.25: 1, 0.3: 1, 0.4: 1, 0.45: 1}
+QUICK = {
+    "critic_layers": [64] * 4, "batch_size": 256, "tremble": 0.04, "outer_iterations": 64_000,
+    "decay_iterations": 64_000,
+}  # fmt: skip
+ARMS = {"preset": {}, "quick": QUICK}
 STARTS, FRESH_SEED = 30, 54321
 
 
-def run(radius, seed):
-    trainer = bare_trainer("reach_avoid_deep", {"capture_radius": radius}, seed)
+def run(arm, radius, seed):
+    trainer = bare_trainer("reach_avoid_deep", {"capture_radius": radius}, seed, **ARMS[arm])
     pair, seconds = trainer.pair, timed(trainer.train, time.process_time)[1]
     found, judging = timed(lambda: evaluate(pair, "best-response", STARTS, FRESH_SEED, Effort(1000)), time.process_time)
     return {
@@ -29,9 +34,9 @@ def run(radius, seed):
 
 
 if __name__ == "__main__":
-    cases = [(radius, seed) for seed in range(3) for radius, seeds in SEEDS.items() if seed < seeds]
+    cases = [(arm, radius, seed) for arm in ARMS for radius, seeds in sorted(SEEDS.items()) for seed in range(seeds)]
     found = measured(run, cases, "runs/robust", processes_asked(__doc__))
-    row("radius", *found[cases[0]])
-    for radius in sorted(SEEDS):
-        runs = [found[radius, seed] for seed in range(SEEDS[radius])]
-        row(radius, *(spread([each[key] for each in runs]) for key in runs[0]))
+    row("arm", "radius", *found[cases[0]])
+    for arm, radius in dict.fromkeys(case[:2] for case in cases):
+        runs = [found[arm, radius, seed] for seed in range(SEEDS[radius])]
+        row(arm, radius, *(spread([each[key] for each in runs]) for key in runs[0]))

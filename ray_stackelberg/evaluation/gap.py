@@ -38,6 +38,8 @@ BEAM_WORK = 60_000_000
 STARTS: dict[Method, int] = {"exact": 200, "grid": 1000, "beam search": 200, "training": 200}
 #: Against a follower that is slow to ask, a grid's replies are played from fewer starts.
 PLAYED_WORK, FEWEST_GRID_STARTS = 300_000, 200
+#: Against a player that searches this many rounds or more, a beam is slow. It keeps its width, and has fewer starts.
+DEEP_SEARCH, DEEP_SEARCH_STARTS = 3, 30
 #: An environment that is slow to step gets only as many starts as make about this many rounds.
 ROUNDS = 8000
 
@@ -205,6 +207,9 @@ class GapMeter:
                 game.horizon * cost_of(players["follower"]) * players["follower"].space.outputs
             )
             draws = draws.select(slice(max(FEWEST_GRID_STARTS, affordable)))
+        deep = any(getattr(player, "depth", 0) >= DEEP_SEARCH for player in deployed.values())
+        if method == "beam search" and self.given_games is None and deep:
+            draws = draws.select(slice(DEEP_SEARCH_STARTS))
         own = meet(game, players["leader"], players["follower"], draws)
         leader, follower = (
             self._worst_case(method, players[role], players[other(role)], own, critic) for role in ROLES

@@ -169,3 +169,9 @@ def test_solve_mixes_where_both_move_at_once():
         {"leader": exact_players.leader, "follower": exact_players.follower}
     )
     assert gap.value == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(("lookahead", "asked", "starts"), [(2, None, 200), (3, None, 30), (3, 40, 40)])
+def test_a_deep_search_is_judged_from_fewer_starts_unless_more_are_asked_for(lookahead, asked, starts):
+    trainer = trainer_for("reach_avoid_deep", {"horizon": 2}, lookahead=lookahead, pruning=False, critic_layers=[8])
+    assert judge(trainer.pair, asked, effort=Effort(16))["gap"]["games"] == starts
