@@ -12,10 +12,11 @@ from ..errors import InputError
 from ..estimators.table import estimator_for
 from ..evaluation.infeasible import stuck_example, stuck_sentence
 from ..game import ROLES, Game, actions_of
-from ..policies.players import RandomPlayer
+from ..policies.players import RandomPlayer, kept_feasible
 from ..policies.statistics import units_of
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import draw, generator_for
+from ..rollouts.listing import listing_fault
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
 from ..spaces import ActionSpace
@@ -25,6 +26,7 @@ from .code import users_traceback
 BATCH = 37
 SAMPLED_STATES = 256
 _RAISED, _AT_ONCE = "The game raised an error.", "In the first round,"
+_WRONG_LIST = "Its lists do not match its play."
 
 
 class Fault(Exception):
@@ -37,7 +39,7 @@ def check_game(game: Game) -> list[str]:
         _check_round(game)
     except Exception as error:
         return [_told(error)]
-    return _faults_in_play(game, 256, (_check_finite, _check_purity, _check_feasible, _check_gradients))
+    return _faults_in_play(game, 256, (_check_finite, _check_purity, _check_lists, _check_feasible, _check_gradients))
 
 
 def screen(game: Game, name: str, settings: Settings | None = None) -> None:
@@ -53,14 +55,13 @@ def screen(game: Game, name: str, settings: Settings | None = None) -> None:
         raise InputError(f"{name}: {error}") from None
     except Exception:
         return
-    if settings is None:
-        return
-    checks = [
-        _check_finite,
-        _check_purity,
-        _check_feasible,
-        *([_check_gradients] if estimator_for(settings).differentiates else []),
-    ]
+    if settings is not None:
+        screen_play(game, name, estimator_for(settings).differentiates)
+
+
+def screen_play(game: Game, name: str, needs_gradients: bool = False) -> None:
+    """The part of `screen` that plays the game. A run that resumes has passed it, and is not held to it again."""
+    checks = [_check_finite, _check_purity, _check_lists, _check_feasible, *[_check_gradients] * needs_gradients]
     faults = [fault for fault in _faults_in_play(game, 32, checks) if not fault.startswith(_RAISED)]
     if game.hidden_chance:
         faults.append(
@@ -68,7 +69,7 @@ def screen(game: Game, name: str, settings: Settings | None = None) -> None:
             "only a lower bound. Set `noise_size`, and use step()'s `noise` and start()'s `generator` instead."
         )
     for fault in faults:
-        if fault.startswith(_AT_ONCE):
+        if fault.startswith((_AT_ONCE, _WRONG_LIST)):
             raise InputError(f"{name}: {fault}")
         warnings.warn(f"{name}: {fault}", stacklevel=1)
 
@@ -80,7 +81,7 @@ def _told(error: Exception) -> str:
 def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rollout], None]]) -> list[str]:
     if not game.has_model:
         return list(getattr(game, "faults", ()))
-    faults, players = [], (RandomPlayer(game, role) for role in ROLES)
+    faults, players = [], (kept_feasible(RandomPlayer(game, role)) for role in ROLES)
     try:
         rows = play(game, *players, draw(game, games, ("check",)))  # type: ignore[call-arg, arg-type]
     except Exception as error:
@@ -191,6 +192,11 @@ def _check_purity(game: Game, rows: Rollout) -> None:
             )
         if not same(output[:5], function(*(part[:5] for part in copies))):
             raise Fault(f"{name} mixes the games of a batch. Give each sum, mean and norm `dim=1`.")
+
+
+def _check_lists(game: Game, rows: Rollout) -> None:
+    if fault := listing_fault(game):
+        raise Fault(f"{_WRONG_LIST} {fault}")
 
 
 def _check_feasible(game: Game, rows: Rollout) -> None:

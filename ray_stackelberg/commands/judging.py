@@ -5,7 +5,7 @@ from contextlib import redirect_stdout
 from typing import Any
 
 from ..api import Run
-from ..catalog.check import screen
+from ..catalog.check import screen, screen_play
 from ..catalog.games import build_game
 from ..config.files import parse_overrides
 from ..config.sections import make_config
@@ -78,9 +78,11 @@ def tournament(directories: list[str], games: int, seed: int, as_json: bool) -> 
 def solve(source: str, arguments: list[str], as_json: bool) -> None:
     use_threads(1)
     with redirect_stdout(sys.stderr):
-        choice = make_config(*read_source(source, parse_overrides(arguments))[:2]).game
+        config = make_config(*read_source(source, parse_overrides(arguments))[:2])
+        choice = config.game
         screen(game := build_game(choice.name, choice.params), choice.name)
-        result = game_value(game)
+        screen_play(game, choice.name)
+        result = game_value(game, config.evaluation.tolerance)
     if as_json:
         print_json(result)
     else:

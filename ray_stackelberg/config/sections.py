@@ -12,6 +12,7 @@ from .settings import Settings
 from .validation import Count, Natural, NonNegative, Positive, Section, validated
 
 MAX_TRIALS = 100_000
+DEFAULT_TOLERANCE = 0.05
 AXIS_KINDS = ("grid", "choice", "uniform", "loguniform", "integer")
 _SPACE = "sweep.space."
 
@@ -47,6 +48,7 @@ class Evaluation(Section):
     games: Count = 128
     gap_games: Count = 24
     bellman: Literal["never", "played", "sampled"] = "never"
+    tolerance: Annotated[Positive, Field(lt=1)] = DEFAULT_TOLERANCE
 
 
 class Checkpointing(Section):

@@ -36,6 +36,7 @@ class Settings(Section):
     action_noise: NonNegative = 0.1
     entropy: NonNegative = 0.03
     exploring_starts: Fraction = 0.0
+    reachable_starts: Fraction = 0.0
     horizon_warmup: Natural = 0
 
     critic: Literal["separate", "shared", "minimax", "none"] = "separate"
@@ -44,6 +45,7 @@ class Settings(Section):
     gae_lambda: Fraction = 0.9
     normalize_advantages: bool = True
     backup_states: Count = 512
+    noise_nodes: Annotated[Natural, Field(le=256)] = 0
     tremble: Fraction = 0.0
     lookahead: Annotated[Natural, Field(le=6)] = 0
     pruning: bool = False

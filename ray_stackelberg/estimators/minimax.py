@@ -26,6 +26,7 @@ from ..game import ROLES, Game, Role, action_counts, actions_of
 from ..policies.backup import (
     Chance,
     Table,
+    Value,
     action_values,
     few_listed,
     fixed_chance,
@@ -38,8 +39,11 @@ from ..policies.feasibility import picked
 from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..policies.pruned import PrunedPlayer
-from ..rollouts.draws import draw_starts, generator_for, sent_together
+from ..rollouts.draws import generator_for, sent_together
 from ..rollouts.examples import random_rows
+from ..rollouts.measuring import measured_spaces, random_play
+from ..rollouts.quadrature import fitted_chance, has_rare_events, next_reward
+from ..rollouts.reachable import Decisions, reachable_decisions
 from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, variance_explained
 from .candidates import Candidates
 from .critics import Critic
@@ -48,6 +52,12 @@ from .walkers import Walkers
 
 #: Transitions averaged in a backup of a noisy game: in training, and by a deployed player.
 DRAWS, DEPLOYED_DRAWS = 4, 8
+#: A few draws would miss a rare event. A game that has one is averaged over so many fixed, weighted nodes instead.
+RARE_EVENT_NODES = 16
+#: The share of games that begin anywhere that play can reach, and not at a start.
+REACHABLE_STARTS = 0.2
+#: Those states are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
+REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
 MAX_PAIRS = 4096
 #: The chance of a random move, for the walker that makes most.
 MOST_SLIP = 0.6
@@ -64,13 +74,12 @@ class _Choices(NamedTuple):
     replies: Tensor
     gains: Tensor
     mask: Tensor
-    restart_luck: Tensor
 
 
 class Minimax(Estimator):
     keys = frozenset({
         "action_noise", "entropy", "critic_network", "critic_layers", "critic_lr", "critic_lr_decay", "tremble",
-        "lookahead", "pruning",
+        "lookahead", "pruning", "noise_nodes", "reachable_starts",
     })  # fmt: skip
     always_proposes = direct = True
 
@@ -90,6 +99,10 @@ class Minimax(Estimator):
                 f"has nothing to prune in a search of {settings.lookahead} rounds. Raise algorithm.lookahead to 3 or "
                 "more, which needs discrete actions, or unset algorithm.pruning.",
             ),
+            (
+                settings.noise_nodes and listed_chance(game) is not None,
+                "needs no nodes in a game that has no noise, or that lists it. Unset algorithm.noise_nodes.",
+            ),
         ]
         return next((f"algorithm.gradient = 'minimax' {text}" for broken, text in rules if broken), None)
 
@@ -100,8 +113,9 @@ class Minimax(Estimator):
         spaces = [actions_of(game, role) for role in ROLES]
         pairs = math.prod(space.choices or 4 + 2 * min(space.outputs, 4) for space in spaces)
         chance = listed_chance(game)
-        leaves = pairs * (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS))
-        batch, wide = max(16, min(256, 16_000 // leaves)), Widths.of(game).state > 1
+        nodes = RARE_EVENT_NODES if chance is None and not game.hidden_chance and _has_rare_events(game) else 0
+        leaves = pairs * (nodes or (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS)))
+        batch, wide = max(48 if nodes else 16, min(256, 16_000 // leaves)), Widths.of(game).state > 1
         length = 4000 if wide and batch * leaves < 12_000 else 2500
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1, "batch_size": batch,
@@ -109,6 +123,7 @@ class Minimax(Estimator):
             "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
             "policy_layers": [64, 64], "critic_layers": [128, 128] if wide else [64, 64, 64],
             "exploring_starts": 0.5, "entropy": 0.01, "lookahead": 0 if game.simultaneous else 1,
+            "noise_nodes": nodes, "reachable_starts": REACHABLE_STARTS,
         }  # fmt: skip
         if game.hidden_chance or pairs > MAX_PAIRS or _hides_something(game):
             return Proposal("", settings)
@@ -119,10 +134,26 @@ class Minimax(Estimator):
     def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
         inputs = input_width(game, settings, widths.observed["leader"], settings.policy == "linear")
         hidden = [] if settings.critic_network == "linear" else settings.critic_layers
-        return {"critic": (inputs, *hidden, 1), "walkers": (settings.batch_size * (widths.state + 1),), "rewards": (3,)}
+        row = widths.state + 1
+        sizes = {"critic": (inputs, *hidden, 1), "walkers": (settings.batch_size * row,), "rewards": (3,)}
+        if settings.noise_nodes:
+            sizes["noise_nodes"] = (settings.noise_nodes * (game.noise_size + 1),)
+        if settings.reachable_starts:
+            sizes["reachable"] = (max(FEWEST_REACHABLE, REACHABLE_NUMBERS // row) * row,)
+        return sizes
 
     def shipped(self) -> list[str]:
-        return [*super().shipped(), "critic", "walkers", "rewards"]
+        own = ("critic", "walkers", "rewards", "noise_nodes", "reachable")
+        return [*super().shipped(), *(name for name in own if name in self.model.networks)]
+
+    @cached_property
+    def _noise_nodes(self) -> Chance | None:
+        """Views of the saved vector, which holds the nodes' weights and then their noise."""
+        if not (count := self.settings.noise_nodes):
+            return None
+        with torch.inference_mode(False):
+            vector = self.model.networks["noise_nodes"].weights.data
+            return Chance(vector[count:].view(1, count, -1), vector[:count])
 
     @cached_property
     def walkers(self) -> Walkers:
@@ -130,6 +161,10 @@ class Minimax(Estimator):
 
     def prepare(self) -> None:
         self.walkers.prepare(self.seed)
+        if self._noise_nodes is not None:
+            fitted = fitted_chance(self.game, *_probes(self.game), self.settings.noise_nodes)
+            for saved, values in zip(self._noise_nodes, fitted, strict=True):
+                saved.copy_(values)
 
     def critic(self) -> Critic:
         return self._critic
@@ -143,7 +178,7 @@ class Minimax(Estimator):
         policies = {each: NetworkPlayer(self.game, each, policy(each), settings.mixed) for each in ROLES}
         if not settings.lookahead or self.model.frozen:  # A search would take the other player for its best.
             return policies[role]
-        chance = fixed_chance(self.game, DEPLOYED_DRAWS)
+        chance = self._noise_nodes or fixed_chance(self.game, DEPLOYED_DRAWS)
         searcher = PrunedPlayer if settings.pruning else LookaheadPlayer
         return searcher(self.game, role, self.critic(), chance, policies, settings.lookahead, settings.tremble)
 
@@ -180,6 +215,8 @@ class Minimax(Estimator):
         """The transitions, with no noise yet if that is drawn; and whether the winners are judged again. The best of
         several noisy estimates is biased, and fresh noise is not.
         """
+        if self._noise_nodes is not None:
+            return self._noise_nodes, False
         drawn = Chance(torch.empty(0), torch.full((DRAWS,), 1 / DRAWS))
         again = listed_chance(self.game) is None and not self.game.simultaneous and not self.settings.tremble
         return (few_listed(self.game, DRAWS) or drawn).to(self._slips), again
@@ -193,11 +230,9 @@ class Minimax(Estimator):
         }
         if not self._chance[0].noise.shape[0]:
             drawn["backups"] = list(stratified_noise(2, count, DRAWS, game.noise_size, generator))
-        drawn["walk"] = [
-            torch.rand(count, 4, generator=generator),
-            torch.randn(count, game.noise_size, generator=generator),
-            draw_starts(game, count, generator, self.settings.exploring_starts),
-        ]
+        uniform = torch.rand(count, 4, generator=generator)
+        noise = torch.randn(count, game.noise_size, generator=generator)
+        drawn["walk"] = [uniform, noise, *self.walkers.draw_restarts(uniform[:, 2], generator)]
         if device.type == "cpu" and mine.stop - mine.start == count:
             return drawn
         sent = iter(sent_together([each[mine] for group in drawn.values() for each in group], device))
@@ -211,7 +246,7 @@ class Minimax(Estimator):
         options = {
             role: partial(each.options, role in step.players, drawn[role]) for role, each in self._candidates.items()
         }
-        (chance, again), (luck, noise, start) = self._chance, drawn["walk"]
+        (chance, again), (luck, noise, *restart) = self._chance, drawn["walk"]
         fresh, state, round = chance, table[:, :-1].contiguous(), table[:, -1].long()
         if "backups" in drawn:
             chance, fresh = (Chance(each, chance.weights) for each in drawn["backups"])
@@ -235,7 +270,7 @@ class Minimax(Estimator):
             columns.update(follower_observation=seen, follower_tried=choices.replies, follower_gain=choices.gains)
             columns.update({"follower_mask": choices.mask} if game.follower_actions.choices else {})
 
-        walked, played, totals = walkers.walk(state, round, *choices.played, noise, start, choices.restart_luck)
+        walked, played, totals = walkers.walk(state, round, *choices.played, noise, walkers.restarts(*restart))
         columns.update(walked=walked, played=played, walker=torch.arange(first, last, device=device))
         games, returns = totals.sum(dim=0).unbind()
         return Sample(columns, {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns})
@@ -291,7 +326,7 @@ def _choose(
     )
     winners = answered[:, 0], picked(answers[:, 0], gains[:, 0].argmax(dim=1))
     played = picked(leads, lead), picked(picked(replies, lead), reply)
-    return _Choices(winners, played, answered.flatten(0, 1), answers, gains, gains > -math.inf, luck[:, 2])
+    return _Choices(winners, played, answered.flatten(0, 1), answers, gains, gains > -math.inf)
 
 
 def _slipping(gain: Tensor, allowed: Tensor, luck: Tensor, slip: Tensor) -> Tensor:
@@ -299,6 +334,17 @@ def _slipping(gain: Tensor, allowed: Tensor, luck: Tensor, slip: Tensor) -> Tens
     running = allowed.cumsum(dim=1)
     some = (running <= (luck / slip.clamp(min=1e-9))[:, None] * running[:, -1:]).sum(dim=1)
     return some.where(some < gain.shape[1], gain.argmax(dim=1))
+
+
+def _probes(game: Game) -> tuple[Decisions, Value]:
+    """Where the noise's effects are measured before training, and what stands in for V."""
+    spaces = measured_spaces(game)
+    usual = Decisions.of(random_play(game, spaces, 256)).sample(384, generator_for("probes"))
+    return usual.joined(reachable_decisions(game, 128)), next_reward(game, spaces)
+
+
+def _has_rare_events(game: Game) -> bool:
+    return has_rare_events(game, *_probes(game), DEPLOYED_DRAWS)
 
 
 @torch.no_grad()

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..game import ROLES
 from ..policies.statistics import Statistics
-from ..rollouts.draws import generator_for
+from ..rollouts.draws import draw_starts, generator_for
 from ..rollouts.measuring import random_play
+from ..rollouts.reachable import reachable_decisions
 from .base import Columns, Total
 from .critics import Critic
 from .model import Model
@@ -36,15 +37,38 @@ class Walkers:
         self.walk = model.fused(self._walk)
 
     def prepare(self, seed: int) -> None:
-        """States from random play, at rounds spread over the horizon; and a smooth baseline."""
+        """States from random play, each at its own round; and a smooth baseline."""
         if (statistics := self.model.statistics) is not None:
             statistics.baseline.copy_(statistics.baseline[0] / self.rounds_left[0] * self.rounds_left)
         count, spaces = len(self.table), {role: self.model.space(role) for role in ROLES}
         played = random_play(self.game, spaces, count, ("walkers", seed))
         self.rewards[:] = _extremes(played.reward.nan_to_num(0, 0, 0), played.outcome != 0).amax(dim=0)
         rows = torch.randint(len(played.state), (count,), generator=generator_for(seed, "walkers"))
-        rounds = torch.arange(count) * 7919 % self.game.horizon
-        self.table.copy_(torch.cat([played.state[rows], rounds[:, None]], dim=1))
+        self.table.copy_(torch.cat([played.state[rows], played.round[rows, None]], dim=1))
+        if self.settings.reachable_starts:
+            state, round, _, _ = reachable_decisions(self.game, len(self._reachable))
+            rows = torch.linspace(0, len(state) - 1, len(self._reachable)).round().long()
+            self._reachable.copy_(torch.cat([state[rows], round[rows, None]], dim=1))
+
+    @property
+    def _reachable(self) -> Tensor:
+        """Rows of `table` from all over what any play can reach. A prize that random play never finds is among them."""
+        return self.model.networks["reachable"].weights.data.view(-1, self.table.shape[1])
+
+    def draw_restarts(self, uniform: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """The arguments of `restarts`. By its `uniform` draw, a quarter of the new games begin at any round."""
+        game, count = self.game, len(uniform)
+        late = (uniform * 4 * game.horizon).long()
+        start = draw_starts(game, count, generator, self.settings.exploring_starts)
+        rows = torch.cat([start, late.where(late < game.horizon, 0)[:, None]], dim=1)
+        return [rows, torch.rand(count, generator=generator)] if self.settings.reachable_starts else [rows]
+
+    def restarts(self, starts: Tensor, uniform: Tensor | None = None) -> Tensor:
+        """The row of `table` that each would begin again from. Given `uniform < share`, their ratio picks a state."""
+        if uniform is None:
+            return starts
+        reachable, place = self._reachable, uniform / self.settings.reachable_starts
+        return reachable[(place * len(reachable)).long() % len(reachable)].where(place[:, None] < 1, starts)
 
     def bounded(self, rewards: Tensor, target: Tensor, round: Tensor) -> Tensor:
         """Within what the rounds left can pay, by `rewards` `[n, 3]`. A critic that learns from itself can otherwise
@@ -56,10 +80,10 @@ class Walkers:
         return target.clamp(torch.minimum(low * left, low * fewest), torch.maximum(high * left, high * fewest))
 
     def _walk(
-        self, state: Tensor, round: Tensor, first: Tensor, second: Tensor, noise: Tensor, start: Tensor, luck: Tensor
+        self, state: Tensor, round: Tensor, first: Tensor, second: Tensor, noise: Tensor, restart: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Their rows of `table` a round later, of `rewards`, and of the totals `games` and `return`. One whose game
-        is over starts again, a few of them at a later round, by the uniform `luck`.
+        is over takes its row of `restart`.
         """
         horizon = self.game.horizon
         after, reward, outcome = self.game.step(state, first, second, noise)
@@ -67,9 +91,7 @@ class Walkers:
         over = ended | (round + 1 >= horizon)
         if self.model.statistics is not None:
             over = over | ~(self.critic.inputs(after, round).abs().amax(dim=1) < ASTRAY)
-        late = (luck * 4 * horizon).long()
-        following = (round + 1).where(~over, late.where(late < horizon, 0))
-        walked = torch.cat([after.where(~over[:, None], start), following[:, None].to(after.dtype)], dim=1)
+        walked = torch.cat([after, (round + 1)[:, None].to(after.dtype)], dim=1).where(~over[:, None], restart)
         # Each round counts as its share of a game, and an early end as the rest.
         games = (1 + over * (horizon - 1 - round)) / horizon
         totals = torch.stack([games, self.discounts.index_select(0, round) * reward], dim=1)

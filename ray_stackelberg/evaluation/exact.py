@@ -14,6 +14,7 @@ from ..policies.backup import Table, follower_options, leader_options, mixed_sol
 from ..policies.inputs import Round
 from ..policies.players import Move, Player
 from ..rollouts.draws import Draws
+from ..rollouts.listing import listing_fault
 from .matches import Match, meet, outcome_worth
 
 #: The budget for listing a game: about 250 MB, and a minute.
@@ -44,8 +45,11 @@ class FiniteGame:
             raise InputError(
                 f"{name} is not finite: it needs discrete actions, `finite_starts` and no chance but `noise`."
             )
+        if fault := listing_fault(game):
+            raise InputError(f"{name}: {fault}")
         self.game, self.counts = game, counts
-        self.noise, self.chances = game.finite_noise()
+        self.noise, chances = game.finite_noise()
+        self.chances = chances.double() / chances.double().sum()
         if self.noise.shape[1] != game.noise_size:
             raise InputError(f"{name} is finite and random, so it must define `finite_noise`.")
         self._numbers: dict[tuple[float, ...], int] = {}
@@ -103,7 +107,7 @@ class FiniteGame:
 
     def expected(self, now: Tensor, later: Tensor, discount: float) -> Tensor:
         """`E[now + discount · later(s')]`, `[state, a, b]`; an ended game has no later."""
-        return (now + discount * later[self.next] * (self.outcome == 0)) @ self.chances.double()
+        return (now + discount * later[self.next] * (self.outcome == 0)) @ self.chances
 
     def table(self, value: Tensor) -> Table:
         return Table(self.expected(self.reward, value, self.game.discount), self.allowed, self.legal)
@@ -155,7 +159,11 @@ def solve(game: Game) -> Solution:
 
     Where both move at once, each state's matrix game is solved, and the players draw from its mixed strategies.
     """
-    finite = FiniteGame(game, SPARE_ROUNDS)
+    return solved(FiniteGame(game, SPARE_ROUNDS))
+
+
+def solved(finite: FiniteGame) -> Solution:
+    game = finite.game
     values, leader, follower = [torch.zeros(len(finite.states), dtype=torch.float64)], list[Tensor](), list[Tensor]()
     for _ in range(game.horizon):
         table = finite.table(values[-1])

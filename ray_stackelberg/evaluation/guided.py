@@ -10,8 +10,6 @@ from ..policies.backup import (
     Chance,
     Options,
     Value,
-    action_values,
-    drawn_chance,
     follower_options,
     leader_options,
     only,
@@ -22,10 +20,8 @@ from ..policies.feasibility import Projection, picked
 from ..policies.inputs import Round
 from ..policies.lookahead import rounds_of
 from ..policies.players import Move, Player
-from ..rollouts.draws import generator_for
 from ..spaces import ActionSpace
 from ..spaces.continuous import cube
-from .matches import Match
 
 ROWS_AT_ONCE = 1 << 17
 
@@ -100,16 +96,3 @@ class GuidedReply(Player):
             payoff = reply_values(game, self.value, state, round, first, options, self.chance).nan_to_num(-math.inf)
             best = payoff.argmax(dim=1)
         return picked(options.actions, best), picked(payoff, best)
-
-
-@torch.no_grad()
-def without_luck(match: Match, value: Value) -> Tensor:
-    """Each game's return, less what its noise added by `value`'s reckoning. The mean is the same, and steadier."""
-    game, rows = match.game, match.rollout
-    if not game.noise_size or game.hidden_chance:
-        return match.returns
-    played = Chance(match.draws.transition[rows.round, rows.game][:, None], torch.ones(1))
-    usual = drawn_chance(game, len(rows.state), 16, generator_for("luck"))
-    actions = rows.leader.action, rows.follower.action
-    got, due = (action_values(game, value, rows.state, rows.round, actions, each) for each in (played, usual))
-    return match.returns - rows.sum_by_game(rows.discounts(game.discount) * (got - due), len(match.returns))

@@ -10,18 +10,17 @@ from ..config.settings import Settings
 from ..estimators.table import ESTIMATORS, choose, estimator_for
 from ..game import Game, Role, other
 from ..policies.backup import Value, fixed_chance
-from ..policies.lookahead import rounds_of
-from ..policies.players import Player, RandomPlayer, kept_feasible
-from ..rollouts.draws import draw, generator_for
+from ..policies.players import Player, kept_feasible
+from ..rollouts.draws import generator_for
 from ..rollouts.measuring import measured_spaces
 from ..spaces import ActionSpace
 from ..training.trainer import Trainer
-from .grid import Grid, GridSolution, GridValue
 from .guided import GuidedReply
 from .matches import Match, Planned, meet
 
-#: Budgets at an effort of 1, in evaluations of a critic or a network: for a reply's grid, and for planning.
-GRID_WORK, PLANNING_WORK = 10_000_000, 10_000_000
+#: Planning's budget at an effort of 1, in evaluations of a critic or a network.
+PLANNING_WORK = 10_000_000
+NOISE_NODES = 8
 MUTANTS = 8
 
 
@@ -48,33 +47,7 @@ def _guided(
     along = 7 if player.role == "leader" else 13
     count = along if space.outputs == 1 else 25 if space.outputs == 2 else 32
     partner = None if partner is None or partner.stochastic else partner
-    return GuidedReply(game, player, partner, space, value, fixed_chance(game, 8), count, closer)
-
-
-@torch.no_grad()
-def grid_reply(solution: GridSolution, player: Player, partner: Player, work: float) -> tuple[Player, GridValue]:
-    """The best reply to a player, and what the player concedes, W, as the game's value V plus a correction.
-
-    The correction is small and smooth for a good player, so it needs far fewer nodes than V does.
-    """
-    game, role = solution.game, other(player.role)
-    draws, space = draw(game, 128, ("reply",)), solution.spaces[role]
-    rivals = _guided(game, player, None, space, solution.function, 0), kept_feasible(RandomPlayer(game, role, space))
-    usual, roaming = (meet(game, player, rival, draws).rollout.state for rival in rivals)
-    reply = _guided(game, player, None, space, solution.function, 1)
-    tried = len(reply.spanning) + 4
-    each = tried * len(reply.chance.weights) + cost_of(player) * (tried if role == "leader" else 1)
-    nodes = max(4 ** usual.shape[1], min(solution.resolution.nodes, int(work * GRID_WORK / (each * game.horizon))))
-    reply.value = value = GridValue(
-        Grid(torch.cat([solution.wide, roaming]), usual, nodes), game.horizon, solution.function
-    )
-    states = value.grid.states
-    for round in reversed(range(game.horizon)):
-        rounds = rounds_of(round, states)
-        first = player.act(states, None, round) if role == "follower" else None
-        extra = (reply.best(states, first, rounds)[1] - solution.function(states, rounds)).double()
-        value.rounds[round] = value.grid.padded(extra.where(extra.abs() < 1e30, 0).numpy())
-    return _guided(player.game, player, partner, space, value, 2), value
+    return GuidedReply(game, player, partner, space, value, fixed_chance(game, NOISE_NODES), count, closer)
 
 
 def trained_replies(

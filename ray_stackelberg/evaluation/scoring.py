@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any
 
-from ..config.sections import Evaluation
+from ..config.sections import DEFAULT_TOLERANCE, Evaluation
 from ..errors import InputError
 from ..game import ROLES, Game, Role
 from ..policies.players import Player, kept_feasible, scripted_player
@@ -11,9 +11,8 @@ from ..rollouts.chance import keyed_chance
 from ..training.model import Pair
 from .bellman import bellman_check, has_bellman_error
 from .exact import is_finite
-from .gap import QUICK, TOLERANCE, GapMeter, can_beam
-from .grid import suits_grid
 from .matches import evaluation_draws, meet
+from .meter import QUICK, GapMeter, can_beam
 from .pictures import pictures
 from .replies import Effort
 from .robustness import robustness
@@ -23,18 +22,12 @@ SCORING_SEED = -1
 FULL = Effort()
 
 
-def judge(pair: Pair, games: int | None = None, seed: int = 0, effort: Effort = FULL) -> dict[str, Any]:
-    """With no options, the run's one gap; and the pictures that go with it.
-
-    A coarse grid comes first, and stands if it puts the gap far above both the tolerance and its own error.
-    """
-    game, players, critic, gap = pair.game, pair.players(), pair.critic(), None
-    if suits_grid(game) and not is_finite(game):
-        meter = GapMeter(game, pair.settings, games, seed, effort._replace(work=effort.work * QUICK.work))
-        if meter.method == "grid" and not any(player.stochastic for player in players.values()):
-            gap = meter.measure(players, critic)
-    if gap is None or gap.value < max(10 * TOLERANCE * gap.stake, 12 * gap.error):
-        gap = GapMeter(game, pair.settings, games, seed, effort).measure(players, critic)
+def judge(
+    pair: Pair, games: int | None = None, seed: int = 0, effort: Effort = FULL, tolerance: float = DEFAULT_TOLERANCE
+) -> dict[str, Any]:
+    """With no options but the run's tolerance, the run's one gap; and the pictures that go with it."""
+    game, players, critic = pair.game, pair.players(), pair.critic()
+    gap = GapMeter(game, pair.settings, games, seed, effort, tolerance).measure(players, critic)
     with keyed_chance(game, "pictures"):
         return {"gap": gap.summary() | robustness(game, players, seed), "pictures": pictures(gap, players, critic)}
 
@@ -79,14 +72,15 @@ class Scorer:
     def _meter(self) -> GapMeter:
         game = self.pair.game
         games = self.evaluation.gap_games if can_beam(game) else self.evaluation.games
-        return GapMeter(game, self.pair.settings, games, SCORING_SEED, QUICK)
+        return GapMeter(game, self.pair.settings, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
 
     def measure(self, final: bool = False) -> dict[str, float]:
         """In mid-run the gap is from a quick search. The `final` one is the run's own."""
         pair, players = self.pair, self.pair.players()
         metrics = self._against_references(players)
         if self.kind != "reference":
-            self.judgement = judge(pair) if final and self.evaluation.score != "searched" else None
+            in_full = final and self.evaluation.score != "searched"
+            self.judgement = judge(pair, tolerance=self.evaluation.tolerance) if in_full else None
             gap = self.judgement["gap"] if self.judgement else self._meter.measure(players, pair.critic()).summary()
             metrics.update({name: gap[name] for name in ("gap", "gap_error", "outcome_gap") if name in gap})
             metrics["score"] = -metrics[self.kind]

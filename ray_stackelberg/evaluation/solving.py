@@ -2,16 +2,21 @@
 
 from typing import Any
 
+from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError
 from ..game import Game
 from ..rollouts.examples import trace_if_declared
 from .exact import FiniteGame, TooLarge, exact_value, is_finite
-from .grid import MAX_DIMENSIONS, GridSolution, suits_grid
+from .grid.solution import MAX_ACTION_DIMENSIONS, MAX_DIMENSIONS, GridSolution, suits_grid
+
+#: The value is all that is asked for, so the grid is refined until its error is this small a share of the tolerance.
+ERROR_SHARE = 0.1
 
 
-def game_value(game: Game) -> dict[str, Any]:
+def game_value(game: Game, tolerance: float = DEFAULT_TOLERANCE) -> dict[str, Any]:
     """`value`, the mean over the starts; its `error`; and the `method`, `exact` or `grid`."""
     trace_if_declared(game)
+    name, instead = type(game).__name__, "Train it, and `evaluate` bounds its gap."
     try:
         if is_finite(game):
             return {"value": float(exact_value(FiniteGame(game)).mean()), "error": 0.0, "method": "exact"}
@@ -20,9 +25,11 @@ def game_value(game: Game) -> dict[str, Any]:
             raise
     if not suits_grid(game) or game.simultaneous:
         raise InputError(
-            f"{type(game).__name__} cannot be solved outright. That needs a Game with no chance but its `noise`, and "
-            f"either `finite_starts`, or moves in turn with at most {MAX_DIMENSIONS} state and 6 action dimensions. "
-            "Train it, and `evaluate` bounds its gap."
+            f"{name} cannot be solved outright. That needs a Game with no chance but its `noise`, and either "
+            f"`finite_starts`, or moves in turn with at most {MAX_DIMENSIONS} state and {MAX_ACTION_DIMENSIONS} action "
+            f"dimensions. {instead}"
         )
-    solution = GridSolution(game)
+    solution = GridSolution(game, target=ERROR_SHARE * tolerance)
+    if solution.objection:
+        raise InputError(f"{name} has no value on a grid. {solution.objection} {instead}")
     return {"value": solution.value, "error": solution.error, "method": "grid"}

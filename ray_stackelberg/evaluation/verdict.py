@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .figures import figure
 from .infeasible import stuck_sentence
 
 _HOW = {
@@ -11,17 +12,7 @@ _HOW = {
     "beam search": "a lower bound, by beam search from {games} starts",
     "training": "a lower bound, by the strongest of several searches from {games} starts",
 }
-_MEANING = {
-    "near_equilibrium": "near equilibrium. No reply gains over {tolerance} against these two players together.",
-    "exploitable": "exploitable. Do not rely on these players: train for longer, or sweep the step sizes.",
-    "unknown": "unknown. No reply was shown to gain over {tolerance}, but a stronger one may exist.",
-}
-
-
-def figure(value: float | None) -> str:
-    if value is None:
-        return "not finite"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value + 0.0:.3g}"
+_ADVICE = {"exploitable": " Do not rely on them: train for longer, or sweep the step sizes."}
 
 
 def sentences(gap: Mapping[str, Any]) -> list[str]:
@@ -34,7 +25,7 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
     how = _HOW[gap["method"]].format(**gap)
     lines = [
         f"Best-response gap: {bound}{figure(gap['gap'])}{error} in return{share} ({how}).",
-        f"Verdict: {_MEANING[gap['verdict']].format(tolerance=figure(gap['tolerance']))}",
+        f"Verdict: {gap['verdict'].replace('_', ' ')}. {gap['reason']}{_ADVICE.get(gap['verdict'], '')}",
     ]
     if "conceded_rate" in gap:
         lines.append(

@@ -1,7 +1,7 @@
-"""Multilinear interpolation on a grid of up to three axes, and the backup over it.
+"""The inner loops of a grid: multilinear interpolation on up to three axes, the expectation, and the best candidate.
 
-`interpolate` equals SciPy's `RegularGridInterpolator`, clamped at the edges. A place is a point's position in units
-of nodes, `[points, axes]`. `rows` and `columns` are the lengths of the first two axes.
+Each round has its own grid. `axes[round, axis, :counts[round, axis]]` are its nodes, and `values[round]` is flat,
+with the first axis fastest. `interpolate` equals SciPy's `RegularGridInterpolator`, clamped at the edges.
 """
 
 import numpy as np
@@ -9,80 +9,110 @@ import numpy as np
 from .caching import kernel
 
 
+@kernel(inline="always", error_model="numpy")
+def _locate(axes: np.ndarray, counts: np.ndarray, round: int, axis: int, value: float) -> tuple[int, int, float]:
+    """The node below the value, the step to the one above (0 at an edge), and the share of the way to it."""
+    last = counts[round, axis] - 1
+    if not value > axes[round, axis, 0]:
+        return 0, 0, 0.0
+    if value >= axes[round, axis, last]:
+        return last, 0, 0.0
+    low, size = 0, last
+    while size > 1:
+        half = size >> 1
+        low += half * (axes[round, axis, np.uint64(low + half)] <= value)
+        size -= half
+    below, above = axes[round, axis, np.uint64(low)], axes[round, axis, np.uint64(low + 1)]
+    return low, 1, np.float64((value - below) / (above - below))
+
+
+@kernel(inline="always")
+def _along(values: np.ndarray, round: int, node: int, step: int, share: float) -> float:
+    below = values[round, np.uint64(node)]
+    return below + share * (values[round, np.uint64(node + step)] - below)
+
+
+@kernel(error_model="numpy")
+def interpolate(
+    axes: np.ndarray, counts: np.ndarray, values: np.ndarray, states: np.ndarray, rounds: np.ndarray, total: np.ndarray
+) -> None:
+    """Adds the value at each of `states` to `total`. An entry of `rounds` may serve several states."""
+    size, each = states.shape[1], len(states) // len(rounds)
+    for group in range(len(rounds)):
+        round = rounds[group]
+        for row in range(group * each, (group + 1) * each):
+            node, step, share = _locate(axes, counts, round, 0, states[row, 0])
+            if size == 1:
+                total[row] += _along(values, round, node, step, share)
+                continue
+            second, across, second_share = _locate(axes, counts, round, 1, states[row, 1])
+            node, across = node + second * counts[round, 0], across * counts[round, 0]
+            deeper, third_share = 0, 0.0
+            if size == 3:
+                third, deeper, third_share = _locate(axes, counts, round, 2, states[row, 2])
+                plane = counts[round, 0] * counts[round, 1]
+                node, deeper = node + third * plane, deeper * plane
+            near = _along(values, round, node, step, share)
+            near += second_share * (_along(values, round, node + across, step, share) - near)
+            if deeper:
+                far = _along(values, round, node + deeper, step, share)
+                far += second_share * (_along(values, round, node + deeper + across, step, share) - far)
+                near += third_share * (far - near)
+            total[row] += near
+
+
+@kernel(error_model="numpy")
+def nearest_nodes(axes: np.ndarray, counts: np.ndarray, states: np.ndarray, rounds: np.ndarray) -> np.ndarray:
+    nodes = np.zeros(len(states), np.int64)
+    for row in range(len(states)):
+        stride = 1
+        for axis in range(states.shape[1]):
+            below, _, share = _locate(axes, counts, rounds[row], axis, states[row, axis])
+            nodes[row] += stride * (below + (share > 0.5))
+            stride *= counts[rounds[row], axis]
+    return nodes
+
+
 @kernel()
-def locate(axis: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-    last = len(axis) - 1
-    for row in range(len(values)):
-        value = values[row]
-        if not value > axis[0] or last == 0:
-            out[row] = 0
-        elif value >= axis[last]:
-            out[row] = last
-        else:
-            low, size = 0, last
-            while size > 1:
-                half = size // 2
-                low += half * (axis[low + half] <= value)
-                size -= half
-            out[row] = low + (value - axis[low]) / (axis[low + 1] - axis[low])
-
-
-@kernel(inline="always", fastmath=True)
-def _along(line: np.ndarray, at: int, share: float) -> float:
-    return line[np.uint64(at)] + share * (line[np.uint64(at + 1)] - line[np.uint64(at)])
-
-
-@kernel(inline="always", fastmath=True)
-def _at(values: np.ndarray, rows: int, columns: int, places: np.ndarray, point: int) -> float:
-    """`values` is flat with its first axis fastest, and padded so that a node past the last may be read."""
-    first = int(places[point, 0])
-    share, at = places[point, 0] - first, first
-    if places.shape[1] == 1:
-        return _along(values, at, share)
-    second = int(places[point, 1])
-    across, at = places[point, 1] - second, at + rows * second
-    third = int(places[point, 2]) if places.shape[1] > 2 else 0
-    at += rows * columns * third
-    near = _along(values, at, share)
-    near += across * (_along(values, at + rows, share) - near)
-    if places.shape[1] == 2:
-        return near
-    far = _along(values, at + rows * columns, share)
-    far += across * (_along(values, at + rows * columns + rows, share) - far)
-    return near + (places[point, 2] - third) * (far - near)
-
-
-@kernel(fastmath=True)
-def interpolate(values: np.ndarray, rows: int, columns: int, places: np.ndarray) -> np.ndarray:
-    out = np.empty(len(places))
-    for point in range(len(places)):
-        out[point] = _at(values, rows, columns, places, point)
+def expectation(reward: np.ndarray, later: np.ndarray, weights: np.ndarray, discount: float) -> np.ndarray:
+    """`Σ_k weights[k] (reward[i, k] + discount · later[i, k])`, with the first two flat."""
+    draws = len(weights)
+    out = np.zeros(len(reward) // draws)
+    for row in range(len(out)):
+        total = 0.0
+        for draw in range(draws):
+            total += weights[draw] * (reward[row * draws + draw] + discount * later[row * draws + draw])
+        out[row] = total
     return out
 
 
-@kernel(fastmath={"contract", "reassoc"})
-def back_up(
-    values: np.ndarray, rows: int, columns: int, places: np.ndarray, weights: np.ndarray, rewards: np.ndarray
-) -> np.ndarray:
-    """`min_a max_b (rewards[s, a, b] + Σ_k weights[s, a, b, k] · values(places[s, a, b, k]))`, with `places` flat.
+@kernel()
+def keep_best(actions: np.ndarray, gains: np.ndarray, best: np.ndarray, best_gain: np.ndarray) -> np.ndarray:
+    """Replaces `best[n, size]` by the best of `actions[n, count, size]` where that gains more, and says where.
 
-    A reward of -inf rules a reply out, and one of +inf the leader's move.
+    Any number beats NaN.
     """
-    states, firsts, seconds, draws = weights.shape
-    out = np.empty(states)
-    for state in range(states):
-        least = np.inf
-        for first in range(firsts):
-            most = -np.inf
-            for second in range(seconds):
-                total = np.float64(rewards[state, first, second])
-                if np.isfinite(total):
-                    point = ((state * firsts + first) * seconds + second) * draws
-                    for draw in range(draws):
-                        total += weights[state, first, second, draw] * _at(values, rows, columns, places, point + draw)
-                most = max(most, total)
-                if most >= least:  # This move is already no better than another.
-                    break
-            least = min(least, most)
-        out[state] = least
+    improved = np.zeros(len(gains), np.bool_)
+    for row in range(len(gains)):
+        winner, most = -1, best_gain[row]
+        for candidate in range(gains.shape[1]):
+            gain = gains[row, candidate]
+            if gain > most or (most != most and gain == gain):
+                winner, most = candidate, gain
+        if winner >= 0:
+            improved[row], best_gain[row] = True, most
+            for entry in range(best.shape[1]):
+                best[row, entry] = actions[row, winner, entry]
+    return improved
+
+
+@kernel()
+def repeat_rows(values: np.ndarray, times: int) -> np.ndarray:
+    """`np.repeat(values, times, axis=0)` for `[n, size]`, which is several times slower on short rows."""
+    out = np.empty((len(values) * times, values.shape[1]), values.dtype)
+    for entry in range(values.shape[1]):
+        for row in range(len(values)):
+            value = values[row, entry]
+            for copy in range(times):
+                out[np.uint64(row * times + copy), entry] = value
     return out

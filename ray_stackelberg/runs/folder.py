@@ -88,9 +88,12 @@ class Run:
         return read_metrics(self.folder)
 
     def judgement(self) -> dict[str, Any] | None:
-        """What `judge` found, if that was of the newest checkpoint."""
+        """What `judge` found, if that was of the newest checkpoint. A verdict with no `reason` is of a release that
+        did not check its verdicts, and does not count.
+        """
         saved, checkpoint = read_json(self.folder, JUDGEMENT), newest_checkpoint(self.folder)
-        return saved if saved and checkpoint and saved["checkpoint"] == checkpoint.checksum() else None
+        current = saved and checkpoint and saved["checkpoint"] == checkpoint.checksum() and "reason" in saved["gap"]
+        return saved if current else None
 
     def best(self) -> "Run":
         """This run, or a sweep's best trial."""

@@ -23,8 +23,13 @@ def _from_2(manifest: Manifest) -> None:
     manifest["config"]["algorithm"].update(pruning=False, disturbance_warmup=0)
 
 
+def _from_3(manifest: Manifest) -> None:
+    """Format 3 drew all noise at random, and began every training game at one of the game's own starts."""
+    manifest["config"]["algorithm"].update(noise_nodes=0, reachable_starts=0.0)
+
+
 #: By the version that each reads. It leaves the next.
-MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1, 2: _from_2}
+MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
 FORMAT_VERSION = max(MIGRATIONS) + 1
 
 

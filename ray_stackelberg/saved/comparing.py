@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..catalog.code import fingerprint
+from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError, nearest
 from ..evaluation.bellman import bellman_check, has_bellman_error
 from ..evaluation.matches import evaluation_draws, meet, play_match
@@ -25,23 +26,29 @@ Entrants = dict[Role, dict[str, list[Player]]]
 
 def judgement_of(run: Run, pair: Pair | None = None) -> dict[str, Any]:
     """The run's one gap and its pictures: as saved, or else found now, to the same result."""
-    return run.best().judgement() or judge(pair or open_pair(run.folder))
+    return run.best().judgement() or judge(pair or open_pair(run.folder), tolerance=_tolerance_of(run))
+
+
+def _tolerance_of(run: Run) -> float:
+    return run.best().config.evaluation.tolerance
 
 
 def evaluate_run(run: Run, against: str, games: int | None, seed: int, effort: Effort) -> dict[str, Any]:
     if against == "best-response" and (games, seed, effort) == (None, 0, Effort()):
         return {"against": against, **judgement_of(run)["gap"]}
-    return evaluate(open_pair(run.folder), against, games, seed, effort)
+    return evaluate(open_pair(run.folder), against, games, seed, effort, _tolerance_of(run))
 
 
-def evaluate(pair: Pair, against: str, games: int | None, seed: int, effort: Effort) -> dict[str, Any]:
+def evaluate(
+    pair: Pair, against: str, games: int | None, seed: int, effort: Effort, tolerance: float = DEFAULT_TOLERANCE
+) -> dict[str, Any]:
     """The top level is our follower's match, or our leader's where the opponent can only follow.
 
     Against an opponent that has both roles, `as_leader` is our leader's match. Rates are the follower's.
     """
     game, players, result = pair.game, pair.players(), {"against": against}
     if against == "best-response":
-        return {**result, **judge(pair, games, seed, effort)["gap"]}
+        return {**result, **judge(pair, games, seed, effort, tolerance)["gap"]}
     if against == "bellman":
         if not has_bellman_error(game):
             raise InputError("The Bellman error needs a Game whose actions are all discrete, or all differentiable.")

@@ -11,8 +11,8 @@ from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.bellman import bellman_check, commitment_value
 from ray_stackelberg.evaluation.exact import FiniteGame, exact_reply, solve
-from ray_stackelberg.evaluation.gap import GapMeter
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
+from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.policies.backup import fixed_chance
 from ray_stackelberg.policies.lookahead import LookaheadPlayer

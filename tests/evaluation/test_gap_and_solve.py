@@ -11,8 +11,8 @@ from traps import CountsOn, Tariff
 from ray_stackelberg import Continuous, Discrete, Game, Step
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation import exact
-from ray_stackelberg.evaluation.gap import GapMeter
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
+from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.evaluation.verdict import sentences

@@ -1,0 +1,117 @@
+"""Are the verdicts true? Random small games, each with two pairs of players, against an independent reference.
+
+    python benchmarks/verdicts.py [--games 200] [--first-seed 1000] [--processes 2]
+
+One pair is trained, for 600 iterations or for 60. The other is the reference's own, spoiled by a random amount.
+Seeds under 1,000 were used while the judge was written, and the published ones were not.
+"""
+
+import argparse
+import random
+
+import numpy as np
+import torch
+from random_games import RandomGame, Reference
+from shared import measured, row
+
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.evaluation.meter import GapMeter
+from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.policies.lookahead import rounds_of
+from ray_stackelberg.policies.players import Move, Player, kept_feasible
+from ray_stackelberg.training.trainer import Trainer
+
+ITERATIONS = {"trained": 600, "half-trained": 60}
+#: The reference's nodes: for the value, against a leader and against a follower.
+NODES = 500, 1200, 400
+
+
+class Spoiled(Player):
+    """The reference's best action, interpolated, and moved by `error` in the rounds from `since` on."""
+
+    def __init__(self, game, role, tables, error=0.0, since=0):
+        super().__init__(game, role)
+        self.tables, self.error, self.since = tables, error, since
+
+    def move(self, state, leader_action, noise, round):
+        game, rounds = self.game, rounds_of(round, state)
+        x, action = game.natural(0, state[:, 0].detach().double()), torch.zeros(len(state), dtype=torch.float64)
+        a = None if leader_action is None else game.natural(1, leader_action[:, 0].detach().double())
+        for each in rounds.unique().tolist():
+            rows, (nodes, moves, replies) = rounds == each, self.tables[each]
+            if a is None:
+                action[rows] = torch.from_numpy(np.interp(x[rows], nodes, moves))
+                continue
+            place = 2 * torch.from_numpy(np.interp(x[rows], nodes, np.linspace(0, 1, len(nodes)))) - 1
+            points = torch.stack([a[rows], place], dim=1)[None, None]
+            action[rows] = torch.grid_sampler(replies[None, None], points, 0, 1, True).flatten()
+        action = (action + self.error * (rounds >= self.since)).clamp(-1, 1)
+        shown = game.shown(1, action[:, None]) if a is None else game.shown(2, game.with_best_vertex(a, action))
+        return Move(self.space.project(shown.float()))
+
+
+def spoiled_pair(game, tables, seed):
+    draw = random.Random(-seed)
+    role, error = draw.choice(["leader", "follower"]), draw.choice([-1, 1]) * 10 ** draw.uniform(-2, -0.2)
+    since = draw.choice([0, game.horizon // 2])
+    return {each: Spoiled(game, each, tables, error * (each == role), since) for each in ("leader", "follower")}
+
+
+def true_gap(reference, players, coarser=1):
+    leader, follower = (kept_feasible(players[role]).act for role in ("leader", "follower"))
+    with torch.no_grad():
+        return reference.conceded_by(leader, NODES[1] // coarser) - reference.held_by(follower, NODES[2] // coarser)
+
+
+def trial(seed, trains=True, effort=None):
+    """For each pair: what the product says, the true gap, and how far that moves with a third of the nodes."""
+    game = RandomGame(seed)
+    reference, meter = Reference(game), GapMeter(game, Settings(), None, 0, effort or Effort())
+    value, tables = reference.solve(NODES[0])
+    pairs = {"spoiled": (spoiled_pair(game, tables, seed), None)}
+    if trains:
+        kind = list(ITERATIONS)[seed // 6 % 2]
+        settings = Settings(gradient="minimax", outer_iterations=ITERATIONS[kind], decay_iterations=ITERATIONS[kind])
+        pair = Trainer(game, settings).train().pair
+        pairs[kind] = pair.players(), pair.critic()
+    found = []
+    for kind, (players, critic) in pairs.items():
+        said, truth = meter.measure(players, critic).summary(), true_gap(reference, players)
+        kept = ("gap", "gap_error", "tolerance", "verdict", "value", "value_error", "method", "reason")
+        doubt = abs(truth - true_gap(reference, players, 3))
+        about = {"seed": seed, "game": [game.motion, *game.extras], "players": kind}
+        found.append(about | {key: said[key] for key in kept} | {"true": truth, "doubt": doubt, "true_value": value})
+    return found
+
+
+def is_within_error(pair, slack=0.0):
+    """A lower bound claims one side only."""
+    miss = max(0.0, pair["true"]) - pair["gap"]
+    return (abs(miss) if pair["method"] == "grid" else -miss) <= pair["gap_error"] + slack
+
+
+def figures(pairs):
+    near = [each for each in pairs if each["verdict"] == "near_equilibrium"]
+    blamed = [each for each in pairs if each["verdict"] == "exploitable"]
+    good = [each for each in pairs if each["true"] <= each["tolerance"] / 2]
+    return {
+        "pairs": len(pairs),
+        "false `near_equilibrium`": f"{sum(each['true'] > each['tolerance'] for each in near)} of {len(near)}",
+        "false `exploitable`": f"{sum(each['true'] < each['tolerance'] for each in blamed)} of {len(blamed)}",
+        "truth within the error": f"{np.mean([is_within_error(each) for each in pairs]):.1%}",
+        "or the reference's own": f"{np.mean([is_within_error(each, each['doubt']) for each in pairs]):.1%}",
+        "good pairs called so": f"{np.mean([each in near for each in good]):.1%} of {len(good)}",
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--games", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--processes", type=int, default=1)
+    options = parser.parse_args()
+    cases = [(seed,) for seed in range(options.first_seed, options.first_seed + options.games)]
+    pairs = [pair for found in measured(trial, cases, "runs/verdicts", options.processes).values() for pair in found]
+    row("players", *figures(pairs))
+    for kind in [*ITERATIONS, "spoiled", None]:
+        row(kind or "all", *figures([each for each in pairs if kind in (None, each["players"])]).values())

@@ -1,0 +1,59 @@
+"""Estimates of a match's mean return that are steadier than its games' returns, and as unbiased."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..kernels.fusing import repeated
+from ..policies.backup import Chance, certain
+from ..rollouts.quadrature import tail_sample
+from ..rollouts.reachable import Decisions
+from .matches import Match
+
+#: `E[r + γV(s')]` for `(state, round, (leader's action, follower's action), chance)`.
+QFunction = Callable[[Tensor, Tensor, tuple[Tensor, Tensor], Chance], Tensor]
+FEWEST_DRAWS, DRAWS_AT_ONCE = 16, 1 << 17
+#: A standard error times this is the half-width of a 95% interval.
+STANDARD_ERRORS = 2.0
+
+
+def sum_by_game(match: Match, values: Tensor) -> Tensor:
+    """`Σ_t γ^t values` for each game, in float64, so that a large constant in the rewards costs no digits."""
+    rows = match.rollout
+    discounts = rows.live.double() * match.game.discount ** rows.round.double()
+    return rows.sum_by_game(discounts * values.double(), len(match.returns))
+
+
+def sampling_error(sample: Tensor) -> float:
+    """Of the sample's mean."""
+    return STANDARD_ERRORS * float(sample.double().std()) / len(sample) ** 0.5 if len(sample) > 1 else 0.0
+
+
+@torch.no_grad()
+def noise_adjusted_returns(match: Match, q: QFunction, draws: int = 0) -> Tensor:
+    """For each game, `Σ_t γ^t (r_t - Q_t(z_t) + E_z Q_t(z))`, where `Q_t(z)` is `r + γV(s')` under the noise z.
+
+    The last two terms cancel on average, whatever V is. The expectation is by Monte Carlo with heavy tails, about
+    `draws` in all. So an event that is too rare to occur in the match still counts, by a sample that no grid saw.
+    """
+    game, rows = match.game, match.rollout
+    if not game.noise_size or game.hidden_chance:
+        return sum_by_game(match, rows.reward)
+    decisions, count = Decisions.of(rows), len(rows.state)
+    each = 1 << max(FEWEST_DRAWS, draws // count).bit_length() - 1
+    sample = tail_sample(game.noise_size, 1 << (count * each - 1).bit_length(), "check")
+
+    def payoffs(chosen: Decisions, noise: Tensor) -> Tensor:
+        state, round, first, second = (repeated(column, noise.shape[1]) for column in chosen)
+        return q(state, round, (first, second), certain(noise.flatten(0, 1))).double().view(noise.shape[:2])
+
+    noise, weights = (part[: count * each].unflatten(0, (count, each)) for part in sample)
+    expected = []
+    for batch in torch.arange(count).split(max(1, DRAWS_AT_ONCE // each)):
+        drawn = payoffs(decisions.select(batch), noise[batch])
+        # The weights have a mean of 1 only on average, so they multiply differences from the payoff of no noise.
+        usual = payoffs(decisions.select(batch), torch.zeros_like(noise[batch, :1]))
+        expected.append(usual[:, 0] + (weights[batch] * (drawn - usual).nan_to_num(0, 0, 0)).mean(dim=1))
+    played = payoffs(decisions, match.draws.transition[rows.round, rows.game][:, None])[:, 0]
+    return sum_by_game(match, rows.reward + (torch.cat(expected) - played).nan_to_num(0, 0, 0))

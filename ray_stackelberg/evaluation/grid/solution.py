@@ -1,0 +1,280 @@
+"""A game's value by backward induction on a grid, with an error from checks that do not share its blind spots.
+
+The grid of each round spans all states that can be reached by then. Each pass puts more nodes where the last one's
+players went, and spends more on whatever its checks faulted.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...game import ROLES, Game, Role
+from ...policies.backup import Chance, Value, listed_chance
+from ...policies.inputs import Round
+from ...policies.players import Move, Player, RandomPlayer, kept_feasible
+from ...rollouts.draws import draw, generator_for
+from ...rollouts.examples import fastest
+from ...rollouts.listing import listing_fault
+from ...rollouts.measuring import measured_spaces, random_play
+from ...rollouts.quadrature import fitted_chance, next_reward
+from ...rollouts.reachable import Decisions, Explorer
+from ...rollouts.rollout import Rollout
+from ...spaces import ActionSpace
+from ..bounds import Bound
+from ..figures import figure
+from ..matches import Match, play_match
+from ..tolerance import reward_scale
+from .backup import Backup, GreedyPlayer
+from .checks import (
+    MOST_OUTSIDE,
+    SAFETY,
+    Earned,
+    Missed,
+    earned,
+    interpolation_residual,
+    missed_by_search,
+    share_outside,
+)
+from .resolution import Part, Resolution
+from .search import Search
+from .values import GridValue, extents_of, node_total, states_by_round
+
+MAX_DIMENSIONS, MAX_ACTION_DIMENSIONS = 3, 6
+#: Transitions in the main pass, at an effort of 1.
+BUDGET = 50_000_000
+#: Each pass's share of that. The first only shows where play goes. The last two run only while the error is too large.
+PILOT, PASSES, FURTHER_PASSES = 1 / 30, (1 / 6, 1), (3, 6)
+#: A faulted part gets this many times its share in the next pass.
+EMPHASIS = 3
+#: The share of a pass's budget for probing each player's actions.
+PROBE_SHARE = 0.08
+#: Searching in vain for a feasible action costs as much as so many transitions.
+INFEASIBLE_COST = 100
+VALUED_STARTS = 400_000
+#: The share of nodes that follows play: random play in the pilot, and then the last pass's.
+PILOT_FOCUS, FOCUS = 0.4, 0.7
+#: The chance of a random move in the play that places nodes, which shows the states beside the best path.
+EPSILON = 0.1
+#: How many usual sizes an action with no bounds is searched to, by the state's dimensions; and the factor it grows by.
+REACH, REACH_GROWTH = {1: 1000.0, 2: 100.0, 3: 10.0}, 30.0
+#: A grid whose error is over this share of the game's scale gives no value.
+TRUST = 0.25
+#: No further pass would bring an error of this share under it.
+HOPELESS = 1.0
+
+
+def suits_grid(game: Game) -> bool:
+    if not game.has_model or game.hidden_chance:
+        return False
+    sizes = [space.outputs for space in (game.leader_actions, game.follower_actions) if not space.choices]
+    return game.start(1, generator_for(0)).shape[1] <= MAX_DIMENSIONS and sum(sizes) <= MAX_ACTION_DIMENSIONS
+
+
+class EpsilonGreedy(Player):
+    """Moves at random with probability `EPSILON`."""
+
+    def __init__(self, player: Player, space: ActionSpace) -> None:
+        super().__init__(player.game, player.role)
+        self.player, self.random = player, kept_feasible(RandomPlayer(player.game, player.role, space))
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        action = self.player.act(state, leader_action, round).clone()
+        explores = torch.rand(len(state), generator=generator_for("explore", self.role, round)) < EPSILON
+        action[explores] = self.random.move(state, leader_action, noise, round).action[explores]
+        return Move(action)
+
+
+@dataclass(frozen=True)
+class Checked:
+    """What the checks found in one pass. `change` is how far the earned value moved since the pass before."""
+
+    earned: Earned
+    interpolation: float
+    missed: dict[Role, Missed]
+    outside: float
+    change: float
+
+    @property
+    def parts(self) -> dict[Part, float]:
+        noise = self.earned.mean - self.earned.predicted - self.interpolation
+        return {
+            "nodes": max(abs(self.interpolation), self.change),
+            "noise": abs(noise),
+            "leader": self.missed["leader"].gain,
+            "follower": self.missed["follower"].gain,
+        }
+
+    @property
+    def error(self) -> float:
+        found = self.earned.residual + sum(each.gain for each in self.missed.values())
+        error = SAFETY * found + self.change + self.earned.sampling_error
+        return error if math.isfinite(error) else math.inf
+
+
+class GridSolution:
+    """`value` is what the solution's own players earn from the starts, and `function` is V.
+
+    `work` scales the budget. With a `work` of 1 or more, further passes are made while the `error` is over the share
+    `target` of the game's `scale`.
+    """
+
+    @torch.no_grad()
+    def __init__(self, game: Game, work: float = 1.0, target: float = 0.01) -> None:
+        self.game = game = fastest(game)
+        self.work, self.spaces = work, measured_spaces(game)
+        self.starts = game.start(VALUED_STARTS, generator_for("grid"))
+        self.explorer = Explorer(game, self.spaces, REACH[self.starts.shape[1]])
+        self.resolution, self.winners = Resolution(), dict[Role, Tensor]()
+        self.listed = listed_chance(game) if not game.noise_size or listing_fault(game) is None else None
+        # Play that ran away, or was cut short, still says where the later rounds' states usually are.
+        random = random_play(game, self.spaces, 256, "grid")
+        self.played, self.decisions = [random], Decisions.of(random)
+        self._explore()
+        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], game.horizon)]
+        self._solve(PILOT, usual, PILOT_FOCUS, next_reward(game, self.spaces))
+
+        checked = None
+        for number, share in enumerate([*PASSES, *FURTHER_PASSES] if work >= 1 else PASSES[-1:]):
+            if checked is not None:
+                settled = not self._leaves(checked) and not target * self.scale < checked.error < HOPELESS * self.scale
+                if number >= len(PASSES) and settled:
+                    break
+                self._heed(checked, target * self.scale)
+            self._follow_play(number, checked)
+            self._solve(share, states_by_round(self.played, game.horizon), FOCUS, self.function)
+            checked = self._check(share, number, checked)
+            self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.chance)
+        assert checked is not None
+        self.checked, self.value, self.error = checked, checked.earned.mean, checked.error
+
+    @property
+    def function(self) -> GridValue:
+        return self.backup.value
+
+    def player(self, role: Role) -> Player:
+        return GreedyPlayer(self.backup, role)
+
+    def leader_action_nearby(self, state: Tensor, round: Tensor) -> Tensor:
+        """The best action at each state's nearest node."""
+        return self.moves[round, self.function.nearest(state, round)]
+
+    def games_within(self, share: float) -> int:
+        """How many games the solution's leader can play on this share of the budget."""
+        return max(48, min(512, int(share * self.work * BUDGET / (self.game.horizon * self.backup.cost("leader")))))
+
+    def _explore(self, known: Sequence[Rollout] = ()) -> None:
+        also = states_by_round(known, self.game.horizon) if known else ()
+        self.reachable = self.explorer.reachable(self.starts, also)
+        self.extents, self.anywhere = extents_of(self.reachable), self.explorer.decisions(self.reachable, 128)
+
+    @cached_property
+    def infeasible_share(self) -> float:
+        """Of random decisions, those at which the follower has no feasible action."""
+        state, _, first, second = self.anywhere
+        projection = self.explorer.projection
+        return 1 - float(projection(state, first, second).feasible.float().mean()) if projection else 0.0
+
+    def _searches(self, resolution: Resolution) -> dict[Role, Search]:
+        return {
+            role: resolution.search(role, space, self.explorer.reach).including(self.winners.get(role))
+            for role, space in self.spaces.items()
+        }
+
+    def _cost(self, resolution: Resolution) -> float:
+        draws = len(self.listed.weights) if self.listed else resolution.noise_nodes(self.game.noise_size)
+        nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1]))
+        # Playing it costs as much as so many nodes, which matters where a game has few.
+        played = 48 * self.game.horizon
+        pairs = math.prod(search.cost for search in self._searches(resolution).values())
+        return (nodes + played) * pairs * (draws + INFEASIBLE_COST * self.infeasible_share)
+
+    def chance_for(self, decisions: Decisions, later: Value | None = None, finer: float = 1.0) -> Chance:
+        """Noise nodes that suit these decisions, and random ones at any state. `later` is V, by default."""
+        if self.listed is not None:
+            return self.listed
+        decisions = decisions.sample(384, generator_for("decisions")).joined(self.anywhere)
+        count = self.resolution.emphasised(["noise"], finer).noise_nodes(self.game.noise_size)
+        return fitted_chance(self.game, decisions, later or self.function, count)
+
+    def _solve(self, share: float, played: Sequence[Tensor], focus: float, later: Value) -> None:
+        self.resolution = self.resolution.within(share * self.work * BUDGET, self._cost)
+        value = GridValue(self.extents, played, self.resolution.nodes(self.starts.shape[1]), focus)
+        searches = self._searches(self.resolution)
+        self.backup = Backup(
+            self.game, value, self.chance_for(self.decisions, later), searches, self.explorer.projection
+        )
+        self.moves = self.backup.induce()
+
+    def _follow_play(self, number: int, checked: Checked | None) -> None:
+        """Sees where the last pass's players go, and grows the range if that is beyond it."""
+        leader, follower = (EpsilonGreedy(self.player(role), self.spaces[role]) for role in ROLES)
+        match = play_match(self.game, leader, follower, draw(self.game, self.games_within(0.02), ("follow", number)))
+        matches = [match, *([checked.earned.match] if checked else [])]
+        self.played, self.decisions = [each.rollout for each in matches], Decisions.of(match.rollout)
+        if any(self._needs_more_reach(each) for each in matches[1:]):
+            self.explorer.reach *= REACH_GROWTH
+        if any(share_outside(self.backup, each) for each in matches):
+            self._explore(self.played)
+
+    def _needs_more_reach(self, match: Match) -> bool:
+        return any(
+            search.actions is not None and bool(search.actions.is_nearly_left(match.rollout.moves(role).action).any())
+            for role, search in self.backup.searches.items()
+        )
+
+    def _check(self, share: float, number: int, before: Checked | None) -> Checked:
+        draws = draw(self.game, self.games_within(0.08 * share), ("check", number))
+        match = play_match(self.game, self.player("leader"), self.player("follower"), draws)
+        found = earned(self.backup, match, self.starts, share * self.work)
+        budget = PROBE_SHARE * share * self.work * BUDGET
+        missed = {role: missed_by_search(self.backup, role, match, budget, number) for role in ROLES}
+        change = 0.0
+        if before is not None:  # Only what the earlier pass's own checks did not account for.
+            known = before.earned.sampling_error + sum(each.gain for each in before.missed.values())
+            change = max(0.0, abs(found.mean - before.earned.mean) - known)
+        residual = interpolation_residual(self.backup, match)
+        return Checked(found, residual, missed, share_outside(self.backup, match), change)
+
+    def _heed(self, checked: Checked, allowed: float) -> None:
+        """Gives the next pass more of what has the largest errors, and the actions that its probes found."""
+        largest = max(checked.parts.values())
+        faulted = [part for part, error in checked.parts.items() if error > max(allowed / 8, largest / 3)]
+        self.resolution = self.resolution.emphasised(faulted, EMPHASIS)
+        for role, missed in checked.missed.items():
+            if role in faulted and missed.winners is not None:
+                self.winners[role] = torch.cat([self.winners.get(role, missed.winners[:0]), missed.winners]).unique(
+                    dim=0
+                )
+
+    @staticmethod
+    def _leaves(checked: Checked) -> bool:
+        return checked.outside > MOST_OUTSIDE
+
+    @property
+    def objection(self) -> str | None:
+        """Why the grid gives no value, if it does not."""
+        if self._leaves(self.checked):
+            return (
+                f"Best play keeps leaving the grid's range of states or actions, in {self.checked.outside:.0%} of "
+                "games, so the value may have no bound."
+            )
+        if not self.error <= TRUST * self.scale + self.checked.earned.start_error:
+            value, error = figure(self.value), figure(self.error)
+            return f"The grid is too coarse for this game: its value of {value} may be off by {error}."
+        return None
+
+    def bound(self, tolerance: float) -> Bound:
+        """On the game's value. `tolerance` is in the units of the return."""
+        found = self.checked.earned
+        bound = Bound(self.value, self.value - self.error, self.value + self.error, "grid", lambda: found.match)
+        if found.residual <= tolerance + found.sampling_error:
+            return bound
+        return replace(
+            bound,
+            doubt=f"The grid predicts a value of {figure(found.predicted)}, but its own players earn "
+            f"{figure(found.mean)} in the true game.",
+        )

@@ -1,0 +1,220 @@
+"""Measuring a pair's gap by the strongest method that the game allows."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..config.sections import DEFAULT_TOLERANCE
+from ..config.settings import Settings
+from ..game import ROLES, Game, Role, action_counts, is_random, other
+from ..policies.backup import Value, action_values, fixed_chance
+from ..policies.players import Player, kept_feasible
+from ..rollouts.chance import keyed_chance
+from ..rollouts.draws import Draws
+from ..rollouts.examples import trace_if_declared
+from ..rollouts.listing import listing_fault
+from ..rollouts.measuring import measured_spaces
+from .beam import NARROW_BEAM, beam_reply
+from .bounds import Bound, Method
+from .control_variates import noise_adjusted_returns, sampling_error, sum_by_game
+from .exact import FiniteGame, TooLarge, exact_reply, is_finite, solved
+from .gap import Gap, WorstCase
+from .grid.replies import GridReply
+from .grid.solution import GridSolution, suits_grid
+from .infeasible import infeasibility
+from .matches import Match, evaluation_draws, meet, named_rates
+from .replies import NOISE_NODES, Effort, cost_of, critic_reply, planned_reply, sign_of, trained_replies
+from .tolerance import reward_scale
+
+#: The effort behind a score in mid-run.
+QUICK = Effort(NARROW_BEAM, 100, 0.1)
+#: A beam's budget at an effort of 1, in evaluations of a network.
+BEAM_WORK = 60_000_000
+STARTS: dict[Method, int] = {"exact": 200, "grid": 1000, "beam search": 200, "training": 200}
+#: Against a follower that is slow to ask, a grid's replies are played from fewer starts.
+PLAYED_WORK, FEWEST_GRID_STARTS = 150_000, 200
+#: Against a player that searches this many rounds or more, a beam is slow. It keeps its width, and has fewer starts.
+DEEP_SEARCH, DEEP_SEARCH_STARTS = 3, 30
+#: An environment that is slow to step gets only as many starts as make about this many rounds.
+ROUNDS = 8000
+#: A grid is refined until its value's error is under this share of the tolerance.
+VALUE_ERROR_SHARE = 0.4
+#: Where a gap under this share of the tolerance is `unknown`, the replies are found again with so much more work.
+PROMISING, SECOND_EFFORT = 0.7, 4
+#: An exact gap may be this share of the value by rounding alone.
+ROUNDING = 1e-9
+
+_ONLY_PLAYED = "Replies by {} bound the gap only from below."
+
+
+def can_beam(game: Game) -> bool:
+    return action_counts(game) is not None and game.has_model and not is_random(game)
+
+
+class GapMeter:
+    """Measures pairs of players in one game on fixed starts.
+
+    `settings` guide replies that are trained. `tolerance` is a share of the game's `reward_scale`.
+    """
+
+    def __init__(
+        self,
+        game: Game,
+        settings: Settings,
+        games: int | None,
+        seed: int,
+        effort: Effort,
+        tolerance: float = DEFAULT_TOLERANCE,
+    ) -> None:
+        self.game, self.settings, self.seed, self.effort, self.tolerance = game, settings, seed, effort, tolerance
+        self.finite: FiniteGame | None = None
+        self.solution: GridSolution | None = None
+        self.value: Bound | None = None
+        #: Known where the game was solved. Elsewhere each pair's own play gives it.
+        self.scale: float | None = None
+        trace_if_declared(game)
+        with keyed_chance(game, "meter"):
+            self.method = self._solve()
+        self.given_games = games
+        self.draws = evaluation_draws(
+            game, games or min(STARTS[self.method], max(16, int(ROUNDS // getattr(game, "usual_rounds", 1)))), seed
+        )
+
+    def _solve(self) -> Method:
+        game = self.game
+        try:
+            if is_finite(game) and listing_fault(game) is None:
+                self.finite = FiniteGame(game)
+                best = solved(self.finite)
+                play = partial(meet, game, best.leader, best.follower, evaluation_draws(game, STARTS["exact"], 0))
+                self.value, self.scale = Bound(best.value, best.value, best.value, "exact", play), self._scale(play())
+                return "exact"
+        except TooLarge:
+            pass
+        if suits_grid(game):
+            solution = GridSolution(game, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
+            if solution.objection is None:
+                self.solution, self.scale = solution, solution.scale
+                # Where both move at once, V is only what a leader that showed its move would concede.
+                self.value = None if game.simultaneous else solution.bound(self.tolerance * solution.scale)
+                return "grid"
+            self.value = Bound.missing("grid", solution.objection)
+        return "beam search" if can_beam(game) else "training"
+
+    def _scale(self, play: Match) -> float:
+        return reward_scale(play, measured_spaces(self.game), fixed_chance(self.game, NOISE_NODES))
+
+    def measure(self, players: Mapping[Role, Player], critic: Value | None = None) -> Gap:
+        """`critic`, an estimate of the game's value, gives the searches one more guide."""
+        with keyed_chance(self.game, "gap", self.seed):
+            gap = self._measure(players, critic, self.effort.work)
+            promising = gap.verdict == "unknown" and gap.value < PROMISING * gap.tolerance
+            settled = gap.feasibility.get("infeasible_rate") or (self.value and self.value.doubt)
+            if gap.method == "grid" and promising and not settled and self.effort.work >= 1:
+                return self._measure(players, critic, SECOND_EFFORT * self.effort.work)
+            return gap
+
+    def _measure(self, deployed: Mapping[Role, Player], critic: Value | None, work: float) -> Gap:
+        game, method = self.game, self.method
+        players = {role: kept_feasible(player) for role, player in deployed.items()}
+        if method != "exact" and any(player.stochastic for player in players.values()):
+            method = "training"
+        own = meet(game, players["leader"], players["follower"], self._draws_for(method, deployed))
+        if method == "exact":
+            worst_case = self._exact
+        else:
+            worst_case = partial(self._on_grid, work) if method == "grid" else partial(self._searched, method, critic)
+        leader, follower = (worst_case(players[role], players[other(role)], own) for role in ROLES)
+
+        tolerance = self.tolerance * (self._scale(own) if self.scale is None else self.scale)
+        if method == "exact":
+            tolerance = max(tolerance, ROUNDING * min(abs(leader.value), abs(follower.value)))
+        feasibility = {}
+        if method != "exact" and not game.follower_actions.choices:
+            feasibility = infeasibility(game, deployed["follower"], [own, follower.match])
+        games = len(self.finite.starts) if self.finite else len(own.draws)
+        function = self.solution.function if self.solution else None
+        return Gap(game, method, games, leader, follower, self.value, tolerance, function, feasibility)
+
+    def _draws_for(self, method: Method, players: Mapping[Role, Player]) -> Draws:
+        if self.given_games is None and method == "grid":
+            each = self.game.horizon * cost_of(players["follower"]) * players["follower"].space.outputs
+            return self.draws.select(slice(max(FEWEST_GRID_STARTS, PLAYED_WORK // each)))
+        deep = any(getattr(player, "depth", 0) >= DEEP_SEARCH for player in players.values())
+        if self.given_games is None and method == "beam search" and deep:
+            return self.draws.select(slice(DEEP_SEARCH_STARTS))
+        return self.draws
+
+    def _exact(self, player: Player, partner: Player, own: Match) -> WorstCase:
+        assert self.finite is not None
+        value, rates, match = exact_reply(self.finite, player, own.draws)
+        return WorstCase(
+            Bound(value, value, value, "exact", lambda: match), "exact", None, named_rates(self.game, rates)
+        )
+
+    def _beam(
+        self, player: Player, draws: Draws, guide: Value | None, widths: int
+    ) -> tuple[Tensor, Callable[[], Match]]:
+        widest = self.effort.width
+        tried = sorted({min(NARROW_BEAM, widest), min(8 * NARROW_BEAM, widest), widest})[:widths]
+        return beam_reply(self.game, player, draws, tried, guide, self.effort.work * BEAM_WORK / cost_of(player))
+
+    def _on_grid(self, work: float, player: Player, partner: Player, own: Match) -> WorstCase:
+        assert self.solution is not None
+        reply = GridReply(self.solution, player, partner, own, work)
+        beam = [("beam search", *self._beam(player, own.draws, reply.conceded, 1))] if can_beam(self.game) else []
+        return WorstCase(*reply.bound(beam), reply.conceded)
+
+    def _searched(self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match) -> WorstCase:
+        """A bound from one side, on the starts that were played. Its error is of the gain over the run's own player,
+        since the starts are the same for both worst cases.
+        """
+        game, draws, sign = self.game, own.draws, sign_of(partner.role)
+        matches = [
+            ("own player", own),
+            *(self._trained(player, partner, draws, critic) if method == "training" else []),
+        ]
+
+        def returns_of(match: Match) -> Tensor:
+            if critic is None:
+                return sum_by_game(match, match.rollout.reward)
+            return noise_adjusted_returns(match, partial(action_values, game, critic))
+
+        found = [(name, returns_of(match), partial(_given, match)) for name, match in matches]
+        per_start = game.has_model and not (is_random(game) or player.stochastic)
+        if per_start and method == "training" and not can_beam(game):
+            planned = planned_reply(game, player, [match for _, match in matches], self.effort.work)
+            found.append(("planning", returns_of(planned), partial(_given, planned)))
+        search, returns, play = max(found, key=lambda each: _mean(sign * each[1]))
+        if per_start and can_beam(game):
+            search, (returns, play) = "beam search", self._beam(player, draws, critic, 3)  # type: ignore[assignment]
+        if per_start:  # Without chance, each start may have a reply of its own.
+            gains = [(sign * each.double()).nan_to_num(-math.inf) for each in (returns, *(each[1] for each in found))]
+            returns = sign * torch.stack(gains).amax(dim=0)
+
+        value = float(returns.mean())
+        played_end = value - sign * sampling_error(returns - found[0][1])
+        bound = Bound(value, -math.inf, math.inf, method, play, _ONLY_PLAYED.format(method))
+        return WorstCase(replace(bound, lower=played_end) if sign > 0 else replace(bound, upper=played_end), search)
+
+    def _trained(self, player: Player, partner: Player, draws: Draws, critic: Value | None) -> list[tuple[str, Match]]:
+        game, sign = self.game, sign_of(partner.role)
+        replies = list(trained_replies(game, self.settings, player, self.effort, self.seed))
+        if critic is not None and not player.stochastic and not game.simultaneous:
+            replies.append(("critic", critic_reply(game, player, partner, critic)))
+        if is_random(game) or player.stochastic:  # The luckiest of many would look stronger than it is.
+            trial = evaluation_draws(game, len(draws), self.seed - 1000)
+            replies = sorted(replies, key=lambda each: _mean(sign * meet(game, player, each[1], trial).returns))[-1:]
+        return [(name, meet(game, player, reply, draws)) for name, reply in replies]
+
+
+def _given(match: Match) -> Match:
+    return match
+
+
+def _mean(gains: Tensor) -> float:
+    return float(gains.double().mean().nan_to_num(-math.inf))

@@ -1,0 +1,87 @@
+"""The scale that a gap is held against. A constant added to every reward does not change it.
+
+The value's own size will not do, since such a constant makes it as large as one likes.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..game import ROLES, Game, Role
+from ..kernels.fusing import repeated
+from ..policies.backup import Chance
+from ..policies.players import RandomPlayer, kept_feasible
+from ..rollouts.draws import generator_for
+from ..rollouts.measuring import random_play
+from ..rollouts.reachable import Decisions
+from ..spaces import ActionSpace
+from .control_variates import sum_by_game
+from .matches import Match, Planned
+
+#: The decisions at which a random move is tried, and the share of those moves that counts at the least.
+MISTAKES, FEWEST_MISTAKES = 1024, 0.05
+MOST_TRANSITIONS = 2_000_000
+
+
+@torch.no_grad()
+def reward_scale(best_play: Match, spaces: Mapping[Role, ActionSpace], chance: Chance) -> float:
+    """`max(H · min(m - low, high - m), √H · mistake)`, where `H = Σ_t γ^t`.
+
+    `m`, `low` and `high` are the mean, least and greatest expected reward of a round in best play. So the first term
+    is the size of the value, measured from the nearer of the two. The second serves games whose rewards hardly vary
+    in best play: `mistake` is what a random move usually changes a round's reward by.
+    """
+    game, rows = best_play.game, best_play.rollout
+    rounds = float((game.discount ** torch.arange(game.horizon, dtype=torch.float64)).sum())
+    decisions = Decisions.of(rows)
+    resteps = game.has_model and not game.hidden_chance
+    affordable = len(rows.state) * len(chance.weights) <= MOST_TRANSITIONS
+    rewards = _expected_reward(game, decisions, chance) if resteps and affordable else rows.reward.double()
+    rewards = rewards.where(rewards.isfinite(), rewards[rewards.isfinite()].median().nan_to_num(0))
+    mean = float(sum_by_game(best_play, rewards).mean()) / rounds
+    if (best_play.lengths < game.horizon).any():  # A game that has ended pays 0 in its remaining rounds.
+        rewards = torch.cat([rewards, rewards.new_zeros(1)])
+    size = rounds * min(mean - float(rewards.min()), float(rewards.max()) - mean)
+    mistakes = [_usual_mistake(game, decisions, role, spaces[role], chance) for role in ROLES] if resteps else []
+    scale = max(size, rounds**0.5 * min((each for each in mistakes if each), default=0.0))
+    if scale > 1e-9 * rounds * abs(mean):
+        return scale
+    # No one move shows in a reward, as where the leader can always prevent the only loss.
+    games = 256 if game.has_model else 16
+    returns = random_play(game, spaces, games).returns(game.discount, games).double().nan_to_num(0, 0, 0)
+    return float((returns - rounds * mean).abs().max()) / 100
+
+
+def _expected_reward(game: Game, decisions: Decisions, chance: Chance) -> Tensor:
+    count, weights = len(chance.weights), chance.weights.double()
+    state, _, first, second = (repeated(column, count) for column in decisions)
+    reward = game.step(state, first, second, chance.noise[0].repeat(len(decisions.state), 1))[1]
+    return reward.double().view(-1, count) @ (weights / weights.sum())
+
+
+def _usual_mistake(game: Game, best: Decisions, role: Role, space: ActionSpace, chance: Chance) -> float:
+    """The median change of the reward, over the player's random moves that change it; or 0 if none does.
+
+    Only moves count that keep the state within best play's range, so that loose bounds do not make it large.
+    """
+    generator = generator_for("mistakes", role)
+    width = best.state.amax(dim=0) - best.state.amin(dim=0)
+    best = best.select(torch.randint(len(best.state), (MISTAKES,), generator=generator))
+    state, round, first, second = best
+    random = RandomPlayer(game, role, space).move(
+        state, None if role == "leader" else first, space.noise((MISTAKES,), generator), round
+    )
+    first, second = (random.action, second) if role == "leader" else (first, random.action)
+    second = kept_feasible(Planned(game, "follower")).move(state, first, second, round).action
+    mistaken = Decisions(state, round, first, second)
+
+    change = (_expected_reward(game, mistaken, chance) - _expected_reward(game, best, chance)).abs()
+    quiet = state.new_zeros(MISTAKES, game.noise_size)
+    shift = game.step(state, first, second, quiet)[0] - game.step(state, *best[2:], quiet)[0]
+    distance = (shift.abs() / width)[:, width > 0].amax(dim=1) if (width > 0).any() else torch.zeros(MISTAKES)
+    counts = change.isfinite() & (change > 0) & distance.isfinite()
+    if not counts.any():
+        return 0.0
+    near = distance <= max(1.0, float(distance[counts].quantile(FEWEST_MISTAKES)))
+    return float(change[counts & near].median())
