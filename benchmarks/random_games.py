@@ -15,6 +15,8 @@ from ray_stackelberg import Continuous, Game, Step
 
 MOTIONS = ("far target", "growth", "early ending", "regulation", "whole numbers", "still")
 EXTRAS = ("rare loss", "peak", "jump", "vertex", "season", "odd units")
+#: A reply is played from so many starts. Three whole-number starts share them equally.
+STARTS = 150
 
 
 class RandomGame(Game):
@@ -167,12 +169,31 @@ class Reference:
         return self.game.scaled(reward) + self.game.discount * value * ~ended
 
     def induce(self, backup, count):
-        """The mean over the starts of backward induction by `backup(later, x, round)`."""
-        later = np.zeros(1), np.zeros(1)
+        """Backward induction by `backup(later, x, round)`: each round's nodes and values, and 0 after the last."""
+        tables = [(np.zeros(1), np.zeros(1))]
         for round in reversed(range(self.game.horizon)):
             x = self.game.nodes(round, 2 + int((count - 2) * (1 if round and self.game.motion != "still" else 0.4)))
-            later = x.numpy(), backup(later, x, round).numpy()
-        return float(np.interp(self.game.first_x((torch.arange(3000) + 0.5) / 3000), *later).mean())
+            tables.insert(0, (x.numpy(), backup(tables[0], x, round).numpy()))
+        return tables
+
+    def starts(self, count):
+        return self.game.first_x((torch.arange(count, dtype=torch.float64) + 0.5) / count)
+
+    def against(self, best_actions, count):
+        """A frozen player's worst case as the induction predicts it, and as its reply earns it from even starts.
+
+        `best_actions(later, x, round)` gives the value and both actions. Between nodes the prediction is wrong where
+        the value jumps, while the play is exact, since x moves without chance.
+        """
+        game, x = self.game, self.starts(STARTS)
+        tables = self.induce(lambda *arguments: best_actions(*arguments)[0], count)
+        predicted, earned, going = np.interp(x, *tables[0]).mean(), 0.0, torch.ones_like(x, dtype=torch.bool)
+        for round in range(game.horizon):
+            _, a, b = best_actions(tables[round + 1], x, round)
+            earned += game.discount**round * float((self.q(tables[-1], x, round, a, b) * going).mean())
+            x, _, ended = game.move(x, a, b[:, 0])
+            going = going if ended is None else going & ~ended
+        return np.array([predicted, earned])
 
     def best_reply(self, later, x, round, a, count=81, zooms=5):
         def gain(b):
@@ -180,36 +201,49 @@ class Reference:
 
         return best_action(gain, a.shape, count, zooms)
 
+    def best_move(self, gain, rows, count):
+        """`best_action` for the leader, on each side of the reward's jump if it has one."""
+        jump = self.game.jump
+        pieces = [(-1, jump - 1e-5), (jump + 1e-5, 1)] if "jump" in self.game.extras else [(-1, 1)]
+        found = []
+        for low, high in pieces:
+            middle, half = (low + high) / 2, (high - low) / 2
+            most, at = best_action(lambda u, m=middle, h=half: gain(m + h * u), rows, count // len(pieces) + 1, 4)
+            found.append((most, middle + half * at))
+        (first, here), (second, there) = found[0], found[-1]
+        return first.maximum(second), here.where(first >= second, there)
+
     def solve(self, count):
         """The value; and for each round its nodes, the leader's best actions, and the best replies to 21 actions."""
         tables = []
 
         def backup(later, x, round):
-            gain, a = best_action(lambda a: -self.best_reply(later, x[:, None], round, a, 41, 3)[0], x.shape, 21, 4)
+            gain, a = self.best_move(lambda a: -self.best_reply(later, x[:, None], round, a, 41, 3)[0], x.shape, 20)
             some = torch.linspace(-1, 1, 21, dtype=torch.float64).expand(len(x), -1)
             tables.insert(0, (x, a, self.best_reply(later, x[:, None], round, some, 41, 3)[1]))
             return -gain
 
-        return self.induce(backup, count), tables
+        return float(np.interp(self.starts(3000), *self.induce(backup, count)[0]).mean()), tables
 
     def conceded_by(self, leader, count):
         game = self.game
 
-        def backup(later, x, round):
+        def best_actions(later, x, round):
             a = game.natural(1, leader(game.state_of(x, round).float(), None, round).double())[:, 0]
-            return self.best_reply(later, x, round, a)[0]
+            value, b = self.best_reply(later, x, round, a)
+            return value, a, game.with_best_vertex(a, b)
 
-        return self.induce(backup, count)
+        return self.against(best_actions, count)
 
     def held_by(self, follower, count):
         game = self.game
 
-        def backup(later, x, round):
-            def gain(a):
-                states, moves = game.state_of(x.repeat_interleave(a.shape[1]), round), game.shown(1, a.reshape(-1, 1))
-                b = game.natural(2, follower(states.float(), moves.float(), round).double())
-                return -self.q(later, x[:, None], round, a, b.view(*a.shape, -1))
+        def answers(x, round, a):
+            states, moves = game.state_of(x.repeat_interleave(a.shape[1]), round), game.shown(1, a.reshape(-1, 1))
+            return game.natural(2, follower(states.float(), moves.float(), round).double()).view(*a.shape, -1)
 
-            return -best_action(gain, x.shape, 25, 4)[0]
+        def best_actions(later, x, round):
+            gain, a = self.best_move(lambda a: -self.q(later, x[:, None], round, a, answers(x, round, a)), x.shape, 24)
+            return -gain, a, answers(x, round, a[:, None])[:, 0]
 
-        return self.induce(backup, count)
+        return self.against(best_actions, count)

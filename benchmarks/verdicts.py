@@ -1,8 +1,8 @@
-"""Are the verdicts true? Random small games, each with two pairs of players, against an independent reference.
+"""Are the verdicts true? Random small games, each with a pair of players, against an independent reference.
 
     python benchmarks/verdicts.py [--games 200] [--first-seed 1000] [--processes 2]
 
-One pair is trained, for 600 iterations or for 60. The other is the reference's own, spoiled by a random amount.
+A pair is trained for 600 iterations or for 60, or is the reference's own and spoiled by a random amount.
 Seeds under 1,000 were used while the judge was written, and the published ones were not.
 """
 
@@ -11,7 +11,7 @@ import random
 
 import numpy as np
 import torch
-from random_games import RandomGame, Reference
+from random_games import MOTIONS, RandomGame, Reference
 from shared import measured, row
 
 from ray_stackelberg.config.settings import Settings
@@ -22,8 +22,11 @@ from ray_stackelberg.policies.players import Move, Player, kept_feasible
 from ray_stackelberg.training.trainer import Trainer
 
 ITERATIONS = {"trained": 600, "half-trained": 60}
+KINDS = ("spoiled", *ITERATIONS)
 #: The reference's nodes: for the value, against a leader and against a follower.
-NODES = 500, 1200, 400
+NODES = 400, 1200, 300
+#: While the reference's prediction and its play differ by over this share of the tolerance, its nodes are multiplied.
+AGREEMENT, REFINEMENTS = 0.1, (1, 5)
 
 
 class Spoiled(Player):
@@ -57,31 +60,39 @@ def spoiled_pair(game, tables, seed):
     return {each: Spoiled(game, each, tables, error * (each == role), since) for each in ("leader", "follower")}
 
 
-def true_gap(reference, players, coarser=1):
+def true_gap(reference, players, tolerance):
+    """The gap that the reference's replies earn, and its distance from the one that the reference predicts."""
     leader, follower = (kept_feasible(players[role]).act for role in ("leader", "follower"))
-    with torch.no_grad():
-        return reference.conceded_by(leader, NODES[1] // coarser) - reference.held_by(follower, NODES[2] // coarser)
+    cases = []
+    for worst_case, player, nodes in [
+        (reference.conceded_by, leader, NODES[1]),
+        (reference.held_by, follower, NODES[2]),
+    ]:
+        for finer in REFINEMENTS:
+            with torch.no_grad():
+                predicted, earned = worst_case(player, finer * nodes)
+            if abs(predicted - earned) <= AGREEMENT * tolerance:
+                break
+        cases.append((earned, abs(predicted - earned)))
+    return float(cases[0][0] - cases[1][0]), float(cases[0][1] + cases[1][1])
 
 
-def trial(seed, trains=True, effort=None):
-    """For each pair: what the product says, the true gap, and how far that moves with a third of the nodes."""
-    game = RandomGame(seed)
-    reference, meter = Reference(game), GapMeter(game, Settings(), None, 0, effort or Effort())
+def trial(seed, kind=None, effort=None):
+    """What the product says of one pair, beside the truth."""
+    game, kind = RandomGame(seed), kind or KINDS[seed // len(MOTIONS) % len(KINDS)]
+    reference = Reference(game)
     value, tables = reference.solve(NODES[0])
-    pairs = {"spoiled": (spoiled_pair(game, tables, seed), None)}
-    if trains:
-        kind = list(ITERATIONS)[seed // 6 % 2]
+    if kind == "spoiled":
+        players, critic = spoiled_pair(game, tables, seed), None
+    else:
         settings = Settings(gradient="minimax", outer_iterations=ITERATIONS[kind], decay_iterations=ITERATIONS[kind])
         pair = Trainer(game, settings).train().pair
-        pairs[kind] = pair.players(), pair.critic()
-    found = []
-    for kind, (players, critic) in pairs.items():
-        said, truth = meter.measure(players, critic).summary(), true_gap(reference, players)
-        kept = ("gap", "gap_error", "tolerance", "verdict", "value", "value_error", "method", "reason")
-        doubt = abs(truth - true_gap(reference, players, 3))
-        about = {"seed": seed, "game": [game.motion, *game.extras], "players": kind}
-        found.append(about | {key: said[key] for key in kept} | {"true": truth, "doubt": doubt, "true_value": value})
-    return found
+        players, critic = pair.players(), pair.critic()
+    said = GapMeter(game, Settings(), None, 0, effort or Effort()).measure(players, critic).summary()
+    truth, doubt = true_gap(reference, players, said["tolerance"])
+    kept = ("gap", "gap_error", "tolerance", "verdict", "value", "value_error", "method", "reason")
+    about = {"seed": seed, "game": [game.motion, *game.extras], "players": kind}
+    return about | {key: said[key] for key in kept} | {"true": truth, "doubt": doubt, "true_value": value}
 
 
 def is_within_error(pair, slack=0.0):
@@ -111,7 +122,7 @@ if __name__ == "__main__":
     parser.add_argument("--processes", type=int, default=1)
     options = parser.parse_args()
     cases = [(seed,) for seed in range(options.first_seed, options.first_seed + options.games)]
-    pairs = [pair for found in measured(trial, cases, "runs/verdicts", options.processes).values() for pair in found]
+    pairs = list(measured(trial, cases, "runs/verdicts", options.processes).values())
     row("players", *figures(pairs))
-    for kind in [*ITERATIONS, "spoiled", None]:
+    for kind in [*KINDS, None]:
         row(kind or "all", *figures([each for each in pairs if kind in (None, each["players"])]).values())

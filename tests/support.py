@@ -24,6 +24,7 @@ GAMES = ROOT / "tests" / "games.py"
 
 
 TRAPS, OWN = ROOT / "tests" / "traps.py", ROOT / "benchmarks" / "continuous_games.py"
+MISLEADING = ROOT / "benchmarks" / "misleading_games.py"
 trainer_for = bare_trainer
 
 

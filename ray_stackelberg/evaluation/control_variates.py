@@ -16,6 +16,7 @@ QFunction = Callable[[Tensor, Tensor, tuple[Tensor, Tensor], Chance], Tensor]
 FEWEST_DRAWS, DRAWS_AT_ONCE = 16, 1 << 17
 #: A standard error times this is the half-width of a 95% interval.
 STANDARD_ERRORS = 2.0
+BATCHES = 32
 
 
 def sum_by_game(match: Match, values: Tensor) -> Tensor:
@@ -26,8 +27,11 @@ def sum_by_game(match: Match, values: Tensor) -> Tensor:
 
 
 def sampling_error(sample: Tensor) -> float:
-    """Of the sample's mean."""
-    return STANDARD_ERRORS * float(sample.double().std()) / len(sample) ** 0.5 if len(sample) > 1 else 0.0
+    """Of the sample's mean, by batch means. Neighbouring games share balanced draws, whose errors cancel in a batch."""
+    sample = sample.double()
+    if len(sample) >= 2 * BATCHES:
+        sample = torch.stack([batch.mean() for batch in sample.tensor_split(BATCHES)])
+    return STANDARD_ERRORS * float(sample.std()) / len(sample) ** 0.5 if len(sample) > 1 else 0.0
 
 
 @torch.no_grad()

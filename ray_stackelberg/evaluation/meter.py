@@ -19,7 +19,7 @@ from ..rollouts.examples import trace_if_declared
 from ..rollouts.listing import listing_fault
 from ..rollouts.measuring import measured_spaces
 from .beam import NARROW_BEAM, beam_reply
-from .bounds import Bound, Method
+from .bounds import Bound, Method, error_of
 from .control_variates import noise_adjusted_returns, sampling_error, sum_by_game
 from .exact import FiniteGame, TooLarge, exact_reply, is_finite, solved
 from .gap import Gap, WorstCase
@@ -37,6 +37,8 @@ BEAM_WORK = 60_000_000
 STARTS: dict[Method, int] = {"exact": 200, "grid": 1000, "beam search": 200, "training": 200}
 #: Against a follower that is slow to ask, a grid's replies are played from fewer starts.
 PLAYED_WORK, FEWEST_GRID_STARTS = 150_000, 200
+#: So are those of a grid whose own search is slow. This is in transitions.
+PLAYED_TRANSITIONS = 20_000_000
 #: Against a player that searches this many rounds or more, a beam is slow. It keeps its width, and has fewer starts.
 DEEP_SEARCH, DEEP_SEARCH_STARTS = 3, 30
 #: An environment that is slow to step gets only as many starts as make about this many rounds.
@@ -111,25 +113,32 @@ class GapMeter:
     def measure(self, players: Mapping[Role, Player], critic: Value | None = None) -> Gap:
         """`critic`, an estimate of the game's value, gives the searches one more guide."""
         with keyed_chance(self.game, "gap", self.seed):
-            gap = self._measure(players, critic, self.effort.work)
+            gap = self._measure(players, critic)
             promising = gap.verdict == "unknown" and gap.value < PROMISING * gap.tolerance
             settled = gap.feasibility.get("infeasible_rate") or (self.value and self.value.doubt)
             if gap.method == "grid" and promising and not settled and self.effort.work >= 1:
-                return self._measure(players, critic, SECOND_EFFORT * self.effort.work)
+                return self._measure(players, critic, gap)
             return gap
 
-    def _measure(self, deployed: Mapping[Role, Player], critic: Value | None, work: float) -> Gap:
+    def _measure(self, deployed: Mapping[Role, Player], critic: Value | None, first: Gap | None = None) -> Gap:
+        """Given a `first` measure on the grid, the worst cases behind most of its error are found with more work."""
         game, method = self.game, self.method
         players = {role: kept_feasible(player) for role, player in deployed.items()}
         if method != "exact" and any(player.stochastic for player in players.values()):
             method = "training"
         own = meet(game, players["leader"], players["follower"], self._draws_for(method, deployed))
-        if method == "exact":
-            worst_case = self._exact
-        else:
-            worst_case = partial(self._on_grid, work) if method == "grid" else partial(self._searched, method, critic)
-        leader, follower = (worst_case(players[role], players[other(role)], own) for role in ROLES)
 
+        def worst_case(role: Role) -> WorstCase:
+            arguments = players[role], players[other(role)], own
+            if method != "grid":
+                return self._exact(*arguments) if method == "exact" else self._searched(method, critic, *arguments)
+            if first is None:
+                return self._on_grid(self.effort.work, *arguments)
+            found = first.leader if role == "leader" else first.follower
+            is_precise = error_of(found.bound) < first.error / 4 and found.bound.doubt is None
+            return found if is_precise else self._on_grid(SECOND_EFFORT * self.effort.work, *arguments)
+
+        leader, follower = worst_case("leader"), worst_case("follower")
         tolerance = self.tolerance * (self._scale(own) if self.scale is None else self.scale)
         if method == "exact":
             tolerance = max(tolerance, ROUNDING * min(abs(leader.value), abs(follower.value)))
@@ -141,9 +150,11 @@ class GapMeter:
         return Gap(game, method, games, leader, follower, self.value, tolerance, function, feasibility)
 
     def _draws_for(self, method: Method, players: Mapping[Role, Player]) -> Draws:
-        if self.given_games is None and method == "grid":
+        if self.given_games is None and method == "grid" and self.solution is not None:
             each = self.game.horizon * cost_of(players["follower"]) * players["follower"].space.outputs
-            return self.draws.select(slice(max(FEWEST_GRID_STARTS, PLAYED_WORK // each)))
+            searched = self.game.horizon * self.solution.backup.cost("follower")
+            affordable = min(PLAYED_WORK // each, PLAYED_TRANSITIONS // searched)
+            return self.draws.select(slice(max(FEWEST_GRID_STARTS, affordable)))
         deep = any(getattr(player, "depth", 0) >= DEEP_SEARCH for player in players.values())
         if self.given_games is None and method == "beam search" and deep:
             return self.draws.select(slice(DEEP_SEARCH_STARTS))

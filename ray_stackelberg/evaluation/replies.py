@@ -60,7 +60,8 @@ def trained_replies(
     common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}
     plain = Settings(gradient="reinforce")
     name = "ppo" if not game.has_model else "reinforce" if ESTIMATORS["pathwise"].objection(game, plain) else "pathwise"
-    if estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name]):  # The run's own settings suit the game.
+    # The run's own settings suit the game, if it had any.
+    if settings.gradient != "auto" and estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name]):
         kept = settings.model_dump(exclude={"critic_network"}) | {
             "policy": "linear" if settings.policy == "linear" else "mlp"
         }

@@ -25,12 +25,13 @@ MOST_TRANSITIONS = 2_000_000
 
 
 @torch.no_grad()
-def reward_scale(best_play: Match, spaces: Mapping[Role, ActionSpace], chance: Chance) -> float:
+def reward_scale(best_play: Match, spaces: Mapping[Role, ActionSpace], chance: Chance, value: float | None = None) -> float:
     """`max(H · min(m - low, high - m), √H · mistake)`, where `H = Σ_t γ^t`.
 
-    `m`, `low` and `high` are the mean, least and greatest expected reward of a round in best play. So the first term
-    is the size of the value, measured from the nearer of the two. The second serves games whose rewards hardly vary
-    in best play: `mistake` is what a random move usually changes a round's reward by.
+    `m` is the mean expected reward of a round in best play. `low` and `high` are the least and the greatest, in best
+    play or after one move that favours its mover. So the first term is the size of the value, measured from the nearer
+    of the two. The second serves games whose rewards hardly vary: `mistake` is what a random move usually changes a
+    round's reward by. `value` is the mean return over all starts, where it is known.
     """
     game, rows = best_play.game, best_play.rollout
     rounds = float((game.discount ** torch.arange(game.horizon, dtype=torch.float64)).sum())
@@ -39,12 +40,17 @@ def reward_scale(best_play: Match, spaces: Mapping[Role, ActionSpace], chance: C
     affordable = len(rows.state) * len(chance.weights) <= MOST_TRANSITIONS
     rewards = _expected_reward(game, decisions, chance) if resteps and affordable else rows.reward.double()
     rewards = rewards.where(rewards.isfinite(), rewards[rewards.isfinite()].median().nan_to_num(0))
-    mean = float(sum_by_game(best_play, rewards).mean()) / rounds
+    mean = (float(sum_by_game(best_play, rewards).mean()) if value is None else value) / rounds
     if (best_play.lengths < game.horizon).any():  # A game that has ended pays 0 in its remaining rounds.
         rewards = torch.cat([rewards, rewards.new_zeros(1)])
-    size = rounds * min(mean - float(rewards.min()), float(rewards.max()) - mean)
-    mistakes = [_usual_mistake(game, decisions, role, spaces[role], chance) for role in ROLES] if resteps else []
-    scale = max(size, rounds**0.5 * min((each for each in mistakes if each), default=0.0))
+    low, high, mistakes = float(rewards.min()), float(rewards.max()), []
+    for role in ROLES if resteps else ():
+        deviated, change = _random_moves(game, decisions, role, spaces[role], chance)
+        if len(change):
+            mistakes.append(float(change.median()))
+            low = min(low, float(deviated.min())) if role == "leader" else low
+            high = max(high, float(deviated.max())) if role == "follower" else high
+    scale = max(rounds * min(mean - low, high - mean), rounds**0.5 * min(mistakes, default=0.0))
     if scale > 1e-9 * rounds * abs(mean):
         return scale
     # No one move shows in a reward, as where the leader can always prevent the only loss.
@@ -60,8 +66,8 @@ def _expected_reward(game: Game, decisions: Decisions, chance: Chance) -> Tensor
     return reward.double().view(-1, count) @ (weights / weights.sum())
 
 
-def _usual_mistake(game: Game, best: Decisions, role: Role, space: ActionSpace, chance: Chance) -> float:
-    """The median change of the reward, over the player's random moves that change it; or 0 if none does.
+def _random_moves(game: Game, best: Decisions, role: Role, space: ActionSpace, chance: Chance) -> tuple[Tensor, Tensor]:
+    """For those of a player's random moves that change the expected reward: that reward, and the size of the change.
 
     Only moves count that keep the state within best play's range, so that loose bounds do not make it large.
     """
@@ -76,12 +82,12 @@ def _usual_mistake(game: Game, best: Decisions, role: Role, space: ActionSpace, 
     second = kept_feasible(Planned(game, "follower")).move(state, first, second, round).action
     mistaken = Decisions(state, round, first, second)
 
-    change = (_expected_reward(game, mistaken, chance) - _expected_reward(game, best, chance)).abs()
+    reward = _expected_reward(game, mistaken, chance)
+    change = (reward - _expected_reward(game, best, chance)).abs()
     quiet = state.new_zeros(MISTAKES, game.noise_size)
     shift = game.step(state, first, second, quiet)[0] - game.step(state, *best[2:], quiet)[0]
     distance = (shift.abs() / width)[:, width > 0].amax(dim=1) if (width > 0).any() else torch.zeros(MISTAKES)
     counts = change.isfinite() & (change > 0) & distance.isfinite()
-    if not counts.any():
-        return 0.0
-    near = distance <= max(1.0, float(distance[counts].quantile(FEWEST_MISTAKES)))
-    return float(change[counts & near].median())
+    if counts.any():
+        counts &= distance <= max(1.0, float(distance[counts].quantile(FEWEST_MISTAKES)))
+    return reward[counts], change[counts]

@@ -130,6 +130,8 @@ class Projection:
     def quickly(self, state: Tensor, leader_action: Tensor, wish: Tensor) -> tuple[Tensor, Tensor]:
         """The action after the first Newton steps, which are enough for most rows; and bool `[batch]`, the others."""
         slack = self._slack(state, leader_action, wish)
+        if not slack.shape[1]:  # A game may have no constraints under some of its parameters.
+            return wish, ~_holds(slack)
         found = _Found(wish, _holds(slack), wish, torch.zeros_like(_holds(slack)))
         for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
             stepped, slack, _ = self._step(attempt, state, leader_action, found.action, slack)

@@ -60,6 +60,8 @@ CHANGES = {
     "backup_states": (24, ["played backups"]),
     "tremble": (0.5, ["listed ppo", "minimax", "listed minimax", "played backups"]),
     "lookahead": (2, ["listed minimax", "played backups"]),
+    "noise_nodes": (6, ["minimax"]),
+    "reachable_starts": (0.9, ["minimax", "listed minimax"]),
     "disturbance_warmup": (5, ["disturbed"]),
     "clip_ratio": (0.001, ["ppo"]),
     "epochs": (3, ["ppo"]),

@@ -109,7 +109,9 @@ class GridReply:
         extra_cost = TRANSITIONS_PER_EVALUATION * cost_of(self.player) if self.role == "leader" else 0
         budget = PROBE_SHARE * self.work * BUDGET * TRANSITIONS_PER_EVALUATION
         missed = missed_by_search(finer, self.role, match, budget, "reply", extra_cost)
-        unseen = SAFETY * (max(best.residual, found["grid"].residual) + missed.gain)
+        # What a reply earned beyond the prediction is in the estimate already, so it counts once.
+        surplus, shortfall = sign * (best.mean - best.predicted), sign * (best.predicted - found["grid"].mean)
+        unseen = max(surplus, SAFETY * shortfall) + SAFETY * missed.gain
         ends = best.mean - sign * best.sampling_error, best.mean + sign * (best.sampling_error + unseen)
         doubt = None
         if share_outside(self.backup, match) > MOST_OUTSIDE:

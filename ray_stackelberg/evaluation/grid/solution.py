@@ -147,7 +147,7 @@ class GridSolution:
             self._follow_play(number, checked)
             self._solve(share, states_by_round(self.played, game.horizon), FOCUS, self.function)
             checked = self._check(share, number, checked)
-            self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.chance)
+            self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.chance, checked.earned.mean)
         assert checked is not None
         self.checked, self.value, self.error = checked, checked.earned.mean, checked.error
 
