@@ -6,6 +6,7 @@ with the product.
 """
 
 import random
+from itertools import pairwise
 from statistics import NormalDist
 
 import numpy as np
@@ -141,8 +142,19 @@ class RandomGame(Game):
         return torch.stack([first, self.room(a) - third, third], dim=-1)
 
 
-def best_action(gain, rows, count, zooms):
-    """`max_u gain(u)` over [-1, 1] for each row, and where: a lattice of `count`, then finer ones around the best."""
+def best_action(gain, rows, count, zooms, cuts=()):
+    """`max_u gain(u)` over [-1, 1] for each row, and where. Each piece between the `cuts` is searched by itself."""
+    most = best = None
+    for low, high in pairwise([-1, *sorted(cut for cut in cuts if abs(cut) < 1), 1]):
+        middle, half = (low + high) / 2, (high - low) / 2 - 1e-5 * bool(cuts)
+        gains, at = _zoom(lambda u, m=middle, h=half: gain(m + h * u), rows, max(7, round(count * half)), zooms)
+        best = middle + half * at if most is None else (middle + half * at).where(gains > most, best)
+        most = gains if most is None else gains.maximum(most)
+    return most, best
+
+
+def _zoom(gain, rows, count, zooms):
+    """A lattice of `count` over [-1, 1], then finer ones around the best."""
     tried, step = torch.linspace(-1, 1, count, dtype=torch.float64).expand(*rows, count), 2 / (count - 1)
     best = most = None
     for _ in range(1 + zooms):
@@ -199,26 +211,19 @@ class Reference:
         def gain(b):
             return self.q(later, x[..., None], round, a[..., None], self.game.with_best_vertex(a[..., None], b))
 
-        return best_action(gain, a.shape, count, zooms)
+        game, cuts = self.game, [-0.5 / 1.4, 0.5 / 1.4] * (self.game.motion == "whole numbers")
+        cuts += [game.peak - 2 * game.width, game.peak + 2 * game.width] * ("peak" in game.extras)
+        return best_action(gain, a.shape, count, zooms, cuts)
 
     def best_move(self, gain, rows, count):
-        """`best_action` for the leader, on each side of the reward's jump if it has one."""
-        jump = self.game.jump
-        pieces = [(-1, jump - 1e-5), (jump + 1e-5, 1)] if "jump" in self.game.extras else [(-1, 1)]
-        found = []
-        for low, high in pieces:
-            middle, half = (low + high) / 2, (high - low) / 2
-            most, at = best_action(lambda u, m=middle, h=half: gain(m + h * u), rows, count // len(pieces) + 1, 4)
-            found.append((most, middle + half * at))
-        (first, here), (second, there) = found[0], found[-1]
-        return first.maximum(second), here.where(first >= second, there)
+        return best_action(gain, rows, count, 4, [self.game.jump] * ("jump" in self.game.extras))
 
     def solve(self, count):
         """The value; and for each round its nodes, the leader's best actions, and the best replies to 21 actions."""
         tables = []
 
         def backup(later, x, round):
-            gain, a = self.best_move(lambda a: -self.best_reply(later, x[:, None], round, a, 41, 3)[0], x.shape, 20)
+            gain, a = self.best_move(lambda a: -self.best_reply(later, x[:, None], round, a, 41, 3)[0], x.shape, 21)
             some = torch.linspace(-1, 1, 21, dtype=torch.float64).expand(len(x), -1)
             tables.insert(0, (x, a, self.best_reply(later, x[:, None], round, some, 41, 3)[1]))
             return -gain
@@ -235,7 +240,7 @@ class Reference:
 
         return self.against(best_actions, count)
 
-    def held_by(self, follower, count):
+    def held_by(self, follower, count, candidates=25):
         game = self.game
 
         def answers(x, round, a):
@@ -243,7 +248,7 @@ class Reference:
             return game.natural(2, follower(states.float(), moves.float(), round).double()).view(*a.shape, -1)
 
         def best_actions(later, x, round):
-            gain, a = self.best_move(lambda a: -self.q(later, x[:, None], round, a, answers(x, round, a)), x.shape, 24)
+            gain, a = self.best_move(lambda a: -self.q(later, x[:, None], round, a, answers(x, round, a)), x.shape, candidates)
             return -gain, a, answers(x, round, a[:, None])[:, 0]
 
         return self.against(best_actions, count)

@@ -2,12 +2,13 @@
 
     python benchmarks/verdicts.py [--games 200] [--first-seed 1000] [--processes 2]
 
-A pair is trained for 600 iterations or for 60, or is the reference's own and spoiled by a random amount.
+A pair is trained for 1,000 iterations or for 60, or is the reference's own and spoiled by a random amount.
 Seeds under 1,000 were used while the judge was written, and the published ones were not.
 """
 
 import argparse
 import random
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ from ray_stackelberg.policies.lookahead import rounds_of
 from ray_stackelberg.policies.players import Move, Player, kept_feasible
 from ray_stackelberg.training.trainer import Trainer
 
-ITERATIONS = {"trained": 600, "half-trained": 60}
+ITERATIONS = {"trained": 1000, "half-trained": 60}
 KINDS = ("spoiled", *ITERATIONS)
 #: The reference's nodes: for the value, against a leader and against a follower.
 NODES = 400, 1200, 300
@@ -63,10 +64,13 @@ def spoiled_pair(game, tables, seed):
 def true_gap(reference, players, tolerance):
     """The gap that the reference's replies earn, and its distance from the one that the reference predicts."""
     leader, follower = (kept_feasible(players[role]).act for role in ("leader", "follower"))
+    # A table is quick to ask, and its interpolation has narrow weaknesses.
+    nodes_held, candidates = (NODES[1], 61) if isinstance(players["follower"], Spoiled) else (NODES[2], 25)
+    held_by = partial(reference.held_by, candidates=candidates)
     cases = []
     for worst_case, player, nodes in [
         (reference.conceded_by, leader, NODES[1]),
-        (reference.held_by, follower, NODES[2]),
+        (held_by, follower, nodes_held),
     ]:
         for finer in REFINEMENTS:
             with torch.no_grad():

@@ -54,8 +54,9 @@ from .walkers import Walkers
 DRAWS, DEPLOYED_DRAWS = 4, 8
 #: A few draws would miss a rare event. A game that has one is averaged over so many fixed, weighted nodes instead.
 RARE_EVENT_NODES = 16
-#: The share of games that begin anywhere that play can reach, and not at a start.
-REACHABLE_STARTS = 0.2
+#: The share of games that begin anywhere that play can reach, and not at a start. With more state dimensions than
+#: these, so much can be reached that it would take the critic away from where good play goes.
+REACHABLE_STARTS, REACHABLE_DIMENSIONS = 0.2, 3
 #: Those states are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
 REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
 MAX_PAIRS = 4096
@@ -115,7 +116,8 @@ class Minimax(Estimator):
         chance = listed_chance(game)
         nodes = RARE_EVENT_NODES if chance is None and not game.hidden_chance and _has_rare_events(game) else 0
         leaves = pairs * (nodes or (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS)))
-        batch, wide = max(48 if nodes else 16, min(256, 16_000 // leaves)), Widths.of(game).state > 1
+        batch, size = max(48 if nodes else 16, min(256, 16_000 // leaves)), Widths.of(game).state
+        wide = size > 1
         length = 4000 if wide and batch * leaves < 12_000 else 2500
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1, "batch_size": batch,
@@ -123,7 +125,7 @@ class Minimax(Estimator):
             "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
             "policy_layers": [64, 64], "critic_layers": [128, 128] if wide else [64, 64, 64],
             "exploring_starts": 0.5, "entropy": 0.01, "lookahead": 0 if game.simultaneous else 1,
-            "noise_nodes": nodes, "reachable_starts": REACHABLE_STARTS,
+            "noise_nodes": nodes, "reachable_starts": REACHABLE_STARTS * (size <= REACHABLE_DIMENSIONS),
         }  # fmt: skip
         if game.hidden_chance or pairs > MAX_PAIRS or _hides_something(game):
             return Proposal("", settings)

@@ -27,6 +27,7 @@ from .values import GridValue, extents_of, node_total, states_by_round
 BUDGET, TRANSITIONS_PER_EVALUATION = 8_000_000, 8
 #: Each of the leader's candidates needs the frozen follower's answer, so they are few. The solution's own is one.
 LEADER_CANDIDATES, LEADER_REFINEMENTS = {1: 11, 2: 25}, 3
+MORE_CANDIDATES = (2, 4, 8)
 #: A reply is played at far fewer states than its grid has nodes, so it can afford to refine further.
 PLAYED_REFINEMENTS = 3
 PROBE_SHARE, SCOUTING_GAMES = 0.1, 96
@@ -39,7 +40,7 @@ class GridReply:
     def __init__(self, solution: GridSolution, player: Player, partner: Player, own: Match, work: float) -> None:
         self.solution, self.player, self.partner, self.own, self.work = solution, player, partner, own, work
         self.role: Role = other(player.role)
-        game, search = solution.game, self._search()
+        game, search = solution.game, self._search(1)
         backup = replace(solution.backup, searches={self.role: search}, frozen={player.role: player})
         if self.role == "leader" and search.actions is not None:
             backup = replace(backup, leader_hint=solution.leader_action_nearby)
@@ -51,7 +52,12 @@ class GridReply:
             backup = replace(backup, chance=solution.chance_for(Decisions.of(scouted), finer=work))
         played = states_by_round([scouted, own.rollout], game.horizon)
         extents = extents_of([torch.cat(pair) for pair in zip(solution.reachable, played, strict=True)])
-        count = int(solution.function.counts.max())
+        count = int(solution.function.counts.max() * max(1, work) ** (1 / len(extents[0])))
+        # What the nodes and the play leave of the budget goes to more candidates, which find narrower weaknesses.
+        rows = node_total(extents, count) + len(own.rollout.state)
+        for factor in MORE_CANDIDATES:
+            finer = replace(backup, searches={self.role: self._search(factor)})
+            backup = finer if rows * self._cost(finer) <= work * BUDGET else backup
         while count > 4 and node_total(extents, count) * self._cost(backup) > work * BUDGET:
             count = int(0.95 * count)
         played = states_by_round([scouted], game.horizon)
@@ -62,11 +68,12 @@ class GridReply:
     def conceded(self) -> GridValue:
         return self.backup.value
 
-    def _search(self) -> Search:
+    def _search(self, factor: int) -> Search:
+        """With about `factor` times the usual candidates."""
         solution, space = self.solution, self.solution.spaces[self.role]
         if self.role == "follower" or space.choices:
-            return solution.backup.searches[self.role]
-        count = round(LEADER_CANDIDATES.get(space.outputs, 32) * max(1, self.work)) | 1
+            return solution.searches_at(solution.resolution.emphasised([self.role], factor))[self.role]
+        count = round(factor * LEADER_CANDIDATES.get(space.outputs, 32) * max(1, self.work)) | 1
         search = Search.on_lattice(space, solution.explorer.reach, count, LEADER_REFINEMENTS + (self.work > 1))
         return search.including(solution.winners.get("leader"))
 

@@ -178,7 +178,7 @@ class GridSolution:
         projection = self.explorer.projection
         return 1 - float(projection(state, first, second).feasible.float().mean()) if projection else 0.0
 
-    def _searches(self, resolution: Resolution) -> dict[Role, Search]:
+    def searches_at(self, resolution: Resolution) -> dict[Role, Search]:
         return {
             role: resolution.search(role, space, self.explorer.reach).including(self.winners.get(role))
             for role, space in self.spaces.items()
@@ -189,7 +189,7 @@ class GridSolution:
         nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1]))
         # Playing it costs as much as so many nodes, which matters where a game has few.
         played = 48 * self.game.horizon
-        pairs = math.prod(search.cost for search in self._searches(resolution).values())
+        pairs = math.prod(search.cost for search in self.searches_at(resolution).values())
         return (nodes + played) * pairs * (draws + INFEASIBLE_COST * self.infeasible_share)
 
     def chance_for(self, decisions: Decisions, later: Value | None = None, finer: float = 1.0) -> Chance:
@@ -203,7 +203,7 @@ class GridSolution:
     def _solve(self, share: float, played: Sequence[Tensor], focus: float, later: Value) -> None:
         self.resolution = self.resolution.within(share * self.work * BUDGET, self._cost)
         value = GridValue(self.extents, played, self.resolution.nodes(self.starts.shape[1]), focus)
-        searches = self._searches(self.resolution)
+        searches = self.searches_at(self.resolution)
         self.backup = Backup(
             self.game, value, self.chance_for(self.decisions, later), searches, self.explorer.projection
         )
