@@ -248,7 +248,9 @@ class Reference:
             return game.natural(2, follower(states.float(), moves.float(), round).double()).view(*a.shape, -1)
 
         def best_actions(later, x, round):
-            gain, a = self.best_move(lambda a: -self.q(later, x[:, None], round, a, answers(x, round, a)), x.shape, candidates)
+            gain, a = self.best_move(
+                lambda a: -self.q(later, x[:, None], round, a, answers(x, round, a)), x.shape, candidates
+            )
             return -gain, a, answers(x, round, a[:, None])[:, 0]
 
         return self.against(best_actions, count)

@@ -44,6 +44,11 @@ class GradientStep(NamedTuple):
         """The iteration at which step sizes are taken."""
         return max(self.iteration, self.hastened)
 
+    @property
+    def checks_compiled_code(self) -> bool:
+        """Policies move to new states fastest at first, so checks are then more frequent."""
+        return self.iteration in (16, 64, 256) or self.iteration % 1000 == 999
+
 
 class Sample(NamedTuple):
     columns: Columns
@@ -71,6 +76,8 @@ class Estimator(ABC):
 
     def __init__(self, model: Model, seed: int = 0) -> None:
         self.model, self.game, self.settings, self.seed = model, model.game, model.settings, seed
+        #: Why its own work runs in plain torch although the game compiles.
+        self.slow_path: str | None = None
 
     @staticmethod
     def objection(game: Game, settings: Settings) -> str | None:

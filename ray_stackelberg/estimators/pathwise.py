@@ -19,8 +19,10 @@ from torch import Tensor
 from ..config.settings import Settings
 from ..errors import DivergedError, InputError
 from ..game import ROLES, Game, Role, actions_of
+from ..kernels.agreement import nudged
 from ..kernels.compiling import compiles
 from ..kernels.graph import Untraceable
+from ..kernels.tracing import culprit
 from ..policies.approximator import Function
 from ..policies.players import NetworkPlayer, Player
 from ..policies.statistics import units_of
@@ -33,6 +35,9 @@ from ..rollouts.rollout import Rollout
 from . import multipliers
 from .base import Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, Totals
 from .model import Model, Widths
+
+#: The compiled gradient may differ from autograd's by this share of its length.
+GRADIENT_AGREEMENT = 1e-2
 
 
 class Pathwise(Estimator):
@@ -126,34 +131,58 @@ class Pathwise(Estimator):
         return {name: each.detach() for name, each in sums.items()}, gradients
 
     def _compile(self, roles: tuple[Role, ...]) -> DifferentiatedPlay | None:
-        """None unless it traces, and then agrees with autograd on two rounds from varied states."""
+        """None unless it traces, and then agrees with autograd on a round from varied states."""
         model, game = self.model, self.game
         plain = all(isinstance(getattr(each, "player", each), NetworkPlayer) for each in model.frozen.values())
         if model.device.type != "cpu" or not plain or not compiles(game):
             return None
         states, learning = random_rows(game, 64)[0], {name: model.network(name) for name in self._stepping(roles)}
-        draws = replace(draw(game, len(states), ("compiled",)).rounds(slice(2)), start=states)
+        # Later rounds are not played from these states, since the game may end there.
+        draws = replace(draw(game, len(states), ("compiled",)).rounds(slice(1)), start=states)
         try:
             compiled = DifferentiatedPlay(game, self._players(roles, {}), partial(self._summands, {}), learning, draws)
-        except Untraceable:
+        except Untraceable as error:
+            self.slow_path = f"for its gradient, {culprit(error)}"
             return None
-        ours, theirs = compiled(draws, self._first_round(draws)), self._by_autograd(roles, draws)[1]
+        return compiled if self._agrees(compiled, roles, draws) else None
+
+    def _agrees(self, compiled: DifferentiatedPlay, roles: tuple[Role, ...], draws: Draws) -> bool:
+        """Whether the compiled gradients are autograd's, as nearly as rounding allows.
+
+        In a chaotic game, or at a jump, rounding changes the gradient. Autograd then differs as much from itself when
+        the starts are moved by a few roundings.
+        """
+        if (ours := compiled(draws, self._first_round(draws))) is None:
+            return True  # Such a batch is left to torch anyway.
+        theirs = self._by_autograd(roles, draws)[1]
         size = max(float(each.norm()) for each in theirs.values())
-        return (
-            compiled
-            if ours and all((ours[1][name] - each).norm() <= 1e-2 * size for name, each in theirs.items())
-            else None
-        )
+
+        def distance(gradients: Columns) -> float:
+            return max(float((gradients[name] - each).norm()) for name, each in theirs.items())
+
+        others = (self._by_autograd(roles, replace(draws, start=each))[1] for each in nudged(draws.start))
+        difference = distance(ours[1])
+        if not difference > GRADIENT_AGREEMENT * size or any(10 * distance(each) > difference for each in others):
+            return True
+        self.slow_path = "its compiled gradient differs from autograd's"
+        return False
+
+    def _differentiate(self, step: GradientStep, draws: Draws) -> tuple[Mapping[str, Tensor | float], Columns]:
+        roles, is_first = step.players, step.players not in self._compiled
+        compiled = self._compiled[roles] = self._compile(roles) if is_first else self._compiled[roles]
+        checked = is_first or (step.checks_compiled_code and step.inner in (0, self.settings.inner_iterations))
+        if compiled and checked and not self._agrees(compiled, roles, draws):
+            compiled = self._compiled[roles] = None
+        found = compiled and compiled(draws, self._first_round(draws))
+        if found and all(math.isfinite(each.numpy().sum()) for each in found[1].values()):
+            return found
+        return self._by_autograd(roles, draws)
 
     def sample(self, step: GradientStep, share: Share) -> Sample:
         jittered: list[Role] = ["leader"] if "follower" in step.players else []
         draws = self.draws(step, share, [*jittered, *self.model.frozen])
-        if step.players not in self._compiled:
-            self._compiled[step.players] = self._compile(step.players)
-        compiled = self._compiled[step.players]
-        sums, gradients = (
-            compiled and draws.start.is_cpu and compiled(draws, self._first_round(draws))
-        ) or self._by_autograd(step.players, draws)
+        found, gradients = self._differentiate(step, draws)
+        sums = dict(found)
         objective = sums.pop("objective")
         if draws.start.is_cpu and not math.isfinite(objective):  # A NaN that is only added has a finite gradient.
             raise DivergedError(
@@ -180,9 +209,13 @@ def _is_linear_quadratic(game: Game) -> bool:
     if any(space.choices or any(end.isfinite().any() for end in space.box()) for space in spaces):
         return False
     generator, count = generator_for("probe"), 64
+    along = torch.tensor([-1.5, -0.5, 0.5, 1.5], requires_grad=True)
+    # Lines between states of real play come first, so that other games are never asked about states far from theirs.
+    between = [each.lerp(each.roll(7, 0), (along[:, None, None] + 2) / 4) for each in random_rows(game)]
+    if _bends(game, [each.detach().flatten(0, 1) for each in between]):
+        return False
     units = [units_of(game.start(count, generator)), *(space.units for space in measured_spaces(game).values())]
     units.append(units_of(torch.randn(count, game.noise_size, generator=generator)))
-    along = torch.tensor([-1.5, -0.5, 0.5, 1.5], requires_grad=True)
     reach = torch.logspace(-0.5, 1.5, count)[:, None]
     points = []
     for centre, scale in units:
@@ -202,3 +235,12 @@ def _is_linear_quadratic(game: Game) -> bool:
             return False
     seen, true = slope[1:3].detach(), (total[2:] - total[:2]).detach() / 2
     return outcome is None and bool((seen - true).abs().max() <= 1e-2 * true.abs().max())
+
+
+def _bends(game: Game, points: list[Tensor]) -> bool:
+    """Whether the next state is clearly not affine, or the reward not quadratic, in four evenly spaced `points`."""
+    for values, order in zip(game.step(*points)[:2], (2, 3), strict=True):
+        values = values.double().unflatten(0, (4, -1))
+        if (values.diff(order, dim=0).abs() > 1e-3 * values.abs().max()).any():
+            return True
+    return False

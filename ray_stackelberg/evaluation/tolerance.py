@@ -25,7 +25,9 @@ MOST_TRANSITIONS = 2_000_000
 
 
 @torch.no_grad()
-def reward_scale(best_play: Match, spaces: Mapping[Role, ActionSpace], chance: Chance, value: float | None = None) -> float:
+def reward_scale(
+    best_play: Match, spaces: Mapping[Role, ActionSpace], chance: Chance, value: float | None = None
+) -> float:
     """`max(H · min(m - low, high - m), √H · mistake)`, where `H = Σ_t γ^t`.
 
     `m` is the mean expected reward of a round in best play. `low` and `high` are the least and the greatest, in best

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ..game import Game
-from .fusing import Fused, RowLoop, aligned, leaves_of, may_loop
+from .agreement import hold_to_torch
+from .fusing import Fused, RowLoop, aligned, may_loop
 from .graph import Untraceable
 from .purity import Impure, Sources, values_read
 from .tracing import culprit
 
 _PER_ROUND = ("observe_leader", "observe_follower", "leader_mask", "follower_mask", "constraint", "step")
-CHECKED_ROWS = 256
 # A method's loop is held to torch at each of its first calls, and then once in so many.
 FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
 
@@ -112,10 +112,7 @@ class _Traced:
             return self.function(*tensors)
         self.calls += 1
         if self.calls <= FIRST_CALLS or self.calls % CALLS_BETWEEN_CHECKS == 0:
-            try:
-                self._hold_to_torch(self.loop, tensors)
-            except Untraceable as error:
-                self.give_up(error)
+            self.check(tensors)
         result = self.loop and self.loop(*tensors)
         return self.function(*tensors) if result is None else result
 
@@ -125,18 +122,16 @@ class _Traced:
             rows = self.examples()
             if self.function(*(tensor.clone() for tensor in rows)) is not None:
                 self.loop = RowLoop(self.function, rows)
-                self._hold_to_torch(self.loop, rows)
+                hold_to_torch(self.loop, self.function, rows)
         except Exception as error:
             self.give_up(error)
 
-    def _hold_to_torch(self, loop: RowLoop, tensors: Sequence[Tensor]) -> None:
-        rows = [tensor[:: -(-len(tensor) // CHECKED_ROWS)] for tensor in tensors]
-        theirs, ours = leaves_of(self.function(*(tensor.clone() for tensor in rows))), leaves_of(loop(*rows))
-        for mine, other in zip(ours, theirs, strict=len(ours) == len(theirs)):
-            if other is not None and (
-                mine is None or mine.shape != other.shape or _differing_rows(mine, other) > 1 + len(other) // 100
-            ):
-                raise Untraceable("its trace gives other results")
+    def check(self, tensors: Sequence[Tensor]) -> None:
+        try:
+            if self.loop is not None:
+                hold_to_torch(self.loop, self.function, tensors)
+        except Untraceable as error:
+            self.give_up(error)
 
     def give_up(self, error: Exception) -> None:
         self.loop, self.tried, self.failure = None, True, error
@@ -144,12 +139,11 @@ class _Traced:
             warnings.warn(f"{self.function.__qualname__} runs in plain torch: {culprit(error)}", stacklevel=1)
 
 
-def _differing_rows(ours: Tensor, theirs: Tensor) -> int:
-    """Judged against each column's own size. Rounding may carry the odd row over a threshold or an angle's cut."""
-    ours, theirs = (each.double().reshape(len(theirs), -1).nan_to_num(0, 0, 0) for each in (ours, theirs))
-    size = theirs.abs().amax(dim=0)
-    room = 1e-4 * size + 1e-6 * (size.max() if len(size) else 0)
-    return int(((ours - theirs).abs() > room).any(dim=1).sum())
+def agrees_with_torch(game: Game, arguments: Examples) -> bool:
+    """Holds each method of a game that compiles to torch on these rows. One that differs runs in torch from now on."""
+    for name in methods_of(game):
+        vars(game)[name].check(arguments(name))
+    return compiles(game)
 
 
 def obstacles(game: Game) -> list[str]:

@@ -9,6 +9,9 @@ from collections.abc import Callable, Sequence
 from .formulas import clamp
 from .graph import Value
 
+#: Past these, a reduction in double precision is no longer exact enough, and the batch is left to torch.
+LARGEST_ANGLE, LARGEST_QUOTIENT = 1e6, 2.0**28
+
 
 def _polynomial(value: Value, coefficients: Sequence[float]) -> Value:
     """Lowest power first."""
@@ -34,6 +37,7 @@ def _tanh(value: Value) -> Value:
 
 
 def _wave(value: Value, quarters_ahead: int) -> Value:
+    value.graph.faults.append((abs(value) > LARGEST_ANGLE) & (abs(value) < math.inf))
     quarters = (value * (2 / math.pi)).call("rint")
     rest = value.graph.add("less_multiple", "float", value, quarters, detail=math.pi / 2)
     sine = rest * _polynomial(rest * rest, [(-1) ** k / math.factorial(2 * k + 1) for k in range(5)])
@@ -55,6 +59,11 @@ def _atan2(up: Value, across: Value) -> Value:
     return (across.graph.literal(1.0).call("copysign", across) < 0).select(math.pi - angle, angle).call("copysign", up)
 
 
+def _fmod(value: Value, divisor: Value) -> Value:
+    value.graph.faults.append((abs(value / divisor) > LARGEST_QUOTIENT) | abs(divisor).equals(math.inf))
+    return value.graph.add("wide_remainder", "float", value, divisor).call("copysign", value)
+
+
 EXPANDED: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "tanh": _tanh,
@@ -62,5 +71,7 @@ EXPANDED: dict[str, Callable[..., Value]] = {
     "cos": lambda value: _wave(value, 1),
     "atan2": _atan2,
     "max": lambda first, second: ((first > second) | first.differs(first)).select(first, second),
+    "fmod": _fmod,
     "stop": lambda value: value,
+    "surrogate": lambda value, other: value,
 }

@@ -15,6 +15,23 @@ def clamp(value: Value, low: Any = None, high: Any = None) -> Value:
     return value if high is None else (value > high).select(high, value)
 
 
+def _clamp_between(value: Value, low: Any = None, high: Any = None) -> Value:
+    """torch's own: a bound that is NaN spreads, and where the bounds meet or cross, the low one gets no gradient."""
+    ends = [end for end in (low, high) if isinstance(end, Value) and end.constant is None]
+    if ends and low is not None and high is not None:
+        value = (low > high).select(high, clamp(value, low.equals(high).select(low.stopped(), low), high))
+    else:
+        value = clamp(value, low, high)
+    for end in ends:
+        value = end.differs(end).select(end, value) if end.kind == "float" else value
+    return value
+
+
+def _hardtanh(value: Value, low: Any = -1.0, high: Any = 1.0) -> Value:
+    """Unlike a clamp, it has no gradient at its bounds."""
+    return (value <= low).select(low, (value >= high).select(high, value))
+
+
 def maximum(first: Value, second: Any) -> Value:
     first, second = first.alike(second)
     return first.call("max", second) if first.kind == "float" else (first < second).select(second, first)
@@ -41,17 +58,34 @@ def _truncated(value: Value) -> Value:
     return value.sign() * abs(value).call("floor")
 
 
+def _floor_quotient(first: Value, second: Value) -> Value:
+    """As Python divides reals: by way of the exact remainder, so that `1.0 // 0.1` is 9."""
+    rest = first.call("fmod", second)
+    whole = (first - rest) / second - _has_other_sign(rest, second).to("float")
+    return second.equals(0).select(first / second, whole.call("rint")).stopped()
+
+
+def _has_other_sign(rest: Value, divisor: Value) -> Value:
+    return rest.differs(0) & ((rest < 0) ^ (divisor < 0))
+
+
+def _remainder(first: Value, second: Value, takes_divisors_sign: bool) -> Value:
+    first, second = first.alike(second)
+    if first.kind != "float":
+        return first - second * quotient(first, second, "floor" if takes_divisors_sign else "trunc")
+    rest = first.call("fmod", second)
+    if not takes_divisors_sign:
+        return rest
+    rest = _has_other_sign(rest, second).select(rest + second, rest)
+    return rest.with_gradient_of(first - second * _floor_quotient(first, second))
+
+
 def quotient(first: Value, second: Value, rounding_mode: str | None = None) -> Value:
     first, second = first.alike(second)
-    if rounding_mode is None or first.kind == "float":
-        exact = first / second
-        return (
-            exact
-            if rounding_mode is None
-            else exact.call("floor")
-            if rounding_mode == "floor"
-            else _truncated(exact).stopped()
-        )
+    if rounding_mode is None:
+        return first / second
+    if first.kind == "float":
+        return _floor_quotient(first, second) if rounding_mode == "floor" else _truncated(first / second).stopped()
     first.graph.faults.append(second.equals(0))
     cut = first.graph.add("sdiv", "int", first, second.equals(0).select(1, second))
     return (
@@ -88,7 +122,8 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
         for name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "asin", "erf")
     },
     **{name: getattr(operator, name) for name in ("mul", "neg", "abs", "lt", "le", "gt", "ge")},
-    **dict.fromkeys(("clamp", "hardtanh", "clamp_min"), clamp),
+    **dict.fromkeys(("clamp", "clamp_min"), _clamp_between),
+    "hardtanh": _hardtanh,
     **dict.fromkeys(("sign", "sgn"), lambda a: a.sign().stopped()),
     **dict.fromkeys(("maximum", "max"), maximum),
     **dict.fromkeys(("minimum", "min"), minimum),
@@ -97,11 +132,11 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "rsub": lambda a, b, alpha=1: b - _scaled(a, alpha),
     "addcmul": lambda a, b, c, value=1: a + _scaled(b, value) * c,
     "addcdiv": lambda a, b, c, value=1: a + _scaled(b, value) / c,
-    "lerp": lambda a, b, share: a + share * (b - a),
+    "lerp": lambda a, b, share: (abs(share) < 0.5).select(a + share * (b - a), b - (b - a) * (1 - share)),
     "div": quotient,
     "floor_divide": lambda a, b: quotient(a, b, "floor"),
-    "remainder": lambda a, b: a - b * quotient(a, b, "floor"),
-    "fmod": lambda a, b: a - b * quotient(a, b, "trunc"),
+    "remainder": partial(_remainder, takes_divisors_sign=True),
+    "fmod": partial(_remainder, takes_divisors_sign=False),
     "reciprocal": lambda a: 1 / a,
     "rsqrt": lambda a: 1 / a.call("sqrt"),
     "pow": power,
@@ -122,7 +157,7 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
     "ceil": lambda a: -(-a).call("floor") if a.kind == "float" else a,
     "round": lambda a: a.call("rint") if a.kind == "float" else a,
     "trunc": lambda a: _truncated(a).stopped() if a.kind == "float" else a,
-    "clamp_max": lambda a, high: clamp(a, None, high),
+    "clamp_max": lambda a, high: _clamp_between(a, None, high),
     "relu": lambda a: (a <= 0).select(0, a),
     "leaky_relu": lambda a, negative_slope=0.01: (a > 0).select(a, a * negative_slope),
     "sigmoid": lambda a: 1 / (1 + _exp(clamp(-a, None, 80.0))),
@@ -144,9 +179,20 @@ ELEMENTWISE: dict[str, Callable[..., Value]] = {
 }
 
 
+def _shared_by_ties(pick: Callable[[Value, Value], Value], values: Sequence[Value]) -> Value:
+    """The greatest or the least. Entries that tie for it share its gradient evenly."""
+    best = reduce(pick, values)
+    if len(values) <= 2 or all(each.has_no_gradient for each in values):
+        return best
+    ties = [each.equals(best) for each in values]
+    tied = total(tie.select(each, 0.0) for tie, each in zip(ties, values, strict=True))
+    return best.with_gradient_of(tied / total(tie.to("float") for tie in ties))
+
+
 def norm(values: Sequence[Value], order: float = 2) -> Value:
     if order in (1, math.inf):
-        return reduce(maximum if order == math.inf else operator.add, map(abs, values))
+        sizes = [abs(each) for each in values]
+        return total(sizes) if order == 1 else _shared_by_ties(maximum, sizes)
     if order != 2:
         raise Untraceable(f"it uses the {order}-norm")
     square = total(each * each for each in values)
@@ -169,8 +215,8 @@ REDUCTIONS: dict[str, Callable[..., Any]] = {
     "prod": lambda values: reduce(operator.mul, values),
     "any": lambda values: reduce(operator.or_, (each.to("bool") for each in values)),
     "all": lambda values: reduce(operator.and_, (each.to("bool") for each in values)),
-    "amax": lambda values: reduce(maximum, values),
-    "amin": lambda values: reduce(minimum, values),
+    "amax": partial(_shared_by_ties, maximum),
+    "amin": partial(_shared_by_ties, minimum),
     "max": lambda values: extreme(values, True),
     "min": lambda values: extreme(values, False),
     "argmax": lambda values: extreme(values, True)[1],

@@ -44,7 +44,7 @@ class Graph:
         self.limit = limit
         self.nodes: list[Node] = []
         self.numbers: dict[Node, int] = {}
-        #: True in a row where torch would raise, as for an index out of range.
+        #: True in a row that must be left to torch, as for an index out of range.
         self.faults: list[Value] = []
 
     def add(self, operation: str, kind: Kind, *operands: "Value", detail: Any = None) -> "Value":
@@ -102,6 +102,8 @@ class Value:
             return self
         if self.constant is not None and math.isfinite(self.constant):
             return self.graph.literal({"float": float, "int": int, "bool": bool}[kind](self.constant))
+        if (self.kind, kind) == ("float", "int"):  # What torch gives out of range depends on the processor.
+            self.graph.faults.append(~(abs(self) < 2.0**62))
         return self.differs(0) if kind == "bool" else self.graph.add("cast", kind, self)
 
     def alike(self, *others: Any) -> list["Value"]:
@@ -120,6 +122,14 @@ class Value:
     def stopped(self) -> "Value":
         """With no gradient."""
         return self.graph.add("stop", self.kind, self) if self.kind == "float" and self.constant is None else self
+
+    def with_gradient_of(self, other: "Value") -> "Value":
+        """This value, whose gradient is that of `other`."""
+        return self.graph.add("surrogate", "float", self, other) if self.kind == "float" else self
+
+    @property
+    def has_no_gradient(self) -> bool:
+        return self.kind != "float" or self.node.operation in ("stop", "literal")
 
     def sign(self) -> "Value":
         return (self > 0).to(self.kind) - (self < 0).to(self.kind)
@@ -145,6 +155,12 @@ def total(values: Iterable[Value]) -> Value:
     return reduce(operator.add, values)
 
 
+def _over_squares(first: Value, second: Value) -> Value:
+    """`1 / (first² + second²)`, and 0 at the origin."""
+    squares = first * first + second * second
+    return squares.equals(0).select(0.0, 1 / squares)
+
+
 #: For an operation with result y and operands a, b: what each operand gets of the adjoint g. Kinks are as in torch.
 _SLOPES: dict[str, Callable[..., tuple[Value | None, ...]]] = {
     "add": lambda g, y, a, b: (g, g),
@@ -156,6 +172,8 @@ _SLOPES: dict[str, Callable[..., tuple[Value | None, ...]]] = {
         (a < b).select(0.0, a.equals(b).select(g / 2, g)),
         (a > b).select(0.0, a.equals(b).select(g / 2, g)),
     ),
+    "surrogate": lambda g, y, a, b: (None, g),
+    "fmod": lambda g, y, a, b: (g, -g * (a / b).sign() * abs(a / b).call("floor")),
     "fabs": lambda g, y, a: (g * a.sign(),),
     "sqrt": lambda g, y, a: (g / (2 * y),),
     "exp": lambda g, y, a: (g * y,),
@@ -167,8 +185,11 @@ _SLOPES: dict[str, Callable[..., tuple[Value | None, ...]]] = {
     "tanh": lambda g, y, a: (g * (1 - y * y),),
     "asin": lambda g, y, a: (g / (1 - a * a).call("sqrt"),),
     "erf": lambda g, y, a: (g * (-a * a).call("exp") * (2 / math.sqrt(math.pi)),),
-    "atan2": lambda g, y, a, b: (g * b / (a * a + b * b), -g * a / (a * a + b * b)),
-    "pow": lambda g, y, a, b: (g * b * a.call("pow", b - 1), a.equals(0).select(0.0, g * y * a.call("log"))),
+    "atan2": lambda g, y, a, b: (g * b * _over_squares(a, b), -g * a * _over_squares(a, b)),
+    "pow": lambda g, y, a, b: (
+        b.equals(0).select(0.0, g * b * a.call("pow", b - 1)),
+        (a.equals(0) & (b >= 0)).select(0.0, g * y * a.call("log")),
+    ),
 }
 _FLAT = {"load", "literal", "stop", "cast", "floor", "rint", "table"}
 

@@ -67,8 +67,8 @@ def compile_loop(graph: Graph, stores: Sequence[Store]) -> Loop:
             EXPANDED[operation](*parts) if operation in EXPANDED else plain.add(operation, kind, *parts, detail=detail)
         )
     fault = plain.literal(False)
-    for each in faults:
-        fault = fault | made[each.number]
+    for each in [*(made[each.number] for each in faults), *plain.faults]:
+        fault = fault | each
     return _assembled(_Writer(plain).text([store._replace(value=made[store.value.number]) for store in stores], fault))
 
 
@@ -160,6 +160,19 @@ class _Writer:
             [self.line(f"getelementptr {stored}, ptr {start}, i64 {at}") for at in self.lanes(index, "int")], node.kind
         )
 
+    def less_multiple(self, names: Sequence[str], unit: float | None) -> str:
+        """In double precision, `a - b · unit`; or with no unit, `a - b · trunc(a / b)`."""
+        wide = f"<{WIDTH} x double>"
+        value, other = (self.line(f"fpext {_FLOATS} {name} to {wide}") for name in names)
+        if unit is None:
+            self.head[f"declare {wide} @llvm.trunc.v{WIDTH}f64({wide})"] = None
+            ratio = self.line(f"fdiv {wide} {value}, {other}")
+            factor = self.line(f"call {wide} @llvm.trunc.v{WIDTH}f64({wide} {ratio})")
+        else:
+            factor = _splat("0x" + struct.pack(">d", unit).hex(), "double")
+        product = self.line(f"fmul {wide} {other}, {factor}")
+        return self.line(f"fptrunc {wide} {self.line(f'fsub {wide} {value}, {product}')} to {_FLOATS}")
+
     def node(self, node: Node) -> str:
         operation, kind, detail = node.operation, node.kind, node.detail
         names, kinds = (
@@ -193,11 +206,8 @@ class _Writer:
             biased = self.line(f"add {small} {whole}, {_splat('127', 'i32')}")
             bits = self.line(f"shl {small} {biased}, {_splat('23', 'i32')}")
             return self.line(f"bitcast {small} {bits} to {_FLOATS}")
-        if operation == "less_multiple":  # a - b · detail, in double precision.
-            wide = f"<{WIDTH} x double>"
-            value, count = (self.line(f"fpext {_FLOATS} {name} to {wide}") for name in names)
-            product = self.line(f"fmul {wide} {count}, {_splat('0x' + struct.pack('>d', detail).hex(), 'double')}")
-            return self.line(f"fptrunc {wide} {self.line(f'fsub {wide} {value}, {product}')} to {_FLOATS}")
+        if operation in ("less_multiple", "wide_remainder"):
+            return self.less_multiple(names, detail)
         return self.line(f"{_INSTRUCTIONS[kinds[0]].get(operation, operation)} {_vector(kinds[0])} {', '.join(names)}")
 
     def store(self, store: Store) -> None:

@@ -5,13 +5,15 @@ The test reads bytecode and runs nothing. It errs toward "no": whatever it does 
 
 import builtins
 import dis
+import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
-from itertools import repeat
+from itertools import pairwise, repeat
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..game import Game, Step
@@ -23,7 +25,11 @@ _HARMLESS_BUILTINS = {
 }  # fmt: skip
 _HARMLESS = {id(each) for each in (Step, Discrete, Continuous, *(vars(builtins)[name] for name in _HARMLESS_BUILTINS))}
 _WRITES = {"STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL", "IMPORT_NAME"}
-_PLAIN = (type(None), bool, int, float, str, torch.dtype, torch.device, Discrete, Continuous, MultiDiscrete)
+_PLAIN = (type(None), bool, int, float, str, np.number, torch.dtype, torch.device, Discrete, Continuous, MultiDiscrete)
+_ARRAYS = (torch.Tensor, np.ndarray)
+#: Besides its ufuncs. They are harmless on constants, and the tracer refuses them on a tensor.
+_NUMPY = ("array", "asarray", "arange", "linspace", "eye", "zeros", "ones", "diag", "float32", "float64")
+_HARMLESS |= {id(getattr(np, name)) for name in _NUMPY}
 MAX_ENTRIES = 1000
 
 
@@ -47,7 +53,7 @@ class Sources:
         for get, names in self.places.values():
             objects += map(get, names, repeat(Impure))
         for each in self.changeable:
-            if isinstance(each, torch.Tensor):
+            if isinstance(each, _ARRAYS):
                 entries.append(each.tolist())
             else:
                 objects += (
@@ -83,19 +89,23 @@ def values_read(game: Game, methods: Iterable[str], sources: Sources | None = No
         functions_seen.add(function)
         variables, attributes = _names(function.__code__)
         sources.changeable += function.__closure__ or ()
-        for name in variables:
+        for name, member in variables:
             sources.note(function.__globals__, name)
-            read(function.__globals__.get(name, vars(builtins).get(name)))
+            value = function.__globals__.get(name, vars(builtins).get(name))
+            if isinstance(value, ModuleType) and member in vars(value) and not _is_arithmetic(value):
+                sources.note(vars(value), member)  # Of another module, such as numpy, only this is read.
+                value = vars(value)[member]
+            read(value)
         read([function.__defaults__, function.__kwdefaults__, [c.cell_contents for c in function.__closure__ or ()]])
         for name in attributes:
             read_attribute(name)
 
     def read(value: Any) -> None:
-        if isinstance(value, torch.Tensor | list | Mapping):
+        if isinstance(value, (*_ARRAYS, list, Mapping)):
             sources.changeable.append(value)
         if isinstance(value, _PLAIN):
             found.append(value)
-        elif isinstance(value, torch.Tensor) and value.numel() <= MAX_ENTRIES:
+        elif isinstance(value, _ARRAYS) and math.prod(value.shape) <= MAX_ENTRIES:
             found.append(value.tolist())
         elif isinstance(value, tuple | list | Mapping):
             found.append(len(value))
@@ -117,6 +127,8 @@ def values_read(game: Game, methods: Iterable[str], sources: Sources | None = No
 
 def _is_arithmetic(value: Any) -> bool:
     """torch and math, and their functions and classes; not instances, which may hold state."""
+    if isinstance(value, np.ufunc):
+        return True
     if isinstance(value, ModuleType):
         home = value.__name__
     else:
@@ -125,13 +137,17 @@ def _is_arithmetic(value: Any) -> bool:
 
 
 @cache
-def _names(code: CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The global variables and the attributes that the code loads."""
+def _names(code: CodeType) -> tuple[tuple[tuple[str, str], ...], tuple[str, ...]]:
+    """The global variables that the code loads, each with the member that it takes, if any; and the attributes."""
     instructions = [each for part in _nested(code) for each in dis.get_instructions(part)]
     for each in instructions:
         if each.opname in _WRITES or (each.opname == "STORE_DEREF" and each.argval in code.co_freevars):
             raise Impure(f"{code.co_name} sets {each.argval}")
-    variables = {each.argval for each in instructions if each.opname == "LOAD_GLOBAL"}
+    variables = {
+        (each.argval, after.argval if after.opname.endswith(("_ATTR", "_METHOD")) else "")
+        for each, after in pairwise(instructions)
+        if each.opname == "LOAD_GLOBAL"
+    }
     attributes = {each.argval for each in instructions if each.opname.endswith(("_ATTR", "_METHOD"))}
     return tuple(sorted(variables)), tuple(sorted(attributes))
 

@@ -32,6 +32,9 @@ _READS = {
     "__array__", "__dlpack__", "__repr__", "__format__", "__reduce_ex__", "__deepcopy__", "__contains__",
     "__float__", "__int__", "__index__", "__complex__",
 }  # fmt: skip
+_COPIES = {"cat", "clone", "flip", "repeat", "roll", "stack"}
+#: These change what autograd does, unseen by the dispatcher.
+_STEERS_AUTOGRAD = {"register_hook", "detach_", "requires_grad_", "backward", "grad"}
 _BUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 _active: ContextVar["Tracer | None"] = ContextVar("tracer", default=None)
 active_tracer = _active.get
@@ -58,6 +61,8 @@ class _NoReading(TorchFunctionMode):
         listed = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
         if name in _READS or (name in _BUILDS and any(isinstance(each, Tensor) for each in tree_leaves(listed))):
             self.tracer.refuse(f"it reads a tensor's values with {name}")
+        if name == "__set__" or name in _STEERS_AUTOGRAD:
+            self.tracer.refuse("it assigns to a tensor's attribute" if name == "__set__" else f"it calls {name}")
         return func(*args, **kwargs)
 
 
@@ -76,6 +81,9 @@ class Tracer(TorchDispatchMode):
         self.storages: set[int] = set()
         self.shadows: dict[int, tuple[Tensor, Tensor]] = {}
         self.shared: dict[int, Tensor] = {}
+        #: Storages that have a view with no gradient, and those of them whose view got a shadow of its own.
+        self.detached: set[int] = set()
+        self.forked: set[int] = set()
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -104,9 +112,14 @@ class Tracer(TorchDispatchMode):
     def bind(self, tensor: Tensor, values: Sequence[Value]) -> Tensor:
         if tensor.dtype not in KINDS:
             self.refuse(f"it uses {tensor.dtype}")
-        numbers = torch.tensor([value.to(KINDS[tensor.dtype]).number for value in values], dtype=torch.int64)
-        self._remember(tensor, torch.empty_like(tensor, dtype=torch.int64).copy_(numbers.view(tensor.shape)))
+        self._remember(tensor, torch.empty_like(tensor, dtype=torch.int64).copy_(self._numbers(values, tensor)))
         return tensor
+
+    def _numbers(self, values: Sequence[Value], like: Tensor) -> Tensor:
+        values = [value.to(KINDS[like.dtype]) for value in values]
+        if like.dtype == torch.int32:  # The graph's integers are wider, and would not wrap around.
+            self.graph.faults += [(each < -(2**31)) | (each >= 2**31) for each in values]
+        return torch.tensor([value.number for value in values], dtype=torch.int64).view(like.shape)
 
     def share(self, vector: Tensor, argument: int) -> None:
         """Read this flat tensor, and each view of it, from memory when the loop runs. Others are constants."""
@@ -152,12 +165,17 @@ class Tracer(TorchDispatchMode):
         shadows = tree_map_only(Tensor, self._shadow, args)
         result = func(*args, **kwargs)
         stops = self.cut is not None and (name == "detach" or not torch.is_grad_enabled())
+        if stops and not torch._C._is_fwd_grad_enabled():  # As within the `forward` of such a function.
+            self.refuse("it uses an autograd.Function of its own")
+        if name.endswith("_") and self.cut is not None:
+            self._refuse_hidden_write(args[0], shadows[0], stops)
         if name in _MOVES or name in ("squeeze_", "unsqueeze_"):
             for tensor, shadow in zip(tree_leaves(result), tree_leaves(func(*shadows, **kwargs)), strict=True):
                 self._remember(tensor, shadow)
-                promoted = any(each.dtype != tensor.dtype for each in tree_leaves(args[0]))  # As by `cat`.
-                if promoted or (stops and name in ("detach", "clone", "cat", "stack")):
-                    self.bind(tensor, [value.stopped() if stops else value for value in self._values(shadow)])
+                if any(each.dtype != tensor.dtype for each in tree_leaves(args[0])):  # Promoted, as by `cat`.
+                    self.bind(tensor, self.values(tensor))
+                if stops:
+                    self._stop(tensor, is_view=name not in _COPIES)
             return result
         if not name.endswith("_") and all(
             self._is_constant(each) for each in tree_leaves(shadows) if isinstance(each, Tensor)
@@ -168,12 +186,27 @@ class Tracer(TorchDispatchMode):
         for output, values in zip(outputs, zip(*found, strict=True) if len(outputs) > 1 else [found], strict=True):
             values = [value.stopped() if stops else value for value in values]
             if name.endswith("_"):
-                numbers = [value.to(KINDS[output.dtype]).number for value in values]
-                shadows[0].copy_(torch.tensor(numbers, dtype=torch.int64).view(output.shape))
+                shadows[0].copy_(self._numbers(values, output))
                 self.storages.add(output.untyped_storage().data_ptr())
             else:
                 self.bind(output, values)
         return result
+
+    def _stop(self, tensor: Tensor, is_view: bool) -> None:
+        values, storage = self.values(tensor), tensor.untyped_storage().data_ptr()
+        forks = not all(value.has_no_gradient for value in values)
+        if forks:
+            self.bind(tensor, [value.stopped() for value in values])
+        if is_view and tensor.numel() and tensor.is_floating_point():
+            self.detached.add(storage)
+            self.forked.update([storage] * forks)
+
+    def _refuse_hidden_write(self, target: Tensor, shadow: Tensor, stops: bool) -> None:
+        """A write that autograd does not see changes a value and leaves its gradient, which no graph here can hold."""
+        storage = target.untyped_storage().data_ptr()
+        overwrites_gradient = stops and not all(value.has_no_gradient for value in self._values(shadow))
+        if overwrites_gradient or storage in (self.forked if stops else self.detached):
+            self.refuse("it writes into a tensor through .data or .detach(), or under no_grad")
 
     def _compute(self, name: str, func: Any, args: Any, shadows: Any, kwargs: Any, result: Any) -> list[Any]:
         """For each entry of the result, its value; or a tuple of them, if there are several results."""

@@ -1,6 +1,7 @@
 """The EnvRunner: plays its share of each batch, whole games at once."""
 
 import traceback
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ class GameRunner(EnvRunner, Checkpointable):
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         with seeding_quickly():
             super().__init__(config=config, **kwargs)
+        self.is_fast: bool | None = None
         self.name = kwargs.get("tune_trial_id")
         if self.worker_index:
             use_threads(max(1, int(config.num_cpus_per_env_runner)))
@@ -64,9 +66,17 @@ class GameRunner(EnvRunner, Checkpointable):
         self.game._close()
 
     def sample(self, turn: GradientStep | None = None, share: tuple[int, int] = (0, 1), **_: Any) -> Sample:
-        sample = self.sampler.sample(turn or GradientStep(0, 0, ROLES), share)
+        sample = self.sampler.sample(turn := turn or GradientStep(0, 0, ROLES), share)
+        if self.is_fast is None or (self.is_fast and turn.checks_compiled_code):
+            self._say_if_slow()
         self._call_back("on_sample_end", samples=sample.columns)
         return sample
+
+    def _say_if_slow(self) -> None:
+        why = self.sampler.slow_path()
+        self.is_fast = why is None
+        if why:
+            warnings.warn(f"The game runs in plain torch, which is several times slower: {why}.", stacklevel=1)
 
     def ship(self, turn: GradientStep, share: tuple[int, int], weights: Mapping[str, np.ndarray]) -> Shipment:
         """`sample` with the given weights, for a remote caller.

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from ..estimators.base import GradientStep, Sample, Share
 from ..estimators.table import estimator_for
-from ..game import Game
-from ..kernels.compiling import compiled_game
+from ..game import ROLES, Game, Role
+from ..kernels.compiling import compiled_game, compiles, obstacles
+from ..policies.players import Player, kept_feasible
 from ..rollouts.chance import keyed_chance
-from ..rollouts.examples import trace_if_declared, watched_trace
+from ..rollouts.examples import plays_as_in_torch, trace_if_declared, watched_trace, what_stops_compiling
 from .devices import on_device
 from .model import Pair
 
@@ -35,5 +36,20 @@ class Sampler:
             self._play_in(self.pair.game)
         if self._fixed_units() != self.units:  # Compiled loops hold them, and a restored checkpoint may have others.
             self._play_in(self.game)
+        if step.checks_compiled_code and not step.inner and compiles(self.game):
+            leader, follower = (self._exploring(role) for role in ROLES)
+            if not plays_as_in_torch(self.game, leader, follower, step.iteration):
+                self._play_in(self.game)
         with keyed_chance(self.game, self.seed, step.iteration, step.inner, share):
             return self.estimator.sample(step, share)
+
+    def _exploring(self, role: Role) -> Player:
+        return kept_feasible(self.pair.frozen.get(role) or self.estimator.exploring(role))
+
+    def slow_path(self) -> str | None:
+        """Why this game, or the estimator's work on it, runs in plain torch on the CPU."""
+        if not self.game.has_model or self.pair.device.type != "cpu" or self.pair.settings.compile:
+            return None
+        if compiles(self.game):
+            return self.estimator.slow_path
+        return next(iter(obstacles(self.game) or what_stops_compiling(self.game)), "a value that it reads has changed")

@@ -1,13 +1,19 @@
 import copy
+import math
+import re
 import time
 from dataclasses import dataclass
 
 import pytest
 import torch
 from games import Line
+from support import ORDINARY, trainer_for
 
 from ray_stackelberg import Discrete, Game, Step
 from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.kernels import formulas, graph
+from ray_stackelberg.kernels.agreement import hold_to_torch
+from ray_stackelberg.kernels.fusing import RowLoop
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.rollouts.examples import trace_if_declared, what_stops_compiling
 from ray_stackelberg.training.trainer import Trainer
@@ -135,3 +141,46 @@ def test_what_stops_compiling_is_named():
     assert what_stops_compiling(Tug()) == []
     (found,) = what_stops_compiling(type("Own", (Tug,), {"reward": lambda _, state: state[:, 0].digamma()})())
     assert found.startswith("step(): it uses aten.digamma") and "test_tracing.py:" in found
+
+
+def pathwise_on(name, **params):
+    return trainer_for(f"{ORDINARY}:{name}", params, gradient="pathwise", leader_lr=0.02, batch_size=8)
+
+
+def test_a_write_through_data_trains_as_in_torch_and_the_run_says_why_it_is_slow():
+    ours, plain = pathwise_on("LimitsData"), pathwise_on("LimitsData")
+    plain.sampler.estimator._compile = lambda roles: None
+    assert ours.train(6).tally.means() == plain.train(6).tally.means()
+    assert re.search(r"writes into a tensor through \.data.*ordinary_inputs.py:\d+", ours.sampler.slow_path())
+
+
+@pytest.mark.parametrize("name", ["UsesNumpyPi", "StopsDead"])
+def test_ordinary_games_compile_and_train(name):
+    trainer = pathwise_on(name).train(70)
+    assert trainer.sampler.slow_path() is None and all(trainer.sampler.estimator._compiled.values())
+
+
+def test_a_compiled_gradient_that_is_not_finite_is_redone_in_torch(monkeypatch):
+    expected = pathwise_on("Cart").train(3).networks["leader"].weights
+    monkeypatch.setitem(graph._SLOPES, "tanh", lambda g, y, a: (g * math.nan,))
+    torch.testing.assert_close(pathwise_on("Cart").train(3).networks["leader"].weights, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("gradient", ["pathwise", "minimax"])
+def test_a_fault_where_only_trained_players_go_is_caught_in_mid_run(monkeypatch, gradient):
+    def loses_the_speed_limit(value, low, high):
+        return value if (low.constant, high.constant) == (-1.5, 1.5) else formulas.clamp(value, low, high)
+
+    clamp = formulas.ELEMENTWISE["clamp"]
+    monkeypatch.setitem(
+        formulas.ELEMENTWISE, "clamp", lambda *a: loses_the_speed_limit(*a) if len(a) == 3 and all(a) else clamp(*a)
+    )
+    trainer = trainer_for(f"{ORDINARY}:Cart", gradient=gradient, leader_lr=0.02, batch_size=16).train(1)
+    assert trainer.sampler.slow_path() is None
+    assert "other results" in trainer.train(65).sampler.slow_path()
+
+
+def test_one_wrong_row_in_a_thousand_is_not_taken_for_rounding():
+    rows = torch.linspace(0, 1, 1000)[:, None]
+    with pytest.raises(graph.Untraceable):
+        hold_to_torch(RowLoop(lambda x: x * 1, [rows]), lambda x: x.clamp(max=0.9995), [rows])

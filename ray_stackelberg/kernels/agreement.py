@@ -1,0 +1,61 @@
+"""Holding a compiled loop to the torch function that it stands for."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .fusing import RowLoop, leaves_of
+from .graph import Untraceable
+
+CHECKED_ROWS = 1024
+#: An entry may be off by these shares of its column's largest, and of the whole result's.
+COLUMN_ROOM, RESULT_ROOM = 1e-4, 1e-6
+#: A nudge moves an entry by up to this share of its column's size, which is a few roundings of a float32.
+NUDGE, NUDGES = 1e-6, 4
+
+
+def nudged(values: Tensor, count: int = 1, seed: int = 0) -> Iterator[Tensor]:
+    """`count` opposite pairs of copies that differ from `values` as rounding might make them."""
+    generator = torch.Generator().manual_seed(seed)
+    for _ in range(count):
+        step = torch.zeros_like(values)
+        if values.is_floating_point() and values.numel():
+            size = values.nan_to_num(0, 0, 0).abs()
+            step = NUDGE * (size + size.mean(dim=0)) * (2 * torch.rand(values.shape, generator=generator) - 1)
+        yield from (values + step, values - step) if values.is_floating_point() else (values, values)
+
+
+def hold_to_torch(loop: RowLoop, function: Callable[..., Any], tensors: Sequence[Tensor]) -> None:
+    """Raises `Untraceable` unless the two agree on every row.
+
+    Compiled functions such as cos round differently, which may carry a row over a threshold. That is accepted for one
+    row in a hundred at most, and only if torch itself gives the compiled result on inputs a few roundings away.
+    """
+    rows = [tensor[:: -(-len(tensor) // CHECKED_ROWS)] for tensor in tensors]
+    if (ours := loop(*rows)) is None:  # Such a batch is left to torch anyway.
+        return
+
+    def differing(inputs: Sequence[Tensor]) -> Tensor:
+        found = torch.zeros(len(rows[0]), dtype=torch.bool)
+        for mine, theirs in zip(leaves_of(ours), leaves_of(function(*(each.clone() for each in inputs))), strict=True):
+            if (mine is None) != (theirs is None) or (mine is not None and mine.shape != theirs.shape):
+                raise Untraceable("its trace gives other results")
+            found |= False if mine is None else _differing_rows(mine, theirs)
+        return found
+
+    unexplained = differing(rows)
+    if 0 < unexplained.sum() <= 1 + len(unexplained) // 100:
+        for inputs in zip(*(nudged(each, NUDGES, seed) for seed, each in enumerate(rows)), strict=True):
+            unexplained &= differing(inputs)
+    if unexplained.any():
+        raise Untraceable("its trace gives other results")
+
+
+def _differing_rows(ours: Tensor, theirs: Tensor) -> Tensor:
+    ours, theirs = (each.double().reshape(len(theirs), theirs[0].numel()) for each in (ours, theirs))
+    size = theirs.nan_to_num(0, 0, 0).abs().amax(dim=0)
+    room = COLUMN_ROOM * size + RESULT_ROOM * (size.max() if len(size) else 0)
+    agrees = ((ours - theirs).abs() <= room) | ~(ours.isfinite() | theirs.isfinite())
+    return ~agrees.all(dim=1)
