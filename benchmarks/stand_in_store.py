@@ -14,14 +14,18 @@ CREDENTIALS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AW
 class StandInStore:
     def __init__(self):
         self.app, self.requests, self.failing = DomainDispatcherApplication(create_backend_app), [], None
+        #: The error code that goes with the status `failing`, and the bytes of all requests.
+        self.code, self.received = None, 0
 
     def __call__(self, environment, start_response):
         self.requests.append((environment["REQUEST_METHOD"], environment["PATH_INFO"]))
+        self.received += int(environment.get("CONTENT_LENGTH") or 0)
         if self.failing is None:
             return self.app(environment, start_response)
         environment["wsgi.input"].read(int(environment.get("CONTENT_LENGTH") or 0))
-        start_response(f"{self.failing} No", [("Content-Length", "0")])
-        return []
+        body = f"<Error><Code>{self.code}</Code></Error>".encode() if self.code else b""
+        start_response(f"{self.failing} No", [("Content-Length", str(len(body)))])
+        return [body]
 
     def address(self, name):
         return f"s3://results/{name}?endpoint_override=127.0.0.1:{self.port}"

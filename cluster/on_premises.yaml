@@ -21,7 +21,7 @@ rsync_exclude: ["**/.git", "**/.venv", "/runs", "**/__pycache__"]
 # So all the clusters that you start share one token, and whoever can read it on any node controls them all.
 cluster_synced_files: ["~/.ray/auth_token", "~/.ray/head_python"]
 
-# The install is editable, so `ray rsync-up` brings your edits into effect.
+# The install is editable, so `ray rsync-up` brings your edits to the head. Workers that are up keep their copy.
 setup_commands:
   - test -x ~/venv/bin/pip || python3 -m venv ~/venv
   - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
@@ -40,8 +40,10 @@ head_start_ray_commands:
   - ray stop
   - ray get-auth-token --generate > /dev/null
   - >-
-    RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1 --metrics-export-port=8080
+    ulimit -n 65536; RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1 --metrics-export-port=8080
     --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:
   - ray stop
-  - RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379 --metrics-export-port=8080 --disable-usage-stats
+  - >-
+    ulimit -n 65536; RAY_AUTH_MODE=token ray start --address=$RAY_HEAD_IP:6379 --metrics-export-port=8080
+    --disable-usage-stats

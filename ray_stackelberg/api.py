@@ -3,10 +3,12 @@
 import json
 import os
 import shlex
+import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from .catalog.precision import default_dtype
 from .errors import RunError
 from .evaluation.replies import Effort
 from .experiments.preparing import configure
@@ -63,13 +65,13 @@ class Run:
         steps: int = 400,
     ) -> dict[str, Any]:
         """What `ray-stackelberg evaluate --json` prints."""
-        with one_thread():
+        with one_thread(), default_dtype():
             found = evaluate_run(folders.Run(self._folder), os.fspath(against), games, seed, Effort(width, steps))
         return folders.finite(found)
 
     def report(self) -> None:
         """Write report.html, results.csv and history.csv, and print the verdict."""
-        with one_thread():
+        with one_thread(), default_dtype():
             lines = write_report(self._folder)
         for line in [*lines, f"Report: {self._folder / REPORT}"]:
             say(line)
@@ -97,8 +99,8 @@ def resume(path: Place, overrides: Overrides = None, address: str | None = None)
 
 
 def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str, Any], address: str | None) -> Run:
-    with one_thread():
-        plan = configure(source, overrides, sweeping=verb == "sweep")
+    with one_thread(), default_dtype():
+        plan = configure(source, overrides, verb == "sweep", is_local=not _is_on_cluster(address))
     out = out or f"runs/{label_of(source)}-{time.strftime('%Y%m%d-%H%M%S')}"
     folder, config = folder_at(out), plan.config
     refuse_occupied(folder)
@@ -111,6 +113,13 @@ def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str,
     from .experiments.launch import launch
 
     return _watch(out, folder, lambda bar: launch(plan, folder, _command(verb, source, overrides), address, bar))
+
+
+def _is_on_cluster(address: str | None) -> bool:
+    """Its nodes may be larger than this machine, and each trial then checks its own."""
+    ray = sys.modules.get("ray")
+    joined = ray is not None and ray.is_initialized() and len(ray.nodes()) > 1
+    return joined or (address or os.environ.get("RAY_ADDRESS")) not in (None, "", "local")
 
 
 def _command(verb: str, source: Source, overrides: Mapping[str, Any]) -> str:
@@ -126,7 +135,7 @@ def _command(verb: str, source: Source, overrides: Mapping[str, Any]) -> str:
 def _watch(path: Place, folder: WritableFolder, work: Callable[[ProgressBar], dict[str, Any]]) -> Run:
     observer, again = ProgressBar(), f"To go on: ray-stackelberg resume {shlex.quote(str(folder))}"
     try:
-        with observer.bar:
+        with observer.bar, default_dtype():
             summary = work(observer)
     except KeyboardInterrupt:
         say(f"Interrupted. {again}" if folders.holds_run(folder) else "Interrupted before anything was written.")

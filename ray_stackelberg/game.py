@@ -142,8 +142,11 @@ class Game(ABC):
         return None
 
     def kernel(self) -> Callable[..., dict[str, Tensor]] | None:
-        """A hand-written rollout that equals the torch definition; see docs/games.md."""
+        """A hand-written rollout for REINFORCE that equals the torch definition; see docs/games.md."""
         return None
+
+    def _has_constraint(self) -> bool:
+        return type(self).constraint is not Game.constraint
 
     def _release(self) -> None:  # noqa: B027
         """Give up every game in progress. Only a wrapped environment holds any."""
@@ -160,6 +163,11 @@ def action_counts(game: Game) -> tuple[int, int] | None:
     """How many actions the leader and the follower have, if both can be listed."""
     counts = game.leader_actions.choices, game.follower_actions.choices
     return counts if all(counts) else None
+
+
+def environment_trait(game: Game, name: str, default: Any = None) -> Any:
+    """What a wrapped environment says of itself. On a user's own game, an attribute of that name means nothing."""
+    return default if game.has_model else getattr(game, name, default)
 
 
 def is_random(game: Game) -> bool:

@@ -164,3 +164,16 @@ class Layered(torch.nn.Module):
 
     def forward(self, values):
         return self.last(self.norm(self.first(values)).tanh())
+
+
+class Masked(torch.nn.Module):
+    """A user's own network, with a bool and an integer buffer."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.first, self.last = torch.nn.Linear(inputs, 6), torch.nn.Linear(6, outputs)
+        self.register_buffer("kept", torch.arange(6) != 2)
+        self.register_buffer("order", torch.arange(6).flip(0))
+
+    def forward(self, values):
+        return self.last((self.first(values).tanh() * self.kept).index_select(1, self.order))

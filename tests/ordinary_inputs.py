@@ -4,7 +4,7 @@ import gymnasium
 import numpy as np
 import torch
 
-from ray_stackelberg import Continuous, Game, Step
+from ray_stackelberg import Continuous, Discrete, Game, Step
 
 
 class Cart(Game):
@@ -141,3 +141,55 @@ class OldReset(Tank):
 
 def Normalized():
     return gymnasium.wrappers.NormalizeObservation(Tank())
+
+
+class Strict(Game):
+    """The state is the hour and a place. Every method raises at a state after the last round, or after an ending."""
+
+    leader_actions = follower_actions = Discrete(2)
+    horizon, discount, traceable = 4, 1.0, False
+
+    def refuse_if_over(self, state):
+        assert (state[:, 0] < self.horizon).all() and (state[:, 1] < 3).all(), (
+            f"called after the end, at {state.amax(0)}"
+        )
+
+    def start(self, count, generator):
+        return torch.zeros(count, 2)
+
+    def observe_leader(self, state):
+        self.refuse_if_over(state)
+        return state
+
+    def constraint(self, state, a, b):
+        self.refuse_if_over(state)
+        return torch.ones_like(state[:, :1])
+
+    def step(self, state, a, b, noise):
+        self.refuse_if_over(state)
+        a, b = (each.reshape(len(state)).float() for each in (a, b))
+        after = state + torch.stack([torch.ones_like(b), (b > 0.5).float()], dim=1)
+        return Step(after, (a - b) ** 2 + state[:, 0] * a, after[:, 1] >= 3)
+
+
+class StrictListed(Strict):
+    def finite_starts(self):
+        return torch.zeros(1, 2)
+
+
+class StrictReals(Strict):
+    leader_actions = follower_actions = Continuous(1, bounds=(0, 1))
+
+
+class Detached(Cart):
+    def limit(self, speed):
+        return speed.detach()
+
+
+class NoConstraints(Cart):
+    def constraint(self, state, a, b):
+        return state[:, :0]
+
+
+class NamedLikeAnEnvironment(Cart):
+    usual_rounds = takes_turns = at_strength = cut_short = quick_play = faults = refusals = "its own"

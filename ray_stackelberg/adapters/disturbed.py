@@ -17,8 +17,9 @@ from ..policies.players import Player
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
 from ..spaces.native import translate
+from .gymnasium_rules import first_observation, running_statistics, stepped
 from .quick_play import play_in_numpy
-from .wrapped import Ticket, WrappedGame
+from .wrapped import Ticket, WrappedGame, as_number
 
 DEFAULT_HORIZON = 1000
 
@@ -47,7 +48,7 @@ class DisturbedGame(WrappedGame):
         self.size, self.actions = spaces.flatdim(self.observations), translate(self.native, "The environment's agent")
         self.horizon = horizon or getattr(env.spec, "max_episode_steps", None) or DEFAULT_HORIZON
         self.discount, self.usual_rounds, self._first_seen = discount, self.horizon, dict[Ticket, np.ndarray]()
-        self.disturbance = disturbance
+        self.disturbance, self.refusals = disturbance, running_statistics(env)
         self.adversary: Disturbance | None = adversary(disturbance) if adversary else None
         self.leader_actions = self.actions.space
         self.follower_actions = self.adversary.actions if self.adversary else self.actions.space
@@ -70,6 +71,9 @@ class DisturbedGame(WrappedGame):
     def start(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.cat([super().start(count, generator), torch.zeros(count, self.size)], dim=1)
 
+    def _has_constraint(self) -> bool:
+        return self.adversary is not None
+
     def _release(self) -> None:
         super()._release()
         self._first_seen.clear()
@@ -80,7 +84,7 @@ class DisturbedGame(WrappedGame):
 
     def _begin(self, ticket: Ticket) -> np.ndarray:
         if ticket not in self._first_seen:
-            self._first_seen[ticket] = self._flat(self.pool.lend(ticket).reset(seed=int(ticket[0]))[0]).copy()
+            self._first_seen[ticket] = self._flat(first_observation(self.pool.lend(ticket), int(ticket[0]))).copy()
         return self._first_seen[ticket]
 
     def observe_leader(self, state: Tensor) -> Tensor:
@@ -128,8 +132,12 @@ class DisturbedGame(WrappedGame):
             env, action = self.pool.lent[first, second], actions[row]
             if self.adversary is not None:
                 action = self.adversary.apply(env, action, pushes[row])
-            observation, reward, terminated, truncated, _ = env.step(action)
-            state[row, 3:], rewards[row], ended[row] = self._flat(observation), -reward, terminated or truncated
+            observation, reward, terminated, truncated, _ = stepped(env, action)
+            state[row, 3:], rewards[row], ended[row] = (
+                self._flat(observation),
+                -as_number(reward),
+                terminated or truncated,
+            )
             if ended[row] or round_ + 1 == self.horizon:
                 self.pool.take_back((first, second))
                 if not terminated:

@@ -18,8 +18,9 @@ from ..policies.players import NetworkPlayer, Player, RandomPlayer
 from ..rollouts.draws import draw
 from ..rollouts.play import play
 from ..spaces.native import translate
+from ..training.memory import refuse_long_horizon
 from .sessions import Session
-from .wrapped import Ticket, WrappedGame
+from .wrapped import Ticket, WrappedGame, as_number
 
 MASK = "action_mask"
 TRIAL_GAMES, MOST_TRIALS = 8, 4
@@ -87,6 +88,7 @@ class EnvironmentGame(WrappedGame):
         self.payoff = None if payoff is None else agents.index(session.agent_named("payoff", payoff))
         self.leader_actions, self.follower_actions = (seat.actions for seat in self.seats.values())
         self.takes_turns, self.simultaneous = not session.at_once, session.at_once and not follower_sees_move
+        refuse_long_horizon(self)
         # Random games show rewards that are not zero-sum before any training.
         for trial in range(MOST_TRIALS):
             leading, following = (RandomPlayer(self, role) for role in ROLES)
@@ -130,7 +132,7 @@ class EnvironmentGame(WrappedGame):
         if isinstance(action, int) and not (mask := self._see(table, role)[1])[action]:
             action = int(np.argmax(mask))  # Only a probe of shapes moves without looking at the mask.
         rewards = table.session.step(seat.decode(action))
-        gains = [float(rewards.get(each.agent, 0.0)) for each in self.seats.values()]
+        gains = [as_number(rewards.get(each.agent, 0.0)) for each in self.seats.values()]
         if self.payoff is not None:
             gains[1 - self.payoff] = -gains[self.payoff]
         if gains[0] * gains[1] > 0 and not self.faults:

@@ -14,6 +14,9 @@ class Session(ABC):
     #: Both agents choose from the same state. They are asked in turn, and the second is not shown the first's move.
     at_once = False
 
+    #: Runs of format 3 and before end a PettingZoo game as soon as any agent is done.
+    ends_with_first_agent = False
+
     def __init__(self, env: Any) -> None:
         self.env = env
         self.agents = list(getattr(env, "possible_agents", None) or env.agents)
@@ -62,16 +65,27 @@ class PettingZooSession(Session):
     def spaces(self, agent: Any) -> tuple[Any, Any]:
         return self.env.observation_space(agent), self.env.action_space(agent)
 
-    def observe(self, agent: Any) -> tuple[Any, dict[str, Any]]:
-        return self.env.observe(agent), self.env.infos.get(agent, {})
+    def observe(self, agent: Any) -> tuple[Any, dict[str, Any]] | None:
+        has_left = self.env.agents and agent not in self.env.agents
+        return None if has_left else (self.env.observe(agent), self.env.infos.get(agent, {}))
 
     def step(self, action: Any) -> dict[Any, float]:
         env = self.env
         env.step(action)
-        ended = any(env.terminations.values())
-        self.cut_short = not ended and any(env.truncations.values())
-        self.mover = None if ended or self.cut_short else env.agent_selection
-        return env.rewards
+        rewards, done = dict(env.rewards), {each for each in env.agents if self._is_done(each)}
+        if not env.agents or (done and (self.ends_with_first_agent or done == set(env.agents))):
+            self.mover, self.cut_short = None, not any(env.terminations.values()) and any(env.truncations.values())
+            if not self.ends_with_first_agent:  # An agent that left earlier is no longer listed.
+                self.cut_short = any(env.truncations.get(each) and not env.terminations.get(each) for each in done)
+            return rewards
+        while env.agent_selection in done:  # PettingZoo removes an agent by a step with no action.
+            done.remove(env.agent_selection)
+            env.step(None)
+        self.mover = env.agent_selection
+        return rewards
+
+    def _is_done(self, agent: Any) -> bool:
+        return bool(self.env.terminations.get(agent) or self.env.truncations.get(agent))
 
 
 class MultiAgentSession(Session):
@@ -83,10 +97,11 @@ class MultiAgentSession(Session):
 
     def _turn_to(self, observations: dict[Any, Any], infos: dict[Any, Any]) -> None:
         self._observations, self._infos, self._actions = observations, infos, dict[Any, Any]()
-        self._waiting = sorted(observations, key=lambda agent: agent != self.leader)
+        self._waiting = sorted(observations.keys() - self._done, key=lambda agent: agent != self.leader)
         self.mover = self._waiting[0] if self._waiting else None
 
     def reset(self, seed: int) -> None:
+        self._done: set[Any] = set()
         self._turn_to(*self.env.reset(seed=seed))
         self.at_once, self.cut_short = len(self._waiting) > 1, False
 
@@ -96,8 +111,10 @@ class MultiAgentSession(Session):
     def observe(self, agent: Any) -> tuple[Any, dict[str, Any]] | None:
         return (self._observations[agent], self._infos.get(agent, {})) if agent in self._observations else None
 
-    def _is_over(self, flags: dict[Any, bool]) -> bool:
-        return bool(flags.get("__all__"))
+    def _ending(self, terminated: dict[Any, bool], truncated: dict[Any, bool]) -> tuple[bool, bool]:
+        """Whether the game is over, and whether a time limit ended it."""
+        ended, timed_out = bool(terminated.get("__all__")), bool(truncated.get("__all__"))
+        return ended or timed_out, timed_out and not ended
 
     def step(self, action: Any) -> dict[Any, float]:
         self._actions[self._waiting.pop(0)] = action
@@ -105,10 +122,11 @@ class MultiAgentSession(Session):
             self.mover = self._waiting[0]
             return {}
         observations, rewards, terminated, truncated, infos = self.env.step(self._actions)
+        if not self.ends_with_first_agent:
+            self._done |= {agent for agent in self.agents if terminated.get(agent) or truncated.get(agent)}
         self._turn_to(observations, infos)
-        self.cut_short = self._is_over(truncated) and not self._is_over(terminated)
-        if self._is_over(terminated) or self.cut_short:
-            self.mover = None
+        is_over, self.cut_short = self._ending(terminated, truncated)
+        self.mover = None if is_over else self.mover
         return rewards
 
 
@@ -118,5 +136,9 @@ class ParallelSession(MultiAgentSession):
     def spaces(self, agent: Any) -> tuple[Any, Any]:
         return self.env.observation_space(agent), self.env.action_space(agent)
 
-    def _is_over(self, flags: dict[Any, bool]) -> bool:
-        return any(flags.values())
+    def _ending(self, terminated: dict[Any, bool], truncated: dict[Any, bool]) -> tuple[bool, bool]:
+        ended, timed_out = any(terminated.values()), any(truncated.values())
+        if self.ends_with_first_agent:
+            return ended or timed_out, timed_out and not ended
+        is_over = self.mover is None or not getattr(self.env, "agents", True)
+        return is_over, is_over and timed_out and not ended

@@ -35,6 +35,7 @@ class SingleGame:
         if seed is not None:
             self.generator.manual_seed(seed)
         self.state, self.rounds = self.game.start(1, self.generator), 0
+        self.last_played = self.state
         self.leader_action: Tensor | None = None
         self.terminated = self.truncated = False
 
@@ -48,10 +49,13 @@ class SingleGame:
         if role == "follower":
             waiting = self.leader_action is None
             seen_action = self.game.leader_actions.idle(self.state) if waiting else self.leader_action
-        observation = eye.observe(self.state, seen_action)[0].numpy().astype(np.float32)
+        # The game's own methods need not be defined once it is over, so they are then asked about its last round.
+        playing = self.last_played if self.terminated or self.truncated else self.state
+        has_own = getattr(type(self.game), f"observe_{role}") is not getattr(Game, f"observe_{role}")
+        observation = eye.observe(playing if has_own else self.state, seen_action)[0].numpy().astype(np.float32)
         if not eye.space.choices:
             return observation
-        mask = playable(eye.mask(self.state, seen_action), 1, eye.space.choices, self.state.device)
+        mask = playable(eye.mask(playing, seen_action), 1, eye.space.choices, self.state.device)
         return {"observation": observation, "action_mask": mask[0].numpy().astype(np.int8)}
 
     def choice_of(self, player: Player) -> Any:
@@ -69,10 +73,11 @@ class SingleGame:
             return 0.0, {}
         info: dict[str, Any] = {"constraint": game.constraint(self.state, self.leader_action, batch)[0].numpy()}
         noise = torch.randn(1, game.noise_size, generator=self.generator)
-        self.state, reward, outcome = game.step(self.state, self.leader_action, batch, noise)
+        after, reward, outcome = game.step(self.state, self.leader_action, batch, noise)
         self.leader_action, self.rounds = None, self.rounds + 1
         self.terminated = outcome is not None and bool(outcome)
         self.truncated = not self.terminated and self.rounds >= game.horizon
+        self.state, self.last_played = after, self.state
         if self.terminated or self.truncated:
             info["outcome"] = outcome_names(game)[0 if outcome is None else int(outcome)]
         return float(reward), info

@@ -9,11 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from ..game import Game
 from ..policies.inputs import Round
 from ..policies.players import Player
 
 Ticket = tuple[float, float]
+
+
+def as_number(reward: Any) -> float:
+    """Anything that `float` takes, or an array with one such entry."""
+    try:
+        return float(reward.item() if hasattr(reward, "item") else reward[0] if _is_single(reward) else reward)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"The environment's step() gave the reward {reward!r}. Give one number.") from None
+
+
+def _is_single(reward: Any) -> bool:
+    return isinstance(reward, list | tuple) and len(reward) == 1
 
 
 class Pool:
@@ -50,6 +63,8 @@ class WrappedGame(Game):
     usual_rounds: float
     #: What `check` should say of the environment, though it can be trained.
     faults: Sequence[str] = ()
+    #: Why no new run may be trained on it.
+    refusals: Sequence[str] = ()
 
     def __init__(self, new: Callable[[], Any]) -> None:
         self.pool, self._last_seen = Pool(new), dict[Ticket, np.ndarray]()

@@ -17,8 +17,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torch
+
 from ..rollouts.chance import seeded
 from .code import Package, fingerprint, import_installed, is_installed, root_of
+from .precision import default_dtype
 
 #: File contents by path.
 Files = Mapping[str, bytes]
@@ -28,6 +31,8 @@ _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", str(Path(__file__).pare
 _listeners: list[dict[Path, str]] = []
 _originals: dict[Path, "Source"] = {}
 _unpacked: dict[str, "Source"] = {}
+#: The default dtype that each installed module set when it was imported, which happens only once.
+_installed_dtypes: dict[str, torch.dtype] = {}
 
 
 @cache
@@ -76,6 +81,9 @@ class Source:
         #: `home` is the current folder that the code expects, and `folder` holds all of a bundle.
         self.package, self.home, self.folder = package, home, folder
         self.opened: dict[Path, str] = {}
+        #: torch's default within the code, which may set its own.
+        self.dtype = torch.float32
+        self._dtypes: dict[str, torch.dtype] = {}
 
     @staticmethod
     def of(location: str, files: Files | None = None) -> "Source":
@@ -97,13 +105,19 @@ class Source:
         """Around the user's code as it is imported and built: in its folder, with the global generators seeded, so
         that every process builds the same thing.
         """
-        with files_opened() as opened, working_in(self.home) if self.home else nullcontext(), seeded(None, "build"):
+        folder = working_in(self.home) if self.home else nullcontext()
+        with files_opened() as opened, folder, seeded(None, "build"), default_dtype(self.dtype):
             yield
+            self.dtype = torch.get_default_dtype()
         self.opened.update(opened)
 
     def load(self, location: str) -> ModuleType:
+        known = _installed_dtypes if self.package is None else self._dtypes
+        self.dtype = known.get(location, torch.float32)
         with self.running():
-            return import_installed(location) if self.package is None else self.package.load(location)
+            module = import_installed(location) if self.package is None else self.package.load(location)
+        known[location] = self.dtype
+        return module
 
     def left_behind(self) -> list[Path]:
         """What an unpacked bundle's code has opened outside it."""

@@ -2,18 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..config.settings import Settings
 from ..errors import InputError
-from ..estimators.table import estimator_for
+from ..estimators.table import choose, estimator_for
 from ..evaluation.infeasible import stuck_example, stuck_sentence
-from ..game import ROLES, Game, actions_of
+from ..game import ROLES, Game, actions_of, environment_trait
 from ..policies.players import RandomPlayer, kept_feasible
-from ..policies.statistics import units_of
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.listing import listing_fault
@@ -21,25 +20,47 @@ from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
 from ..spaces import ActionSpace
 from .code import users_traceback
+from .gradients import gradient_fault
 
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
 SAMPLED_STATES = 256
 _RAISED, _AT_ONCE = "The game raised an error.", "In the first round,"
-_WRONG_LIST = "Its lists do not match its play."
+_WRONG_LIST, _UNSUPPORTED = "Its lists do not match its play.", "It cannot be trained as it is."
+#: Of a wrapped environment, whose every round is a call into Python.
+ENVIRONMENT_GAMES, ENVIRONMENT_ROUNDS = 2, 50
 
 
 class Fault(Exception):
     """What is wrong with a game, and how to mend it."""
 
 
-def check_game(game: Game) -> list[str]:
-    """Each fault found in a game that is not guarded."""
+class Findings(NamedTuple):
+    """`notes` are flaws that do no harm to the estimator that `auto` chooses."""
+
+    faults: list[str]
+    notes: list[str]
+
+
+def examine(game: Game) -> Findings:
+    """Of a game that is not guarded."""
     try:
         _check_round(game)
     except Exception as error:
-        return [_told(error)]
-    return _faults_in_play(game, 256, (_check_finite, _check_purity, _check_lists, _check_feasible, _check_gradients))
+        return Findings([_told(error)], [])
+    faults = _faults_in_play(game, 256, _CHECKS)
+    of_gradients = [] if not game.has_model else _faults_in_play(game, 256, [_check_gradients])
+    of_gradients = [each for each in of_gradients if each not in faults]
+    if of_gradients and not faults and not estimator_for(settings := choose(game, Settings()).settings).differentiates:
+        reason = f"The default for this game, {settings.gradient}, needs no gradient; pathwise would."
+        return Findings([], [f"{each} {reason}" for each in of_gradients])
+    return Findings(faults + of_gradients, [])
+
+
+def check_game(game: Game) -> list[str]:
+    """Each flaw found in a game that is not guarded, whether or not the default estimator minds it."""
+    faults, notes = examine(game)
+    return faults + notes
 
 
 def screen(game: Game, name: str, settings: Settings | None = None) -> None:
@@ -61,7 +82,7 @@ def screen(game: Game, name: str, settings: Settings | None = None) -> None:
 
 def screen_play(game: Game, name: str, needs_gradients: bool = False) -> None:
     """The part of `screen` that plays the game. A run that resumes has passed it, and is not held to it again."""
-    checks = [_check_finite, _check_purity, _check_lists, _check_feasible, *[_check_gradients] * needs_gradients]
+    checks = [*_CHECKS, *[_check_gradients] * needs_gradients]
     faults = [fault for fault in _faults_in_play(game, 32, checks) if not fault.startswith(_RAISED)]
     if game.hidden_chance:
         faults.append(
@@ -69,7 +90,7 @@ def screen_play(game: Game, name: str, needs_gradients: bool = False) -> None:
             "only a lower bound. Set `noise_size`, and use step()'s `noise` and start()'s `generator` instead."
         )
     for fault in faults:
-        if fault.startswith((_AT_ONCE, _WRONG_LIST)):
+        if fault.startswith((_AT_ONCE, _WRONG_LIST, _UNSUPPORTED)):
             raise InputError(f"{name}: {fault}")
         warnings.warn(f"{name}: {fault}", stacklevel=1)
 
@@ -80,7 +101,7 @@ def _told(error: Exception) -> str:
 
 def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rollout], None]]) -> list[str]:
     if not game.has_model:
-        return list(getattr(game, "faults", ()))
+        return _environment_faults(game)
     faults, players = [], (kept_feasible(RandomPlayer(game, role)) for role in ROLES)
     try:
         rows = play(game, *players, draw(game, games, ("check",)))  # type: ignore[call-arg, arg-type]
@@ -93,6 +114,19 @@ def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rol
         except Exception as error:
             faults.append(_told(error))
     return faults
+
+
+def _environment_faults(game: Game) -> list[str]:
+    """Its `reset` and `step` are run, for a few rounds."""
+    faults = [f"{_UNSUPPORTED} {each}" for each in environment_trait(game, "refusals", ())]
+    draws = draw(game, ENVIRONMENT_GAMES, ("check",)).rounds(slice(ENVIRONMENT_ROUNDS))
+    try:
+        play(game, RandomPlayer(game, "leader"), kept_feasible(RandomPlayer(game, "follower")), draws)
+    except InputError as error:
+        faults.append(f"{_UNSUPPORTED} {error}")
+    except Exception as error:
+        faults.append(_told(error))
+    return [*faults, *environment_trait(game, "faults", ())]
 
 
 def _expect(name: str, value: Any, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...]) -> Tensor:
@@ -126,8 +160,8 @@ def _check_round(game: Game) -> None:
     _expect("observe_follower()", game.observe_follower(state.clone(), first), (BATCH, None), real)
     _expect("constraint()", game.constraint(state.clone(), first, second), (BATCH, None), real)
     for role, mask in zip(ROLES, (game.leader_mask(state), game.follower_mask(state, first)), strict=True):
-        if mask is not None:
-            _expect(f"{role}_mask()", mask, (BATCH, actions_of(game, role).choices or None), (torch.bool,))
+        if mask is not None and actions_of(game, role).choices:
+            _expect(f"{role}_mask()", mask, (BATCH, actions_of(game, role).choices), (torch.bool,))
     step = game.step(state, first, second, torch.randn(BATCH, game.noise_size, generator=generator))
     if not isinstance(step, tuple) or len(step) != 3:
         raise Fault(f"step() returned a {type(step).__name__}. Return Step(state, reward), with outcome if games end.")
@@ -194,6 +228,17 @@ def _check_purity(game: Game, rows: Rollout) -> None:
             raise Fault(f"{name} mixes the games of a batch. Give each sum, mean and norm `dim=1`.")
 
 
+def _check_masks(game: Game, rows: Rollout) -> None:
+    state, first, _, _ = _inputs(game, rows)
+    instead = {
+        "leader": "Give leader_actions `bounds`, or clamp the action in step().",
+        "follower": "Use constraint(), or give follower_actions `bounds`.",
+    }
+    for role, mask in zip(ROLES, (game.leader_mask(state), game.follower_mask(state, first)), strict=True):
+        if mask is not None and not actions_of(game, role).choices:
+            raise Fault(f"{_UNSUPPORTED} {role}_mask() is for discrete actions, and these are real. {instead[role]}")
+
+
 def _check_lists(game: Game, rows: Rollout) -> None:
     if fault := listing_fault(game):
         raise Fault(f"{_WRONG_LIST} {fault}")
@@ -217,34 +262,10 @@ def _check_feasible(game: Game, rows: Rollout) -> None:
 def _check_gradients(game: Game, rows: Rollout) -> None:
     if not game.differentiable or any(actions_of(game, role).choices for role in ROLES):
         return
-    inputs, generator = _inputs(game, rows), generator_for("check")
-    advice = "or set `differentiable = False` and train with REINFORCE."
+    inputs = _inputs(game, rows)
     for name, function in _functions(game).items():
-        for index, argument in enumerate(("the state", "the leader's action", "the follower's action")):
-            point = inputs[index].clone().requires_grad_()
+        if fault := gradient_fault(name, function, inputs):
+            raise Fault(fault)
 
-            def at(value: Tensor, index: int = index, function: Callable[..., Tensor] = function) -> Tensor:
-                output = function(*inputs[:index], value, *inputs[index + 1 :]).reshape(len(value), -1)
-                return output @ torch.linspace(1, 2, output.shape[1])
 
-            try:
-                output = at(point * 1)
-                slope = (
-                    torch.autograd.grad(output.sum(), point, materialize_grads=True)[0]
-                    if output.requires_grad
-                    else 0 * point
-                )
-            except RuntimeError as error:
-                raise Fault(f"The gradient of {name} is broken: {error} Stay in torch, {advice}") from error
-            if (~slope.isfinite().all(dim=1) & output.isfinite()).any():
-                raise Fault(f"The gradient of {name} by {argument} is NaN. Add 1e-12 under square roots, {advice}")
-            nudge = 1e-2 * units_of(inputs[index]).scale * torch.randn(point.shape, generator=generator)
-            with torch.no_grad():
-                change, predicted = (at(point + nudge) - at(point - nudge)) / 2, (slope * nudge).sum(dim=1)
-                wrong = (change - predicted).abs() > 0.1 * change.abs() + 1e-5 * (output.abs().mean() + output.abs())
-            # Kinks and jumps spoil a few finite differences of a sound game.
-            if wrong.float().mean() > 0.2:
-                raise Fault(
-                    f"The gradient of {name} by {argument} is broken: it disagrees with finite differences. "
-                    f"Remove .detach(), .item(), numpy and torch.tensor(...) from its path, {advice}"
-                )
+_CHECKS = (_check_finite, _check_purity, _check_masks, _check_lists, _check_feasible)

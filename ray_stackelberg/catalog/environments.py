@@ -1,5 +1,6 @@
 """From `pettingzoo:MODULE` or `gymnasium:ID`, and `game.params`, to a wrapped environment."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -13,11 +14,13 @@ from pydantic import NonNegativeFloat, PositiveInt
 from ..disturbance import Disturbance
 from ..errors import InputError, import_extra
 from ..game import Discount, Game
+from ..training.memory import refuse_long_horizon
 from .bundles import Source
 from .code import import_installed, users_traceback
 from .params import checked_params
 
 PETTINGZOO, GYMNASIUM, RLLIB = "pettingzoo:", "gymnasium:", "rllib:"
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _worker_index, _copies = ContextVar("worker_index", default=0), itertools.count()
 
 
@@ -27,6 +30,7 @@ def _ours_of_two_players(
     leader: str | int | None = None,
     follower_sees_move: bool = False,
     payoff: str | int | None = None,
+    as_in_format_3: bool = False,
 ) -> None:
     """The parameters of a wrapped environment that are ours. The rest go to the environment."""
 
@@ -36,31 +40,60 @@ def _ours_of_one_player(
     discount: Discount = 1.0,
     disturbance: NonNegativeFloat = 0.05,
     adversary: str | None = None,
+    as_in_format_3: bool = False,
 ) -> None:
     """The same for a Gymnasium environment."""
 
 
-def _split(ours: Callable[..., None], params: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _split(
+    ours: Callable[..., None], params: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Ours, and the environment's own, whose `defaults` show which of them are strings.
+
+    YAML 1.2 reads `no` as a string, which Python takes for true.
+    """
     names = ours.__code__.co_varnames
     own = checked_params(ours, {key: value for key, value in params.items() if key in names})
-    return own, {key: value for key, value in params.items() if key not in names}
+    rest = {key: value for key, value in params.items() if key not in names}
+    for key, value in () if own.pop("as_in_format_3", False) else rest.items():
+        if isinstance(value, str) and not isinstance(defaults.get(key), str):
+            rest[key] = _TRUTHS.get(value.lower(), value)
+    return own, rest
+
+
+def _defaults_of(creator: Any) -> dict[str, Any]:
+    """For a parameter that is declared a string, some string."""
+    try:
+        parameters = inspect.signature(creator).parameters
+    except (TypeError, ValueError):
+        return {}
+    return {name: "" if each.annotation in (str, "str") else each.default for name, each in parameters.items()}
 
 
 def _built(build: Callable[[], Game], rest: Mapping[str, Any]) -> Game:
     try:
-        return build()
+        refuse_long_horizon(game := build())
+        return game
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"The environment failed with game.params = {rest}:\n{users_traceback(error)}") from error
 
 
-def environment_game(new_session: Callable[[dict[str, Any], Any], Any], params: Mapping[str, Any]) -> Game:
+def environment_game(
+    new_session: Callable[[dict[str, Any], Any], Any], params: Mapping[str, Any], creator: Any = None
+) -> Game:
     """`new_session` is given the environment's own parameters, and the name of the leader if there is one."""
     from ..adapters.environment import EnvironmentGame
 
-    ours, rest = _split(_ours_of_two_players, params)
-    return _built(lambda: EnvironmentGame(lambda: new_session(rest, ours.get("leader")), **ours), rest)
+    ours, rest = _split(_ours_of_two_players, params, _defaults_of(creator))
+
+    def session() -> Any:
+        opened = new_session(rest, ours.get("leader"))
+        opened.ends_with_first_agent = bool(params.get("as_in_format_3"))
+        return opened
+
+    return _built(lambda: EnvironmentGame(session, **ours), rest)
 
 
 @contextmanager
@@ -113,7 +146,7 @@ def pettingzoo_game(name: str, params: Mapping[str, Any], source: Source) -> Gam
             env = in_turn(**rest)  # type: ignore[misc]
         return PettingZooSession(env) if hasattr(env, "agent_iter") else ParallelSession(env, leader)
 
-    return environment_game(new_session, params)
+    return environment_game(new_session, params, getattr(module, "raw_env", in_turn or at_once))
 
 
 def gymnasium_game(name: str, params: Mapping[str, Any], source: Source, adversary: type[Disturbance] | None) -> Game:
@@ -121,15 +154,18 @@ def gymnasium_game(name: str, params: Mapping[str, Any], source: Source, adversa
     import gymnasium
 
     from ..adapters.disturbed import DisturbedGame
+    from ..adapters.gymnasium_rules import lift_time_limit, registered_creator
 
-    ours, rest = _split(_ours_of_one_player, params)
     location, _, wanted = name.removeprefix(GYMNASIUM).rpartition(":")
     kind = getattr(source.load(location), wanted, None) if location else None
+    ours, rest = _split(_ours_of_one_player, params, _defaults_of(kind or registered_creator(wanted)))
+    keeps_limit = "max_episode_steps" in rest or params.get("as_in_format_3")
 
     def new_env() -> Any:
         with source.running():
             try:
-                return kind(**rest) if kind else gymnasium.make(wanted, disable_env_checker=True, **rest)
+                env = kind(**rest) if kind else gymnasium.make(wanted, disable_env_checker=True, **rest)
+                return env if keeps_limit or not ours.get("horizon") else lift_time_limit(env, ours["horizon"])
             except gymnasium.error.Error as error:
                 raise InputError(f"game.name = {name!r}: {error}") from None
 

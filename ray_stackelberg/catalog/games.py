@@ -9,11 +9,14 @@ from importlib.metadata import EntryPoint, entry_points
 from types import MappingProxyType
 from typing import Any, TypeVar
 
+import torch
 from pydantic import PositiveInt
 
 from ..disturbance import Disturbance
 from ..errors import InputError, nearest
-from ..game import Discount, Game
+from ..game import ROLES, Discount, Game, actions_of
+from ..spaces import ActionSpace
+from ..training.memory import refuse_long_horizon
 from .bundles import MAX_DATA_BYTES, Files, Source, files_opened
 from .code import users_traceback
 from .environments import (
@@ -27,6 +30,7 @@ from .environments import (
 )
 from .guard import guard
 from .params import checked_params, params_model
+from .precision import run_in_float64
 
 Kind = TypeVar("Kind")
 #: The bundles of a run's own code, by the name that its config gives each.
@@ -157,6 +161,10 @@ def construct(kind: type[Game], params: Mapping[str, Any], source: Source | None
         if not hasattr(game, attribute):
             raise InputError(f"{kind.__name__} has no `{attribute}`. Set it on the class; see docs/games.md.")
     checked_params(_limits, {"horizon": game.horizon, "discount": game.discount})
+    if all(isinstance(actions_of(game, role), ActionSpace) for role in ROLES):
+        refuse_long_horizon(game)
+    if source.dtype == torch.float64:
+        run_in_float64(game)
     if guarded:
         with files_opened() as opened:
             guard(game, source.home)

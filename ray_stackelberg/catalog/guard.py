@@ -65,9 +65,11 @@ def _play(watch: _Watch) -> None:
         watch("observe_follower", state, first)
         space, mask = game.follower_actions, watch("follower_mask", state, first)
         second = space.act(blank(GAMES, space.outputs), mask, follower_noise, 1.0)
-        watch("constraint", state, first, second)
+        slack = watch("constraint", state, first, second)
         after, _, outcome = watch("step", state, first, second, noise)
-        state = after if outcome is None else after.where(outcome[:, None] == 0, draws.start)
+        # The game need not be defined after its end, nor where only an infeasible action leads.
+        goes_on = (slack >= 0).all(dim=1) & (True if outcome is None else outcome == 0)
+        state = after.where(goes_on[:, None], draws.start)
 
 
 @torch.no_grad()

@@ -3,7 +3,7 @@
 import time
 
 from .. import api
-from ..catalog.check import check_game
+from ..catalog.check import examine
 from ..catalog.games import build_game, built_in_games
 from ..config.files import parse_overrides, presets
 from ..errors import InputError
@@ -43,9 +43,12 @@ def report(directory: str, watch: bool) -> None:
 
 def check(name: str, arguments: list[str]) -> None:
     params = {key.removeprefix("game.params."): value for key, value in parse_overrides(arguments).items()}
-    if faults := check_game(build_game(name, params, guarded=False)):
+    faults, notes = examine(build_game(name, params, guarded=False))
+    if faults:
         raise InputError("\n".join([f"{name} has faults:", *(f"- {fault}" for fault in faults)]))
     say(f"{name}: no faults found.")
+    for note in notes:
+        say(f"Note: {note}")
     if (game := build_game(name, params)).has_model:
         stops = what_stops_compiling(game)
         say(

@@ -53,6 +53,7 @@ class Settings(Section):
     clip_ratio: Positive = 0.2
     epochs: Count = 8
     minibatches: Count = 8
+    training_discount: Annotated[Positive, Field(le=1)] | None = None
     disturbance_warmup: Natural = 0
 
     clock: bool = True

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role
+from ..game import ROLES, Game, Role, environment_trait
 from ..policies.backup import Value
 from ..policies.players import NetworkPlayer, Player
 from ..rollouts.draws import Draws, draw
@@ -93,6 +93,22 @@ class Estimator(ABC):
     def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
         """What it needs besides the policies: the layer sizes of a network, or the one length of a plain vector."""
         return {}
+
+    @staticmethod
+    def rows_per_game(game: Game) -> float:
+        """About how many rows a network is given at once for each game of a batch."""
+        may_end = game.outcomes is not Game.outcomes
+        return environment_trait(game, "usual_rounds", 1 if may_end else game.horizon)
+
+    @classmethod
+    def runs_kernel(cls, settings: Settings) -> bool:
+        """Whether it would play by the game's own `kernel`."""
+        return False
+
+    @staticmethod
+    def notes(game: Game, settings: Settings) -> list[str]:
+        """What the user should know of how it trains this game."""
+        return []
 
     def prepare(self) -> None:  # noqa: B027
         """Give its plain vectors their first values."""

@@ -111,9 +111,7 @@ class Minimax(Estimator):
     def proposal(game: Game) -> Proposal | None:
         if not game.has_model:
             return None
-        spaces = [actions_of(game, role) for role in ROLES]
-        pairs = math.prod(space.choices or 4 + 2 * min(space.outputs, 4) for space in spaces)
-        chance = listed_chance(game)
+        pairs, chance = _candidate_pairs(game), listed_chance(game)
         nodes = RARE_EVENT_NODES if chance is None and not game.hidden_chance and _has_rare_events(game) else 0
         leaves = pairs * (nodes or (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS)))
         batch, size = max(48 if nodes else 16, min(256, 16_000 // leaves)), Widths.of(game).state
@@ -143,6 +141,10 @@ class Minimax(Estimator):
         if settings.reachable_starts:
             sizes["reachable"] = (max(FEWEST_REACHABLE, REACHABLE_NUMBERS // row) * row,)
         return sizes
+
+    @staticmethod
+    def rows_per_game(game: Game) -> float:
+        return _candidate_pairs(game)
 
     def shipped(self) -> list[str]:
         own = ("critic", "walkers", "rewards", "noise_nodes", "reachable")
@@ -336,6 +338,12 @@ def _slipping(gain: Tensor, allowed: Tensor, luck: Tensor, slip: Tensor) -> Tens
     running = allowed.cumsum(dim=1)
     some = (running <= (luck / slip.clamp(min=1e-9))[:, None] * running[:, -1:]).sum(dim=1)
     return some.where(some < gain.shape[1], gain.argmax(dim=1))
+
+
+def _candidate_pairs(game: Game) -> int:
+    """About how many pairs of actions are tried at a state."""
+    spaces = [actions_of(game, role) for role in ROLES]
+    return math.prod(space.choices or 4 + 2 * min(space.outputs, 4) for space in spaces)
 
 
 def _probes(game: Game) -> tuple[Decisions, Value]:

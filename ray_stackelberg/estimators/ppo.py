@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, actions_of
+from ..game import ROLES, Game, Role, actions_of, environment_trait
 from ..policies.players import NetworkPlayer, Player, TremblingPlayer
 from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import Observed
@@ -44,22 +44,32 @@ EXPLORING, LONGEST_HOLD = 0.4, 30
 MILD = 0.05
 
 
+def _is_long(game: Game) -> bool:
+    return game.horizon > LONG and not environment_trait(game, "takes_turns")
+
+
+def _usual_discount(game: Game) -> float:
+    if game.discount < 1:
+        return game.discount
+    return LONG_DISCOUNT if _is_long(game) else TURNS_DISCOUNT if environment_trait(game, "takes_turns") else 1.0
+
+
 class Ppo(Reinforce):
     keys = Reinforce.keys - {"kernel", "critic"} | {
-        "clip_ratio", "epochs", "minibatches", "tremble", "disturbance_warmup",
+        "clip_ratio", "epochs", "minibatches", "tremble", "disturbance_warmup", "training_discount",
     }  # fmt: skip
     always_proposes = True
 
     @staticmethod
     def objection(game: Game, settings: Settings) -> str | None:
-        if settings.disturbance_warmup and not hasattr(game, "at_strength"):
+        if settings.disturbance_warmup and not environment_trait(game, "at_strength"):
             return f"algorithm.disturbance_warmup = {settings.disturbance_warmup} needs a 'gymnasium:' game. Use 0."
         return Reinforce.objection(game, settings)
 
     @staticmethod
     def proposal(game: Game) -> Proposal:
-        rounds = getattr(game, "usual_rounds", game.horizon)
-        in_turns = getattr(game, "takes_turns", False)
+        rounds = environment_trait(game, "usual_rounds", game.horizon)
+        in_turns = environment_trait(game, "takes_turns", False)
         length = 300 if in_turns else 200
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
@@ -76,11 +86,11 @@ class Ppo(Reinforce):
                 "gae_lambda": 0.7,
                 "tremble": 0.8,
             }
-        if hasattr(game, "at_strength") and getattr(game, "disturbance", 0) > MILD:
+        if environment_trait(game, "at_strength") and environment_trait(game, "disturbance", 0) > MILD:
             settings["disturbance_warmup"] = 60
             # An agent that stops exploring is left with states where a steady push stalls it, which its own adversary
             # seldom finds. A user's own disturbance is in other units, and may be mild.
-            if getattr(game, "adversary", None) is None:
+            if environment_trait(game, "adversary", None) is None:
                 settings |= {"entropy": 0.03, "batch_size": max(8, min(64, round(3200 / rounds))), "epochs": 4}
         return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
 
@@ -100,15 +110,18 @@ class Ppo(Reinforce):
         learned = self.model.networks.get(f"{role}_deviation")
         return 0.0 if learned is None else self.settings.action_noise * learned.weights.data.exp()
 
-    @property
-    def discount(self) -> float:
-        if self.game.discount < 1:
-            return self.game.discount
-        return LONG_DISCOUNT if self._is_long else TURNS_DISCOUNT if getattr(self.game, "takes_turns", False) else 1.0
+    @staticmethod
+    def notes(game: Game, settings: Settings) -> list[str]:
+        if settings.training_discount is not None or _usual_discount(game) == game.discount:
+            return []
+        return [
+            f"PPO learns with a discount of {_usual_discount(game)}, which steadies it. Returns and the gap keep the "
+            f"game's own of {game.discount:g}. To change the first, set algorithm.training_discount."
+        ]
 
     @property
-    def _is_long(self) -> bool:
-        return self.game.horizon > LONG and not getattr(self.game, "takes_turns", False)
+    def discount(self) -> float:
+        return self.settings.training_discount or _usual_discount(self.game)
 
     def exploring(self, role: Role) -> Player:
         return NetworkPlayer(self.game, role, replace(self.model.policy(role), deviation=self.deviation(role)), True)
@@ -131,7 +144,7 @@ class Ppo(Reinforce):
         """
         draws, settings = super().draws(step, share, read), self.settings
         left = 1 - step.age / (EXPLORING * settings.decay_iterations)
-        if left <= 0 or not self._is_long:
+        if left <= 0 or not _is_long(self.game):
             return draws
         first = settings.batch_size * share[0] // share[1]
         rounds = LONGEST_HOLD ** (left * ((first + torch.arange(len(draws), device=draws.start.device)) % 4) / 3)
@@ -159,8 +172,8 @@ class Ppo(Reinforce):
             columns = self.columns(step, rollout, totals)
         assert rollout.leader.observation is not None
         columns["leader_observation"] = rollout.leader.observation
-        if hasattr(self.game, "cut_short"):
-            cut, seen = (part.to(draws.start.device)[rollout.game] for part in self.game.cut_short(draws.start, width))
+        if cut_short := environment_trait(self.game, "cut_short"):
+            cut, seen = (part.to(draws.start.device)[rollout.game] for part in cut_short(draws.start, width))
             columns["cut"] = cut * (1 - goes_on(rollout.round, rollout.live))
             columns["cut_observation"] = self.model.inputs("leader")(seen, rollout.round + 1)
         return Sample(columns, totals)

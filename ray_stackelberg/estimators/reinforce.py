@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, action_counts
+from ..game import ROLES, Game, Role, action_counts, environment_trait
 from ..policies.players import Player
 from ..rollouts.compiled import CompiledPlay, compiled_play
 from ..rollouts.draws import Draws
@@ -89,9 +89,13 @@ class Reinforce(Estimator):
     @cached_property
     def kernel(self) -> Any:
         """The game's own compiled rollout, which knows plain networks on plain observations alone."""
-        settings, model = self.settings, self.model
-        plain = not (settings.clock or settings.normalize or model.frozen or ":" in settings.policy)
-        return self.game.kernel() if settings.kernel and plain and model.device.type == "cpu" else None
+        usable = self.settings.kernel and self.runs_kernel(self.settings) and self.model.device.type == "cpu"
+        return self.game.kernel() if usable else None
+
+    @classmethod
+    def runs_kernel(cls, settings: Settings) -> bool:
+        frozen = settings.frozen_leader is not None or settings.frozen_follower is not None
+        return "kernel" in cls.keys and not (settings.clock or settings.normalize or frozen or ":" in settings.policy)
 
     @cached_property
     def _compiled(self) -> CompiledPlay | None:
@@ -100,7 +104,8 @@ class Reinforce(Estimator):
     def roll_out(self, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
         """The games' rows, game by game, between the usual players or these."""
         if players is not None:
-            quick = self.game.quick_play(players, draws) if hasattr(self.game, "quick_play") else None
+            quick_play = environment_trait(self.game, "quick_play")
+            quick = quick_play and quick_play(players, draws)
             rollout = (quick or play(self.game, players[0], players[1], draws)).game_by_game()
         elif self.kernel is not None:
             rollout = Rollout.from_columns(self.kernel(*(self.model.networks[role] for role in ROLES), draws))

@@ -75,6 +75,12 @@ def choose(game: Game, settings: Settings) -> Choice:
         f"algorithm.{key} = {getattr(resolved, key)!r} is ignored: the {name} estimator does not read it."
         for key in unread_keys(estimator_for(resolved), resolved)
     ]
+    notes += estimator_for(resolved).notes(game, resolved)
+    if type(game).kernel is not Game.kernel and resolved.kernel and not estimator_for(resolved).runs_kernel(resolved):
+        notes.append(
+            "The game's kernel() is not used. It needs algorithm.gradient=reinforce, algorithm.clock=false and "
+            "algorithm.normalize=false, with built-in networks and no frozen player."
+        )
     if "decay_iterations" in proposed.keys() - given.keys() and resolved.outer_iterations != resolved.decay_iterations:
         notes.append(
             f"Step sizes decay over {resolved.decay_iterations:,} outer iterations. To fit them to this run's "

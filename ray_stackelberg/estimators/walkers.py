@@ -90,7 +90,8 @@ class Walkers:
         ended = round < 0 if outcome is None else outcome != 0
         over = ended | (round + 1 >= horizon)
         if self.model.statistics is not None:
-            over = over | ~(self.critic.inputs(after, round).abs().amax(dim=1) < ASTRAY)
+            seen = self.critic.inputs(after.where(~over[:, None], state), round)
+            over = over | ~(seen.abs().amax(dim=1) < ASTRAY)
         walked = torch.cat([after, (round + 1)[:, None].to(after.dtype)], dim=1).where(~over[:, None], restart)
         # Each round counts as its share of a game, and an early end as the rest.
         games = (1 + over * (horizon - 1 - round)) / horizon

@@ -159,7 +159,10 @@ def solve(game: Game) -> Solution:
 
     Where both move at once, each state's matrix game is solved, and the players draw from its mixed strategies.
     """
-    return solved(FiniteGame(game, SPARE_ROUNDS))
+    try:
+        return solved(FiniteGame(game, SPARE_ROUNDS))
+    except LookupError:  # It has a table with a row for each round.
+        return solved(FiniteGame(game))
 
 
 def solved(finite: FiniteGame) -> Solution:

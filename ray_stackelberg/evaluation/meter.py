@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, action_counts, is_random, other
+from ..game import Game, Role, action_counts, environment_trait, is_random, other
 from ..policies.backup import Value, action_values, fixed_chance
 from ..policies.players import Player, kept_feasible
 from ..rollouts.chance import keyed_chance
@@ -83,7 +83,9 @@ class GapMeter:
             self.method = self._solve()
         self.given_games = games
         self.draws = evaluation_draws(
-            game, games or min(STARTS[self.method], max(16, int(ROUNDS // getattr(game, "usual_rounds", 1)))), seed
+            game,
+            games or min(STARTS[self.method], max(16, int(ROUNDS // environment_trait(game, "usual_rounds", 1)))),
+            seed,
         )
 
     def _solve(self) -> Method:

@@ -1,6 +1,7 @@
 """The numbers behind the report's pictures of one pair of players. All are JSON."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -49,7 +50,10 @@ def replays(name: str, match: Match) -> list[dict[str, Any]]:
     found = []
     for index in range(min(GAMES_PER_MATCH, len(match.draws))):
         states, outcome = match.states(index), outcome_names(game)[int(match.outcomes[index])]
-        frames = [rounded(game.draw(state)) for state in states[:: -(-len(states) // MAX_FRAMES)].tolist()]
+        *played, last = states.tolist()
+        frames = [rounded(game.draw(state)) for state in played[:: -(-len(states) // MAX_FRAMES)]]
+        with suppress(LookupError):  # A picture shows how the game ended, unless it needs a round that does not exist.
+            frames.append(rounded(game.draw(last)))
         found.append({"name": f"{name}, game {index + 1}: {outcome}", "frames": frames})
     return found
 
@@ -87,7 +91,10 @@ def _fields(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str, 
     """In the first round, over the states that the matches visit: both policies, the follower's feasible band,
     the value, and what each player loses against the best reply from there.
     """
-    game, seen = gap.game, torch.cat([case.match.rollout.state for case in (gap.leader, gap.follower)])
+    # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
+    game, rollouts = gap.game, [case.match.rollout for case in (gap.leader, gap.follower)]
+    rounds = max(1, game.horizon - max(getattr(player, "depth", 0) for player in players.values()))
+    seen = torch.cat([rows.state[rows.round < rounds] for rows in rollouts])
     seen = seen[seen.isfinite().all(dim=1)]
     if not game.has_model or seen.shape[1] not in POINTS or gap.method == "exact" or not len(seen):
         return None

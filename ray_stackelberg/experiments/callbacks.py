@@ -40,10 +40,15 @@ def built_callbacks(config: Config, assets: Folder, for_trial: bool = False) -> 
 
 
 class Relay(tune.Callback):
-    """Passes on only results with a score, in the folder where the user started: Tune works in a temporary one."""
+    """Passes on only results with a score, in the folder where the user started: Tune works in a temporary one.
+
+    To Tune, a trial that reports its own failure has completed, and a step is a report, which comes by the clock.
+    Callbacks are told of an error instead, and of outer iterations.
+    """
 
     def __init__(self, callbacks: list[Any], note: Callable[[str], None]) -> None:
         self.callbacks, self.note, self.folder = callbacks, note, Path.cwd()
+        self.failed: set[str] = set()
         for name in _HOOKS:
             setattr(self, name, partial(self._call, name))
 
@@ -51,8 +56,15 @@ class Relay(tune.Callback):
         return tune.Callback, ()
 
     def _call(self, hook: str, *arguments: Any, **keywords: Any) -> None:
-        if hook == "on_trial_result" and "score" not in keywords["result"]:
-            return
+        if hook == "on_trial_result":
+            result = dict(keywords["result"])
+            if result.pop("failed"):
+                self.failed.add(keywords["trial"].trial_id)
+            if "score" not in result:
+                return
+            keywords["result"] = result | {"training_iteration": result["outer_iterations"]}
+        elif hook == "on_trial_complete" and keywords["trial"].trial_id in self.failed:
+            hook = "on_trial_error"
         for callback in list(self.callbacks):
             try:
                 with working_in(self.folder):

@@ -121,9 +121,11 @@ def _run(ledger: Ledger, connect: Callable[[], Cluster], observer: Observer, sto
 
 
 def _find(error: BaseException | None, kind: type[BaseException]) -> BaseException | None:
-    while error is not None and not isinstance(error, kind):
+    seen = set()  # Ray raises some errors from themselves.
+    while error is not None and not isinstance(error, kind) and id(error) not in seen:
+        seen.add(id(error))
         error = error.__cause__ or error.__context__
-    return error
+    return error if isinstance(error, kind) else None
 
 
 def _announce(cluster: Cluster, folder: WritableFolder, observer: Observer) -> None:

@@ -154,7 +154,13 @@ class Ledger:
                 continue
             shared_by = self.name if self.count > 1 else None
             return number, Job(
-                self.label(number), config, self.assets, writer.state, self.pause_at, shared_by=shared_by
+                self.label(number),
+                config,
+                self.assets,
+                writer.state,
+                self.pause_at,
+                shared_by=shared_by,
+                seconds=writer.seconds,
             )
         if self.paused and len(self.paused) + len(self.closed) == self.count:
             self._next_generation()
@@ -201,6 +207,7 @@ class Ledger:
             if progress.outer_iterations > writer.iterations:
                 del self.losses[number]
             writer.advance(progress.outer_iterations, progress.moves, progress.state)
+            writer.seconds = progress.seconds
         if progress.judgement is not None and progress.state is not None:
             write_judgement(writer.folder, Checkpoint.decode(progress.state), progress.judgement)
         if progress.scored:

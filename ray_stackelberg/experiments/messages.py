@@ -1,10 +1,24 @@
 """What passes between the driver, which alone writes the run folder, and a trial."""
 
+import hashlib
 from dataclasses import dataclass, field
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..config.sections import Config
 from ..runs.storage import MemoryFolder
+
+
+@cache
+def package_digest() -> str:
+    """Of this package's code and the built-in games', as it was when this process first asked."""
+    digest = hashlib.sha256()
+    for package in ("ray_stackelberg", "ray_stackelberg_envs"):
+        for path in sorted(Path(str(files(package))).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 class Cadence(NamedTuple):
@@ -34,6 +48,10 @@ class Job:
     cadence: Cadence = Cadence()  # noqa: RUF009
     #: The sweep, where the process may go on to others of its trials.
     shared_by: str | None = None
+    #: Of training before `state`.
+    seconds: float = 0.0
+    #: The driver's.
+    package: str = field(default_factory=package_digest)
 
     def __repr__(self) -> str:
         return self.name
@@ -58,3 +76,5 @@ class Progress:
     held: Any = None
     judgement: dict[str, Any] | None = None
     timed_out: bool = False
+    #: Of training since the run began.
+    seconds: float = 0.0

@@ -10,7 +10,7 @@ from ..catalog.check import screen
 from ..config.sections import Config, make_config
 from ..errors import InputError, import_extra
 from ..evaluation.scoring import refuse_unsupported_evaluation
-from ..game import ROLES, Game
+from ..game import ROLES, Game, environment_trait
 from ..policies.players import scripted_names
 from ..runs.storage import MemoryFolder
 from ..saved.assets import (
@@ -26,6 +26,7 @@ from ..saved.assets import (
 )
 from ..saved.choosing import inherited_assets, settle
 from ..saved.opening import frozen_players
+from ..training.memory import refuse_large_training, refuse_many_games
 from ..training.model import blank_networks, frozen_source
 from .population import refuse_unsupported_population
 from .search import Search
@@ -59,7 +60,8 @@ class Plan(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> Plan:
+def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_local: bool = True) -> Plan:
+    """`is_local` says that the trials will run on this machine, so that its memory is theirs."""
     values, overrides, files = read_source(source, overrides)
     config = make_config(values, overrides)
     if not sweeping:
@@ -83,6 +85,8 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> P
             screen(games[key], each.game.name)
         files.update(_other_assets(each, games[key], MemoryFolder(files)))
         plan = plans[each.model_dump_json()] = resolve(each, MemoryFolder(files), games[key])
+        if is_local:
+            _refuse_too_large(games[key], plan.config)
         if fresh:
             screen(games[key], each.game.name, plan.config.algorithm)
         frozen_players(games[key], plan.config.algorithm, plan.assets)
@@ -97,6 +101,12 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> P
         chosen = {key: value for key, value in chosen.items() if key not in config.sweep.space}
     notes = list(dict.fromkeys(note for plan in plans.values() for note in plan.notes))
     return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
+
+
+def _refuse_too_large(game: Game, config: Config) -> None:
+    refuse_large_training(game, config.algorithm)
+    for key in ("games", "gap_games"):
+        refuse_many_games(game, getattr(config.evaluation, key), f"evaluation.{key}")
 
 
 def _value_at(config: Config, key: str) -> Any:
@@ -134,8 +144,8 @@ def resolve(config: Config, assets: MemoryFolder, game: Game | None = None) -> P
     chosen: dict[str, Any] = {f"algorithm.{key}": getattr(choice.settings, key) for key in choice.chosen}
     if choice.length and "every" not in config.checkpoint.model_fields_set:
         chosen["checkpoint.every"] = choice.length // CHOSEN_CHECKPOINTS
-    if hasattr(built, "usual_rounds") and "games" not in config.evaluation.model_fields_set:
-        chosen["evaluation.games"] = max(8, min(config.evaluation.games, int(SCORED_ROUNDS / built.usual_rounds)))
+    if (rounds := environment_trait(built, "usual_rounds")) and "games" not in config.evaluation.model_fields_set:
+        chosen["evaluation.games"] = max(8, min(config.evaluation.games, int(SCORED_ROUNDS / rounds)))
     notes = [*filter(None, [choice.reason]), *choice.notes]
     return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
 

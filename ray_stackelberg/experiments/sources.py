@@ -12,7 +12,7 @@ from ..config.files import find_config, presets, read_config
 from ..errors import InputError
 from ..game import Game
 from ..saved.assets import Assets
-from ..saved.naming import name_of_class, name_of_game, name_of_instance
+from ..saved.naming import name_of_class, name_of_game, name_of_instance, name_of_registered
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Game | type[Game]
 
@@ -53,6 +53,8 @@ def read_source(source: Source, overrides: Mapping[str, Any]) -> tuple[dict[str,
                 {key: value for key, value in overrides.items() if not key.startswith("game.params.")},
             )
         game = {**game, "name": name, "params": own | params}
+    if isinstance(game, Mapping) and (found := name_of_registered(str(game.get("name")))):
+        game, files = {**game, "name": found[0]}, found[1]
     if game is not None:
         values["game"] = game
     return _plain(values, files), _plain(overrides, files), files

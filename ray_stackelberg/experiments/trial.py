@@ -2,8 +2,10 @@
 
 import gc
 import math
+import socket
 import time
 import traceback
+import warnings
 from contextlib import nullcontext
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..runs.checkpoints import Checkpoint
 from ..training.threads import use_threads
 from ..training.trainer import Tally
 from .callbacks import built_callbacks
-from .messages import Job, Progress
+from .messages import Job, Progress, package_digest
 from .placement import bundles, cpu_shares
 
 
@@ -96,6 +98,7 @@ class StackelbergTrial(tune.Trainable):
                 progress = Progress("failed", error=str(error))
             except Exception:
                 progress = Progress("failed", error=traceback.format_exc())
+        progress.seconds = self.algorithm.timer.seconds if self.algorithm else self.job.seconds
         progress.warnings = self.overheard.take()
         if progress.state is not None and not progress.scored and time.monotonic() < self.state_due:
             progress.state, progress.held = None, ray.put(progress.state)
@@ -109,10 +112,17 @@ class StackelbergTrial(tune.Trainable):
         return {**result, **progress.metrics} if progress.scored else result
 
     def _begin(self) -> Progress:
+        if self.job.package != package_digest():
+            warnings.warn(
+                f"The ray-stackelberg on {socket.gethostname()} differs from the driver's, so trials there run other "
+                "code. `ray rsync-up` reaches only the head. Run `ray down` and `ray up`, or install the same on each.",
+                stacklevel=1,
+            )
         use_threads(max(1, int(self.job.config.resources.cpus_per_trial or 1)))
         self.algorithm = algorithm = build_algorithm(self.job, self.logdir)
         if self.job.state is not None:
             algorithm._restore_checkpoint(Checkpoint.decode(self.job.state))
+            algorithm.timer.seconds = algorithm.timer.seconds or self.job.seconds
         return Progress("running", algorithm.outer_iterations, algorithm.moves, self._state())
 
     def _advance(self) -> Progress:

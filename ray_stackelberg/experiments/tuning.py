@@ -96,6 +96,7 @@ class _Recorder(_Shared, tune.Callback):
                 ledger.label(number),
                 {**progress.metrics, "outer_iterations": done, "progress": done / target},
             )
+        result["failed"] = progress.error is not None
         ledger.record(number, progress, result["done"])
         self.held.pop(number, None)
         if progress.held is not None:
@@ -153,6 +154,7 @@ class _Recorder(_Shared, tune.Callback):
         for number, progress in held.items():
             with suppress(RayError):
                 if progress.held in ready:
+                    self.ledger.writers[number].seconds = progress.seconds
                     self.ledger.writers[number].advance(
                         progress.outer_iterations, progress.moves, ray.get(progress.held)
                     )

@@ -17,6 +17,8 @@ from .feasibility import Projection, redo
 #: `V(state [n, size], round [n]) -> [n]`.
 Value = Callable[[Tensor, Tensor], Tensor]
 
+NO_HORIZON = 1 << 40
+
 
 class Chance(NamedTuple):
     """The transitions to average over: `noise` `[1 or states, k, noise_size]`, and `weights` `[k]`."""
@@ -92,11 +94,13 @@ def action_values(
     wanted: Tensor | None = None,
 ) -> Tensor:
     """`E[r + γ value(s', round + 1)]` for each of the follower's actions, `[n]`. A row of the other arguments may serve
-    several of those. `value` sees only unfinished states of `wanted` rows.
+    several of those. `value` sees only unfinished states of `wanted` rows, and none after the last round. A value
+    that goes on past the game's horizon has its own as `horizon`.
     """
     first, second = actions
     wanted = torch.ones(1, dtype=torch.bool, device=state.device) if wanted is None else wanted
-    after, later, reward, going = _transitions(game, state, round, first, chance.noise, wanted, second)
+    horizon = torch.full((1,), min(getattr(value, "horizon", game.horizon), NO_HORIZON), device=state.device)
+    after, later, reward, going = _transitions(game, state, round, horizon, first, chance.noise, wanted, second)
     values = redo(going, Column(torch.zeros_like(reward)), lambda *rows: Column(value(*rows)), after, later).values
     payoff, count = reward.add(values, alpha=game.discount), chance.weights.shape[0]
     return payoff if count == 1 else payoff.view(-1, count) @ chance.weights
@@ -104,13 +108,26 @@ def action_values(
 
 @staged
 def _transitions(
-    game: Game, state: Tensor, round: Tensor, first: Tensor, noise: Tensor, wanted: Tensor, second: Tensor
+    game: Game,
+    state: Tensor,
+    round: Tensor,
+    horizon: Tensor,
+    first: Tensor,
+    noise: Tensor,
+    wanted: Tensor,
+    second: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each of a row's k draws of `noise`: the next state and round, the reward, and whether V is needed there."""
+    """For each of a row's k draws of `noise`: the next state and round, the reward, and whether V is needed there.
+
+    Where it is not, the state stays as it was. An export or an accelerator computes V in those rows too, and the game
+    need not be defined at the state that follows its end.
+    """
+    wanted = wanted & (round + 1 < horizon)
     if (count := noise.shape[1]) > 1:
         state, round, first, second, wanted = (repeated(part, count) for part in (state, round, first, second, wanted))
     after, reward, outcome = game.step(state, first, second, noise.flatten(0, 1))
-    return after, round + 1, reward, wanted if outcome is None else wanted & (outcome == 0)
+    going = wanted if outcome is None else wanted & (outcome == 0)
+    return after.where(going[:, None], state), round + 1, reward, going
 
 
 def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:

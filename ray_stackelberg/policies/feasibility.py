@@ -100,8 +100,7 @@ class Projection:
 
     @staticmethod
     def is_needed(game: Game) -> bool:
-        constrained = type(game).constraint is not Game.constraint and getattr(game, "adversary", True) is not None
-        return constrained and not game.follower_actions.choices
+        return game._has_constraint() and not game.follower_actions.choices
 
     @torch.no_grad()
     def __call__(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:

@@ -1,7 +1,7 @@
 """Players that search with the game's own backup, with a critic at the leaves."""
 
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,6 +24,21 @@ def rounds_of(round: Round, state: Tensor) -> Tensor:
 def axis_steps(size: int, *lengths: float) -> Tensor:
     """A step of each length each way along each axis, `[2 · size · lengths, size]`."""
     return torch.cat([torch.zeros(0, size), *(torch.eye(size) * sign * each for each in lengths for sign in (1, -1))])
+
+
+@dataclass(frozen=True)
+class Searched:
+    """A `Value`: that of a player's search of `depth` rounds."""
+
+    player: "LookaheadPlayer"
+    depth: int
+
+    @property
+    def horizon(self) -> float:
+        return getattr(self.player.critic, "horizon", self.player.game.horizon)
+
+    def __call__(self, state: Tensor, round: Tensor) -> Tensor:
+        return self.player.value(self.depth, state, round)
 
 
 class LookaheadPlayer(Player):
@@ -76,10 +91,10 @@ class LookaheadPlayer(Player):
         if not torch.compiler.is_compiling() and len(state) > (most := 4096):
             shares = zip(state.split(most), round.split(most), strict=True)
             return torch.cat([self.value(depth, *share) for share in shares])
-        return self._backup(depth, state, round).where(round < getattr(self.critic, "horizon", torch.inf), 0)
+        return self._backup(depth, state, round)
 
     def _backup(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
-        table, _ = payoff_table(self.game, partial(self.value, depth - 1), state, round, self.chance.to(state))
+        table, _ = payoff_table(self.game, Searched(self, depth - 1), state, round, self.chance.to(state))
         return table.value(self.tremble)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
@@ -96,7 +111,7 @@ class LookaheadPlayer(Player):
         return Move(action)
 
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
-        future, chance = partial(self.value, self.depth - 1), self.chance.to(state)
+        future, chance = Searched(self, self.depth - 1), self.chance.to(state)
         if leader_action is None:
             leads = leader_options(self.game, state, self._tried("leader", state, None, round))
             return picked(

@@ -32,6 +32,10 @@ class UserModule(Approximator):
         self.shapes = {key: part.shape for key, part in parts.items()}
         self.learned = {key for key, part in parts.items() if part.requires_grad}
         vars(self)["module"] = module  # Not as a child, whose own copy of the weights would be saved too.
+        # Bool and integer buffers never change. As buffers of this module they move with it, and are not saved.
+        self.constants = [key for key, _ in module.named_buffers() if key not in buffers]
+        for number, key in enumerate(self.constants):
+            self.register_buffer(f"constant_{number}", module.get_buffer(key), persistent=False)
 
     def _parts(self) -> dict[str, Tensor]:
         pieces = self.weights.detach().split([shape.numel() for shape in self.shapes.values()])
@@ -39,6 +43,7 @@ class UserModule(Approximator):
 
     def _call(self, parts: dict[str, Tensor], inputs: Tensor) -> Tensor:
         fixed = {key: part if key in self.learned else part.detach() for key, part in parts.items()}
+        fixed |= {key: self.get_buffer(f"constant_{number}") for number, key in enumerate(self.constants)}
         return torch.func.functional_call(vars(self)["module"], fixed, (inputs,))
 
     def forward(self, inputs: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..kernels.fusing import repeated
 from .backup import Column, follower_options, leader_options, only, payoff_table, reply_values
 from .feasibility import redo
-from .lookahead import LookaheadPlayer
+from .lookahead import LookaheadPlayer, Searched
 
 #: A searched move stands unless another seemed better by this share of the critic's scale.
 TOLERANCE = 0.02
@@ -51,7 +51,7 @@ class PrunedPlayer(LookaheadPlayer):
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
         """The first guess comes from a full search of two rounds."""
         game, chance = self.game, self.chance.to(state)
-        future = partial(self.value, 1)
+        future = Searched(self, 1)
         if leader_action is None:
             table, _ = payoff_table(game, future, state, round, chance)
             seeming = (-table.replies()).where(table.legal, -math.inf)
@@ -63,11 +63,11 @@ class PrunedPlayer(LookaheadPlayer):
         )
 
     def _after_lead(self, depth: int, choice: Tensor, state: Tensor, round: Tensor) -> Tensor:
-        future, lead = partial(self.value, depth - 1), only(self.space.at(choice))
+        future, lead = Searched(self, depth - 1), only(self.space.at(choice))
         return -payoff_table(self.game, future, state, round, self.chance.to(state), lead)[0].replies()[:, 0]
 
     def _after_reply(self, depth: int, choice: Tensor, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
-        future, reply = partial(self.value, depth - 1), only(self.space.at(choice))
+        future, reply = Searched(self, depth - 1), only(self.space.at(choice))
         return reply_values(self.game, future, state, round, leader_action, reply, self.chance.to(state))[:, 0]
 
     def _best(self, seeming: Tensor, deeper: Callable[..., Tensor], *rows: Tensor) -> _Best:

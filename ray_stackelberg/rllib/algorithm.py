@@ -244,7 +244,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             self.outer_iterations,
             self.moves,
             {name: torch.tensor(array) for name, array in arrays.items()},
-            self.timer.seconds,
+            self.timer.seconds if self.timer.limit else 0.0,
         )
 
     def _restore_checkpoint(self, checkpoint: Checkpoint) -> None:

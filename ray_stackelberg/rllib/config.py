@@ -26,8 +26,9 @@ from ..game import ROLES, Game
 from ..runs.storage import MemoryFolder
 from ..saved.assets import class_assets, game_assets, game_from, run_assets
 from ..saved.choosing import inherited_assets, settle
-from ..saved.naming import name_of_class
+from ..saved.naming import name_of_class, name_of_registered
 from ..saved.opening import frozen_players
+from ..training.memory import refuse_large_training
 from .internals import ConfigHooks, registered_creator
 from .learner import NestedGDALearner
 from .module import module_spec
@@ -54,6 +55,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
     its `evaluation` section.
     """
 
+    env: Any
     optimizer: str
 
     def __init__(self, algo_class: type | None = None) -> None:
@@ -86,6 +88,9 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
         # Keep the user's code with the config, since other nodes do not have it.
         if isinstance(self.env, type) and (module := sys.modules.get(self.env.__module__)) and is_users(module):
             cloudpickle.register_pickle_by_value(module)
+        elif isinstance(self.env, str) and (registered := name_of_registered(self.env)):
+            self.env = registered[0]
+            self._carry(registered[1])
         elif (
             isinstance(self.env, str)
             and ":" in self.env
@@ -96,7 +101,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
 
     def _carry_game(self) -> None:
         try:
-            self._carry(game_assets(self.env, self.env_config))
+            self._carry(game_assets(self.env, self.env_config, self.assets if "_as_defined.py" in self.env else None))
         except (
             InputError
         ):  # Its parameters may be still to come, or be ranges for Tune. Building it says what is wrong.
@@ -192,6 +197,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
             if self.given_keys != sorted(Settings.model_fields):  # Else it is a run folder's, and was screened.
                 screen(game, name, choice.settings)
             refuse_unsupported_evaluation(game, self.scoring_settings())
+            refuse_large_training(game, choice.settings, max(1, min(self.num_env_runners, self.num_learners)))
             frozen_players(game, choice.settings, self.assets)
         own = {*Settings.model_fields, "iterations_per_train", "scoring", "assets", "given_keys", "settled"}
         for note in [*choice.notes, *ignored_settings(self, NestedGDAConfig(), own)]:

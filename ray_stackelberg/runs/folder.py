@@ -107,7 +107,7 @@ class Run:
 
 def read_metrics(folder: Folder) -> list[dict[str, Any]]:
     rows = []
-    for line in (folder.read(METRICS) or b"").splitlines():
+    for line in folder.read_log(METRICS).splitlines():
         with suppress(ValueError):  # A killed writer can leave half a line.
             rows.append(json.loads(line))
     return rows

@@ -24,8 +24,13 @@ def _from_2(manifest: Manifest) -> None:
 
 
 def _from_3(manifest: Manifest) -> None:
-    """Format 3 drew all noise at random, and began every training game at one of the game's own starts."""
-    manifest["config"]["algorithm"].update(noise_nodes=0, reachable_starts=0.0)
+    """Format 3 drew all noise at random, began every training game at one of the game's own starts, and read other
+    libraries' environments by other rules.
+    """
+    manifest["config"]["algorithm"].update(noise_nodes=0, reachable_starts=0.0, training_discount=None)
+    game = manifest["config"]["game"]
+    if game["name"].startswith(("gymnasium:", "pettingzoo:", "rllib:")):
+        game["params"]["as_in_format_3"] = True
 
 
 #: By the version that each reads. It leaves the next.

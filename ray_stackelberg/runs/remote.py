@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from ..errors import InputError, RunError
 from . import outbox
 from .outbox import Answer, Outbox, patiently, read_lease
-from .storage import LOCK, WritableFolder
+from .storage import LOCK, PART_BYTES, WritableFolder, part_name
 from .stores import Refused, Store, Unavailable, store_at
 
 #: How long a store that has never answered gets, since its address may be wrong.
@@ -25,6 +25,8 @@ class _Connection:
     query: str
     outbox: Outbox | None = None
     has_answered: bool = False
+    #: For each log that was appended to, by its folder's path and its name: where its last part begins.
+    last_parts: dict[tuple[str, str], int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,24 @@ class RemoteFolder(WritableFolder):
             self._raise_failure(box)
             box.write(key, content)
 
+    def append(self, name: str, content: bytes) -> None:
+        """Only the log's last part is sent again, so the bytes sent grow in proportion to the log."""
+        offset = self.connection.last_parts.get((self.path, name), 0)
+        while len(part := self.read(part_name(name, offset)) or b"") >= PART_BYTES:
+            offset += len(part)
+        self.connection.last_parts[self.path, name] = offset
+        self.write(part_name(name, offset), part + content)
+
+    def write_log(self, name: str, content: bytes) -> None:
+        self.connection.last_parts.pop((self.path, name), None)
+        super().write_log(name, content)
+
+    def _join_logs(self) -> None:
+        for (path, name), offset in list(self.connection.last_parts.items()):
+            if offset:
+                folder = replace(self, path=path)
+                folder.write_log(name, folder.read_log(name))
+
     def remove(self, name: str) -> None:
         self.write(name, None)
 
@@ -108,6 +128,8 @@ class RemoteFolder(WritableFolder):
         try:
             yield
         finally:
+            with suppress(RunError):  # The parts read as the same log.
+                self._join_logs()
             self.connection.outbox = None
             box.close()
         self._raise_failure(box)

@@ -11,6 +11,13 @@ import filelock
 from ..errors import InputError, RunError
 
 LOCK = ".lock"
+#: An object store cannot append. So a log there goes on in a new part once its last has this many bytes.
+PART_BYTES = 8192
+
+
+def part_name(log: str, offset: int) -> str:
+    """Of the part that begins at this byte of the log."""
+    return f"{log}.{offset:012d}.part" if offset else log
 
 
 class Folder(ABC):
@@ -26,6 +33,13 @@ class Folder(ABC):
     @abstractmethod
     def names(self, recursive: bool = False) -> list[str]:
         """The sorted entries, or with `recursive` the paths of all files beneath."""
+
+    def read_log(self, name: str) -> bytes:
+        """A file that is appended to, with the parts that a writer to an object store has not yet joined to it."""
+        parts = [self.read(name) or b""]
+        while len(parts[-1]) >= PART_BYTES:
+            parts.append(self.read(part_name(name, sum(map(len, parts)))) or b"")
+        return b"".join(parts)
 
     def tree(self) -> dict[str, bytes]:
         return {name: self.read(name) or b"" for name in self.names(recursive=True)}
@@ -48,8 +62,15 @@ class WritableFolder(Folder):
     @abstractmethod
     def is_locked(self) -> bool: ...
 
-    def append(self, name: str, content: bytes) -> None:
-        self.write(name, (self.read(name) or b"") + content)
+    @abstractmethod
+    def append(self, name: str, content: bytes) -> None: ...
+
+    def write_log(self, name: str, content: bytes) -> None:
+        """In place of the whole log, parts and all."""
+        self.write(name, content)
+        for each in self.names():
+            if each.startswith(f"{name}.") and each.endswith(".part"):
+                self.remove(each)
 
     @contextmanager
     def _writing(self, name: str) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """Object stores behind four calls of one request each. S3 is reached by boto3, and any other by pyarrow."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,6 +10,14 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from ..errors import InputError, nearest
 
 _OPTIONS = ("endpoint_override", "scheme", "region", "allow_bucket_creation", "allow_bucket_deletion")
+#: A timeout, a conflict with another write, and too many requests. Any status from 500 up passes too.
+_PASSING_STATUSES = (408, 409, 429)
+#: Stores give these with the status 400 or 403, though the same request may work later.
+_PASSING_CODES = re.compile("Throttl|SlowDown|TooManyRequests|LimitExceeded|RequestTimeout|PriorRequest|BadDigest")
+#: What trying again cannot mend: a server that speaks no TLS, and a certificate that is not trusted.
+_NO_TLS, _UNTRUSTED = re.compile("WRONG_VERSION_NUMBER|record layer failure"), "CERTIFICATE_VERIFY_FAILED"
+#: How pyarrow's message names Google's answers of 401, 403 and 400.
+_GOOGLE_REFUSALS = re.compile("UNAUTHENTICATED|PERMISSION_DENIED|INVALID_ARGUMENT")
 
 
 class Unavailable(Exception):
@@ -70,20 +79,30 @@ class S3Store(Store):
         )
 
     @contextmanager
-    def _asking(self) -> Iterator[None]:
+    def _asking(self, may_be_absent: bool = False) -> Iterator[None]:
         from botocore import exceptions
+        from urllib3.exceptions import HTTPError
 
         try:
             yield
         except exceptions.ClientError as error:
             status, code = error.response["ResponseMetadata"]["HTTPStatusCode"], error.response["Error"].get("Code")
-            if status >= 500 or status in (408, 429) or code == "RequestTimeout":
+            if status == 404 and may_be_absent and code != "NoSuchBucket":
+                return
+            if status >= 500 or status in _PASSING_STATUSES or _PASSING_CODES.search(code or ""):
                 raise Unavailable(f"it answered {status}") from error
             fix = "Create the bucket first." if code == "NoSuchBucket" else "Check the credentials and their rights."
             raise Refused(f"it answered {status} ({code}). {fix}") from error
-        except exceptions.SSLError as error:
-            raise Refused(f"{error}. If the store speaks plain HTTP, add &scheme=http to its address.") from error
-        except (exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError) as error:
+        except (
+            exceptions.ConnectionError,
+            exceptions.HTTPClientError,
+            exceptions.IncompleteReadError,
+            HTTPError,
+        ) as error:
+            if _NO_TLS.search(str(error)):
+                raise Refused(f"{error}. If the store speaks plain HTTP, add &scheme=http to its address.") from error
+            if _UNTRUSTED in str(error):
+                raise Refused(f"{error}. Set AWS_CA_BUNDLE to a file with the store's certificate.") from error
             raise Unavailable(str(error)) from error
         except exceptions.BotoCoreError as error:
             raise Refused(f"{error}. Check the address and the credentials.") from error
@@ -110,7 +129,7 @@ class S3Store(Store):
             self.client.put_object(**self._place(key), Body=content)
 
     def delete(self, key: str) -> None:
-        with self._asking():
+        with self._asking(may_be_absent=True):  # Amazon's store says yes to deleting nothing, and Google's 404.
             self.client.delete_object(**self._place(key))
 
     def keys(self, folder: str, recursive: bool) -> list[str]:
@@ -129,14 +148,17 @@ class ArrowStore(Store):
         self.filesystem = filesystem
 
     @contextmanager
-    def _asking(self) -> Iterator[None]:
+    def _asking(self, may_be_absent: bool = True) -> Iterator[None]:
+        from pyarrow import ArrowException
+
         try:
             yield
-        except FileNotFoundError:
-            pass
-        except PermissionError as error:
-            raise Refused(f"{error}. Check the credentials and their rights.") from error
-        except OSError as error:
+        except FileNotFoundError as error:
+            if not may_be_absent:
+                raise Refused(f"{error}. Create the bucket first.") from error
+        except (OSError, ArrowException) as error:
+            if isinstance(error, PermissionError | ValueError) or _GOOGLE_REFUSALS.search(str(error)):
+                raise Refused(f"{error}. Check the address, the credentials and their rights.") from error
             raise Unavailable(str(error)) from error
 
     def get(self, key: str) -> bytes | None:
@@ -145,11 +167,8 @@ class ArrowStore(Store):
         return None
 
     def put(self, key: str, content: bytes) -> None:
-        try:
-            with self.filesystem.open_output_stream(key) as stream:
-                stream.write(content)
-        except OSError as error:
-            raise Unavailable(str(error)) from error
+        with self._asking(may_be_absent=False), self.filesystem.open_output_stream(key) as stream:
+            stream.write(content)
 
     def delete(self, key: str) -> None:
         with self._asking():

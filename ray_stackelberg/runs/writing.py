@@ -13,7 +13,19 @@ from typing import Any
 from ..config.sections import Config
 from ..errors import InputError
 from . import checkpoints
-from .folder import ASSETS, JUDGEMENT, MANIFEST, METRICS, SUMMARY, TRIALS, Run, encode_json, finite, read_metrics
+from .folder import (
+    ASSETS,
+    JUDGEMENT,
+    MANIFEST,
+    METRICS,
+    SUMMARY,
+    TRIALS,
+    Run,
+    encode_json,
+    finite,
+    read_json,
+    read_metrics,
+)
 from .migrations import FORMAT_VERSION
 from .storage import MemoryFolder, WritableFolder
 
@@ -91,8 +103,12 @@ class RunWriter:
         self.rewind()
         rows = [row for row in read_metrics(folder) if row["outer_iterations"] <= self.iterations]
         if folder.read(METRICS) is not None:
-            folder.write(METRICS, b"".join(encode_json(row, None) for row in rows))
+            folder.write_log(METRICS, b"".join(encode_json(row, None) for row in rows))
         self.latest: dict[str, Any] = rows[-1] if rows else {}
+        #: Of training so far. A folder that does not say has the sum of its rows'.
+        self.seconds: float = (read_json(folder, SUMMARY) or {}).get(
+            "seconds", sum(row.get("seconds", 0) for row in rows)
+        )
         self._events = f"events.out.tfevents.{int(time.time())}.{socket.gethostname()}"
 
     def advance(self, iterations: int, moves: int, state: bytes) -> None:
@@ -126,6 +142,7 @@ class RunWriter:
             "status": status,
             "outer_iterations": self.iterations,
             "moves": self.moves,
+            "seconds": self.seconds,
             "gradient": self.config.algorithm.gradient,
             "score": None if status in ("diverged", "failed") else self.latest.get("score"),
             **more,

@@ -13,10 +13,11 @@ from ..evaluation.bellman import bellman_check, has_bellman_error
 from ..evaluation.matches import evaluation_draws, meet, play_match
 from ..evaluation.replies import Effort
 from ..evaluation.scoring import judge
-from ..game import ROLES, Game, Role, other
+from ..game import ROLES, Game, Role, environment_trait, other
 from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
 from ..rollouts.examples import trace_if_declared
 from ..runs.folder import ASSETS, Run, holds_run
+from ..training.memory import refuse_many_games
 from ..training.model import Pair
 from .opening import guest_player, open_pair
 
@@ -47,6 +48,7 @@ def evaluate(
     Against an opponent that has both roles, `as_leader` is our leader's match. Rates are the follower's.
     """
     game, players, result = pair.game, pair.players(), {"against": against}
+    refuse_many_games(game, games or 1, "games")
     if against == "best-response":
         return {**result, **judge(pair, games, seed, effort, tolerance)["gap"]}
     if against == "bellman":
@@ -61,7 +63,7 @@ def evaluate(
     arena, opponents = _opponents(pair, against)
     if pair.settings.lookahead:
         trace_if_declared(game)
-    draws = evaluation_draws(arena, games or (1000 if getattr(game, "usual_rounds", 0) < 50 else 100), seed)
+    draws = evaluation_draws(arena, games or (1000 if environment_trait(game, "usual_rounds", 0) < 50 else 100), seed)
     opponents = [
         each if against == "self" or pair.settings.feasibility == "never" else kept_feasible(each) for each in opponents
     ]
@@ -123,6 +125,7 @@ def over_seeds(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
 def tournament(runs: dict[str, list[Pair]], games: int, seed: int) -> dict[str, Any]:
     """Every follower against every leader, on the same starts, in the first run's game. Seeds meet in order."""
     arena = next(iter(runs.values()))[0].game
+    refuse_many_games(arena, games, "games")
     players: Entrants = {
         role: {name: [guest_player(pair, role, arena, name) for pair in pairs] for name, pairs in runs.items()}
         | {name: [kept_feasible(scripted_player(arena, role, name))] for name in scripted_names(arena, role)}

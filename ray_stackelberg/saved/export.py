@@ -1,7 +1,10 @@
 """The deployed players as ONNX models that take raw states."""
 
 import logging
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +14,8 @@ from torch import Tensor
 
 from ..errors import InputError, RunError, import_extra
 from ..evaluation.matches import evaluation_draws, play_match
-from ..game import ROLES, Role
+from ..game import ROLES, Game, Role
+from ..kernels.tracing import culprit
 from ..policies.players import Player, RandomPlayer, kept_feasible
 from ..training.model import Pair
 
@@ -76,7 +80,8 @@ def _checked_model(pair: Pair, role: Role) -> bytes:
     inputs = {name: column[::stride].contiguous() for name, column in columns.items() if wanted[name]}
     policy = _Policy(pair.player(role), list(inputs), pair).eval()
     expected = policy(*inputs.values())
-    model = _convert(policy, inputs)
+    with _symbolic_len(game):
+        model = _convert(policy, inputs)
     options = runtime.SessionOptions()
     options.log_severity_level = 4
     try:
@@ -95,6 +100,25 @@ def _checked_model(pair: Pair, role: Role) -> bytes:
             f"The {role}'s ONNX model agrees with torch on only {agrees:.1%} of actions, so none was written."
         )
     return model
+
+
+@contextmanager
+def _symbolic_len(game: Game) -> Iterator[None]:
+    """Python's own `len(state)` would fix the batch's size in the model. So the game's modules get another."""
+
+    def length(value: Any) -> Any:
+        return value.shape[0] if isinstance(value, Tensor) else len(value)
+
+    names = [kind.__module__.partition(".")[0] for kind in type(game).__mro__[:-1] if issubclass(kind, Game)]
+    modules = [vars(module) for name, module in list(sys.modules.items()) if name.partition(".")[0] in names]
+    scopes = [scope for scope in modules if "len" not in scope]
+    for scope in scopes:
+        scope["len"] = length
+    try:
+        yield
+    finally:
+        for scope in scopes:
+            scope.pop("len", None)
 
 
 def _convert(policy: _Policy, inputs: dict[str, Tensor]) -> bytes:
@@ -119,7 +143,8 @@ def _convert(policy: _Policy, inputs: dict[str, Tensor]) -> bytes:
                 verbose=False,
             )
         except torch.onnx.OnnxExporterError as error:
-            raise RunError(f"The game uses torch in a way that ONNX cannot hold: {error.__cause__ or error}") from error
+            why = culprit(error.__cause__ or error)
+            raise RunError(f"The game uses torch in a way that ONNX cannot hold: {why}") from error
     assert program is not None
     model = program.model_proto
     if "round" in inputs:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..catalog.precision import default_dtype
 from ..errors import InputError
 from ..game import ROLES, Role
 from ..policies.inputs import Round
@@ -41,6 +42,7 @@ class Policies:
         return self._act("follower", states, leader_actions, round, infos)
 
     @torch.no_grad()
+    @default_dtype()
     def _act(self, role: Role, states: Any, leader_actions: Any, round: Any, infos: Infos) -> Any:
         game, player = self.game, self._players[role]
         if not game.has_model:
@@ -82,6 +84,7 @@ def _tensor(values: Any) -> Tensor:
     return values.detach().cpu() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
 
 
+@default_dtype()
 def load(
     folder: str | os.PathLike[str], iterate: str | None = None, *, sample: bool | None = None, seed: int | None = None
 ) -> Policies:

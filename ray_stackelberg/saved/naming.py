@@ -2,10 +2,12 @@
 
 import inspect
 import json
+import re
 import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,8 @@ import numpy as np
 import torch
 
 from ..catalog.code import is_users
-from ..catalog.environments import RLLIB
-from ..catalog.games import built_in_games, game_files, source_of
+from ..catalog.environments import GYMNASIUM, RLLIB
+from ..catalog.games import built_in_games, game_files, location_of, source_of
 from ..catalog.transcribing import Transcript, is_importable
 from ..errors import InputError
 from ..game import Game
@@ -40,6 +42,12 @@ def _named(
         transcript.parts.append(
             f"\nclass {kind}({kind}):\n    def __init__(self):\n        super().__init__(**{arguments})"
         )
+    return _written_out(transcript, kind, bundle, prefix)
+
+
+def _written_out(
+    transcript: Transcript, kind: str, bundle: Callable[[str], Mapping[str, bytes]], prefix: str
+) -> tuple[str, Assets]:
     with tempfile.TemporaryDirectory() as folder:
         for path in transcript.modules:
             copy = shutil.copytree if path.is_dir() else shutil.copy
@@ -50,14 +58,35 @@ def _named(
         return name, as_assets(name, bundle(f"{prefix}{Path(folder, file)}:{kind}"))
 
 
+def _code_behind(name: str) -> Mapping[str, bytes]:
+    (source := source_of(name)).load(location_of(name))
+    return source.bundle()[0]
+
+
+def name_of_registered(name: str) -> tuple[str, Assets] | None:
+    """For `gymnasium:ID`, where this process registered the environment and no worker would know of it."""
+    if not name.startswith(GYMNASIUM) or location_of(name) or "gymnasium" not in sys.modules:
+        return None
+    from gymnasium.envs.registration import load_env_creator, registry
+
+    from ..adapters.gymnasium_rules import is_gymnasiums_own
+
+    spec = registry.get(name.removeprefix(GYMNASIUM))
+    if spec is None or is_gymnasiums_own(spec.id):
+        return None
+    creator: Any = load_env_creator(spec.entry_point) if isinstance(spec.entry_point, str) else spec.entry_point
+    transcript, kind = Transcript(), "make_" + re.sub(r"\W", "_", spec.id)
+    written = transcript.expression(replace(spec, entry_point=creator, vector_entry_point=None), spec.id)
+    transcript.parts.append(
+        f"\nimport gymnasium\n\n\ndef {kind}(**params):\n"
+        f"    return gymnasium.make({written}, disable_env_checker=True, **params)"
+    )
+    return _written_out(transcript, kind, _code_behind, GYMNASIUM)
+
+
 def name_of_class(kind: type[Any]) -> tuple[str, Assets]:
     """Of a network, a callback or a disturbance."""
-
-    def bundle(name: str) -> Mapping[str, bytes]:
-        (source := source_of(name)).load(name.rpartition(":")[0])
-        return source.bundle()[0]
-
-    return _named(kind, bundle)
+    return _named(kind, _code_behind)
 
 
 def name_of_game(kind: Any, params: Mapping[str, Any]) -> tuple[str, dict[str, Any], Assets]:

@@ -4,7 +4,7 @@ import torch
 
 from ..config.settings import Settings
 from ..errors import InputError, nearest
-from ..game import ROLES, Game, Role
+from ..game import ROLES, Game, Role, actions_of
 from ..policies.players import Player, scripted_names, scripted_player
 from ..rollouts.draws import generator_for
 from ..runs.folder import ASSETS, Location, Run
@@ -54,11 +54,17 @@ def guest_player(pair: Pair, role: Role, arena: Game, name: str) -> Player:
     """A saved player for another run's arena. It keeps the observations and mask of its own game."""
 
     def shape(game: Game) -> tuple[object, ...]:
-        return type(game).__name__, game.leader_actions, game.follower_actions, game.start(1, generator_for(0)).shape[1]
+        """A leader never sees the follower's actions."""
+        actions = [actions_of(game, each) for each in ROLES[: 1 if role == "leader" else 2]]
+        return type(game).__name__, *actions, game.start(1, generator_for(0)).shape[1]
 
     if shape(pair.game)[1:] != shape(arena)[1:] or pair.game.has_model != arena.has_model:
         raise InputError(
             f"{name} was trained on {shape(pair.game)}, not on {shape(arena)}. Name a run of the same game."
         )
+    if arena.has_model:
+        return pair.player(role)
     # A wrapped environment's states are tickets that only the arena's own copy can read.
-    return pair.player(role) if arena.has_model else Pair(arena, pair.settings, pair.networks).player(role)
+    guest = Pair(arena, pair.settings, pair.networks)
+    vars(guest)["statistics"] = pair.statistics  # They are laid out by the sizes of the game that it was trained on.
+    return guest.player(role)

@@ -12,7 +12,7 @@ from ..estimators.base import Estimator
 from ..estimators.model import Model, Networks, Widths, input_width
 from ..estimators.table import estimator_for
 from ..game import ROLES, Game, Role, actions_of
-from ..policies.approximator import Vector
+from ..policies.approximator import Approximator, Vector
 from ..policies.backup import Value
 from ..policies.mlp import Network
 from ..policies.module import ModuleMaker, UserModule
@@ -72,7 +72,7 @@ def prepare(
     """Measure the game's units, and fill the estimator's plain vectors. Then take over what fits of the weights
     `start`, for a warm start.
     """
-    copies = {name: each if each.weights.is_cpu else Vector(len(each.weights)) for name, each in networks.items()}
+    copies = {name: each if each.weights.is_cpu else _blank_on_cpu(each) for name, each in networks.items()}
     model = Model(game, settings, copies)
     with keyed_chance(game, "prepare"):
         if model.statistics is not None:
@@ -92,6 +92,11 @@ def prepare(
             and (name == "statistics" or type(network) is not Vector)
         ):
             network.weights.data.copy_(earlier)
+
+
+def _blank_on_cpu(network: Vector) -> Vector:
+    """Preparing plays on the CPU. It fills the plain vectors, and reads no more of a network than its sizes."""
+    return Network(network.sizes) if isinstance(network, Approximator) else Vector(len(network.weights))
 
 
 def project(name: str, network: Vector, settings: Settings) -> None:

@@ -34,7 +34,7 @@ def outer_iteration(
 
 
 class Timer:
-    """The seconds used of a run's `time_limit`. With no limit it counts nothing."""
+    """A run's seconds of training. They count with no `time_limit` too, since it may be resumed with one."""
 
     def __init__(self, limit: float | None) -> None:
         self.limit, self.seconds = limit, 0.0
@@ -51,4 +51,4 @@ class Timer:
     def running(self) -> Iterator[None]:
         started = time.monotonic()
         yield
-        self.seconds += time.monotonic() - started if self.limit else 0.0
+        self.seconds += time.monotonic() - started

@@ -44,11 +44,14 @@ CONFIG = {
 }
 
 
-def main(work):
+def main(work, version):
     assert os.environ.get("ISOLATED"), "run this under scripts/isolated"
     (work / "cluster.json").write_text(json.dumps(CONFIG))
     os.environ.update(
-        RAY_FAKE_CLUSTER="1", AUTOSCALER_UPDATE_INTERVAL_S="1", RAY_enable_autoscaler_v2="0", RAY_AUTH_MODE="disabled"
+        RAY_FAKE_CLUSTER="1",
+        AUTOSCALER_UPDATE_INTERVAL_S="1",
+        RAY_enable_autoscaler_v2=str(version - 1),
+        RAY_AUTH_MODE="disabled",
     )
     # So that the lost node is noticed within seconds.
     os.environ.update(
@@ -83,4 +86,4 @@ def main(work):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(Path(sys.argv[1]).resolve(), int(sys.argv[2]))

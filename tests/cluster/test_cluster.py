@@ -26,7 +26,10 @@ def test_launcher_configs_are_valid_and_closed(name):
     config = YAML(typ="safe").load(text)
     jsonschema.validate(config, json.loads((Path(ray.__file__).parent / "autoscaler" / "ray-schema.json").read_text()))
     assert "0.0.0.0" not in text
-    assert all("RAY_AUTH_MODE=token" in config[f"{node}_start_ray_commands"][-1] for node in ("head", "worker"))
+    assert all(
+        "ulimit -n 65536; RAY_AUTH_MODE=token" in config[f"{node}_start_ray_commands"][-1]
+        for node in ("head", "worker")
+    )
 
 
 def test_grafana_asks_only_for_gauges_that_exist():
@@ -78,9 +81,10 @@ def test_a_folder_of_games_needs_no_checkout(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_head_with_no_cpus_grows_for_every_trial_and_outlives_a_node(tmp_path):
+@pytest.mark.parametrize("autoscaler", ["1", "2"])
+def test_a_head_with_no_cpus_grows_for_every_trial_and_outlives_a_node(tmp_path, autoscaler):
     require(namespaces=True)
-    printed = isolated("autoscaled.py", tmp_path)
+    printed = isolated("autoscaled.py", tmp_path, autoscaler)
     assert all(
         words in printed
         for words in ("Waiting for nodes: 2 trials each need 1 x (1 CPU", "nodes: 3", "was lost", "shared storage")

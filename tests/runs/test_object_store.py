@@ -1,4 +1,7 @@
 import json
+import socket
+import threading
+import time
 import uuid
 
 import numpy as np
@@ -14,6 +17,7 @@ from ray_stackelberg.runs import outbox
 from ray_stackelberg.runs.checkpoints import Checkpoint, checkpoint_names
 from ray_stackelberg.runs.folder import read_metrics
 from ray_stackelberg.runs.storage import folder_at
+from ray_stackelberg.runs.stores import Refused, Unavailable, store_at
 from ray_stackelberg.runs.writing import RunWriter
 
 
@@ -83,3 +87,56 @@ def test_the_example_trains_into_s3_and_serves_as_a_frozen_opponent(cli, cluster
     first, second, states = load(store.fresh), load(tmp_path), np.linspace(-2, 2, 5)[:, None]
     assert np.array_equal(second.leader(states), first.leader(states))
     assert not np.array_equal(second.follower(states, states), first.follower(states, states))
+
+
+@pytest.mark.parametrize(("status", "code"), [(409, "OperationAborted"), (400, "Throttling"), (403, "SlowDown")])
+def test_a_passing_refusal_loses_nothing(store, status, code):
+    with (folder := folder_at(store.fresh)).lock():
+        store.failing, store.code, store.requests = status, code, []
+        folder.write("file", b"kept")
+        wait_for(lambda: store.requests)
+        store.failing = None
+    assert folder_at(store.fresh).read("file") == b"kept"
+
+
+def test_deleting_what_is_not_there_is_no_fault(store):
+    opened, key = store_at(store.fresh)
+    store.failing, store.code = 404, "NoSuchKey"
+    assert opened.delete(f"{key}/absent") is None and store.requests[-1][0] == "DELETE"
+
+
+def test_a_dropped_handshake_passes_and_plain_http_does_not(store):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+
+        def drop_after_the_greeting():
+            with server.accept()[0] as connection:
+                connection.recv(1 << 16)
+
+        threading.Thread(target=drop_after_the_greeting, daemon=True).start()
+        with pytest.raises(Unavailable, match="SSL"):
+            store_at(f"s3://b/x?endpoint_override=https://127.0.0.1:{server.getsockname()[1]}")[0].get("b/x")
+    with pytest.raises(Refused, match="scheme=http"):
+        store_at(f"{store.fresh}&scheme=https")[0].get("results/x")
+
+
+@pytest.mark.parametrize("status", [400, 401, 403])
+def test_googles_refusals_are_no_outage(store, status):
+    address = f"gs://anonymous@results/x?endpoint_override=127.0.0.1:{store.port}&scheme=http&retry_limit_seconds=1"
+    (opened, key), store.failing = store_at(address), status
+    for request in (lambda: opened.get(key), lambda: opened.put(key, b"x"), lambda: opened.keys(key, True)):
+        with pytest.raises(Refused, match="credentials"):
+            request()
+
+
+def test_the_bytes_sent_for_a_log_grow_in_proportion_to_it(store):
+    rows = [json.dumps({"number": number, "padding": "x" * 1000}).encode() + b"\n" for number in range(120)]
+    with (folder := folder_at(store.fresh)).lock():
+        sent = []
+        for row in rows:
+            folder.append("metrics.jsonl", row)
+            while folder.connection.outbox.pending:
+                time.sleep(0.001)
+            sent.append(store.received)
+        assert [row["number"] for row in read_metrics(folder_at(store.fresh))] == list(range(120))
+    assert sent[119] - sent[59] < 1.2 * sent[59]
+    assert folder_at(store.fresh).tree() == {"metrics.jsonl": b"".join(rows)}

@@ -63,6 +63,7 @@ CHANGES = {
     "noise_nodes": (6, ["minimax"]),
     "reachable_starts": (0.9, ["minimax", "listed minimax"]),
     "disturbance_warmup": (5, ["disturbed"]),
+    "training_discount": (0.3, ["ppo", "disturbed"]),
     "clip_ratio": (0.001, ["ppo"]),
     "epochs": (3, ["ppo"]),
     "minibatches": (3, ["ppo"]),

@@ -1,0 +1,83 @@
+"""Refusing, before anything is allocated, what cannot fit in this machine's memory.
+
+Each estimate counts only arrays that are sure to be held at once, so what is refused would really have failed.
+"""
+
+import resource
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+
+import psutil
+
+from ..config.settings import Settings
+from ..errors import InputError
+from ..estimators.model import Widths
+from ..estimators.table import estimator_for
+from ..game import ROLES, Game, actions_of
+from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES
+from .model import network_sizes
+
+FLOAT_BYTES = 4
+#: Of a played round, besides its state and actions: the game's and the round's number, reward, outcome and `live`.
+ROW_BYTES = 32
+#: Vectors as long as a network's weights: those, a gradient, the optimiser's two moments, and a checkpoint of each.
+WEIGHT_COPIES = 8
+#: The rest is for Python, torch, Ray and temporary arrays.
+USABLE_SHARE = 0.7
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def usable_bytes() -> float:
+    """By the least of the machine's, the container's and the process's limit."""
+    limits = [psutil.virtual_memory().total]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return USABLE_SHARE * min(limit for limit in limits if limit > 0)
+
+
+def _refuse_over(needed: float, key: str, value: object, fix: str) -> None:
+    if needed > (usable := usable_bytes()):
+        raise InputError(
+            f"{key} = {value} needs at least {needed / 1e9:,.0f} GB of memory, and {usable / 1e9:,.1f} GB can be used "
+            f"here. {fix}"
+        )
+
+
+def _game_bytes(game: Game, state_size: int = 1) -> float:
+    """One game's noise, and its rounds twice over, since they are joined into one batch."""
+    actions = sum(1 if (space := actions_of(game, role)).choices else space.outputs for role in ROLES)
+    noise, row = FLOAT_BYTES * (actions + game.noise_size), ROW_BYTES + FLOAT_BYTES * (state_size + actions)
+    # An environment's games, and those that name their outcomes, may end long before the horizon.
+    may_end = not game.has_model or game.outcomes is not Game.outcomes
+    return game.horizon * (2 * noise + (2 * FLOAT_BYTES if may_end else 2 * row))
+
+
+def refuse_long_horizon(game: Game) -> None:
+    """Every run begins by measuring the game's units from a batch of whole games."""
+    games = GAMES if game.has_model else ENVIRONMENT_GAMES
+    needed = games * (_game_bytes(game) + 4 * FLOAT_BYTES * game.horizon)
+    _refuse_over(needed, "The game's horizon", f"{game.horizon:,}", "Shorten it, as by game.params.horizon.")
+
+
+def refuse_many_games(game: Game, games: int, key: str) -> None:
+    _refuse_over(games * _game_bytes(game, Widths.of(game).state), key, f"{games:,}", "Play fewer.")
+
+
+def refuse_large_training(game: Game, settings: Settings, workers: int = 1) -> None:
+    """`workers` is the number of processes that share a batch."""
+    sizes = {name: each for name, each in network_sizes(game, settings).items() if len(each) > 1}
+    weights = {name: sum((inputs + 1) * outputs for inputs, outputs in pairwise(each)) for name, each in sizes.items()}
+    key = "critic_layers" if max(weights, key=weights.__getitem__).endswith("critic") else "policy_layers"
+    layers = f"algorithm.{key}", getattr(settings, key), "Use narrower layers."
+    held = sum(count * (2 if name.endswith("_average") else WEIGHT_COPIES) for name, count in weights.items())
+    _refuse_over(FLOAT_BYTES * held, *layers)
+
+    games, widest = settings.batch_size / workers, max(sum(each) for each in sizes.values())
+    rows = games * estimator_for(settings).rows_per_game(game)
+    needed = FLOAT_BYTES * held + rows * (ROW_BYTES + FLOAT_BYTES * widest)
+    if widest > games:
+        _refuse_over(needed, *layers)
+    _refuse_over(needed, "algorithm.batch_size", f"{settings.batch_size:,}", "Lower it, or use narrower layers.")
