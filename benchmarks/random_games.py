@@ -219,12 +219,12 @@ class Reference:
         return best_action(gain, rows, count, 4, [self.game.jump] * ("jump" in self.game.extras))
 
     def solve(self, count):
-        """The value; and for each round its nodes, the leader's best actions, and the best replies to 21 actions."""
+        """The value; and for each round its nodes, the leader's best actions, and the best replies to 41 actions."""
         tables = []
 
         def backup(later, x, round):
             gain, a = self.best_move(lambda a: -self.best_reply(later, x[:, None], round, a, 41, 3)[0], x.shape, 21)
-            some = torch.linspace(-1, 1, 21, dtype=torch.float64).expand(len(x), -1)
+            some = torch.linspace(-1, 1, 41, dtype=torch.float64).expand(len(x), -1)
             tables.insert(0, (x, a, self.best_reply(later, x[:, None], round, some, 41, 3)[1]))
             return -gain
 

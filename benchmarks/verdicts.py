@@ -1,9 +1,9 @@
 """Are the verdicts true? Random small games, each with a pair of players, against an independent reference.
 
-    python benchmarks/verdicts.py [--games 200] [--first-seed 1000] [--processes 2]
+    python benchmarks/verdicts.py [--games 200] [--first-seed 2000] [--processes 2]
 
-A pair is trained for 1,000 iterations or for 60, or is the reference's own and spoiled by a random amount.
-Seeds under 1,000 were used while the judge was written, and the published ones were not.
+A pair is trained for 800 iterations or for 60, or is the reference's own and spoiled by a random amount.
+Seeds under 2,000 were used while the judge was written, and the published ones were not.
 """
 
 import argparse
@@ -22,16 +22,17 @@ from ray_stackelberg.policies.lookahead import rounds_of
 from ray_stackelberg.policies.players import Move, Player, kept_feasible
 from ray_stackelberg.training.trainer import Trainer
 
-ITERATIONS = {"trained": 1000, "half-trained": 60}
+ITERATIONS = {"trained": 800, "half-trained": 60}
 KINDS = ("spoiled", *ITERATIONS)
 #: The reference's nodes: for the value, against a leader and against a follower.
 NODES = 400, 1200, 300
 #: While the reference's prediction and its play differ by over this share of the tolerance, its nodes are multiplied.
 AGREEMENT, REFINEMENTS = 0.1, (1, 5)
+NEAREST = BORDER = 1  # The modes of `grid_sampler`.
 
 
 class Spoiled(Player):
-    """The reference's best action, interpolated, and moved by `error` in the rounds from `since` on."""
+    """The reference's best action at the nearest node, moved by `error` in the rounds from `since` on."""
 
     def __init__(self, game, role, tables, error=0.0, since=0):
         super().__init__(game, role)
@@ -44,11 +45,11 @@ class Spoiled(Player):
         for each in rounds.unique().tolist():
             rows, (nodes, moves, replies) = rounds == each, self.tables[each]
             if a is None:
-                action[rows] = torch.from_numpy(np.interp(x[rows], nodes, moves))
+                action[rows] = moves[np.interp(x[rows], nodes, np.arange(len(nodes))).round().astype(int)]
                 continue
             place = 2 * torch.from_numpy(np.interp(x[rows], nodes, np.linspace(0, 1, len(nodes)))) - 1
             points = torch.stack([a[rows], place], dim=1)[None, None]
-            action[rows] = torch.grid_sampler(replies[None, None], points, 0, 1, True).flatten()
+            action[rows] = torch.grid_sampler(replies[None, None], points, NEAREST, BORDER, True).flatten()
         action = (action + self.error * (rounds >= self.since)).clamp(-1, 1)
         shown = game.shown(1, action[:, None]) if a is None else game.shown(2, game.with_best_vertex(a, action))
         return Move(self.space.project(shown.float()))
@@ -64,7 +65,7 @@ def spoiled_pair(game, tables, seed):
 def true_gap(reference, players, tolerance):
     """The gap that the reference's replies earn, and its distance from the one that the reference predicts."""
     leader, follower = (kept_feasible(players[role]).act for role in ("leader", "follower"))
-    # A table is quick to ask, and its interpolation has narrow weaknesses.
+    # A table is quick to ask, and it has narrow weaknesses.
     nodes_held, candidates = (NODES[1], 61) if isinstance(players["follower"], Spoiled) else (NODES[2], 25)
     held_by = partial(reference.held_by, candidates=candidates)
     cases = []
@@ -122,7 +123,7 @@ def figures(pairs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--games", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--processes", type=int, default=1)
     options = parser.parse_args()
     cases = [(seed,) for seed in range(options.first_seed, options.first_seed + options.games)]

@@ -180,7 +180,7 @@ class GapMeter:
         assert self.solution is not None
         reply = GridReply(self.solution, player, partner, own, work)
         beam = [("beam search", *self._beam(player, own.draws, reply.conceded, 1))] if can_beam(self.game) else []
-        return WorstCase(*reply.bound(beam), reply.conceded)
+        return WorstCase(*reply.bound(self.tolerance * self.solution.scale, beam), reply.conceded)
 
     def _searched(self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match) -> WorstCase:
         """A bound from one side, on the starts that were played. Its error is of the gain over the run's own player,

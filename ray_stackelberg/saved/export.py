@@ -109,7 +109,8 @@ def _symbolic_len(game: Game) -> Iterator[None]:
     def length(value: Any) -> Any:
         return value.shape[0] if isinstance(value, Tensor) else len(value)
 
-    names = [kind.__module__.partition(".")[0] for kind in type(game).__mro__[:-1] if issubclass(kind, Game)]
+    kinds = [kind for kind in type(game).__mro__ if issubclass(kind, Game) and kind is not Game]
+    names = {kind.__module__.partition(".")[0] for kind in kinds}
     modules = [vars(module) for name, module in list(sys.modules.items()) if name.partition(".")[0] in names]
     scopes = [scope for scope in modules if "len" not in scope]
     for scope in scopes:

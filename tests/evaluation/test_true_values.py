@@ -24,6 +24,16 @@ class SlantedLoss(cases.Line):
         return Step(state, (a**2 - b**2 + state + 1000 * (noise.sum(1, keepdim=True) > 3.1 * 3**0.5))[:, 0])
 
 
+class FarFromZero(cases.Line):
+    """Its starts lie closer together than a float32 tells apart, and are no handful of levels."""
+
+    def start(self, count, generator):
+        return 100 + super().start(count, generator)
+
+    def step(self, state, a, b, noise):
+        return Step(state, ((state - 100) ** 2 + a**2 - b**2)[:, 0])
+
+
 @pytest.mark.parametrize(
     ("game", "value"),
     [
@@ -36,6 +46,7 @@ class SlantedLoss(cases.Line):
         (cases.SecondPeak(), 3.672),
         (cases.Vertex(), 14.96),
         (cases.Season(), 1.5),
+        (FarFromZero(), 1 / 3),
     ],
     ids=lambda each: type(each).__name__,
 )

@@ -6,6 +6,7 @@ good player, so it needs far fewer nodes than V does, and the player is asked fa
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,9 +28,12 @@ from .values import GridValue, extents_of, node_total, states_by_round
 BUDGET, TRANSITIONS_PER_EVALUATION = 8_000_000, 8
 #: Each of the leader's candidates needs the frozen follower's answer, so they are few. The solution's own is one.
 LEADER_CANDIDATES, LEADER_REFINEMENTS = {1: 11, 2: 25}, 3
-MORE_CANDIDATES = (2, 4, 8)
+#: While this share of the budget allows, nodes and candidates are multiplied so, to find narrower weaknesses.
+SPARE_SHARE, FINER = 0.7, [(1, 1), (1, 2), (2, 2), (2, 4), (4, 4), (4, 8)]
 #: A reply is played at far fewer states than its grid has nodes, so it can afford to refine further.
 PLAYED_REFINEMENTS = 3
+#: The checks have a finite resolution too, for which this share of the tolerance is allowed.
+UNRESOLVED = 0.01
 PROBE_SHARE, SCOUTING_GAMES = 0.1, 96
 
 
@@ -52,16 +56,21 @@ class GridReply:
             backup = replace(backup, chance=solution.chance_for(Decisions.of(scouted), finer=work))
         played = states_by_round([scouted, own.rollout], game.horizon)
         extents = extents_of([torch.cat(pair) for pair in zip(solution.reachable, played, strict=True)])
-        count = int(solution.function.counts.max() * max(1, work) ** (1 / len(extents[0])))
-        # What the nodes and the play leave of the budget goes to more candidates, which find narrower weaknesses.
-        rows = node_total(extents, count) + len(own.rollout.state)
-        for factor in MORE_CANDIDATES:
-            finer = replace(backup, searches={self.role: self._search(factor)})
-            backup = finer if rows * self._cost(finer) <= work * BUDGET else backup
+        count = int(solution.function.counts.max())
         while count > 4 and node_total(extents, count) * self._cost(backup) > work * BUDGET:
             count = int(0.95 * count)
-        played = states_by_round([scouted], game.horizon)
-        self.backup = replace(backup, value=GridValue(extents, played, count, FOCUS, solution.function))
+        grid = partial(
+            GridValue, extents, states_by_round([scouted], game.horizon), focus=FOCUS, base=solution.function
+        )
+        self.backup = replace(backup, value=grid(count))
+        for nodes, candidates in FINER:
+            rows = node_total(extents, nodes * count) + len(own.rollout.state)
+            finer = replace(backup, searches={self.role: self._search(candidates)})
+            if (rows + solution.function.size) * self._cost(finer) > SPARE_SHARE * work * BUDGET:
+                break
+            finer = replace(finer, value=grid(nodes * count, refines_base=True))
+            if finer.value.size * self._cost(finer) <= work * BUDGET:
+                self.backup = finer
         self.backup.induce()
 
     @property
@@ -83,7 +92,9 @@ class GridReply:
         return answers * cost_of(self.player) + backup.cost(self.role) / TRANSITIONS_PER_EVALUATION
 
     @torch.no_grad()
-    def bound(self, others: Sequence[tuple[str, Tensor, Callable[[], Match]]] = ()) -> tuple[Bound, str]:
+    def bound(
+        self, tolerance: float, others: Sequence[tuple[str, Tensor, Callable[[], Match]]] = ()
+    ) -> tuple[Bound, str]:
         """The player's worst case, and the search that found it. `others` are more replies in a game without noise:
         a name, the return from each start, and the play.
 
@@ -118,7 +129,7 @@ class GridReply:
         missed = missed_by_search(finer, self.role, match, budget, "reply", extra_cost)
         # What a reply earned beyond the prediction is in the estimate already, so it counts once.
         surplus, shortfall = sign * (best.mean - best.predicted), sign * (best.predicted - found["grid"].mean)
-        unseen = max(surplus, SAFETY * shortfall) + SAFETY * missed.gain
+        unseen = max(surplus, SAFETY * shortfall) + SAFETY * missed.gain + UNRESOLVED * tolerance
         ends = best.mean - sign * best.sampling_error, best.mean + sign * (best.sampling_error + unseen)
         doubt = None
         if share_outside(self.backup, match) > MOST_OUTSIDE:

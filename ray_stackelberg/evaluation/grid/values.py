@@ -12,6 +12,8 @@ from ...rollouts.rollout import Rollout
 
 #: An entry that takes no more values than this, such as a flag or a count, can have a node at each.
 MOST_LEVELS = 256
+#: Values count as one level only while they lie within so many roundings of each other.
+LEVEL_ROUNDINGS = 8
 #: Of the nodes that follow play, this share follows its quantiles. The rest thin out with the distance from it.
 QUANTILE_SHARE, QUANTILES = 0.6, 24
 #: A value that play takes this often, such as a bound or a single start, gets a node of its own.
@@ -36,8 +38,11 @@ class Extent(NamedTuple):
         distinct = np.unique(values).astype(float)
         low, high = distinct[0], distinct[-1]
         rounding = 1e-6 * max(abs(low), abs(high))
-        levels = distinct[np.append(True, np.diff(distinct) > rounding)]
+        is_new = np.append(True, np.diff(distinct) > rounding)
+        levels, level_ends = distinct[is_new], distinct[np.roll(is_new, -1)]
         step = 1.0 if (distinct == distinct.round()).all() and rounding < 1 else 0.0
+        if (level_ends - levels).max() > LEVEL_ROUNDINGS * rounding:  # A dense sample of a range, and no levels.
+            return Extent(low, high, None, step)
         if 1 < len(levels) < len(values) / 4:  # Values recur, so they may lie on a lattice.
             spacing = (high - low) / round((high - low) / np.diff(levels).min())
             places = (levels - low) / spacing
@@ -102,7 +107,10 @@ def states_by_round(rollouts: Sequence[Rollout], horizon: int) -> list[Tensor]:
 
 
 class GridValue:
-    """A `Value` in float64, from numbers at each round's nodes, on top of `base` if there is one."""
+    """A `Value` in float64, from numbers at each round's nodes, on top of `base` if there is one.
+
+    With `refines_base`, the base's nodes are among its own. The sum then cannot overshoot where the value jumps.
+    """
 
     def __init__(
         self,
@@ -111,6 +119,7 @@ class GridValue:
         count: int,
         focus: float,
         base: "GridValue | None" = None,
+        refines_base: bool = False,
     ) -> None:
         self.base, size = base, len(extents[0])
         self.nodes = [
@@ -120,6 +129,8 @@ class GridValue:
             ]
             for each, states in zip(extents, played, strict=True)
         ]
+        for axes, coarser in zip(self.nodes, base.nodes, strict=True) if base and refines_base else ():
+            axes[: len(coarser)] = [np.union1d(*pair) for pair in zip(axes, coarser, strict=False)]
         # The same, padded to one shape for the kernels. After the last round there is one node, of value 0.
         longest = max(len(axis) for axes in self.nodes for axis in axes)
         self.axes = np.zeros((len(extents) + 1, size, longest), np.float32)
@@ -128,6 +139,11 @@ class GridValue:
             for at, axis in enumerate(axes):
                 self.axes[round, at, : len(axis)], self.counts[round, at] = axis, len(axis)
         self.values = np.zeros((len(extents) + 1, self.counts.prod(axis=1).max()))
+
+    @property
+    def size(self) -> int:
+        """The nodes of all rounds."""
+        return int(self.counts[:-1].prod(axis=1).sum())
 
     def states(self, round: int) -> Tensor:
         """The round's nodes, `[nodes, size]`, with the first axis fastest."""
