@@ -22,7 +22,7 @@ from ray_stackelberg.saved.loading import Policies
 FILE = Path(__file__).with_name("continuous_games.py")
 #: The state's box, the nodes against the leader and against the follower, and the ranges of unbounded actions.
 GRIDS = {
-    "Inventory": (([-30], [70]), [801], [201], None),
+    "Inventory": (([-30], [70]), [801], [801], None),
     "Reservoir": (([0], [100]), [2001], [401], None),
     "Fishery": (([0], [1000]), [1001], [201], None),
     "Pendulum": (([-math.pi, -8], [math.pi, 8]), [241, 181], [101, 75], None),
@@ -76,7 +76,8 @@ def worst_cases(name, trainer):
     """By the fine grid: what the leader concedes, what the follower holds, and how often it is infeasible."""
     (box, fine, coarse, reach), policies, line = GRIDS[name], Policies(trainer.pair), len(GRIDS[name][1]) == 1
     conceded = FineGrid(trainer.game, box, fine, 1, 9 if line else 5, reach).conceded_by_leader(policies)
-    return conceded, *FineGrid(trainer.game, box, coarse, 41 if line else 9, 2, reach).held_by_follower(policies)
+    grid = FineGrid(trainer.game, box, coarse, 61 if line else 9, 2, reach)
+    return conceded, *grid.held_by_follower(policies, zooms=4 if line else 1)
 
 
 def run(name, gradient, seed):

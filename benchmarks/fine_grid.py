@@ -70,16 +70,27 @@ class FineGrid:
 
         return self.induce(backup)
 
-    def held_by_follower(self, policies):
-        """The follower's return against the best leader, and the share of its answers that are infeasible."""
+    def held_by_follower(self, policies, zooms=0):
+        """The follower's return against the best leader, and the share of its answers that are infeasible.
+
+        The leader's best action is often at a kink, so each of the `zooms` tries closer around the best so far.
+        """
         broken = []
 
-        def backup(values, round):
-            options = [policies.leader(self.states, round=round), *(a.expand(len(self.states), -1) for a in self.leads)]
+        def best_of(options, values, round):
             states, a = self.states.repeat(len(options), 1), torch.cat(options)
             b = policies.follower(states, a, round=round)
             broken.append(1 - float(self.holds(states, a, b).double().mean()))
-            return self.payoff(values, states, a, b).view(len(options), -1).amin(dim=0)
+            least, chosen = self.payoff(values, states, a, b).view(len(options), -1).min(dim=0)
+            return least, torch.stack(options)[chosen, torch.arange(len(chosen))]
+
+        def backup(values, round):
+            options = [policies.leader(self.states, round=round), *(a.expand(len(self.states), -1) for a in self.leads)]
+            (least, best), step = best_of(options, values, round), self.leads[1] - self.leads[0]
+            for _ in range(zooms):
+                around = [(best + step * third / 3).clamp(self.leads[0], self.leads[-1]) for third in range(-2, 3)]
+                (least, best), step = best_of(around, values, round), step / 3
+            return least
 
         return self.induce(backup), float(np.mean(broken))
 

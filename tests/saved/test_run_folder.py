@@ -56,12 +56,13 @@ def test_a_released_run_resumes(cli, cluster, run):
     assert json.loads((run / "run.json").read_text())["config"]["algorithm"]["clock"] is False
 
 
-def test_a_run_of_format_2_resumes_as_its_own_release_resumed_it(cli, cluster, tmp_path):
-    run = shutil.copytree(FIXTURES / "v2" / "run", tmp_path / "run")
+@pytest.mark.parametrize(("version", "kind", "trial"), [("v2", "run", "."), ("v3", "sweep", "trials/00000")])
+def test_an_older_run_resumes_as_its_own_release_resumed_it(cli, cluster, tmp_path, version, kind, trial):
+    run = shutil.copytree(FIXTURES / version / kind, tmp_path / kind)
     assert cli("resume", run, "algorithm.outer_iterations=8").code == 0
-    expected = json.loads((FIXTURES / "v2" / "resumed.json").read_text())
+    expected = json.loads((FIXTURES / version / "resumed.json").read_text())
     for name, weights in expected.items():
-        np.testing.assert_allclose(saved_state(run).tensors[name], weights, atol=1e-4)
+        np.testing.assert_allclose(saved_state(run / trial).tensors[name], weights, atol=1e-4)
 
 
 def test_an_older_run_does_not_take_up_a_newer_default():
