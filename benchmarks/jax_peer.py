@@ -72,7 +72,7 @@ class Peer:
         }
         self.moments = jax.tree.map(lambda leaf: jnp.zeros((2, *leaf.shape)), self.weights)
 
-    def lagrangian(self, learning, fixed, start, jitter, noise):
+    def lagrangian(self, learning, fixed, start, exploration_noise, noise):
         weights, rules, rho = {**fixed, **learning}, self.rules, self.settings.penalty
 
         def one_round(state, inputs):
@@ -86,7 +86,9 @@ class Peer:
             term = (price**2 - jax.nn.relu(price - rho * slack) ** 2).sum(axis=1) / (2 * rho)
             return after, discount * (reward[:, 0] + term).mean()
 
-        return jax.lax.scan(one_round, start, (jitter, noise, self.game.discount ** jnp.arange(len(noise))))[1].sum()
+        return jax.lax.scan(one_round, start, (exploration_noise, noise, self.game.discount ** jnp.arange(len(noise))))[
+            1
+        ].sum()
 
     def gradients(self, names, weights, *draws):
         return jax.grad(self.lagrangian)({name: weights[name] for name in names}, weights, *draws)

@@ -15,7 +15,8 @@ from .experiments.preparing import configure
 from .experiments.sources import Source, label_of
 from .report.page import REPORT, write_report
 from .runs import folder as folders
-from .runs.storage import LocalFolder, WritableFolder, folder_at
+from .runs.files import WritableFolder
+from .runs.storage import LocalFolder, folder_at
 from .runs.tables import results_of
 from .runs.writing import refuse_occupied
 from .saved.comparing import evaluate_run

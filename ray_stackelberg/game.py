@@ -165,11 +165,6 @@ def action_counts(game: Game) -> tuple[int, int] | None:
     return counts if all(counts) else None
 
 
-def environment_trait(game: Game, name: str, default: Any = None) -> Any:
-    """What a wrapped environment says of itself. On a user's own game, an attribute of that name means nothing."""
-    return default if game.has_model else getattr(game, name, default)
-
-
 def is_random(game: Game) -> bool:
     return bool(game.noise_size) or game.hidden_chance
 

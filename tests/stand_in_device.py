@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ray_stackelberg.spaces import base
+
 DEVICE = torch.device("meta")
 _MAY_MIX = ("copy_", "index", "index_put_", "_index_put_impl_")
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -71,5 +73,6 @@ class _Conversions(TorchFunctionMode):
 
 @contextmanager
 def stand_in_device():
+    base._copies.clear()  # Copies that other tests left on the `meta` device have no values.
     with _Conversions(), _Operations():
         yield DEVICE

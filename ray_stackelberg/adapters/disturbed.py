@@ -16,6 +16,7 @@ from ..policies.inputs import Round
 from ..policies.players import Player
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
+from ..simulator import DisturbedSimulator
 from ..spaces.native import translate
 from .gymnasium_rules import first_observation, running_statistics, stepped
 from .quick_play import play_in_numpy
@@ -24,7 +25,7 @@ from .wrapped import Ticket, WrappedGame, as_number
 DEFAULT_HORIZON = 1000
 
 
-class DisturbedGame(WrappedGame):
+class DisturbedGame(WrappedGame, DisturbedSimulator):
     """The follower is paid the agent's loss. Unless an `adversary` is given, it adds to a real-valued action up to
     `disturbance` times half its range, and replaces a discrete one with that probability.
 
@@ -49,7 +50,7 @@ class DisturbedGame(WrappedGame):
         self.horizon = horizon or getattr(env.spec, "max_episode_steps", None) or DEFAULT_HORIZON
         self.discount, self.usual_rounds, self._first_seen = discount, self.horizon, dict[Ticket, np.ndarray]()
         self.disturbance, self.refusals = disturbance, running_statistics(env)
-        self.adversary: Disturbance | None = adversary(disturbance) if adversary else None
+        self.adversary = adversary(disturbance) if adversary else None
         self.leader_actions = self.actions.space
         self.follower_actions = self.adversary.actions if self.adversary else self.actions.space
         if self.adversary is None and not self.leader_actions.is_bounded:
@@ -147,7 +148,7 @@ class DisturbedGame(WrappedGame):
 
     def quick_play(self, players: Sequence[Player], draws: Draws) -> Rollout | None:
         """`play`, where it can do without torch; or else None."""
-        return None if self.adversary is not None else play_in_numpy(self, players, draws)
+        return None if self.adversary is not None else play_in_numpy(self, self.advance, players, draws)
 
     def act_on(
         self,

@@ -3,21 +3,21 @@
 With a handful of games in a batch, torch's cost for each operation is several times that of the environment.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 
-from ..policies.inputs import Standardise
+from ..policies.inputs import Chain, Standardise
 from ..policies.mlp import compiled
 from ..policies.players import Move, NetworkPlayer, Player
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
+from ..simulator import DisturbedSimulator
 
-if TYPE_CHECKING:
-    from .disturbed import DisturbedGame
+#: Steps states in place by the disturbed actions and the follower's own. Gives the rewards, and which games ended.
+Advance = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class _Mover:
@@ -26,7 +26,7 @@ class _Mover:
     def __init__(self, player: NetworkPlayer, noise: torch.Tensor) -> None:
         policy = player.policy
         self.network, self.noise = (policy.network.array, policy.network.size_array), noise.numpy()
-        self.units = [[part.numpy() for part in each.units] for each in getattr(policy.inputs, "transforms", ())]
+        self.units = [[part.numpy() for part in each.units] for each in policy.inputs.transforms]  # type: ignore[attr-defined]
         self.deviation = np.asarray(policy.deviation, np.float32)
         self.allowed = np.ones((noise.shape[1], player.space.choices), bool)
 
@@ -35,7 +35,8 @@ class _Mover:
         if type(player) is not NetworkPlayer or not player.stochastic:
             return False
         policy, space = player.policy, player.space
-        plain = all(isinstance(each, Standardise) for each in getattr(policy.inputs, "transforms", [None]))
+        inputs = policy.inputs
+        plain = isinstance(inputs, Chain) and all(isinstance(each, Standardise) for each in inputs.transforms)
         ours = policy.network.runs_compiled(policy.network.weights) and not policy.direct
         return plain and ours and space.is_standard()
 
@@ -49,7 +50,9 @@ class _Mover:
         return np.tanh(compiled().forward(*self.network, seen, False)[0] + self.deviation * noise), seen, noise
 
 
-def play_in_numpy(game: "DisturbedGame", players: Sequence[Player], draws: Draws) -> Rollout | None:
+def play_in_numpy(
+    game: DisturbedSimulator, advance: Advance, players: Sequence[Player], draws: Draws
+) -> Rollout | None:
     """None for players that need torch."""
     if not draws.start.is_cpu or not all(map(_Mover.stands_for, players)):
         return None
@@ -67,7 +70,7 @@ def play_in_numpy(game: "DisturbedGame", players: Sequence[Player], draws: Draws
             else:
                 action = first[0] + game.disturbance * second[0]
             after = state.copy()
-            reward, ended = game.advance(after, action, second[0])
+            reward, ended = advance(after, action, second[0])
             rows.append((games, np.full(len(games), round), state, reward, ended, *first, *second))
             state, games = (after[~ended], games[~ended]) if ended.any() else (after, games)
             seen = state[:, 3:]

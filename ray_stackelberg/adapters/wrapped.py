@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..game import Game
 from ..policies.inputs import Round
 from ..policies.players import Player
+from ..simulator import Simulator
 
 Ticket = tuple[float, float]
 
@@ -53,18 +53,10 @@ class Pool:
             (idle.pop() if idle else lent.popitem()[1]).close()
 
 
-class WrappedGame(Game):
+class WrappedGame(Simulator):
     """A state begins with a ticket, two random numbers, for a running copy of the environment, and then the round.
     So each state can be stepped once.
     """
-
-    has_model = differentiable = False
-    #: About how many rounds a game lasts.
-    usual_rounds: float
-    #: What `check` should say of the environment, though it can be trained.
-    faults: Sequence[str] = ()
-    #: Why no new run may be trained on it.
-    refusals: Sequence[str] = ()
 
     def __init__(self, new: Callable[[], Any]) -> None:
         self.pool, self._last_seen = Pool(new), dict[Ticket, np.ndarray]()
@@ -81,7 +73,6 @@ class WrappedGame(Game):
         self.pool.close()
 
     def cut_short(self, start: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        """For the games last played: 1 where a time limit ended one, `[games]`, and what the leader then saw."""
         seen = [self._last_seen.get((first, second)) for first, second in start[:, :2].tolist()]
         rows = np.array([np.zeros(width) if each is None else each for each in seen], np.float32)
         return torch.tensor([float(each is not None) for each in seen]), torch.from_numpy(rows)

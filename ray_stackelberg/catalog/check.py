@@ -11,13 +11,14 @@ from ..config.settings import Settings
 from ..errors import InputError
 from ..estimators.table import choose, estimator_for
 from ..evaluation.infeasible import stuck_example, stuck_sentence
-from ..game import ROLES, Game, actions_of, environment_trait
+from ..game import ROLES, Game, actions_of
 from ..policies.players import RandomPlayer, kept_feasible
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.listing import listing_fault
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
+from ..simulator import Simulator
 from ..spaces import ActionSpace
 from .code import users_traceback
 from .gradients import gradient_fault
@@ -25,6 +26,8 @@ from .gradients import gradient_fault
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
 SAMPLED_STATES = 256
+#: Random games that `check` plays, and that training plays before it starts.
+CHECKED_GAMES, SCREENED_GAMES = 256, 32
 _RAISED, _AT_ONCE = "The game raised an error.", "In the first round,"
 _WRONG_LIST, _UNSUPPORTED = "Its lists do not match its play.", "It cannot be trained as it is."
 #: Of a wrapped environment, whose every round is a call into Python.
@@ -48,8 +51,8 @@ def examine(game: Game) -> Findings:
         _check_round(game)
     except Exception as error:
         return Findings([_told(error)], [])
-    faults = _faults_in_play(game, 256, _CHECKS)
-    of_gradients = [] if not game.has_model else _faults_in_play(game, 256, [_check_gradients])
+    faults = _faults_in_play(game, CHECKED_GAMES, _CHECKS)
+    of_gradients = [] if not game.has_model else _faults_in_play(game, CHECKED_GAMES, [_check_gradients])
     of_gradients = [each for each in of_gradients if each not in faults]
     if of_gradients and not faults and not estimator_for(settings := choose(game, Settings()).settings).differentiates:
         reason = f"The default for this game, {settings.gradient}, needs no gradient; pathwise would."
@@ -63,11 +66,10 @@ def check_game(game: Game) -> list[str]:
     return faults + notes
 
 
-def screen(game: Game, name: str, settings: Settings | None = None) -> None:
-    """The quick part of `check`, for a guarded game. Refuses what stops any training, and warns of the rest.
+def screen(game: Game, name: str) -> None:
+    """Refuses a guarded game whose first round has the wrong shapes.
 
-    An error that the game raises is left to fail its trial, with the traceback. Without `settings`, only one round's
-    shapes are checked.
+    An error that the game raises is left to fail its trial, with the traceback.
     """
     try:
         with keyed_chance(game, "check"):
@@ -76,14 +78,22 @@ def screen(game: Game, name: str, settings: Settings | None = None) -> None:
         raise InputError(f"{name}: {error}") from None
     except Exception:
         return
-    if settings is not None:
-        screen_play(game, name, estimator_for(settings).differentiates)
 
 
-def screen_play(game: Game, name: str, needs_gradients: bool = False) -> None:
-    """The part of `screen` that plays the game. A run that resumes has passed it, and is not held to it again."""
-    checks = [*_CHECKS, *[_check_gradients] * needs_gradients]
-    faults = [fault for fault in _faults_in_play(game, 32, checks) if not fault.startswith(_RAISED)]
+def screen_gradients(game: Game, name: str, settings: Settings) -> None:
+    """Warns of a broken gradient, if the estimator follows one through the game."""
+    faults = _faults_in_play(game, SCREENED_GAMES, [_check_gradients]) if estimator_for(settings).differentiates else []
+    for fault in faults:
+        if not fault.startswith(_RAISED):
+            warnings.warn(f"{name}: {fault}", stacklevel=1)
+
+
+def screen_play(game: Game, name: str) -> None:
+    """The quick part of `check`: refuses what stops any training, and warns of the rest.
+
+    A run that resumes has passed it, and is not held to it again.
+    """
+    faults = [fault for fault in _faults_in_play(game, SCREENED_GAMES, _CHECKS) if not fault.startswith(_RAISED)]
     if game.hidden_chance:
         faults.append(
             "it draws chance from a generator of its own. That is seeded by the step where it can be, and the gap is "
@@ -100,7 +110,7 @@ def _told(error: Exception) -> str:
 
 
 def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rollout], None]]) -> list[str]:
-    if not game.has_model:
+    if isinstance(game, Simulator):
         return _environment_faults(game)
     faults, players = [], (kept_feasible(RandomPlayer(game, role)) for role in ROLES)
     try:
@@ -116,9 +126,9 @@ def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rol
     return faults
 
 
-def _environment_faults(game: Game) -> list[str]:
+def _environment_faults(game: Simulator) -> list[str]:
     """Its `reset` and `step` are run, for a few rounds."""
-    faults = [f"{_UNSUPPORTED} {each}" for each in environment_trait(game, "refusals", ())]
+    faults = [f"{_UNSUPPORTED} {each}" for each in game.refusals]
     draws = draw(game, ENVIRONMENT_GAMES, ("check",)).rounds(slice(ENVIRONMENT_ROUNDS))
     try:
         play(game, RandomPlayer(game, "leader"), kept_feasible(RandomPlayer(game, "follower")), draws)
@@ -126,7 +136,7 @@ def _environment_faults(game: Game) -> list[str]:
         faults.append(f"{_UNSUPPORTED} {error}")
     except Exception as error:
         faults.append(_told(error))
-    return [*faults, *environment_trait(game, "faults", ())]
+    return [*faults, *game.faults]
 
 
 def _expect(name: str, value: Any, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...]) -> Tensor:

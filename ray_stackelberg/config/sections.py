@@ -19,19 +19,33 @@ _SPACE = "sweep.space."
 
 class GameChoice(Section):
     name: str
+    """A built-in game, `module:Class` or `path/to/file.py:Class` ([games](games.md)); or `gymnasium:ID`,
+    `pettingzoo:MODULE` or `rllib:module:Class` ([environments](environments.md)). Setting it on the command line drops
+    the file's `params`.
+    """
     params: dict[str, Any] = Field(default={})
+    """The game's constructor arguments. `horizon` and `discount` are among them."""
 
 
 class Resources(Section):
     env_runners: Natural = 0
+    """Remote actors that play, for each trial. With 0, the trial's own process plays."""
     learners: Natural = 0
+    """Remote actors that learn, for each trial. With 0, the trial's own process learns."""
     gpus_per_learner: NonNegative = 0.0
+    """Whole or fractional. With 0 learners, the trial's process gets them."""
     gpus_per_env_runner: NonNegative = 0.0
+    """Whole or fractional."""
     cpus_per_env_runner: Positive | None = None
+    """By default, as [clusters](cluster.md#resources) says."""
     cpus_per_trial: Positive | None = None
+    """For the trial's own process. By default, as [clusters](cluster.md#resources) says."""
     concurrent_trials: Count | None = None
+    """By default, all that fit."""
     wait_for_nodes: bool = False
+    """Wait for nodes to join, in place of refusing a request that does not fit."""
     dashboard: bool = True
+    """Start the dashboard with a local Ray."""
 
     @model_validator(mode="after")
     def _whole_above_one(self) -> Self:
@@ -45,29 +59,56 @@ class Evaluation(Section):
     """The `evaluation` section of a config."""
 
     score: Literal["auto", "gap", "outcome_gap", "reference", "searched"] = "auto"
+    """`gap`, `outcome_gap` or `reference`. `auto` is the gap wherever the game has a model; `searched`, only where it
+    is exact or by beam search.
+    """
     games: Count = 128
+    """Games against each reference opponent. A slow environment gets fewer by default."""
     gap_games: Count = 24
+    """Starts behind the gap in mid-run."""
     bellman: Literal["never", "played", "sampled"] = "never"
+    """Also log the Bellman error of the policies as `played`, or as `sampled` in training."""
     tolerance: Annotated[Positive, Field(lt=1)] = DEFAULT_TOLERANCE
+    """The [verdict's threshold](evaluation.md#the-tolerance), as a share."""
 
 
 class Checkpointing(Section):
     every: Count = 200
+    """Outer iterations between checkpoints, scores and rows of metrics. Where the estimator chooses the run's length, a
+    quarter of that.
+    """
     keep: Annotated[Count, Field(ge=2)] = 2
+    """The newest checkpoints that are kept."""
 
 
 class Reporting(Section):
     at_end: bool = True
+    """Write the report when the run or sweep ends."""
 
 
 class Sweep(Section):
     space: dict[str, Any] = Field(default={})
+    """For any config key, one of `{grid: [...]}`, `{choice: [...]}`, `{uniform: [low, high]}`, `{loguniform: [low,
+    high]}` or `{integer: [low, high]}`, with both ends included.
+    """
     seeds: Annotated[list[Natural], Field(min_length=1)] | None = None
+    """Each setting runs once with each. By default, with `seed` alone."""
     search: Literal["grid", "random", "optuna"] = "grid"
+    """`grid` crosses the grid axes and draws the others. `random` and `optuna` draw every axis."""
     samples: Count | None = None
+    """With `grid`: draws at each grid point, by default 4 if any axis is random and else 1. Otherwise: settings in all,
+    by default 16.
+    """
     scheduler: Literal["none", "asha", "pbt"] = "none"
+    """`asha` stops trials whose score lags. `pbt` trains in generations, after each of which the worst settings copy
+    the best and perturb its values; it takes only keys that can change in mid-run, such as step sizes. Both resume.
+    """
     grace_iterations: Count | None = None
+    """With `asha`: no trial stops sooner, by default at a ninth of the run. With `pbt`: a generation's length, by
+    default `checkpoint.every`.
+    """
     reduction_factor: Annotated[Count, Field(ge=2)] = 3
+    """With `asha`: one in so many goes on at each rung. With `pbt`: one in so many is replaced."""
 
     def axes(self) -> dict[str, tuple[str, list[Any]]]:
         """For each swept key, its kind and its values or bounds."""
@@ -100,7 +141,12 @@ class Config(Section):
     evaluation: Evaluation = Evaluation()
     report: Reporting = Reporting()
     callbacks: list[Annotated[Callback, BeforeValidator(_named_alone)]] = Field(default=[])
+    """Classes named like games, each as a name or as `{name: ..., params: {...}}`, such as
+    `ray.air.integrations.mlflow:MLflowLoggerCallback`. RLlib's run inside each trial. Tune's run beside the driver:
+    their step is the outer iteration, and a trial that fails or diverges reaches them as an error.
+    """
     seed: Annotated[Natural, Field(lt=2**31)] = 0
+    """Fixes a run on a given machine and resources, and a sweep's random settings."""
     sweep: Sweep | None = None
 
     def seeds(self) -> list[int]:

@@ -1,4 +1,4 @@
-"""The `algorithm` section of a config. docs/configuration.md explains each key."""
+"""The `algorithm` section of a config. docs/configuration.md is written from its docstrings."""
 
 from typing import Annotated, Literal
 
@@ -10,68 +10,146 @@ from .validation import Count, Fraction, Lower, Momentum, Natural, NetworkName, 
 
 class Settings(Section):
     schedule: Literal["nested", "simultaneous"] = "nested"
+    """`nested`, or `simultaneous`: both players step on one sample."""
     gradient: Lower = "auto"
+    """The [estimator](method.md#estimators): `auto`, `minimax`, `ppo`, `pathwise` or `reinforce`."""
     outer_iterations: Count = 1000
+    """The length of the run. Nothing else depends on it, so a run can be extended exactly."""
     inner_iterations: Count = 3
+    """Follower steps before each leader step."""
     batch_size: Count = 32
+    """Games for each gradient step, over all runners. With `minimax`, states."""
 
     leader_lr: Positive = 1e-3
+    """The leader's step size."""
     follower_lr: Positive = 1e-3
+    """The follower's step size."""
     critic_lr: Positive = 1e-3
+    """The critics' step size."""
     multiplier_lr: Positive = 2e-2
+    """The multipliers' step size."""
     leader_lr_decay: Decay = "constant"
+    """With u = iteration / `decay_iterations`: `constant`; `sqrt`, η/√(1+u); `inverse`, η/(1+u); or `linear`,
+    η·max(1-u, 0.01).
+    """
     follower_lr_decay: Decay = "constant"
+    """The same, for the follower."""
     critic_lr_decay: Decay = "constant"
+    """The same, for the critics."""
     multiplier_lr_decay: Decay = "constant"
+    """The same, for the multipliers."""
     decay_iterations: Count = 1000
+    """Raise it with `outer_iterations` if you lengthen a run."""
     optimizer: Literal["adam", "radam", "sgd", "soap"] = "adam"
+    """`adam`, `radam`, `sgd`, or `soap` (Vyas et al., 2024)."""
     beta1: Momentum = 0.9
+    """The decay of the gradient's running mean."""
     beta2: Momentum = 0.99
+    """The decay of its running mean square."""
     max_gradient_norm: Positive | None = None
+    """Clips each network's gradient."""
 
     policy: NetworkName = "mlp"
+    """`mlp`, `linear`, or [your own module](#your-own-network)."""
     policy_layers: list[Count] = Field(default=[64, 64])
+    """Hidden ReLU layers. Multiples of 64 are fastest on a CPU."""
     init: Literal["orthogonal", "uniform"] = "orthogonal"
+    """`orthogonal`, or `uniform` as in `torch.nn.Linear`."""
     parameter_bound: Positive | None = None
+    """Projects each policy weight into ± this."""
     action_noise: NonNegative = 0.1
+    """The standard deviation of continuous actions in training. With `ppo`, its first value."""
     entropy: NonNegative = 0.03
+    """The entropy bonus of discrete policies, and with `ppo` of continuous ones."""
     exploring_starts: Fraction = 0.0
+    """The fraction of games that start from the game's `start_anywhere`."""
     reachable_starts: Fraction = 0.0
+    """With `minimax`: the fraction that start anywhere that play can reach, which finds prizes far from random play. It
+    is 0 by default for over three state dimensions.
+    """
     horizon_warmup: Natural = 0
+    """Outer iterations over which games grow to the full horizon; for unstable dynamics."""
 
     critic: Literal["separate", "shared", "minimax", "none"] = "separate"
+    """With `reinforce`: a `separate` baseline for each player; one that is `shared`; `none`; or `minimax`, for backups
+    at the states of played games.
+    """
     critic_network: NetworkName = "mlp"
+    """As `policy`, for the critics."""
     critic_layers: list[Count] = Field(default=[64, 64])
+    """As `policy_layers`, for the critics."""
     gae_lambda: Fraction = 0.9
+    """The λ of generalised advantage estimation. 1 gives plain REINFORCE with a baseline."""
     normalize_advantages: bool = True
+    """Gives each batch's advantages a mean of 0 and a variance of 1."""
     backup_states: Count = 512
+    """With `critic: minimax`: the states backed up in each step."""
     noise_nodes: Annotated[Natural, Field(le=256)] = 0
+    """With `minimax`: average over so many weighted nodes in place of random draws. It is 16 by default for a game with
+    rare events.
+    """
     tremble: Fraction = 0.0
+    """With minimax backups: the chance that the leader moves at random in them. With `ppo`: that the waiting player
+    does.
+    """
     lookahead: Annotated[Natural, Field(le=6)] = 0
+    """With minimax backups: rounds of search when the trained players act."""
     pruning: bool = False
+    """With `minimax` and a `lookahead` of 3 or more: a [far cheaper search](method.md#minimax-backups-and-lookahead),
+    which ONNX cannot hold.
+    """
 
     clip_ratio: Positive = 0.2
+    """With `ppo`: how far the probability ratio may move from 1."""
     epochs: Count = 8
+    """With `ppo`: passes over each sample."""
     minibatches: Count = 8
+    """With `ppo`: steps in each pass."""
     training_discount: Annotated[Positive, Field(le=1)] | None = None
+    """With `ppo`: the discount that it learns with. By default that is the game's. If the game's is 1, it is 0.9 for a
+    game in turns and 0.98 for another of over 50 rounds, and the run says so.
+    """
     disturbance_warmup: Natural = 0
+    """With `ppo` on a Gymnasium game: outer iterations over which the disturbance grows to its strength. Scores are
+    always at full strength.
+    """
 
     clock: bool = True
+    """Networks are told the rounds left."""
     normalize: bool = True
+    """Networks and step sizes work in the game's [measured units](method.md#units-and-the-clock)."""
     feasibility: Literal["always", "deployed", "never"] = "always"
+    """When a continuous follower is moved onto its constraint: `always`, only when `deployed`, or `never`."""
     lagrangian: Literal["augmented", "paper"] = "augmented"
+    """`augmented`, or `paper` for `E[min(g, 0)]`."""
     penalty: Positive = 2.0
+    """The augmented Lagrangian's ρ."""
     multiplier: Literal["constant", "state"] = "constant"
+    """`constant`, or `state`: a network of the follower's observation."""
     multiplier_max: Positive = 100.0
+    """λ_max."""
 
     mixed: bool = False
+    """Deploy and judge the policies' draws, not their likeliest actions. It is true by default where both move at once
+    with discrete actions.
+    """
     iterate: Literal["last", "average"] = "last"
+    """`last` or `average`: which policies are scored, loaded and exported. Both are saved."""
     average_from: Natural = 0
+    """The outer iteration at which averaging starts."""
     frozen_leader: str | None = None
+    """A scripted opponent's name or a run folder. That leader does not learn."""
     frozen_follower: str | None = None
+    """The same, for the follower."""
 
     start_from: str | None = None
+    """A run folder whose networks this run starts from."""
     time_limit: Positive | None = None
+    """Seconds of training for each trial, those before a resume included. Step sizes decay in time to meet it, so the
+    result depends on the machine's speed.
+    """
 
     kernel: bool = True
+    """Use the game's [hand-written rollout](games.md#write-your-own), where it applies."""
     compile: bool = False
+    """Put the game's methods through `torch.compile`; see [performance](performance.md#your-own-game)."""

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, environment_trait
+from ..game import ROLES, Game, Role
 from ..policies.backup import Value
 from ..policies.players import NetworkPlayer, Player
 from ..rollouts.draws import Draws, draw
 from ..rollouts.rollout import Rollout
+from ..simulator import simulated_rounds
 from .model import Model, Widths
 
 #: What a runner hands a learner: tensors of equally many rows, so that runners' shares can be joined. They are
@@ -97,13 +98,18 @@ class Estimator(ABC):
     @staticmethod
     def rows_per_game(game: Game) -> float:
         """About how many rows a network is given at once for each game of a batch."""
-        may_end = game.outcomes is not Game.outcomes
-        return environment_trait(game, "usual_rounds", 1 if may_end else game.horizon)
+        may_end = not game.has_model or game.outcomes is not Game.outcomes
+        return simulated_rounds(game) if may_end else game.horizon
 
     @classmethod
     def runs_kernel(cls, settings: Settings) -> bool:
         """Whether it would play by the game's own `kernel`."""
         return False
+
+    @staticmethod
+    def ineffective_keys(game: Game, settings: Settings) -> frozenset[str]:
+        """Keys that it reads, but that cannot change how the deployed players play this game."""
+        return frozenset()
 
     @staticmethod
     def notes(game: Game, settings: Settings) -> list[str]:

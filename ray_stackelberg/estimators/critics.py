@@ -4,13 +4,14 @@ import math
 
 from torch import Tensor
 
+from ..policies.backup import LearnedValue
 from .model import Model
 
 #: The largest output that `stretched` heeds, and the largest error that a step follows, both in the output's units.
 FARTHEST, LARGEST_ERROR = 10.0, 3.0
 
 
-class Critic:
+class Critic(LearnedValue):
     """The network `critic` as V, in the game's units; a `Value`. With the clock, V is 0 at the horizon.
 
     Within a known range of returns, the output is a logit, which resolves values near the ends finely. Otherwise
@@ -21,9 +22,13 @@ class Critic:
     def __init__(self, model: Model, stretched: bool = False) -> None:
         self.game, self.network, self.statistics = model.game, model.network("critic"), model.statistics
         self.transform, self.stretched = model.inputs("leader"), stretched and model.game.return_range is None
-        self.horizon = model.game.horizon if model.settings.clock else math.inf
+        self.has_clock = model.settings.clock
         self.inputs, self.value_of = model.fused(self._inputs), model.fused(self._value_of)
         self.error = model.fused(self._error, calls_game=False)
+
+    @property
+    def horizon(self) -> float:
+        return self.game.horizon if self.has_clock else math.inf
 
     @property
     def scale(self) -> Tensor | float:
@@ -33,7 +38,7 @@ class Critic:
         return self.transform(self.game.observe_leader(state), round)
 
     def baseline(self, round: Tensor) -> Tensor | float:
-        if self.statistics is None or self.horizon == math.inf:
+        if self.statistics is None or not self.has_clock:
             return 0.0 if self.statistics is None else self.statistics.baseline[0]
         return self.statistics.baseline.index_select(0, round.clamp(max=self.game.horizon))
 
@@ -47,7 +52,7 @@ class Critic:
         else:
             low, high = self.game.return_range
             value = low + (high - low) * predicted
-        return value if self.horizon == math.inf else value.where(round < self.horizon, 0)
+        return value.where(round < self.horizon, 0) if self.has_clock else value
 
     def as_output(self, target: Tensor, round: Tensor) -> Tensor:
         """Values as `predicted` should give them."""

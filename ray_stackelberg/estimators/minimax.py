@@ -1,16 +1,15 @@
-"""Fitted minimax iteration over candidate actions: the default wherever a game has a model.
+"""Fitted minimax value iteration over candidate actions: the default wherever a game has a model.
 
-`batch_size` games, the walkers, are always in progress, each at its own round. A step backs up their states:
+`batch_size` games are always in progress, each at its own round. A step backs up their states:
 
-    q(s, a, b) = E[r + γV(s', t + 1)]
-    the critic moves toward          min_a max_{b feasible} q
-    the follower is fitted to        argmax_{b feasible} q(s, a, b),  for the leader's own a and for others
-    the leader is fitted to          argmin_a max_{b feasible} q
+    Q(s, a, b) = E[r + γV(s', t + 1)]
+    the critic moves toward          min_a max_{b feasible} Q
+    the follower is fitted to        argmax_{b feasible} Q(s, a, b),  for the leader's best a and for another
+    the leader is fitted to          argmin_a max_{b feasible} Q
 
-and then plays each walker on by one round, now and then at random. `candidates.py` says which actions are tried.
-
-Where both move at once, each state's matrix game is solved instead, and the policies are fitted to its mixed
-strategies.
+It then plays each game on by one ε-greedy round. `candidates.py` says which actions are tried, and `reference.py` has
+the three losses in plain torch. Where both move at once, each state's matrix game is solved instead, as in Shapley's
+value iteration, and the policies are fitted to its mixed strategies.
 """
 
 import math
@@ -22,11 +21,10 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, action_counts, actions_of
+from ..game import ROLES, Game, Role, action_counts
 from ..policies.backup import (
     Chance,
     Table,
-    Value,
     action_values,
     few_listed,
     fixed_chance,
@@ -40,33 +38,32 @@ from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..policies.pruned import PrunedPlayer
 from ..rollouts.draws import generator_for, sent_together
-from ..rollouts.examples import random_rows
-from ..rollouts.measuring import measured_spaces, random_play
-from ..rollouts.quadrature import fitted_chance, has_rare_events, next_reward
-from ..rollouts.reachable import Decisions, reachable_decisions
+from ..rollouts.quadrature import fitted_chance
 from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, variance_explained
 from .candidates import Candidates
 from .critics import Critic
+from .minimax_defaults import DEPLOYED_DRAWS, DRAWS, candidate_pairs, noise_probes, propose
 from .model import Widths, input_width
-from .walkers import Walkers
+from .parallel_games import SAVED_TABLE, ParallelGames
 
-#: Transitions averaged in a backup of a noisy game: in training, and by a deployed player.
-DRAWS, DEPLOYED_DRAWS = 4, 8
-#: A few draws would miss a rare event. A game that has one is averaged over so many fixed, weighted nodes instead.
-RARE_EVENT_NODES = 16
-#: The share of games that begin anywhere that play can reach, and not at a start. With more state dimensions than
-#: these, so much can be reached that it would take the critic away from where good play goes.
-REACHABLE_STARTS, REACHABLE_DIMENSIONS = 0.2, 3
-#: Those states are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
+#: Reachable starts are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
 REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
-MAX_PAIRS = 4096
-#: The chance of a random move, for the walker that makes most.
-MOST_SLIP = 0.6
+#: The chance of a random move, in the game that explores most.
+LARGEST_EPSILON = 0.6
+#: The columns of each game's uniform draws.
+_LEADER_DRAW, _FOLLOWER_DRAW, _RESTART_DRAW, _ANSWERED_DRAW = range(4)
+#: With these, only the policy networks learn.
+_POLICY_KEYS = frozenset({
+    "leader_lr", "follower_lr", "leader_lr_decay", "follower_lr_decay", "policy_layers", "parameter_bound", "entropy",
+    "action_noise", "iterate", "average_from",
+})  # fmt: skip
 
 
 class _Choices(NamedTuple):
-    """At each state: the best pair of actions, the pair that the walker plays, and the two of the leader's moves that
-    the follower learns to answer, its best and any, with the replies and their gains, `[n, 2, ...]`.
+    """At each of n states: the best pair of actions, and the pair that is played.
+
+    The follower learns to answer two of the leader's moves, its best and a random one: `answered` `[2n, ...]`.
+    `replies`, `gains` and `mask`, `[n, 2, b, ...]`, are of its candidates after each.
     """
 
     best: tuple[Tensor, Tensor]
@@ -109,33 +106,20 @@ class Minimax(Estimator):
 
     @staticmethod
     def proposal(game: Game) -> Proposal | None:
-        if not game.has_model:
-            return None
-        pairs, chance = _candidate_pairs(game), listed_chance(game)
-        nodes = RARE_EVENT_NODES if chance is None and not game.hidden_chance and _has_rare_events(game) else 0
-        leaves = pairs * (nodes or (DRAWS if chance is None else min(len(chance.weights), 4 * DRAWS)))
-        batch, size = max(48 if nodes else 16, min(256, 16_000 // leaves)), Widths.of(game).state
-        wide = size > 1
-        length = 4000 if wide and batch * leaves < 12_000 else 2500
-        settings = {
-            "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1, "batch_size": batch,
-            "optimizer": "soap", "leader_lr": 2e-3, "follower_lr": 2e-3, "critic_lr": 3e-3 if wide else 2e-3,
-            "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
-            "policy_layers": [64, 64], "critic_layers": [128, 128] if wide else [64, 64, 64],
-            "exploring_starts": 0.5, "entropy": 0.01, "lookahead": 0 if game.simultaneous else 1,
-            "noise_nodes": nodes, "reachable_starts": REACHABLE_STARTS * (size <= REACHABLE_DIMENSIONS),
-        }  # fmt: skip
-        if game.hidden_chance or pairs > MAX_PAIRS or _hides_something(game):
-            return Proposal("", settings)
-        how = "solved as a matrix game" if game.simultaneous else "searched for both players' best actions"
-        return Proposal(f"the game has a model, so each state can be {how}", settings)
+        return propose(game) if game.has_model else None
+
+    @staticmethod
+    def ineffective_keys(game: Game, settings: Settings) -> frozenset[str]:
+        """A search tries all discrete actions by the critic, and never asks a policy network."""
+        searches = settings.lookahead and settings.frozen_leader is None and settings.frozen_follower is None
+        return _POLICY_KEYS if searches and action_counts(game) is not None else frozenset()
 
     @staticmethod
     def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
         inputs = input_width(game, settings, widths.observed["leader"], settings.policy == "linear")
         hidden = [] if settings.critic_network == "linear" else settings.critic_layers
         row = widths.state + 1
-        sizes = {"critic": (inputs, *hidden, 1), "walkers": (settings.batch_size * row,), "rewards": (3,)}
+        sizes = {"critic": (inputs, *hidden, 1), SAVED_TABLE: (settings.batch_size * row,), "rewards": (3,)}
         if settings.noise_nodes:
             sizes["noise_nodes"] = (settings.noise_nodes * (game.noise_size + 1),)
         if settings.reachable_starts:
@@ -144,10 +128,10 @@ class Minimax(Estimator):
 
     @staticmethod
     def rows_per_game(game: Game) -> float:
-        return _candidate_pairs(game)
+        return candidate_pairs(game)
 
     def shipped(self) -> list[str]:
-        own = ("critic", "walkers", "rewards", "noise_nodes", "reachable")
+        own = ("critic", SAVED_TABLE, "rewards", "noise_nodes", "reachable")
         return [*super().shipped(), *(name for name in own if name in self.model.networks)]
 
     @cached_property
@@ -160,13 +144,13 @@ class Minimax(Estimator):
             return Chance(vector[count:].view(1, count, -1), vector[:count])
 
     @cached_property
-    def walkers(self) -> Walkers:
-        return Walkers(self.model, self._critic)
+    def games(self) -> ParallelGames:
+        return ParallelGames(self.model, self._critic)
 
     def prepare(self) -> None:
-        self.walkers.prepare(self.seed)
+        self.games.prepare(self.seed)
         if self._noise_nodes is not None:
-            fitted = fitted_chance(self.game, *_probes(self.game), self.settings.noise_nodes)
+            fitted = fitted_chance(self.game, *noise_probes(self.game), self.settings.noise_nodes)
             for saved, values in zip(self._noise_nodes, fitted, strict=True):
                 saved.copy_(values)
 
@@ -207,36 +191,46 @@ class Minimax(Estimator):
         return {role: Candidates(self.model, role) for role in ROLES}
 
     @cached_property
-    def _slips(self) -> Tensor:
-        """Walkers differ in how often they slip: some stay near the best play, and others map the rest. Where both
-        move at once, the likeliest action is not the play, and a mix must hold against every reply.
+    def _epsilons(self) -> Tensor:
+        """Each game has its own ε: some stay near the best play, and others map the rest.
+
+        Where both move at once, the likeliest action is not the play, and a mix must hold against every reply.
         """
-        slips = torch.linspace(0, 1, self.settings.batch_size) ** 2 * MOST_SLIP
-        return (torch.ones_like(slips) if self.game.simultaneous else slips).to(self.model.device)
+        epsilons = torch.linspace(0, 1, self.settings.batch_size) ** 2 * LARGEST_EPSILON
+        return (torch.ones_like(epsilons) if self.game.simultaneous else epsilons).to(self.model.device)
 
     @cached_property
-    def _chance(self) -> tuple[Chance, bool]:
-        """The transitions, with no noise yet if that is drawn; and whether the winners are judged again. The best of
-        several noisy estimates is biased, and fresh noise is not.
-        """
+    def _fixed_chance(self) -> Chance | None:
+        """The transitions to average over, unless they are drawn anew for each state."""
         if self._noise_nodes is not None:
-            return self._noise_nodes, False
-        drawn = Chance(torch.empty(0), torch.full((DRAWS,), 1 / DRAWS))
-        again = listed_chance(self.game) is None and not self.game.simultaneous and not self.settings.tremble
-        return (few_listed(self.game, DRAWS) or drawn).to(self._slips), again
+            return self._noise_nodes
+        listed = few_listed(self.game, DRAWS)
+        return listed and listed.to(self._epsilons)
 
-    def _drawn(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
-        """A step's randomness. It is drawn for all walkers, so that a share does not depend on how many there are."""
-        game, count = self.game, self.settings.batch_size
-        generator, device = generator_for(self.seed, step.iteration, step.inner), self.model.device
-        drawn: dict[str, list[Tensor]] = {
-            role: each.draw(count, role in step.players, generator) for role, each in self._candidates.items()
-        }
-        if not self._chance[0].noise.shape[0]:
-            drawn["backups"] = list(stratified_noise(2, count, DRAWS, game.noise_size, generator))
+    @cached_property
+    def _draw_weights(self) -> Tensor:
+        return torch.full((DRAWS,), 1 / DRAWS).to(self._epsilons)
+
+    @cached_property
+    def _evaluates_twice(self) -> bool:
+        """The best of several noisy estimates is biased. So it is evaluated again on fresh noise, as in double Q."""
+        is_noisy = self._noise_nodes is None and listed_chance(self.game) is None
+        return is_noisy and not self.game.simultaneous and not self.settings.tremble
+
+    def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
+        """A step's randomness. It is drawn for all games, so that a share does not depend on how many there are."""
+        count, noise_size = self.settings.batch_size, self.game.noise_size
+        generator = generator_for(self.seed, step.iteration, step.inner)
+        drawn: dict[str, list[Tensor]] = {}
+        for role, candidates in self._candidates.items():
+            drawn[role] = candidates.draw(count, role in step.players, generator)
+        if self._fixed_chance is None:
+            drawn["backups"] = list(stratified_noise(2, count, DRAWS, noise_size, generator))
         uniform = torch.rand(count, 4, generator=generator)
-        noise = torch.randn(count, game.noise_size, generator=generator)
-        drawn["walk"] = [uniform, noise, *self.walkers.draw_restarts(uniform[:, 2], generator)]
+        drawn["round"] = [uniform, torch.randn(count, noise_size, generator=generator)]
+        drawn["restarts"] = self.games.draw_restarts(uniform[:, _RESTART_DRAW], generator)
+
+        device = self.model.device
         if device.type == "cpu" and mine.stop - mine.start == count:
             return drawn
         sent = iter(sent_together([each[mine] for group in drawn.values() for each in group], device))
@@ -244,40 +238,49 @@ class Minimax(Estimator):
 
     @torch.inference_mode()
     def sample(self, step: GradientStep, share: Share) -> Sample:
-        game, critic, walkers, device = self.game, self._critic, self.walkers, self.model.device
+        game, critic = self.game, self._critic
         first, last = (self.settings.batch_size * (share[0] + edge) // share[1] for edge in (0, 1))
-        drawn, table, slips = self._drawn(step, mine := slice(first, last)), walkers.table[mine], self._slips[mine]
-        options = {
-            role: partial(each.options, role in step.players, drawn[role]) for role, each in self._candidates.items()
-        }
-        (chance, again), (luck, noise, *restart) = self._chance, drawn["walk"]
-        fresh, state, round = chance, table[:, :-1].contiguous(), table[:, -1].long()
-        if "backups" in drawn:
-            chance, fresh = (Chance(each, chance.weights) for each in drawn["backups"])
+        mine, count = slice(first, last), last - first
+        drawn = self._draw(step, mine)
+        uniform, noise = drawn["round"]
+        state, round = self.games.state_and_round(mine)
 
-        leads = options["leader"](state, None, round)
-        payoffs, replies = payoff_table(game, critic, state, round, chance, leads, options["follower"])
-        value, leader_gain, follower_gain = self._solve(payoffs)
+        # Q for every pair of candidates, and the backup.
+        chance = self._fixed_chance or Chance(drawn["backups"][0], self._draw_weights)
+        moves = self._candidates["leader"].options("leader" in step.players, drawn["leader"], state, None, round)
+        replier = partial(self._candidates["follower"].options, "follower" in step.players, drawn["follower"])
+        q, replies = payoff_table(game, critic, state, round, chance, moves, replier)
+        value, leader_gain, follower_gain = self._solve(q)
         choices: _Choices = self._loops["choose"](
-            leads.actions, replies, leader_gain, follower_gain, payoffs.legal, payoffs.allowed, slips, luck
+            moves.actions, replies, leader_gain, follower_gain, q.legal, q.allowed, self._epsilons[mine], uniform
         )
-        if again:
+        if self._evaluates_twice:
+            fresh = Chance(drawn["backups"][1], self._draw_weights)
             value = action_values(game, critic, state, round, choices.best, fresh)
 
-        seen = critic.inputs(state, round)
-        columns = {"critic_observation": seen, "target": self._loops["target"](walkers.rewards[None], value, round)}
+        # What each network is fitted to.
+        observation = critic.inputs(state, round)
+        target = self._loops["target"](self.games.reward_range[None], value, round)
+        columns = {"critic_observation": observation, "target": target}
         if "leader" in step.players:
-            columns.update(leader_observation=seen, leader_tried=leads.actions, leader_gain=leader_gain)
-            columns.update({"leader_mask": leads.allowed} if game.leader_actions.choices else {})
+            columns.update(leader_observation=observation, leader_tried=moves.actions, leader_gain=leader_gain)
+            if game.leader_actions.choices:
+                columns["leader_mask"] = moves.allowed
         if "follower" in step.players:
-            seen = self._candidates["follower"].inputs(state, round, choices.answered).view(last - first, 2, -1)
-            columns.update(follower_observation=seen, follower_tried=choices.replies, follower_gain=choices.gains)
-            columns.update({"follower_mask": choices.mask} if game.follower_actions.choices else {})
+            observation = self._candidates["follower"].inputs(state, round, choices.answered).view(count, 2, -1)
+            columns.update(
+                follower_observation=observation, follower_tried=choices.replies, follower_gain=choices.gains
+            )
+            if game.follower_actions.choices:
+                columns["follower_mask"] = choices.mask
 
-        walked, played, totals = walkers.walk(state, round, *choices.played, noise, walkers.restarts(*restart))
-        columns.update(walked=walked, played=played, walker=torch.arange(first, last, device=device))
+        # Each game goes on by one round.
+        restarts = self.games.restarts(*drawn["restarts"])
+        next_rows, reward_ranges, totals = self.games.advance(state, round, *choices.played, noise, restarts)
+        game_number = torch.arange(first, last, device=self.model.device)
+        columns.update(next_rows=next_rows, reward_ranges=reward_ranges, game_number=game_number)
         games, returns = totals.sum(dim=0).unbind()
-        return Sample(columns, {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns})
+        return Sample(columns, {"games": games, "rounds": count, "moves": 2 * count, "return": returns})
 
     def _solve(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
         """The backup `[n]`, and each candidate's gain to its player in the critic's units, `[n, a]` and `[n, a, b]`."""
@@ -293,7 +296,7 @@ class Minimax(Estimator):
         return table.value(self.settings.tremble), leader, (payoff / scale).where(allowed, -math.inf)
 
     def _target(self, rewards: Tensor, value: Tensor, round: Tensor) -> Tensor:
-        return self._critic.as_output(self.walkers.bounded(rewards, value, round), round)
+        return self._critic.as_output(self.games.clipped(rewards, value, round), round)
 
     # The learner's half.
 
@@ -305,7 +308,7 @@ class Minimax(Estimator):
             network = self.model.network(role)
             trace = network.trace(inputs)
             directions[role] = network.gradient(trace, self._loops[role](trace.output, tried, gain))
-        yield directions | self.walkers.vectors(step.age, columns, total)
+        yield directions | self.games.vectors(step.age, columns, total)
 
     def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
         critic = self._critic
@@ -313,64 +316,41 @@ class Minimax(Estimator):
 
 
 def _choose(
-    leads: Tensor,
+    moves: Tensor,
     replies: Tensor,
     leader_gain: Tensor,
     follower_gain: Tensor,
     legal: Tensor,
     allowed: Tensor,
-    slip: Tensor,
-    luck: Tensor,
+    epsilon: Tensor,
+    uniform: Tensor,
 ) -> _Choices:
-    best, lead = leader_gain.argmax(dim=1), _slipping(leader_gain, legal, luck[:, 0], slip)
-    reply = _slipping(picked(follower_gain, lead), picked(allowed, lead), luck[:, 1], slip)
-    some = _slipping(leader_gain, legal, luck[:, 3], torch.ones_like(slip))
-    answered, answers, gains = (
-        torch.stack([picked(part, best), picked(part, some)], dim=1) for part in (leads, replies, follower_gain)
+    """The leader's candidates are `moves` `[n, a, ...]`, and the follower's `replies` `[n, a, b, ...]`."""
+    played_move = epsilon_greedy(leader_gain, legal, uniform[:, _LEADER_DRAW], epsilon)
+    played_reply = epsilon_greedy(
+        picked(follower_gain, played_move), picked(allowed, played_move), uniform[:, _FOLLOWER_DRAW], epsilon
     )
-    winners = answered[:, 0], picked(answers[:, 0], gains[:, 0].argmax(dim=1))
-    played = picked(leads, lead), picked(picked(replies, lead), reply)
-    return _Choices(winners, played, answered.flatten(0, 1), answers, gains, gains > -math.inf)
+    played = picked(moves, played_move), picked(picked(replies, played_move), played_reply)
+
+    best_move = leader_gain.argmax(dim=1)
+    random_move = epsilon_greedy(leader_gain, legal, uniform[:, _ANSWERED_DRAW], torch.ones_like(epsilon))
+
+    def after_both(values: Tensor) -> Tensor:
+        return torch.stack([picked(values, best_move), picked(values, random_move)], dim=1)
+
+    answered, answers, gains = after_both(moves), after_both(replies), after_both(follower_gain)
+    best = answered[:, 0], picked(answers[:, 0], gains[:, 0].argmax(dim=1))
+    return _Choices(best, played, answered.flatten(0, 1), answers, gains, gains > -math.inf)
 
 
-def _slipping(gain: Tensor, allowed: Tensor, luck: Tensor, slip: Tensor) -> Tensor:
-    """The best candidate of each row, or where the uniform `luck` is under `slip`, any allowed one."""
-    running = allowed.cumsum(dim=1)
-    some = (running <= (luck / slip.clamp(min=1e-9))[:, None] * running[:, -1:]).sum(dim=1)
-    return some.where(some < gain.shape[1], gain.argmax(dim=1))
+def epsilon_greedy(q: Tensor, allowed: Tensor, u: Tensor, epsilon: Tensor) -> Tensor:
+    """Given u < ε, u / ε is uniform again, so one draw both decides and picks."""
+    random_action = _uniform_choice(allowed, u / epsilon.clamp(min=1e-9))
+    explores = random_action < q.shape[1]
+    return torch.where(explores, random_action, q.argmax(dim=1))
 
 
-def _candidate_pairs(game: Game) -> int:
-    """About how many pairs of actions are tried at a state."""
-    spaces = [actions_of(game, role) for role in ROLES]
-    return math.prod(space.choices or 4 + 2 * min(space.outputs, 4) for space in spaces)
-
-
-def _probes(game: Game) -> tuple[Decisions, Value]:
-    """Where the noise's effects are measured before training, and what stands in for V."""
-    spaces = measured_spaces(game)
-    usual = Decisions.of(random_play(game, spaces, 256)).sample(384, generator_for("probes"))
-    return usual.joined(reachable_decisions(game, 128)), next_reward(game, spaces)
-
-
-def _has_rare_events(game: Game) -> bool:
-    return has_rare_events(game, *_probes(game), DEPLOYED_DRAWS)
-
-
-@torch.no_grad()
-def _hides_something(game: Game) -> bool:
-    """Whether an entry of the state, or the leader's move, never shows in an observation. A search sees them all."""
-    state, first, _, _ = random_rows(game)
-
-    def shows(before: Tensor, after: Tensor) -> bool:
-        return not torch.equal(before, after)
-
-    seen = game.observe_leader(state), game.observe_follower(state, first)
-    for entry in range(state.shape[1]):
-        changed = state.clone()
-        changed[:, entry] = state[:, entry].roll(len(state) // 3)
-        both = game.observe_leader(changed), game.observe_follower(changed, first)
-        if shows(state, changed) and not all(map(shows, seen, both)):
-            return True
-    other = first.roll(1, dims=0)
-    return not game.simultaneous and shows(first, other) and not shows(seen[1], game.observe_follower(state, other))
+def _uniform_choice(allowed: Tensor, u: Tensor) -> Tensor:
+    """The allowed column that a uniform u picks in each row; or one past the last, where u is 1 or more."""
+    allowed_so_far = allowed.cumsum(dim=1)
+    return (allowed_so_far <= u[:, None] * allowed_so_far[:, -1:]).sum(dim=1)

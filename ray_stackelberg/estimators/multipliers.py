@@ -2,7 +2,7 @@
 
     L = Σ_t γ^t (r_t + term(g_t, λ_t)),    term = -(max(0, λ - ρg)² - λ²) / 2ρ,  or the paper's  λ min(g, 0)
 
-g is taken at the follower's wish, before any projection, so its slope tells the leader what its move takes from
+g is taken at the follower's raw action, before any projection, so its slope tells the leader what its move takes from
 the follower. Where the run is normalised, g and the term are in the measured units of g and of a reward.
 """
 
@@ -52,8 +52,8 @@ def constraint_term(model: Model, rollout: Rollout, network: Function) -> tuple[
     """For each row: the term, in the reward's units; g as the multipliers see it; and `violation` and `multiplier`."""
     moves, statistics = rollout.follower, model.statistics
     assert moves.observation is not None
-    wish = moves.action if moves.wish is None else moves.wish
-    slack = model.game.constraint(rollout.state, rollout.leader.action, wish)
+    raw_action = moves.action if moves.raw_action is None else moves.raw_action
+    slack = model.game.constraint(rollout.state, rollout.leader.action, raw_action)
     values = _multipliers(model.settings, network, moves.observation)
     prices = values.detach() if statistics is None else values.detach() * statistics.reward / statistics.slack
     figures = {"violation": rollout.live * violation(slack.detach()), "multiplier": rollout.live * prices.mean(dim=1)}

@@ -24,7 +24,7 @@ from ..kernels.compiling import compiles
 from ..kernels.graph import Untraceable
 from ..kernels.tracing import culprit
 from ..policies.approximator import Function
-from ..policies.players import NetworkPlayer, Player
+from ..policies.players import FeasiblePlayer, NetworkPlayer, Player
 from ..policies.statistics import units_of
 from ..rollouts.differentiated import DifferentiatedPlay
 from ..rollouts.draws import Draws, draw, generator_for
@@ -84,11 +84,11 @@ class Pathwise(Estimator):
         return [*roles, *(["multiplier"] if multipliers.is_constrained(self.model) and "follower" in roles else [])]
 
     def _players(self, roles: tuple[Role, ...], functions: Mapping[str, Function]) -> list[Player]:
-        """The leader's moves are jittered while the follower learns, so that it learns to answer any of them."""
-        model, jittered = self.model, "follower" in roles and self.settings.action_noise > 0
+        """The leader's moves get noise while the follower learns, so that it learns to answer any of them."""
+        model, exploring = self.model, "follower" in roles and self.settings.action_noise > 0
         return [
             model.in_training(
-                role, replace(model.policy(role), function=functions.get(role)), jittered and role == "leader"
+                role, replace(model.policy(role), function=functions.get(role)), exploring and role == "leader"
             )
             for role in ROLES
         ]
@@ -133,7 +133,8 @@ class Pathwise(Estimator):
     def _compile(self, roles: tuple[Role, ...]) -> DifferentiatedPlay | None:
         """None unless it traces, and then agrees with autograd on a round from varied states."""
         model, game = self.model, self.game
-        plain = all(isinstance(getattr(each, "player", each), NetworkPlayer) for each in model.frozen.values())
+        frozen = [each.player if isinstance(each, FeasiblePlayer) else each for each in model.frozen.values()]
+        plain = all(isinstance(each, NetworkPlayer) for each in frozen)
         if model.device.type != "cpu" or not plain or not compiles(game):
             return None
         states, learning = random_rows(game, 64)[0], {name: model.network(name) for name in self._stepping(roles)}
@@ -179,8 +180,8 @@ class Pathwise(Estimator):
         return self._by_autograd(roles, draws)
 
     def sample(self, step: GradientStep, share: Share) -> Sample:
-        jittered: list[Role] = ["leader"] if "follower" in step.players else []
-        draws = self.draws(step, share, [*jittered, *self.model.frozen])
+        exploring: list[Role] = ["leader"] if "follower" in step.players else []
+        draws = self.draws(step, share, [*exploring, *self.model.frozen])
         found, gradients = self._differentiate(step, draws)
         sums = dict(found)
         objective = sums.pop("objective")

@@ -2,7 +2,7 @@
 
 At `backup_states` states picked from a batch of games, with `q[a, b] = r + γV(s')` for every pair of actions:
 
-    the critic moves toward      min_a max_{b feasible} q,   where the leader slips with probability `tremble`
+    the critic moves toward      min_a max_{b feasible} q,   where the leader trembles with probability `tremble`
     the leader is fitted to      softmax_a(-max_b q / entropy)
     the follower is fitted to    softmax_b(q[played a] / entropy)
 """

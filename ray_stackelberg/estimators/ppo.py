@@ -23,10 +23,11 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, actions_of, environment_trait
+from ..game import ROLES, Game, Role, actions_of
 from ..policies.players import NetworkPlayer, Player, TremblingPlayer
 from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import Observed
+from ..simulator import DisturbedSimulator, Simulator, takes_turns
 from ..spaces import Draw
 from . import multipliers
 from .advantages import advantages, goes_on, standardise
@@ -45,13 +46,13 @@ MILD = 0.05
 
 
 def _is_long(game: Game) -> bool:
-    return game.horizon > LONG and not environment_trait(game, "takes_turns")
+    return game.horizon > LONG and not takes_turns(game)
 
 
 def _usual_discount(game: Game) -> float:
     if game.discount < 1:
         return game.discount
-    return LONG_DISCOUNT if _is_long(game) else TURNS_DISCOUNT if environment_trait(game, "takes_turns") else 1.0
+    return LONG_DISCOUNT if _is_long(game) else TURNS_DISCOUNT if takes_turns(game) else 1.0
 
 
 class Ppo(Reinforce):
@@ -62,14 +63,14 @@ class Ppo(Reinforce):
 
     @staticmethod
     def objection(game: Game, settings: Settings) -> str | None:
-        if settings.disturbance_warmup and not environment_trait(game, "at_strength"):
+        if settings.disturbance_warmup and not isinstance(game, DisturbedSimulator):
             return f"algorithm.disturbance_warmup = {settings.disturbance_warmup} needs a 'gymnasium:' game. Use 0."
         return Reinforce.objection(game, settings)
 
     @staticmethod
     def proposal(game: Game) -> Proposal:
-        rounds = environment_trait(game, "usual_rounds", game.horizon)
-        in_turns = environment_trait(game, "takes_turns", False)
+        rounds = game.usual_rounds if isinstance(game, Simulator) else game.horizon
+        in_turns = takes_turns(game)
         length = 300 if in_turns else 200
         settings = {
             "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
@@ -86,11 +87,11 @@ class Ppo(Reinforce):
                 "gae_lambda": 0.7,
                 "tremble": 0.8,
             }
-        if environment_trait(game, "at_strength") and environment_trait(game, "disturbance", 0) > MILD:
+        if isinstance(game, DisturbedSimulator) and game.disturbance > MILD:
             settings["disturbance_warmup"] = 60
             # An agent that stops exploring is left with states where a steady push stalls it, which its own adversary
             # seldom finds. A user's own disturbance is in other units, and may be mild.
-            if environment_trait(game, "adversary", None) is None:
+            if game.adversary is None:
                 settings |= {"entropy": 0.03, "batch_size": max(8, min(64, round(3200 / rounds))), "epochs": 4}
         return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
 
@@ -172,8 +173,8 @@ class Ppo(Reinforce):
             columns = self.columns(step, rollout, totals)
         assert rollout.leader.observation is not None
         columns["leader_observation"] = rollout.leader.observation
-        if cut_short := environment_trait(self.game, "cut_short"):
-            cut, seen = (part.to(draws.start.device)[rollout.game] for part in cut_short(draws.start, width))
+        if isinstance(self.game, Simulator):
+            cut, seen = (part.to(draws.start.device)[rollout.game] for part in self.game.cut_short(draws.start, width))
             columns["cut"] = cut * (1 - goes_on(rollout.round, rollout.live))
             columns["cut_observation"] = self.model.inputs("leader")(seen, rollout.round + 1)
         return Sample(columns, totals)
@@ -225,15 +226,19 @@ class Ppo(Reinforce):
 
     def _as_sampled(self, role: Role, columns: Columns, advantage: Tensor, total: Total) -> Columns:
         """What a player's steps need to know of the policy that drew its actions."""
-        mask, jitter, live = columns.get(f"{role}_mask"), columns.get(f"{role}_jitter"), columns["live"]
+        mask, exploration_noise, live = (
+            columns.get(f"{role}_mask"),
+            columns.get(f"{role}_exploration_noise"),
+            columns["live"],
+        )
         acted = live if mask is None else live * mask.any(dim=1)
         gain = standardise(advantage, acted, total) if self.settings.normalize_advantages else advantage
         output, deviation = self.model.network(role)(columns[f"{role}_observation"]), self.deviation(role)
-        drawn = Draw(columns[f"{role}_action"], mask, jitter, deviation)
+        drawn = Draw(columns[f"{role}_action"], mask, exploration_noise, deviation)
         found = {
             "action": drawn.action,
             "mask": mask,
-            "point": None if jitter is None else output + deviation * jitter,
+            "point": None if exploration_noise is None else output + deviation * exploration_noise,
             "acted": acted,
             "gain": SIGN[role] * gain,
             "likelihood": self.model.space(role).log_probability(output, drawn),
@@ -247,16 +252,18 @@ class Ppo(Reinforce):
             self.deviation(role),
             part.get(f"{role}_point"),
         )
-        jitter = None if point is None else (point - trace.output) / deviation
-        drawn = Draw(part[f"{role}_action"], part.get(f"{role}_mask"), jitter, deviation)
+        exploration_noise = None if point is None else (point - trace.output) / deviation
+        drawn = Draw(part[f"{role}_action"], part.get(f"{role}_mask"), exploration_noise, deviation)
         ratio = (space.log_probability(trace.output, drawn) - part[f"{role}_likelihood"]).clamp(max=math.log(10)).exp()
         gain, weights = part[f"{role}_gain"], part[f"{role}_acted"] * weight
         pull = gain * ratio * ((ratio - 1) * gain.sign() < settings.clip_ratio)
         directions: dict[str, Tensor] = {
             role: network.gradient(trace, space.score(trace.output, drawn, pull, weights, settings.entropy)).neg_()
         }
-        if jitter is not None:  # ∂ log π / ∂ log σ = jitter² - 1, and ∂H / ∂ log σ = 1.
-            directions[f"{role}_deviation"] = -(weights @ (pull[:, None] * (jitter.square() - 1) + settings.entropy))
+        if exploration_noise is not None:  # ∂ log π / ∂ log σ = jitter² - 1, and ∂H / ∂ log σ = 1.
+            directions[f"{role}_deviation"] = -(
+                weights @ (pull[:, None] * (exploration_noise.square() - 1) + settings.entropy)
+            )
         return directions
 
     def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:

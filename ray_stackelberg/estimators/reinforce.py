@@ -19,13 +19,14 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings
-from ..game import ROLES, Game, Role, action_counts, environment_trait
+from ..game import ROLES, Game, Role, action_counts
 from ..policies.players import Player
 from ..rollouts.compiled import CompiledPlay, compiled_play
 from ..rollouts.draws import Draws
 from ..rollouts.measuring import Observed
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
+from ..simulator import Simulator
 from ..spaces import Draw
 from . import multipliers
 from .advantages import advantages, goes_on, standardise
@@ -104,8 +105,7 @@ class Reinforce(Estimator):
     def roll_out(self, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
         """The games' rows, game by game, between the usual players or these."""
         if players is not None:
-            quick_play = environment_trait(self.game, "quick_play")
-            quick = quick_play and quick_play(players, draws)
+            quick = self.game.quick_play(players, draws) if isinstance(self.game, Simulator) else None
             rollout = (quick or play(self.game, players[0], players[1], draws)).game_by_game()
         elif self.kernel is not None:
             rollout = Rollout.from_columns(self.kernel(*(self.model.networks[role] for role in ROLES), draws))
@@ -140,7 +140,7 @@ class Reinforce(Estimator):
             totals.update({name: each.sum() for name, each in figures.items()})
             columns["reward"] = rollout.reward + term
         for role in step.players:
-            moves = rollout.moves(role)._replace(wish=None)
+            moves = rollout.moves(role)._replace(raw_action=None)
             columns.update({f"{role}_{name}": column for name, column in moves._asdict().items()})
         if self.settings.critic == "shared":
             columns["leader_observation"] = rollout.leader.observation
@@ -178,12 +178,12 @@ class Reinforce(Estimator):
                 value = trace.output.squeeze(1) * live
                 advantage = advantages(columns["reward"], value, following, discount, settings.gae_lambda)
                 directions[name] = model.network(name).gradient(trace, -advantage[:, None])
-            mask, jitter = columns.get(f"{role}_mask"), columns.get(f"{role}_jitter")
+            mask, exploration_noise = columns.get(f"{role}_mask"), columns.get(f"{role}_exploration_noise")
             # A cornered player took no action, so its row must not reach the policy.
             acted = live if mask is None else live * mask.any(dim=1)
             gain = standardise(advantage, acted, total) if settings.normalize_advantages else advantage
             trace = model.network(role).trace(columns[f"{role}_observation"])
-            drawn = Draw(columns[f"{role}_action"], mask, jitter, settings.action_noise)
+            drawn = Draw(columns[f"{role}_action"], mask, exploration_noise, settings.action_noise)
             ascent = model.space(role).score(trace.output, drawn, SIGN[role] * gain, weights * acted, settings.entropy)
             directions[role] = model.network(role).gradient(trace, ascent).neg_()
         if "slack" in columns and "follower" in step.players:

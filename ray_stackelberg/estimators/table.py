@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from ..config.settings import Settings
 from ..errors import InputError, nearest
 from ..game import Game, action_counts
+from ..kernels.tracing import culprit, foreign_frames
 from ..rollouts.chance import keyed_chance
 from .base import Estimator, Proposal
 from .minimax import Minimax
@@ -22,7 +23,8 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "reinforce": Reinforce,
 }
 _REINFORCE_BY_CRITIC: dict[str, type[Estimator]] = {"minimax": PlayedBackups, "none": NoBaseline}
-_proposals: dict[int, dict[type[Estimator], Proposal | None]] = {}
+#: By game: each estimator's proposal, or the error that the game raised while it was made.
+_proposals: dict[int, dict[type[Estimator], Proposal | str | None]] = {}
 
 
 def _named(name: str, settings: Settings) -> type[Estimator]:
@@ -75,7 +77,7 @@ def choose(game: Game, settings: Settings) -> Choice:
         f"algorithm.{key} = {getattr(resolved, key)!r} is ignored: the {name} estimator does not read it."
         for key in unread_keys(estimator_for(resolved), resolved)
     ]
-    notes += estimator_for(resolved).notes(game, resolved)
+    notes += _failed_proposals(game) + estimator_for(resolved).notes(game, resolved)
     if type(game).kernel is not Game.kernel and resolved.kernel and not estimator_for(resolved).runs_kernel(resolved):
         notes.append(
             "The game's kernel() is not used. It needs algorithm.gradient=reinforce, algorithm.clock=false and "
@@ -97,17 +99,33 @@ def choose(game: Game, settings: Settings) -> Choice:
 
 
 def _proposal(estimator: type[Estimator], game: Game) -> Proposal | None:
-    """Kept while the game lives, since a sweep asks often. A game that raises is left to fail its trial."""
-    known = _proposals.setdefault(id(game), {})
+    """Kept while the game lives, since a sweep asks often.
+
+    An error in the game's own code is noted, and left to fail the trial with its traceback. One in ours is raised.
+    """
+    if id(game) not in _proposals:
+        _proposals[id(game)] = {}
+        weakref.finalize(game, _proposals.pop, id(game), None)
+    known = _proposals[id(game)]
     if estimator not in known:
-        if not known:
-            weakref.finalize(game, _proposals.pop, id(game), None)
         try:
             with keyed_chance(game, "proposal"):
                 known[estimator] = estimator.proposal(game)
-        except Exception:
-            known[estimator] = None
-    return known[estimator]
+        except Exception as error:
+            if not foreign_frames(error):
+                raise
+            known[estimator] = f"{type(error).__name__}: {culprit(error)}"
+    proposal = known[estimator]
+    return None if isinstance(proposal, str) else proposal
+
+
+def _failed_proposals(game: Game) -> list[str]:
+    known = _proposals.get(id(game), {})
+    return [
+        f"The {name} estimator's defaults could not be fitted, since the game raised {known[estimator]}"
+        for name, estimator in ESTIMATORS.items()
+        if isinstance(known.get(estimator), str)
+    ]
 
 
 def _first_suitable(game: Game, settings: Settings) -> tuple[str, str, dict[str, Any]]:

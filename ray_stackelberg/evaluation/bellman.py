@@ -108,8 +108,10 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     optimizer, projection = torch.optim.Adam(groups, betas=(0.5, 0.9)), Projection(game, spaces[1])
     for step in range(SEARCH_STEPS + 1):
         with torch.enable_grad():
-            first, wish = (at + space.units.scale * move for at, space, move in zip(own, spaces, moves, strict=True))
-            values = simulation.action_value(state, first, _on_constraint(projection, state, first, wish))
+            first, raw_action = (
+                at + space.units.scale * move for at, space, move in zip(own, spaces, moves, strict=True)
+            )
+            values = simulation.action_value(state, first, _on_constraint(projection, state, first, raw_action))
             optimizer.zero_grad()
             values.sum().backward()
         # The follower's larger steps keep it at its best reply while the leader moves.
@@ -121,11 +123,11 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     return values.detach()
 
 
-def _on_constraint(projection: Projection, state: Tensor, first: Tensor, wish: Tensor) -> Tensor:
-    """The projected action, with the gradient of a point that stays on the boundary as `first` and `wish` move."""
-    action = projection(state, first.detach(), wish.detach()).action
-    moved = (action != wish).any(dim=1, keepdim=True)
-    action = action + (wish - wish.detach())
+def _on_constraint(projection: Projection, state: Tensor, first: Tensor, raw_action: Tensor) -> Tensor:
+    """The projected action, with the gradient of a point that stays on the boundary as both actions move."""
+    action = projection(state, first.detach(), raw_action.detach()).action
+    moved = (action != raw_action).any(dim=1, keepdim=True)
+    action = action + (raw_action - raw_action.detach())
     if not moved.any() or not (slack := projection.game.constraint(state, first, action).amin(dim=1)).requires_grad:
         return action
     (normal,) = torch.autograd.grad(slack.sum(), action, retain_graph=True, materialize_grads=True)

@@ -46,7 +46,7 @@ class GuidedReply(Player):
         self.opponent, self.partner, self.space, self.value, self.chance = opponent, partner, space, value, chance
         self.spanning, self.closer = space.spanning(count), 0 if space.choices else closer
         if self.role == "follower" and Projection.is_needed(game):
-            self.projection: Projection | None = Projection(game, space)
+            self.projection = Projection(game, space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         return Move(self.best(state, leader_action, rounds_of(round, state))[0])
@@ -92,7 +92,7 @@ class GuidedReply(Player):
             payoff = table.replies().nan_to_num(math.inf).where(table.legal, math.inf)
             best = payoff.argmin(dim=1)
         else:
-            options = follower_options(game, state, first, tried, getattr(self, "projection", None))
+            options = follower_options(game, state, first, tried, self.projection)
             payoff = reply_values(game, self.value, state, round, first, options, self.chance).nan_to_num(-math.inf)
             best = payoff.argmax(dim=1)
         return picked(options.actions, best), picked(payoff, best)

@@ -61,11 +61,11 @@ def infeasibility(game: Game, follower: Player, matches: Sequence[Match]) -> dic
         for each in matches
     ]
     state, first, round, second = (torch.cat(column) for column in zip(*rows, strict=True))
-    if not hasattr(follower, "projection") and not follower.stochastic:  # The matches played it made feasible.
+    if follower.projection is None and not follower.stochastic:  # The matches played it made feasible.
         state, first, round = (part[:: -(-len(state) // MOST_ROWS)] for part in (state, first, round))
         second = follower.act(state, first, round)
     broken = breaks(game, state, first, second)
-    if game.handles_cornered and hasattr(follower, "projection"):
+    if game.handles_cornered and follower.projection is not None:
         return {"infeasible_rate": 0.0}
     example = stuck_example(game, state[broken], first[broken], second[broken]) if broken.any() else None
     return {"infeasible_rate": float(broken.double().mean()), **({"no_feasible_action": example} if example else {})}

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
-from ..game import Game, Role, action_counts, environment_trait, is_random, other
+from ..game import Game, Role, action_counts, is_random, other
 from ..policies.backup import Value, action_values, fixed_chance
 from ..policies.players import Player, kept_feasible
 from ..rollouts.chance import keyed_chance
@@ -18,6 +18,7 @@ from ..rollouts.draws import Draws
 from ..rollouts.examples import trace_if_declared
 from ..rollouts.listing import listing_fault
 from ..rollouts.measuring import measured_spaces
+from ..simulator import simulated_rounds
 from .beam import NARROW_BEAM, beam_reply
 from .bounds import Bound, Method, error_of
 from .control_variates import noise_adjusted_returns, sampling_error, sum_by_game
@@ -84,7 +85,7 @@ class GapMeter:
         self.given_games = games
         self.draws = evaluation_draws(
             game,
-            games or min(STARTS[self.method], max(16, int(ROUNDS // environment_trait(game, "usual_rounds", 1)))),
+            games or min(STARTS[self.method], max(16, int(ROUNDS // simulated_rounds(game)))),
             seed,
         )
 
@@ -157,7 +158,7 @@ class GapMeter:
             searched = self.game.horizon * self.solution.backup.cost("follower")
             affordable = min(PLAYED_WORK // each, PLAYED_TRANSITIONS // searched)
             return self.draws.select(slice(max(FEWEST_GRID_STARTS, affordable)))
-        deep = any(getattr(player, "depth", 0) >= DEEP_SEARCH for player in players.values())
+        deep = any(player.depth >= DEEP_SEARCH for player in players.values())
         if self.given_games is None and method == "beam search" and deep:
             return self.draws.select(slice(DEEP_SEARCH_STARTS))
         return self.draws
@@ -219,7 +220,7 @@ class GapMeter:
         replies = list(trained_replies(game, self.settings, player, self.effort, self.seed))
         if critic is not None and not player.stochastic and not game.simultaneous:
             replies.append(("critic", critic_reply(game, player, partner, critic)))
-        if is_random(game) or player.stochastic:  # The luckiest of many would look stronger than it is.
+        if is_random(game) or player.stochastic:  # The best of many noisy estimates would look stronger than it is.
             trial = evaluation_draws(game, len(draws), self.seed - 1000)
             replies = sorted(replies, key=lambda each: _mean(sign * meet(game, player, each[1], trial).returns))[-1:]
         return [(name, meet(game, player, reply, draws)) for name, reply in replies]

@@ -93,7 +93,7 @@ def _fields(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str, 
     """
     # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
     game, rollouts = gap.game, [case.match.rollout for case in (gap.leader, gap.follower)]
-    rounds = max(1, game.horizon - max(getattr(player, "depth", 0) for player in players.values()))
+    rounds = max(1, game.horizon - max(player.depth for player in players.values()))
     seen = torch.cat([rows.state[rows.round < rounds] for rows in rollouts])
     seen = seen[seen.isfinite().all(dim=1)]
     if not game.has_model or seen.shape[1] not in POINTS or gap.method == "exact" or not len(seen):

@@ -34,7 +34,7 @@ class Effort(NamedTuple):
 
 def cost_of(player: Player) -> int:
     """About how many network evaluations one of its moves takes."""
-    return 4 + getattr(player, "leaves", 0)
+    return 4 + player.leaves
 
 
 def sign_of(role: Role) -> int:
@@ -54,7 +54,7 @@ def trained_replies(
     game: Game, settings: Settings, player: Player, effort: Effort, seed: int
 ) -> Iterator[tuple[str, Player]]:
     """Fresh policies trained against the frozen player: by gradients from one or two starts, and by minimax backups."""
-    role, searches = other(player.role), hasattr(player, "leaves")
+    role, searches = other(player.role), player.leaves > 0
     # A player that searches is slow to play against, and its critic guides a reply that is seldom beaten.
     steps = -(-effort.steps // 4) if searches else effort.steps
     common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}

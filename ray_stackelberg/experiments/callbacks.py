@@ -12,7 +12,7 @@ from ..catalog.code import users_traceback
 from ..catalog.games import class_named, source_of
 from ..config.sections import Config
 from ..errors import InputError
-from ..runs.storage import Folder
+from ..runs.files import Folder
 from ..saved.assets import code_of
 
 _HOOKS = [name for name in vars(tune.Callback) if name.startswith("on_") or name == "setup"]

@@ -11,8 +11,9 @@ from typing import Any
 from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
 from ..rllib.internals import trials_in_idle_workers
+from ..runs.files import WritableFolder
 from ..runs.folder import Run
-from ..runs.storage import LocalFolder, WritableFolder
+from ..runs.storage import LocalFolder
 from ..runs.writing import clear_unbegun, refuse_occupied, rewrite_config, start_folder
 from .connecting import Cluster, connection
 from .ledger import Ledger

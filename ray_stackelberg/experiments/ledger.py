@@ -8,9 +8,10 @@ from typing import Any
 from ..config.sections import Config, Sweep
 from ..errors import InputError, RunError
 from ..runs.checkpoints import Checkpoint, newest_checkpoint
+from ..runs.files import WritableFolder
 from ..runs.folder import ASSETS, SUMMARY, TRIALS, Run, encode_json, holds_run
 from ..runs.ranking import best_trial, ranked_settings
-from ..runs.storage import MemoryFolder, WritableFolder
+from ..runs.storage import MemoryFolder
 from ..runs.writing import RunWriter, rewrite_config, start_folder, write_judgement
 from .messages import Job, Progress
 from .population import generation_length, is_population, replacements

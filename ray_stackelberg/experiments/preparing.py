@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from ..catalog.check import screen
+from ..catalog.check import screen, screen_gradients, screen_play
 from ..config.sections import Config, make_config
 from ..errors import InputError, import_extra
+from ..estimators.table import estimator_for
 from ..evaluation.scoring import refuse_unsupported_evaluation
-from ..game import ROLES, Game, environment_trait
+from ..game import ROLES, Game
 from ..policies.players import scripted_names
 from ..runs.storage import MemoryFolder
 from ..saved.assets import (
@@ -26,6 +27,7 @@ from ..saved.assets import (
 )
 from ..saved.choosing import inherited_assets, settle
 from ..saved.opening import frozen_players
+from ..simulator import Simulator
 from ..training.memory import refuse_large_training, refuse_many_games
 from ..training.model import blank_networks, frozen_source
 from .population import refuse_unsupported_population
@@ -77,18 +79,22 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_l
         refuse_unsupported_population(config)
 
     given, games, plans = MemoryFolder(files), dict[str, Game](), dict[str, Plan]()
+    ineffective: list[frozenset[str]] = []
     for each in representatives(config):
         key = json.dumps(each.game.model_dump())
         if fresh := key not in games:
             files.update(game_assets(each.game.name, each.game.params, given))
             games[key] = game_from(each.game.name, each.game.params, MemoryFolder(files))
             screen(games[key], each.game.name)
+            screen_play(games[key], each.game.name)
         files.update(_other_assets(each, games[key], MemoryFolder(files)))
         plan = plans[each.model_dump_json()] = resolve(each, MemoryFolder(files), games[key])
         if is_local:
             _refuse_too_large(games[key], plan.config)
         if fresh:
-            screen(games[key], each.game.name, plan.config.algorithm)
+            screen_gradients(games[key], each.game.name, plan.config.algorithm)
+        if config.sweep is not None:
+            ineffective.append(estimator_for(plan.config.algorithm).ineffective_keys(games[key], plan.config.algorithm))
         frozen_players(games[key], plan.config.algorithm, plan.assets)
         if own_networks(plan.config.algorithm):
             blank_networks(games[key], plan.config.algorithm, modules=modules_from(plan.config.algorithm, plan.assets))
@@ -100,6 +106,12 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_l
     if config.sweep is not None:  # A swept key has no one value, and keeps its default here.
         chosen = {key: value for key, value in chosen.items() if key not in config.sweep.space}
     notes = list(dict.fromkeys(note for plan in plans.values() for note in plan.notes))
+    notes += [
+        f"Sweeping {key} has no effect here: the players search all actions by the critic, and never ask a policy "
+        "network. Sweep algorithm.critic_lr, or set algorithm.lookahead=0."
+        for key in (config.sweep.space if config.sweep else ())
+        if all(key.removeprefix("algorithm.") in keys for keys in ineffective)
+    ]
     return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
 
 
@@ -144,8 +156,8 @@ def resolve(config: Config, assets: MemoryFolder, game: Game | None = None) -> P
     chosen: dict[str, Any] = {f"algorithm.{key}": getattr(choice.settings, key) for key in choice.chosen}
     if choice.length and "every" not in config.checkpoint.model_fields_set:
         chosen["checkpoint.every"] = choice.length // CHOSEN_CHECKPOINTS
-    if (rounds := environment_trait(built, "usual_rounds")) and "games" not in config.evaluation.model_fields_set:
-        chosen["evaluation.games"] = max(8, min(config.evaluation.games, int(SCORED_ROUNDS / rounds)))
+    if isinstance(built, Simulator) and "games" not in config.evaluation.model_fields_set:
+        chosen["evaluation.games"] = max(8, min(config.evaluation.games, int(SCORED_ROUNDS / built.usual_rounds)))
     notes = [*filter(None, [choice.reason]), *choice.notes]
     return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
 

@@ -5,6 +5,8 @@ the nodes that it holds. An operation that only moves entries is applied to the 
 adds a node for each entry.
 """
 
+import contextlib
+import functools
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -40,13 +42,19 @@ _active: ContextVar["Tracer | None"] = ContextVar("tracer", default=None)
 active_tracer = _active.get
 
 
+def foreign_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    """The frames of its traceback that are in neither this package, torch nor Python's own library: the game's."""
+    folders = Path(__file__).parents[1], Path(torch.__file__).parent
+    ours = (*(f"{folder}/" for folder in folders), "<", contextlib.__file__, functools.__file__)
+    return [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(ours)]
+
+
 def culprit(error: BaseException) -> str:
-    """Why a trace failed, and at which line of the game."""
-    libraries = str(Path(__file__).parents[1]) + "/", str(Path(torch.__file__).parent) + "/", "<"
-    frames = [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(libraries)]
-    return (
-        f"{error}, at {Path(frames[-1].filename).name}:{frames[-1].lineno}: {frames[-1].line}" if frames else str(error)
-    )
+    """The error's message, and at which line of the game it arose."""
+    frames = foreign_frames(error)
+    if not frames:
+        return str(error)
+    return f"{error}, at {Path(frames[-1].filename).name}:{frames[-1].lineno}: {frames[-1].line}"
 
 
 class _NoReading(TorchFunctionMode):

@@ -1,6 +1,7 @@
 """The game's own backup, `min_a max_{b feasible} E[r + γV(s')]`, over candidate actions."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -12,12 +13,33 @@ from torch import Tensor
 from ..game import Game
 from ..kernels.compiling import staged
 from ..kernels.fusing import repeated
-from .feasibility import Projection, redo
+from .feasibility import Projection, masked_apply
 
 #: `V(state [n, size], round [n]) -> [n]`.
 Value = Callable[[Tensor, Tensor], Tensor]
 
 NO_HORIZON = 1 << 40
+
+
+class LearnedValue(ABC):
+    """A `Value` that comes from a critic. One that was trained without the clock goes on past the game's horizon."""
+
+    @property
+    @abstractmethod
+    def horizon(self) -> float: ...
+
+    @property
+    def scale(self) -> Tensor | float:
+        """The usual size of a difference between its values; 0 if that is not known."""
+        return 0.0
+
+    @abstractmethod
+    def __call__(self, state: Tensor, round: Tensor) -> Tensor: ...
+
+
+def horizon_of(value: Value, game: Game) -> float:
+    """The round from which it is 0."""
+    return value.horizon if isinstance(value, LearnedValue) else game.horizon
 
 
 class Chance(NamedTuple):
@@ -79,7 +101,7 @@ def drawn_chance(game: Game, states: int, count: int, generator: torch.Generator
 
 
 class Column(NamedTuple):
-    """One tensor, in the form that `redo` takes."""
+    """One tensor, in the form that `masked_apply` takes."""
 
     values: Tensor
 
@@ -94,14 +116,15 @@ def action_values(
     wanted: Tensor | None = None,
 ) -> Tensor:
     """`E[r + γ value(s', round + 1)]` for each of the follower's actions, `[n]`. A row of the other arguments may serve
-    several of those. `value` sees only unfinished states of `wanted` rows, and none after the last round. A value
-    that goes on past the game's horizon has its own as `horizon`.
+    several of those. `value` sees only unfinished states of `wanted` rows, and none after the last round.
     """
     first, second = actions
     wanted = torch.ones(1, dtype=torch.bool, device=state.device) if wanted is None else wanted
-    horizon = torch.full((1,), min(getattr(value, "horizon", game.horizon), NO_HORIZON), device=state.device)
+    horizon = torch.full((1,), min(horizon_of(value, game), NO_HORIZON), device=state.device)
     after, later, reward, going = _transitions(game, state, round, horizon, first, chance.noise, wanted, second)
-    values = redo(going, Column(torch.zeros_like(reward)), lambda *rows: Column(value(*rows)), after, later).values
+    values = masked_apply(
+        going, Column(torch.zeros_like(reward)), lambda *rows: Column(value(*rows)), after, later
+    ).values
     payoff, count = reward.add(values, alpha=game.discount), chance.weights.shape[0]
     return payoff if count == 1 else payoff.view(-1, count) @ chance.weights
 

@@ -36,7 +36,7 @@ AIMS = [
 PROBE, QUICK_STEPS = 2e-2, 3
 #: An action that lands deeper than this inside the set is taken back to the edge.
 DEPTH = 1e-3
-ANCHORS, SECTIONS, NARROWINGS = 256, 16, 4
+FALLBACK_POINTS, SECTIONS, NARROWINGS = 256, 16, 4
 ROWS_AT_ONCE = 1024
 
 
@@ -59,7 +59,7 @@ class _Found(NamedTuple):
 Parts = TypeVar("Parts", bound=tuple)
 
 
-def redo(rows: Tensor, kept: Parts, function: Callable[..., Parts], *inputs: Tensor) -> Parts:
+def masked_apply(rows: Tensor, kept: Parts, function: Callable[..., Parts], *inputs: Tensor) -> Parts:
     """`kept`, with `function(*inputs)` in the chosen rows. A trace, an export or an accelerator cannot pick
     rows, so there all are computed. An input with fewer rows stands for each of them repeated.
     """
@@ -95,8 +95,8 @@ class Projection:
     """
 
     def __init__(self, game: Game, space: ActionSpace) -> None:
-        self.game, self.space, self.anchors = game, space, ANCHORS * min(space.outputs, 4)
-        space.spanning(self.anchors)  # Its lattice is made and cached now, and not within an export.
+        self.game, self.space, self.fallback_count = game, space, FALLBACK_POINTS * min(space.outputs, 4)
+        space.spanning(self.fallback_count)  # Its lattice is made and cached now, and not within an export.
 
     @staticmethod
     def is_needed(game: Game) -> bool:
@@ -108,7 +108,7 @@ class Projection:
         if self._loops is None or active_tracer():
             return self._project(*aligned(state, leader_action, action))
         moved, unsettled = self._loops["quickly"](state, leader_action, action)
-        return redo(unsettled, Projected(moved, ~unsettled), self._project, state, leader_action, action)
+        return masked_apply(unsettled, Projected(moved, ~unsettled), self._project, state, leader_action, action)
 
     @cached_property
     def _loops(self) -> dict[object, Callable[..., Any]] | None:
@@ -124,14 +124,14 @@ class Projection:
         feasible = _holds(slack)
         if not slack.shape[1]:
             return Projected(action, feasible)
-        return redo(~feasible, Projected(action, feasible), self._mend, state, leader_action, action, slack)
+        return masked_apply(~feasible, Projected(action, feasible), self._restore, state, leader_action, action, slack)
 
-    def quickly(self, state: Tensor, leader_action: Tensor, wish: Tensor) -> tuple[Tensor, Tensor]:
+    def quickly(self, state: Tensor, leader_action: Tensor, raw_action: Tensor) -> tuple[Tensor, Tensor]:
         """The action after the first Newton steps, which are enough for most rows; and bool `[batch]`, the others."""
-        slack = self._slack(state, leader_action, wish)
+        slack = self._slack(state, leader_action, raw_action)
         if not slack.shape[1]:  # A game may have no constraints under some of its parameters.
-            return wish, ~_holds(slack)
-        found = _Found(wish, _holds(slack), wish, torch.zeros_like(_holds(slack)))
+            return raw_action, ~_holds(slack)
+        found = _Found(raw_action, _holds(slack), raw_action, torch.zeros_like(_holds(slack)))
         for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
             stepped, slack, _ = self._step(attempt, state, leader_action, found.action, slack)
             found = _Found._make(_where(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
@@ -146,18 +146,18 @@ class Projection:
         slack = self._slack(repeated(state, count), repeated(first, count), actions.flatten(0, 1))
         return slack.view(-1, count, slack.shape[1])
 
-    def _mend(self, state: Tensor, first: Tensor, wish: Tensor, slack: Tensor) -> Projected:
-        found = self._newton(0, state, first, wish, slack)
-        found = redo(~found.feasible, found, self._anchor, state, first, wish, found.action)
+    def _restore(self, state: Tensor, first: Tensor, raw_action: Tensor, slack: Tensor) -> Projected:
+        found = self._newton(0, state, first, raw_action, slack)
+        found = masked_apply(~found.feasible, found, self._fallback, state, first, raw_action, found.action)
         kept = Projected(found.action, found.feasible)
-        return redo(found.deep & found.feasible, kept, self._edge, state, first, found.outside, found.action)
+        return masked_apply(found.deep & found.feasible, kept, self._edge, state, first, found.outside, found.action)
 
     def _newton(self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor) -> _Found:
         step = self._loops[attempt] if self._loops else partial(self._step, attempt)
         found, after, again = step(state, first, action, slack)
         if attempt + 1 == len(AIMS):
             return found
-        return redo(again, found, partial(self._newton, attempt + 1), state, first, found.action, after)
+        return masked_apply(again, found, partial(self._newton, attempt + 1), state, first, found.action, after)
 
     def _step(
         self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor
@@ -184,24 +184,26 @@ class Projection:
         found = _Found(moved, _holds(after), action, (landed > DEPTH * length).squeeze(1))
         return found, after, ~found.feasible & (step != 0).any(dim=1)
 
-    def _anchor(self, state: Tensor, first: Tensor, wish: Tensor, last: Tensor) -> _Found:
+    def _fallback(self, state: Tensor, first: Tensor, raw_action: Tensor, last: Tensor) -> _Found:
         if not torch.compiler.is_compiling() and len(state) > ROWS_AT_ONCE:
-            shares = zip(*(part.split(ROWS_AT_ONCE) for part in (state, first, wish, last)), strict=True)
-            return _Found(*map(torch.cat, zip(*(self._anchor(*share) for share in shares), strict=True)))
-        space, scale = self.space, self.space.units.scale.to(wish).clamp(min=1e-30)
+            shares = zip(*(part.split(ROWS_AT_ONCE) for part in (state, first, raw_action, last)), strict=True)
+            return _Found(*map(torch.cat, zip(*(self._fallback(*share) for share in shares), strict=True)))
+        space, scale = self.space, self.space.units.scale.to(raw_action).clamp(min=1e-30)
         # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
-        middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(wish)
-        fixed = torch.cat([middles, space.spanning(self.anchors).to(wish)])
+        middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(raw_action)
+        fixed = torch.cat([middles, space.spanning(self.fallback_count).to(raw_action)])
         # An open-ended set may be feasible only far from its usual place.
-        axes = torch.eye(space.outputs, device=wish.device)
-        steps = torch.cat([axes, -axes]).to(wish) * scale
+        axes = torch.eye(space.outputs, device=raw_action.device)
+        steps = torch.cat([axes, -axes]).to(raw_action) * scale
         far = torch.cat([steps * 2.0**power for power in range(-10, 0 if space.is_bounded else 21, 2)])
-        tried = torch.cat([last[:, None], space.project(last[:, None] + far), fixed.expand(wish.shape[0], -1, -1)], 1)
+        tried = torch.cat(
+            [last[:, None], space.project(last[:, None] + far), fixed.expand(raw_action.shape[0], -1, -1)], 1
+        )
         slack = self._slacks(state, first, tried).nan_to_num(-math.inf).amin(dim=2)
         feasible = (slack >= 0).any(dim=1)
-        distance = ((tried - wish[:, None]) / scale).square().sum(dim=2).where(slack >= 0, math.inf)
+        distance = ((tried - raw_action[:, None]) / scale).square().sum(dim=2).where(slack >= 0, math.inf)
         best = picked(tried, distance.where(feasible[:, None], -slack).argmin(dim=1))
-        return _Found(best, feasible, wish, feasible)
+        return _Found(best, feasible, raw_action, feasible)
 
     def _edge(self, state: Tensor, first: Tensor, outside: Tensor, inside: Tensor) -> Projected:
         """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""

@@ -8,7 +8,17 @@ from torch import Tensor
 
 from ..game import Game, Role, action_counts
 from ..spaces.continuous import cube
-from .backup import Chance, Options, Value, follower_options, leader_options, payoff_table, reply_values
+from .backup import (
+    Chance,
+    LearnedValue,
+    Options,
+    Value,
+    follower_options,
+    horizon_of,
+    leader_options,
+    payoff_table,
+    reply_values,
+)
 from .feasibility import Projection, picked
 from .inputs import Round
 from .players import Move, NetworkPlayer, Player
@@ -27,7 +37,7 @@ def axis_steps(size: int, *lengths: float) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Searched:
+class Searched(LearnedValue):
     """A `Value`: that of a player's search of `depth` rounds."""
 
     player: "LookaheadPlayer"
@@ -35,7 +45,7 @@ class Searched:
 
     @property
     def horizon(self) -> float:
-        return getattr(self.player.critic, "horizon", self.player.game.horizon)
+        return horizon_of(self.player.critic, self.player.game)
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         return self.player.value(self.depth, state, round)

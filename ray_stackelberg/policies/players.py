@@ -25,21 +25,25 @@ from .mlp import compiled
 class Move(NamedTuple):
     """A batch of actions, and what a learner needs of them.
 
-    `observation` `[batch, inputs]` is what the network was given, `mask` `[batch, choices]` what was allowed,
-    `jitter` `[batch, size]` the normal draw behind a real-valued action, and `wish` that action before it was
-    moved onto the constraint.
+    `observation` `[batch, inputs]` is what the network was given, and `mask` `[batch, choices]` what was allowed.
+    `exploration_noise` `[batch, size]` is the normal draw behind a real-valued action.
+    `raw_action` is that action before it was moved onto the constraint.
     """
 
     action: Tensor
     observation: Tensor | None = None
     mask: Tensor | None = None
-    jitter: Tensor | None = None
-    wish: Tensor | None = None
+    exploration_noise: Tensor | None = None
+    raw_action: Tensor | None = None
 
 
 class Player(ABC):
     #: Whether `move` draws on its noise.
     stochastic = False
+    #: The rounds that it searches, and the states that it evaluates for one move. A policy alone has none of either.
+    depth = leaves = 0
+    #: What moves the follower's actions onto the constraint, in a player that does so itself.
+    projection: Projection | None = None
 
     def __init__(self, game: Game, role: Role) -> None:
         self.game, self.role, self.space = game, role, actions_of(game, role)
@@ -156,14 +160,16 @@ class TremblingPlayer(Player):
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
-        # One uniform number decides whether it slips, and stretched back to [0, 1) then draws the action.
-        slips, space = noise < self.chance, self.space
+        # One uniform number decides whether it trembles, and stretched back to [0, 1) then draws the action.
+        trembles, space = noise < self.chance, self.space
         noise = (
-            (noise / self.chance).where(slips, (noise - self.chance) / max(1 - self.chance, 1e-9)).clamp(max=1 - 1e-7)
+            (noise / self.chance)
+            .where(trembles, (noise - self.chance) / max(1 - self.chance, 1e-9))
+            .clamp(max=1 - 1e-7)
         )
         move = self.player.move(state, leader_action, noise, round)
         some = space.act(state.new_zeros(len(state), space.outputs), move.mask, noise, 1.0)
-        return move._replace(action=space.at(space.index(some).where(slips, space.index(move.action))))
+        return move._replace(action=space.at(space.index(some).where(trembles, space.index(move.action))))
 
 
 class ScriptedPlayer(Player):
@@ -178,30 +184,31 @@ class ScriptedPlayer(Player):
 class FeasiblePlayer(Player):
     """A follower whose real-valued action is moved onto the constraint.
 
-    Gradients pass straight through the move: in training, the Lagrangian's term on the `wish` is what tells both
+    Gradients pass straight through the move: in training, the Lagrangian's term on the `raw_action` is what tells both
     players of the constraint.
     """
 
     def __init__(self, player: Player) -> None:
         super().__init__(player.game, player.role)
         self.player, self.space, self.stochastic = player, player.space, player.stochastic
-        self.projection = Projection(player.game, player.space)
+        self.projection: Projection = Projection(player.game, player.space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert leader_action is not None
         move = self.player.move(state, leader_action, noise, round)
-        wish = move.action
-        given, tracer = (state.detach(), leader_action.detach(), wish.detach()), active_tracer()
+        raw_action = move.action
+        given, tracer = (state.detach(), leader_action.detach(), raw_action.detach()), active_tracer()
         action = tracer.cut(self.projection, *given) if tracer and tracer.cut else self.projection(*given).action
         return move._replace(
-            action=action + (wish - wish.detach()) if wish.requires_grad or tracer else action, wish=wish
+            action=action + (raw_action - raw_action.detach()) if raw_action.requires_grad or tracer else action,
+            raw_action=raw_action,
         )
 
 
 def kept_feasible(player: Player) -> Player:
     """The player, unable to break a constraint that no mask enforces."""
     needed = player.role == "follower" and Projection.is_needed(player.game)
-    return FeasiblePlayer(player) if needed and not hasattr(player, "projection") else player
+    return FeasiblePlayer(player) if needed and player.projection is None else player
 
 
 def scripted_names(game: Game, role: Role) -> list[str]:

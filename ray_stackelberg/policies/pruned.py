@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.fusing import repeated
-from .backup import Column, follower_options, leader_options, only, payoff_table, reply_values
-from .feasibility import redo
+from .backup import Column, LearnedValue, follower_options, leader_options, only, payoff_table, reply_values
+from .feasibility import masked_apply
 from .lookahead import LookaheadPlayer, Searched
 
 #: A searched move stands unless another seemed better by this share of the critic's scale.
@@ -79,8 +79,11 @@ class PrunedPlayer(LookaheadPlayer):
         gain = deeper(first, *rows)
         every = torch.arange(count, device=first.device).expand_as(seeming)
         is_first = every == first[:, None]
-        doubted = ~is_first & (seeming > gain[:, None] + TOLERANCE * getattr(self.critic, "scale", 0))
+        scale = self.critic.scale if isinstance(self.critic, LearnedValue) else 0
+        doubted = ~is_first & (seeming > gain[:, None] + TOLERANCE * scale)
         gains = gain[:, None].where(is_first, -math.inf).flatten()
-        searched = redo(doubted.flatten(), Column(gains), lambda *some: Column(deeper(*some)), every.flatten(), *rows)
+        searched = masked_apply(
+            doubted.flatten(), Column(gains), lambda *some: Column(deeper(*some)), every.flatten(), *rows
+        )
         gains = searched.values.view(-1, count)
         return _Best(gains.amax(dim=1), gains.argmax(dim=1))

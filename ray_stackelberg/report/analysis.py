@@ -5,9 +5,10 @@ from typing import Any
 from ..evaluation.bellman import bellman_check
 from ..evaluation.matches import evaluation_draws, meet
 from ..evaluation.pictures import replays, start_map
-from ..game import action_counts, environment_trait, other
+from ..game import action_counts, other
 from ..policies.players import ScriptedPlayer, kept_feasible
 from ..saved.comparing import tournament
+from ..simulator import simulated_rounds
 from ..training.model import Pair
 
 MAP_STARTS, TOURNAMENT_GAMES = 400, 100
@@ -17,7 +18,7 @@ MATCH_ROUNDS = 2000
 
 def analyse(entrants: dict[str, list[Pair]], pair: Pair, judgement: dict[str, Any]) -> dict[str, Any]:
     game, players, pictures = pair.game, pair.players(), judgement["pictures"]
-    most = max(4, int(MATCH_ROUNDS / environment_trait(game, "usual_rounds", 1)))
+    most = max(4, int(MATCH_ROUNDS / simulated_rounds(game)))
     self_play = meet(game, players["leader"], players["follower"], evaluation_draws(game, min(most, MAP_STARTS), 0))
     scripted = {}
     for name, opponent in game.opponents().items():

@@ -5,9 +5,9 @@ import traceback
 from typing import Any
 
 from ..evaluation.verdict import sentences
+from ..runs.files import WritableFolder
 from ..runs.folder import Run, finite
 from ..runs.ranking import ranked_settings
-from ..runs.storage import WritableFolder
 from ..runs.tables import as_csv, results_of, short, trial_entries
 from ..runs.writing import write_judgement
 from ..saved.assets import sound_checkpoint

@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 import warnings
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -25,7 +26,10 @@ from ray.rllib.utils.metrics import (
 
 from ..errors import DivergedError
 from ..estimators.base import Columns, GradientStep
+from ..estimators.model import Networks
 from ..evaluation.scoring import Scorer
+from ..game import ROLES, Role
+from ..policies.players import Player
 from ..runs.checkpoints import Checkpoint
 from ..saved.assets import modules_from
 from ..saved.loading import Policies
@@ -181,6 +185,13 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         for name, network in pair.networks.items():
             network.weights.data.copy_(self.env_runner.networks[name].weights)
 
+    def get_module(self, *arguments: Any, **keywords: Any) -> Any:
+        """A player's RLModule, which acts with the search and the projection of `get_policies`."""
+        module = super().get_module(*arguments, **keywords)
+        if module is not None and (role := module.model_config["head"]) in ROLES:
+            module.deployed = _Deployed(self._pair(), role, self.env_runner.networks)
+        return module
+
     def get_policies(self) -> Policies:
         """The present policies, as `ray_stackelberg.load` would give them."""
         return Policies(self._pair())
@@ -253,6 +264,23 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         self.timer.seconds = checkpoint.seconds
         self.env_runner.take_over({name: arrays[f"network.{name}"] for name in self.env_runner.networks})
         self.outer_iterations, self.moves = checkpoint.outer_iterations, checkpoint.moves
+
+
+@dataclass
+class _Deployed:
+    """Gives a role's deployed player, on the CPU, with the present weights of the `live` networks."""
+
+    pair: Pair
+    role: Role
+    live: Networks
+
+    def __call__(self) -> Player:
+        for name, network in self.pair.networks.items():
+            network.weights.data.copy_(self.live[name].weights)
+        return self.pair.player(self.role)
+
+    def __reduce__(self) -> Any:
+        return type(None), ()  # The game may be one that no other process can import.
 
 
 def _absolute(path: Any, options: dict[str, Any]) -> Any:

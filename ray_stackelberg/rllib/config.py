@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, Self
 
 from ray import cloudpickle
@@ -12,7 +13,7 @@ from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from torch import nn
 
-from ..catalog.check import screen
+from ..catalog.check import screen, screen_gradients, screen_play
 from ..catalog.code import is_users
 from ..catalog.environments import multi_agent_game, working_as
 from ..catalog.games import built_in_games, construct
@@ -59,9 +60,8 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
     optimizer: str
 
     def __init__(self, algo_class: type | None = None) -> None:
-        from .algorithm import NestedGDA
-
-        super().__init__(algo_class=algo_class or NestedGDA)
+        # The algorithm's module imports this one, so it is found by its public name.
+        super().__init__(algo_class=algo_class or resolve_name("ray_stackelberg:NestedGDA"))
         for name, default in Settings().model_dump().items():
             setattr(self, name, default)
         self.iterations_per_train = 50
@@ -193,9 +193,12 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
         name = getattr(self.env, "__name__", str(self.env))
         with self._game() as game:
             screen(game, name)
+            is_new = self.given_keys != sorted(Settings.model_fields)  # Else it is a run folder's, and was screened.
+            if is_new:
+                screen_play(game, name)
             choice = self._choice(game)
-            if self.given_keys != sorted(Settings.model_fields):  # Else it is a run folder's, and was screened.
-                screen(game, name, choice.settings)
+            if is_new:
+                screen_gradients(game, name, choice.settings)
             refuse_unsupported_evaluation(game, self.scoring_settings())
             refuse_large_training(game, choice.settings, max(1, min(self.num_env_runners, self.num_learners)))
             frozen_players(game, choice.settings, self.assets)

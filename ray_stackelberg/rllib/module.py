@@ -1,6 +1,7 @@
 """The RLModules: one for each player, and one for what they share."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,24 @@ from ..estimators.model import Model, Widths, input_transform
 from ..estimators.table import estimator_for
 from ..game import ROLES, Continuous, Game, actions_of
 from ..policies.approximator import Vector
+from ..policies.feasibility import Projection
+from ..policies.players import Player
 from ..runs.storage import MemoryFolder
 from ..saved.assets import modules_from, own_networks
 from ..spaces import Units
 from ..spaces.discrete import masked
-from ..training.model import network_sizes, new_network
+from ..training.model import frozen_source, network_sizes, new_network
 
 
 class PlayerModule(TorchRLModule):
-    """Holds one player's networks, and acts by its policy network alone, with no search or projection.
+    """Holds one player's networks. As `NestedGDA.get_module` gives it, it acts as the player that is judged.
 
-    `batch["obs"]` is the game's observation; `"action_mask"` and `"round"` are optional.
+    `batch["obs"]` is the game's observation, and `"round"` is optional. A search or a projection needs the game's state
+    too. That is read from the observation unless the game has its own, and else from `"state"` and `"leader_action"`.
     """
+
+    #: Gives the deployed player. A module that was saved alone has none, since it holds no game and no critic.
+    deployed: Callable[[], Player] | None = None
 
     def setup(self) -> None:
         config = self.model_config
@@ -46,11 +53,36 @@ class PlayerModule(TorchRLModule):
             self.register_buffer("action_units", torch.ones(2, len(self.space.units.scale)))
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, torch.Tensor]:
+        player = self.deployed() if self.deployed else None
+        if not self.model_config.get("needs_player"):
+            return self._by_network(batch)
+        given = _state_and_move(player, batch) if player else None
+        if player is None or given is None:
+            warnings.warn(
+                "This module acts by its policy network alone, without the search or the projection of the player that "
+                "was judged. Take it from `get_module` and give it `state` and `leader_action`, or use `get_policies`.",
+                stacklevel=1,
+            )
+            return self._by_network(batch)
+        rounds = torch.as_tensor(batch.get("round", 0)).cpu().long().expand(len(given[0]))
+        noise = player.space.noise((len(rounds),), torch.default_generator) if player.stochastic else None
+        with torch.no_grad():
+            action = player.move(*given, noise, rounds).action.to(batch[Columns.OBS].device)
+        if not self.space.choices:
+            return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
+        is_chosen = torch.nn.functional.one_hot(self.space.index(action), self.space.choices).bool()
+        return {
+            Columns.ACTION_DIST_INPUTS: masked(torch.zeros_like(is_chosen).float(), is_chosen),
+            Columns.ACTIONS: action,
+        }
+
+    def _by_network(self, batch: dict[str, Any]) -> dict[str, torch.Tensor]:
         config, settings, space, units = self.model_config, self.settings, self.space, None
         if hasattr(self, "action_units"):
             units, space = Units(*self.observation_units), space.in_units(Units(*self.action_units))
         inputs = input_transform(config["horizon"], settings, units, settings.policy == "linear")
-        output = self.networks[config["head"]](inputs(batch[Columns.OBS], batch.get("round", 0)))
+        name = config["head"] + "_average" * (settings.iterate == "average" and config["head"] in ROLES)
+        output = self.networks[name](inputs(batch[Columns.OBS], batch.get("round", 0)))
         if not space.choices:
             action = space.direct(output) if estimator_for(settings).direct else space.act(output, None, None, 0.0)
             return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
@@ -59,10 +91,32 @@ class PlayerModule(TorchRLModule):
         return {Columns.ACTION_DIST_INPUTS: logits, Columns.ACTIONS: space.at(logits.argmax(dim=1))}
 
 
+def _state_and_move(player: Player, batch: dict[str, Any]) -> tuple[torch.Tensor, torch.Tensor | None] | None:
+    """The state and, for a follower, the leader's action, on the CPU; None if the batch does not tell them."""
+    game, observation = player.game, batch[Columns.OBS].cpu()
+    state, move = (torch.as_tensor(batch[key]).cpu() if key in batch else None for key in ("state", "leader_action"))
+    if not game.has_model:
+        return None
+    if player.role == "leader":
+        state = observation if state is None and type(game).observe_leader is Game.observe_leader else state
+        return None if state is None else (state, None)
+    if type(game).observe_follower is Game.observe_follower and (state is None or move is None):
+        size = Widths.of(game).state
+        state, features, space = observation[:, :size], observation[:, size:], game.leader_actions
+        move = space.idle(state) if game.simultaneous else space.decode(features)
+    return None if state is None or move is None else (state, move)
+
+
 def owner(network: str) -> str:
     return (
         "follower" if network == "multiplier" else next((role for role in ROLES if network.startswith(role)), "critic")
     )
+
+
+def _is_plain(game: Game, settings: Settings, role: Any) -> bool:
+    """Whether the deployed player is just the policy network, under the mask that the caller gives."""
+    is_projected = role == "follower" and Projection.is_needed(game) and settings.feasibility != "never"
+    return not (settings.lookahead or is_projected or frozen_source(settings, role))
 
 
 def module_spec(game: Game, settings: Settings, seed: int, assets: MemoryFolder) -> MultiRLModuleSpec:
@@ -80,6 +134,7 @@ def module_spec(game: Game, settings: Settings, seed: int, assets: MemoryFolder)
                 "horizon": game.horizon,
                 "settings": settings.model_dump(),
                 "seed": seed,
+                "needs_player": head in ROLES and not _is_plain(game, settings, head),
                 "assets": assets.files if own_networks(settings) else {},
             },
         )

@@ -199,7 +199,7 @@ class DifferentiatedPlay:
                 back = backward([(value, self._load(at, ADJOINT)) for at, value in enumerate(cut.stored, cut.first)])
                 stages.append([loop.address, back, sum(stage[2] >= 0 for stage in stages), cut.first, cut.second])
             else:
-                self.callbacks.append(SIGNATURE(lambda games, arrays, cut=cut: self._mend(cut)))
+                self.callbacks.append(SIGNATURE(lambda games, arrays, cut=cut: self._restore(cut)))
                 stages.append(
                     [
                         loop.address,
@@ -211,7 +211,7 @@ class DifferentiatedPlay:
                 )
         self.stages = np.array([*stages, [compile_loop(graph, stores).address, backward(seeds), -2, 0, 0]], np.int64)
 
-    def _mend(self, cut: _Cut) -> int:
+    def _restore(self, cut: _Cut) -> int:
         """The whole projection, for the rows that its quick part left unsettled."""
         try:
             round = (int(self.arrays[NOW]) - self.tape.ctypes.data) // self.tape.strides[0]
@@ -220,8 +220,8 @@ class DifferentiatedPlay:
                 cut.part.space.outputs,
             )
             rows, width = columns[-1].nonzero().squeeze(1), self.shapes[1][0]
-            state, first, wish = columns[: -1 - size, rows].t().contiguous().tensor_split([width, -size], dim=1)
-            columns[-1 - size : -1, rows] = cut.part(state, first, wish).action.t()
+            state, first, raw_action = columns[: -1 - size, rows].t().contiguous().tensor_split([width, -size], dim=1)
+            columns[-1 - size : -1, rows] = cut.part(state, first, raw_action).action.t()
         except Exception:  # Plain torch then raises it, with its traceback.
             return 1
         return 0

@@ -153,8 +153,8 @@ def measure(game: Game, statistics: Statistics) -> None:
         for part, values in zip([*statistics.observations[role], *statistics.actions[role]], found, strict=True):
             part.copy_(values)
     if len(statistics.slack):
-        wish = rollout.follower.wish if rollout.follower.wish is not None else rollout.follower.action
-        statistics.slack.copy_(units_of(game.constraint(rollout.state, rollout.leader.action, wish)).scale)
+        raw_action = rollout.follower.raw_action if rollout.follower.raw_action is not None else rollout.follower.action
+        statistics.slack.copy_(units_of(game.constraint(rollout.state, rollout.leader.action, raw_action)).scale)
     _measure_returns(game, rollout, games, statistics)
 
 

@@ -35,9 +35,9 @@ class Rollout(NamedTuple):
     @staticmethod
     def from_columns(columns: Mapping[str, Tensor]) -> "Rollout":
         """From the dict of a game's `kernel`, whose moves are named like `leader_action`."""
+        fields = "observation", "mask", "jitter", "wish"  # The names that kernels give the rest of a `Move`.
         leader, follower = (
-            Move(columns[f"{role}_action"], *(columns.get(f"{role}_{part}") for part in Move._fields[1:]))
-            for role in ROLES
+            Move(columns[f"{role}_action"], *(columns.get(f"{role}_{field}") for field in fields)) for role in ROLES
         )
         game, round, state, reward, outcome, live = (columns[name] for name in Rollout._fields[:-2])
         return Rollout(game, round, state, reward, outcome, live, leader, follower)

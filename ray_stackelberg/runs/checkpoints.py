@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import safetensors.torch
 from torch import Tensor
 
-from .storage import Folder, WritableFolder
+from .files import Folder, WritableFolder
 
 FOLDER = "checkpoints"
 _NAME = re.compile(r"\d{9}\.safetensors")

@@ -9,8 +9,9 @@ from typing import Any
 from ..config.sections import Config, make_config
 from ..errors import InputError
 from .checkpoints import newest_checkpoint
+from .files import Folder, WritableFolder
 from .migrations import FORMAT_VERSION, migrated
-from .storage import Folder, WritableFolder, folder_at
+from .storage import folder_at
 
 MANIFEST, SUMMARY, METRICS, TRIALS = "run.json", "summary.json", "metrics.jsonl", "trials"
 #: The user's game code and frozen opponents' runs, each under a hash of the name that the config gives it.

@@ -8,8 +8,8 @@ from functools import partial
 
 from ..errors import InputError, RunError
 from . import outbox
+from .files import LOCK, PART_BYTES, WritableFolder, part_name
 from .outbox import Answer, Outbox, patiently, read_lease
-from .storage import LOCK, PART_BYTES, WritableFolder, part_name
 from .stores import Refused, Store, Unavailable, store_at
 
 #: How long a store that has never answered gets, since its address may be wrong.

@@ -13,6 +13,7 @@ from typing import Any
 from ..config.sections import Config
 from ..errors import InputError
 from . import checkpoints
+from .files import WritableFolder
 from .folder import (
     ASSETS,
     JUDGEMENT,
@@ -27,7 +28,7 @@ from .folder import (
     read_metrics,
 )
 from .migrations import FORMAT_VERSION
-from .storage import MemoryFolder, WritableFolder
+from .storage import MemoryFolder
 
 
 @cache

@@ -14,8 +14,9 @@ from ..disturbance import Disturbance
 from ..errors import InputError
 from ..game import Game
 from ..runs import checkpoints
+from ..runs.files import Folder
 from ..runs.folder import ASSETS, MANIFEST, Run, holds_run
-from ..runs.storage import Folder, MemoryFolder
+from ..runs.storage import MemoryFolder
 from ..training.model import Modules
 
 Assets = dict[str, bytes]

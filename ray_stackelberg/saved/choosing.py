@@ -6,8 +6,8 @@ from ..config.settings import Settings
 from ..errors import InputError
 from ..estimators.table import Choice, choose
 from ..game import ROLES, Game
+from ..runs.files import Folder
 from ..runs.folder import ASSETS, Run
-from ..runs.storage import Folder
 from ..training.model import blank_networks
 from .assets import Assets, as_assets, carried_run, code_of, modules_from, own_networks, sound_checkpoint
 

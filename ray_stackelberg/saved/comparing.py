@@ -13,10 +13,11 @@ from ..evaluation.bellman import bellman_check, has_bellman_error
 from ..evaluation.matches import evaluation_draws, meet, play_match
 from ..evaluation.replies import Effort
 from ..evaluation.scoring import judge
-from ..game import ROLES, Game, Role, environment_trait, other
+from ..game import ROLES, Game, Role, other
 from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
 from ..rollouts.examples import trace_if_declared
 from ..runs.folder import ASSETS, Run, holds_run
+from ..simulator import simulated_rounds
 from ..training.memory import refuse_many_games
 from ..training.model import Pair
 from .opening import guest_player, open_pair
@@ -63,7 +64,7 @@ def evaluate(
     arena, opponents = _opponents(pair, against)
     if pair.settings.lookahead:
         trace_if_declared(game)
-    draws = evaluation_draws(arena, games or (1000 if environment_trait(game, "usual_rounds", 0) < 50 else 100), seed)
+    draws = evaluation_draws(arena, games or (1000 if simulated_rounds(game) < 50 else 100), seed)
     opponents = [
         each if against == "self" or pair.settings.feasibility == "never" else kept_feasible(each) for each in opponents
     ]

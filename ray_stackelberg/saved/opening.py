@@ -7,8 +7,9 @@ from ..errors import InputError, nearest
 from ..game import ROLES, Game, Role, actions_of
 from ..policies.players import Player, scripted_names, scripted_player
 from ..rollouts.draws import generator_for
+from ..runs.files import Folder
 from ..runs.folder import ASSETS, Location, Run
-from ..runs.storage import Folder, MemoryFolder
+from ..runs.storage import MemoryFolder
 from ..training.model import Pair, blank_networks, frozen_source
 from .assets import carried_run, game_from, modules_from, sound_checkpoint
 

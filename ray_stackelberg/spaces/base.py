@@ -18,13 +18,13 @@ class Units(NamedTuple):
 class Draw(NamedTuple):
     """What was drawn from a policy, as its log-probability needs it.
 
-    `action` is the game's own. `jitter` `[batch, size]` is the standard normal draw behind a real-valued one,
-    and `deviation` its standard deviation in the network's output.
+    `action` is the game's own. `exploration_noise` `[batch, size]` is the standard normal draw behind a real-valued
+    one, and `deviation` its standard deviation in the network's output.
     """
 
     action: Tensor
     mask: Tensor | None = None
-    jitter: Tensor | None = None
+    exploration_noise: Tensor | None = None
     deviation: float | Tensor = 0.0
 
 
@@ -100,6 +100,14 @@ class ActionSpace(ABC):
     def is_standard(self) -> bool:
         """Whether a draw is just a softmax's index, or the tanh of output and noise: what a rollout in NumPy plays."""
         return False
+
+    def decode(self, features: Tensor) -> Tensor | None:
+        """The actions that `encode` gave these features for; None if that cannot be told."""
+        if self.choices:
+            listed = self.at(torch.arange(self.choices))
+            return listed[torch.cdist(features, self.encode(listed)).argmin(dim=1)]
+        is_itself = features.shape[1] == self.outputs and torch.equal(self.encode(features), features)
+        return features if is_itself else None
 
     def idle(self, state: Tensor) -> Tensor:
         """Some valid action for each state."""

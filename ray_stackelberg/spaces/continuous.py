@@ -148,13 +148,13 @@ class Continuous(ActionSpace):
         return action
 
     def score(self, output: Tensor, draw: Draw, advantage: Tensor, weight: Tensor, entropy: float) -> Tensor:
-        """`∂ log N(u; output, σ²) / ∂output = jitter / σ`. The entropy does not depend on the output."""
-        assert draw.jitter is not None
-        return draw.jitter * ((advantage * weight)[:, None] / draw.deviation)
+        """`∂ log N(u; output, σ²) / ∂output = exploration_noise / σ`. The entropy does not depend on the output."""
+        assert draw.exploration_noise is not None
+        return draw.exploration_noise * ((advantage * weight)[:, None] / draw.deviation)
 
     def log_probability(self, output: Tensor, draw: Draw) -> Tensor:
-        assert draw.jitter is not None
-        return (-0.5 * draw.jitter.square() - torch.as_tensor(draw.deviation).log()).sum(dim=1)
+        assert draw.exploration_noise is not None
+        return (-0.5 * draw.exploration_noise.square() - torch.as_tensor(draw.deviation).log()).sum(dim=1)
 
     def entropy(self, output: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
         """Of the Gaussian, before it is squashed."""

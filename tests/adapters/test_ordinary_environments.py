@@ -66,7 +66,7 @@ def test_a_truth_in_words_reaches_the_environment_as_one(written, outcomes):
 class Survivor(ParallelEnv):
     """The first agent leaves after one step, and the second is paid 1 for each of four."""
 
-    metadata, render_mode, possible_agents = {"name": "survivor"}, None, ["first", "second"]  # noqa: RUF012
+    metadata, render_mode, possible_agents = {"name": "survivor"}, None, ["first", "second"]
 
     def observation_space(self, agent):
         return gymnasium.spaces.Discrete(5)

@@ -2,6 +2,7 @@
 
 import re
 
+import key_tables
 import numpy as np
 import pytest
 import torch
@@ -78,3 +79,7 @@ def test_the_disturbance_of_ones_own_reaches_the_environment(tmp_path):
         speeds.append(game.step(state, torch.zeros(1, 1), torch.tensor([[push]]), torch.zeros(1, 1)).state[0, -1])
         game._release()
     assert abs(speeds[0] - speeds[1]) > 0.01
+
+
+def test_the_tables_of_keys_are_those_of_the_code():
+    assert key_tables.PAGE.read_text() == key_tables.rewritten(), "Run: python scripts/key_tables.py"

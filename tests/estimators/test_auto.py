@@ -9,6 +9,7 @@ from support import GAMES, OWN, TRAPS, trainer_for
 from ray_stackelberg import Continuous, Game, MultiDiscrete, Step
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.estimators.table import choose
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.experiments.preparing import configure, resolved_trial
@@ -127,3 +128,29 @@ def test_a_batch_is_the_same_for_any_number_of_runners(gradient):
         torch.testing.assert_close(
             joined.sum(0, keepdim=True) if gradient == "pathwise" else joined, column, atol=1e-4, rtol=1e-4
         )
+
+
+def test_a_bug_in_a_proposal_is_raised_and_a_games_own_error_is_noted(monkeypatch):
+    class Fragile(Reservoir):
+        def observe_leader(self, state):
+            assert len(state) < 100, "too many"
+            return state
+
+    assert any("minimax" in note and "too many" in note for note in choose(Fragile(), Settings()).notes)
+    monkeypatch.setattr("ray_stackelberg.estimators.minimax_defaults.EVALUATIONS_PER_STEP", None)
+    with pytest.raises(TypeError):
+        choose(Reservoir(), Settings())
+
+
+@pytest.mark.parametrize(("game", "is_told"), [("tic_tac_toe", True), ("budget", False)])
+def test_sweeping_a_key_that_has_no_effect_is_told(game, is_told):
+    space = {"algorithm.leader_lr": {"grid": [1e-3, 1e-2]}, "algorithm.critic_lr": {"grid": [1e-3, 1e-2]}}
+    notes = configure({"game": game, "sweep": {"space": space}}, {}, True).notes
+    assert [note.split()[1] for note in notes if "has no effect" in note] == ["algorithm.leader_lr"] * is_told
+
+
+def test_the_keys_that_are_said_to_have_no_effect_have_none():
+    changes = {"leader_lr": 0.5, "follower_lr": 0.5, "policy_layers": [3], "entropy": 1.0, "parameter_bound": 0.01}
+    plain, changed = (trainer_for({"game": "tic_tac_toe"}, batch_size=8, **each).train(5) for each in ({}, changes))
+    assert changes.keys() <= plain.updater.estimator.ineffective_keys(plain.game, plain.settings)
+    assert torch.equal(plain.networks["critic"].weights, changed.networks["critic"].weights)

@@ -177,7 +177,7 @@ def test_minimax_backs_up_the_matrix_and_descends_the_cross_entropy_to_its_winne
     trainer = Trainer(Tiny(), Settings(gradient="minimax", entropy=1.0, **BARE))
     trainer.networks["critic"].weights.data.zero_()
     trainer.networks["rewards"].weights.data[:2] = 9
-    step, state = GradientStep(0, 0, ("leader",)), trainer.sampler.estimator.walkers.table[:, 0].long()
+    step, state = GradientStep(0, 0, ("leader",)), trainer.sampler.estimator.games.table[:, 0].long()
     replies = torch.tensor([[2.0, 3.0], [1.0, 4.0]])[state]  # By hand, from `Tiny.payoff`.
     assert torch.equal(trainer.sampler.sample(step).columns["target"], replies.amin(dim=1))
     function, leaves = trainer.networks["leader"].differentiable()
@@ -203,7 +203,7 @@ def test_the_compiled_pathwise_gradient_equals_autograds(game, changes):
         else {}
     )
     trainer = Trainer(game(), settings, 0, frozen).train(2)
-    trainer.networks["follower"].weights.data *= 3  # So that its wishes break the constraint.
+    trainer.networks["follower"].weights.data *= 3  # So that its raw actions break the constraint.
     estimator, roles = trainer.sampler.estimator, ("follower",) if frozen else BOTH
     draws = estimator.draws(GradientStep(9, 0, roles), (0, 1))
     (sums, ours), (true_sums, theirs) = estimator._compile(roles)(draws), estimator._by_autograd(roles, draws)

@@ -16,7 +16,16 @@ QUICK = ["report.at_end=false", "evaluation.score=reference"]
 
 def train_alone(tmp_path, **variables):
     require(namespaces=True)
-    command = [*COMMAND, "train", "budget", "algorithm.outer_iterations=1", *QUICK, "--out", tmp_path / "run"]
+    command = [
+        *COMMAND,
+        "train",
+        "budget",
+        "algorithm.outer_iterations=1",
+        "game.params.horizon=2",
+        *QUICK,
+        "--out",
+        tmp_path / "run",
+    ]
     settings = [f"{name}={value}" for name, value in variables.items()]
     return subprocess.run([ISOLATED, "env", *settings, *command], capture_output=True, text=True, timeout=200)
 
@@ -38,7 +47,9 @@ def test_a_circle_of_causes_is_walked_once():
     assert _find(first, RunError) is None and _find(first, KeyError) is second
 
 
-def test_a_trial_says_if_its_package_is_not_the_drivers_and_why_it_is_slow(cli, cluster, tmp_path, monkeypatch):
+def test_a_trial_tells_of_other_code_and_a_slow_path_and_counts_time_across_a_resume(
+    cli, cluster, tmp_path, monkeypatch
+):
     job = ledger.Job
     monkeypatch.setattr(ledger, "Job", lambda *arguments, **keywords: job(*arguments, **keywords, package="edited"))
     game = [f"{ORDINARY}:LimitsData", "algorithm.gradient=pathwise", "algorithm.outer_iterations=2"]
@@ -46,12 +57,9 @@ def test_a_trial_says_if_its_package_is_not_the_drivers_and_why_it_is_slow(cli, 
     said = " ".join(outcome.out.split())
     assert "differs from the driver's" in said and said.count("runs in plain torch") == 1 and ".data" in said
 
-
-def test_a_new_time_limit_counts_the_time_already_spent(cli, cluster, tmp_path):
-    assert cli("train", "budget", "algorithm.outer_iterations=30", *QUICK, "--out", tmp_path).code == 0
     limit = 0.9 * summary(tmp_path)["seconds"]
     assert cli("resume", tmp_path, "algorithm.outer_iterations=100000", f"algorithm.time_limit={limit}").code == 0
-    assert summary(tmp_path)["timed_out"] and summary(tmp_path)["outer_iterations"] == 30
+    assert summary(tmp_path)["timed_out"] and summary(tmp_path)["outer_iterations"] == 2
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -65,6 +73,7 @@ def test_mlflow_gets_outer_iterations_and_failures(cli, cluster, tmp_path, monke
 game: "{GAMES}:Line"
 algorithm: {{gradient: reinforce, batch_size: 17, outer_iterations: 6}}
 checkpoint: {{every: 3}}
+resources: {{concurrent_trials: 1}}
 sweep: {{space: {{game.params.fault: {{grid: [none, raise]}}}}}}
 callbacks:
   - name: ray.air.integrations.mlflow:MLflowLoggerCallback

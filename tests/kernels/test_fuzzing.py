@@ -157,12 +157,13 @@ def assert_matches_torch(function, seed):
     values = function(x * 1, y * 1)
     slopes = torch.autograd.grad((values * torch.arange(1, SIZE + 1)).sum(), (x, y), materialize_grads=True)
     expected, loop = torch.cat([values.detach(), *slopes], dim=1), compiled(function)
-    found = [loop(row) for row in torch.cat([x, y], dim=1).detach()]
-    compared = [at for at, each in enumerate(found) if each is not None and expected[at].isfinite().all()]
-    for at in compared:
-        room = 2e-5 * (1 + float(expected[at].abs().max()))
-        torch.testing.assert_close(found[at], expected[at], rtol=0, atol=room, msg=f"{x[at]}, {y[at]}: {found[at]}")
-    return len(compared)
+    rows = [loop(row) for row in torch.cat([x, y], dim=1).detach()]
+    found = torch.stack([expected[0] * torch.nan if each is None else each for each in rows])
+    is_compared = torch.tensor([each is not None for each in rows]) & expected.isfinite().all(dim=1)
+    is_close = ((found - expected).abs() <= 2e-5 * (1 + expected.abs().amax(dim=1, keepdim=True))).all(dim=1)
+    wrong = is_compared & ~is_close
+    assert not wrong.any(), f"at {x[wrong][0]}, {y[wrong][0]}: {found[wrong][0]}, and in torch {expected[wrong][0]}"
+    return int(is_compared.sum())
 
 
 @pytest.mark.parametrize("name", [*EXACT, *SMOOTH])

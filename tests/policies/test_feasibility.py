@@ -26,13 +26,13 @@ class Ring(Tariff):
 def test_every_wish_becomes_feasible_and_a_feasible_one_stays(kind, compiled):
     game, generator = kind(), generator_for(0)
     spaces, state = measured_spaces(game), game.start(500, generator)
-    first, wish = (
+    first, raw_action = (
         space.act(torch.zeros(500, space.outputs), None, space.noise((500,), generator), 2.0)
         for space in spaces.values()
     )
-    action, feasible = Projection(fastest(kind()) if compiled else game, spaces["follower"])(state, first, wish)
-    fine = (game.constraint(state, first, wish) >= 0).all(dim=1)
-    assert feasible.all() and 0 < fine.sum() < 500 and torch.equal(action[fine], wish[fine])
+    action, feasible = Projection(fastest(kind()) if compiled else game, spaces["follower"])(state, first, raw_action)
+    fine = (game.constraint(state, first, raw_action) >= 0).all(dim=1)
+    assert feasible.all() and 0 < fine.sum() < 500 and torch.equal(action[fine], raw_action[fine])
     assert (game.constraint(state, first, action) >= (-1e-6 if compiled else 0)).all()
 
 

@@ -14,7 +14,7 @@ from ray import tune
 from ray.rllib.algorithms.algorithm import Algorithm
 from ray.rllib.callbacks.callbacks import RLlibCallback
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
-from support import same_bits
+from support import GAMES, OWN, TRAPS, same_bits
 
 from ray_stackelberg import InputError, NestedGDAConfig, load
 from ray_stackelberg.errors import RunError
@@ -206,6 +206,19 @@ def test_with_no_seed_runs_differ_and_set_weights_makes_them_equal():
     ] == first.get_policies().leader(torch.tensor([[0.9]]))
 
 
+@pytest.mark.filterwarnings("error:This module acts")
+@pytest.mark.parametrize("game", [f"{OWN}:Inventory", f"{TRAPS}:Tariff", f"{GAMES}:Tiny"])
+def test_a_module_acts_as_the_player_that_is_judged(game):
+    algorithm = NestedGDAConfig().environment(game).training(iterations_per_train=2).debugging(seed=0).build_algo()
+    leader, follower = algorithm.get_module("leader"), algorithm.get_module("follower")
+    algorithm.train()
+    policies = algorithm.get_policies()
+    states, last = policies.game.start(9, torch.Generator().manual_seed(0)), policies.game.horizon - 1
+    a = leader.forward_inference({"obs": states, "round": last})["actions"]
+    b = follower.forward_inference({"obs": policies.game.observe_follower(states, a), "round": last})["actions"]
+    assert torch.equal(a, policies.leader(states, last)) and torch.equal(b, policies.follower(states, a, last))
+
+
 @pytest.mark.parametrize("part", PARTS)
 def test_ray_still_has_each_private_part(part):
     found = resolve_name(part)
@@ -219,7 +232,7 @@ def test_learners_that_may_share_a_gpu_do_not_use_nccl():
 def test_a_long_temporary_folder_is_avoided_or_refused(monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", "/tmp/" + "long" * 20)
     monkeypatch.delenv("RAY_TMPDIR", raising=False)
-    assert folder_for_sockets() == {"RAY_TMPDIR": "/tmp"}
+    assert folder_for_sockets() == {"RAY_TMPDIR": "/tmp", "TMPDIR": "/tmp"}
     monkeypatch.setenv("RAY_TMPDIR", "/tmp/" + "long" * 20)
     with pytest.raises(InputError, match="RAY_TMPDIR"):
         folder_for_sockets()

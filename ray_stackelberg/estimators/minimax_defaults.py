@@ -1,0 +1,116 @@
+"""The minimax estimator's settings for a game, and whether `auto` should choose it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..game import ROLES, Game, actions_of
+from ..policies.backup import Value, listed_chance
+from ..rollouts.draws import generator_for
+from ..rollouts.examples import random_rows
+from ..rollouts.measuring import measured_spaces, random_play
+from ..rollouts.quadrature import has_rare_events, next_reward
+from ..rollouts.reachable import Decisions, reachable_decisions
+from .base import Proposal
+from .candidates import MOST_PAIRS
+from .model import Widths
+
+#: Transitions averaged in a backup of a noisy game: in training, and by a deployed player.
+DRAWS, DEPLOYED_DRAWS = 4, 8
+#: A few draws would miss a rare event. A game that has one is averaged over so many fixed, weighted nodes instead.
+RARE_EVENT_NODES = 16
+#: The share of games that begin anywhere that play can reach, and not at a start.
+REACHABLE_STARTS = 0.2
+#: With more state dimensions, so much can be reached that it would take the critic away from where good play goes.
+REACHABLE_DIMENSIONS = 3
+#: A step costs about its evaluations of the critic. The batch is as large as this many allow, within the limits below.
+EVALUATIONS_PER_STEP = 16_000
+SMALLEST_BATCH, SMALLEST_BATCH_WITH_NODES, LARGEST_BATCH = 16, 48, 256
+#: A game of several state dimensions is trained for longer, if a step has fewer evaluations than this.
+CHEAP_STEP = 12_000
+USUAL_ITERATIONS, LONGER_ITERATIONS = 2500, 4000
+#: With more pairs of actions at a state, a policy gradient is cheaper than trying them all.
+MOST_ACTION_PAIRS = 4096
+#: The noise's effects are measured at so many decisions of random play, and at so many anywhere in reach.
+USUAL_PROBES, REACHABLE_PROBES = 384, 128
+
+
+def candidate_pairs(game: Game) -> int:
+    """About how many pairs of actions are tried at a state."""
+    spaces = [actions_of(game, role) for role in ROLES]
+    return math.prod(space.choices or 4 + 2 * min(space.outputs, MOST_PAIRS) for space in spaces)
+
+
+def noise_probes(game: Game) -> tuple[Decisions, Value]:
+    """Where the noise's effects are measured before training, and what stands in for V."""
+    spaces = measured_spaces(game)
+    usual = Decisions.of(random_play(game, spaces, 256)).sample(USUAL_PROBES, generator_for("probes"))
+    return usual.joined(reachable_decisions(game, REACHABLE_PROBES)), next_reward(game, spaces)
+
+
+def propose(game: Game) -> Proposal:
+    settings = _settings_for(game)
+    if game.hidden_chance or candidate_pairs(game) > MOST_ACTION_PAIRS or _hides_something(game):
+        return Proposal("", settings)
+    how = "solved as a matrix game" if game.simultaneous else "searched for both players' best actions"
+    return Proposal(f"the game has a model, so each state can be {how}", settings)
+
+
+def _settings_for(game: Game) -> dict[str, Any]:
+    listed = listed_chance(game)
+    is_drawn = listed is None and not game.hidden_chance
+    needs_nodes = is_drawn and has_rare_events(game, *noise_probes(game), DEPLOYED_DRAWS)
+    noise_nodes = RARE_EVENT_NODES if needs_nodes else 0
+
+    transitions = noise_nodes or (DRAWS if listed is None else min(len(listed.weights), 4 * DRAWS))
+    evaluations = candidate_pairs(game) * transitions
+    smallest_batch = SMALLEST_BATCH_WITH_NODES if noise_nodes else SMALLEST_BATCH
+    batch_size = max(smallest_batch, min(LARGEST_BATCH, EVALUATIONS_PER_STEP // evaluations))
+
+    dimensions = Widths.of(game).state
+    is_cheap = batch_size * evaluations < CHEAP_STEP
+    iterations = LONGER_ITERATIONS if dimensions > 1 and is_cheap else USUAL_ITERATIONS
+    return {
+        "outer_iterations": iterations,
+        "decay_iterations": iterations,
+        "inner_iterations": 1,
+        "batch_size": batch_size,
+        "optimizer": "soap",
+        "leader_lr": 2e-3,
+        "follower_lr": 2e-3,
+        "critic_lr": 3e-3 if dimensions > 1 else 2e-3,
+        "leader_lr_decay": "linear",
+        "follower_lr_decay": "linear",
+        "critic_lr_decay": "linear",
+        "policy_layers": [64, 64],
+        "critic_layers": [128, 128] if dimensions > 1 else [64, 64, 64],
+        "exploring_starts": 0.5,
+        "entropy": 0.01,
+        "lookahead": 0 if game.simultaneous else 1,
+        "noise_nodes": noise_nodes,
+        "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
+    }
+
+
+@torch.no_grad()
+def _hides_something(game: Game) -> bool:
+    """Whether an entry of the state, or the leader's move, never shows in an observation. A search sees them all."""
+    state, leader_action, _, _ = random_rows(game)
+
+    def differ(before: Tensor, after: Tensor) -> bool:
+        return not torch.equal(before, after)
+
+    def observations(state: Tensor) -> tuple[Tensor, Tensor]:
+        return game.observe_leader(state), game.observe_follower(state, leader_action)
+
+    seen = observations(state)
+    for entry in range(state.shape[1]):
+        changed = state.clone()
+        changed[:, entry] = state[:, entry].roll(len(state) // 3)
+        if differ(state, changed) and not all(map(differ, seen, observations(changed))):
+            return True
+    other_action = leader_action.roll(1, dims=0)
+    shows_move = differ(seen[1], game.observe_follower(state, other_action))
+    return not game.simultaneous and differ(leader_action, other_action) and not shows_move

@@ -1,0 +1,54 @@
+"""Games that wrap another library's environment, and what they declare beyond a `Game`."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from torch import Tensor
+
+from .disturbance import Disturbance
+from .game import Game
+
+
+class Simulator(Game):
+    """A game with no model: each of its states can be stepped once."""
+
+    has_model = differentiable = False
+    #: About how many rounds a game lasts.
+    usual_rounds: float
+    #: Whether its players move one after the other, as in a board game.
+    takes_turns = False
+    #: What `check` should say of the environment, though it can be trained.
+    faults: Sequence[str] = ()
+    #: Why no new run may be trained on it.
+    refusals: Sequence[str] = ()
+
+    @abstractmethod
+    def cut_short(self, start: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """For the games last played: 1 where a time limit ended one, `[games]`, and what the leader then saw."""
+
+    def quick_play(self, players: Any, draws: Any) -> Any:
+        """The rollout that `play` would give, by a faster way; or None if there is none for these players."""
+        return None
+
+
+class DisturbedSimulator(Simulator):
+    """A single agent's environment, whose follower is a disturbance of some strength."""
+
+    disturbance: float
+    #: The user's own kind of disturbance, if there is one.
+    adversary: Disturbance | None
+
+    @abstractmethod
+    def at_strength(self, disturbance: float) -> AbstractContextManager[None]:
+        """Under another disturbance meanwhile."""
+
+
+def simulated_rounds(game: Game) -> float:
+    """The calls into an environment that one game takes. A game with a model is played in batches, and counts as 1."""
+    return game.usual_rounds if isinstance(game, Simulator) else 1
+
+
+def takes_turns(game: Game) -> bool:
+    return isinstance(game, Simulator) and game.takes_turns
