@@ -31,8 +31,8 @@ _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", str(Path(__file__).pare
 _listeners: list[dict[Path, str]] = []
 _originals: dict[Path, "Source"] = {}
 _unpacked: dict[str, "Source"] = {}
-#: The default dtype that each installed module set when it was imported, which happens only once.
-_installed_dtypes: dict[str, torch.dtype] = {}
+#: The default dtype that each module set when it was imported, which happens only once.
+_dtypes: dict[str, torch.dtype] = {}
 
 
 @cache
@@ -83,7 +83,6 @@ class Source:
         self.opened: dict[Path, str] = {}
         #: torch's default within the code, which may set its own.
         self.dtype = torch.float32
-        self._dtypes: dict[str, torch.dtype] = {}
 
     @staticmethod
     def of(location: str, files: Files | None = None) -> "Source":
@@ -112,11 +111,10 @@ class Source:
         self.opened.update(opened)
 
     def load(self, location: str) -> ModuleType:
-        known = _installed_dtypes if self.package is None else self._dtypes
-        self.dtype = known.get(location, torch.float32)
+        self.dtype = torch.float32
         with self.running():
             module = import_installed(location) if self.package is None else self.package.load(location)
-        known[location] = self.dtype
+        self.dtype = _dtypes.setdefault(module.__name__, self.dtype)
         return module
 
     def left_behind(self) -> list[Path]:

@@ -16,17 +16,24 @@ _METHODS = (
     "start", "start_anywhere", "step", "constraint", "observe_leader", "observe_follower", "leader_mask",
     "follower_mask", "finite_starts", "finite_noise", "search_hint", "start_position",
 )  # fmt: skip
+_callers_dtype = ContextVar[torch.dtype | None]("callers_dtype", default=None)
 _within_game = ContextVar("within_game", default=False)
 
 
 @contextmanager
 def default_dtype(dtype: torch.dtype = torch.float32) -> Iterator[None]:
-    before = torch.get_default_dtype()
+    before, token = torch.get_default_dtype(), _callers_dtype.set(callers_dtype())
     torch.set_default_dtype(dtype)
     try:
         yield
     finally:
         torch.set_default_dtype(before)
+        _callers_dtype.reset(token)
+
+
+def callers_dtype() -> torch.dtype:
+    """The default in the user's own script, under which the classes that it defines were written."""
+    return _callers_dtype.get() or torch.get_default_dtype()
 
 
 def run_in_float64(game: Game) -> None:

@@ -61,6 +61,17 @@ def _definitions(value: Any) -> Iterator[str]:
                         yield textwrap.dedent("".join(lines[first - 1 : node.end_lineno]))
 
 
+def _lambda_of(function: FunctionType) -> ast.Lambda | None:
+    """Its definition, if it is the only lambda that begins on its line."""
+    code = function.__code__
+    try:
+        tree = ast.parse("".join(linecache.getlines(code.co_filename)))
+    except SyntaxError:
+        return None
+    found = [node for node in ast.walk(tree) if isinstance(node, ast.Lambda) and node.lineno == code.co_firstlineno]
+    return found[0] if len(found) == 1 else None
+
+
 def _scope_of(value: Any) -> dict[str, Any]:
     scope = {base.__name__: base for base in getattr(value, "__bases__", ())}
     scope.update(vars(sys.modules[value.__module__]) if value.__module__ in sys.modules else {})
@@ -106,8 +117,11 @@ class Transcript:
         source = next(_definitions(value), None)
         if source is None:
             raise InputError(f"The source of `{name}` cannot be found, so it cannot be carried to workers. {_MOVE}")
-        scope, tree = _scope_of(value), ast.parse(source)
         self.names.add(value.__name__)
+        self._add_names_in(ast.parse(source), _scope_of(value))
+        self.parts += ["", source, *([f"{name} = {value.__name__}"] if name != value.__name__ else [])]
+
+    def _add_names_in(self, tree: ast.AST, scope: Mapping[str, Any]) -> None:
         own = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         own |= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         for node in ast.walk(tree):
@@ -117,7 +131,6 @@ class Transcript:
                 except InputError:
                     if node.id not in own:  # Else it is a local name that a global happens to share.
                         raise
-        self.parts += ["", source, *([f"{name} = {value.__name__}"] if name != value.__name__ else [])]
 
     def expression(self, value: Any, name: str) -> str:
         def each(parts: Any) -> str:
@@ -141,6 +154,9 @@ class Transcript:
         if isinstance(value, type | FunctionType) and value.__name__.isidentifier():
             self.add(value.__name__, value)
             return value.__name__
+        if isinstance(value, FunctionType) and (tree := _lambda_of(value)) is not None:
+            self._add_names_in(tree, _scope_of(value))
+            return f"({ast.unparse(tree)})"
         if dataclasses.is_dataclass(value):
             fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
             return f"{self.expression(type(value), name)}(**{self.expression(fields, name)})"

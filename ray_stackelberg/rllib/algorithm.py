@@ -24,6 +24,7 @@ from ray.rllib.utils.metrics import (
     NUM_ENV_STEPS_SAMPLED_LIFETIME,
 )
 
+from ..catalog.precision import default_dtype
 from ..errors import DivergedError
 from ..estimators.base import Columns, GradientStep
 from ..estimators.model import Networks
@@ -71,6 +72,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         """RLlib's own raises where `__init__` has failed, and hides that error from Tune."""
         return f"NestedGDA on {getattr(getattr(self, 'config', None), 'env', None)}"
 
+    @default_dtype()
     def setup(self, config: NestedGDAConfig) -> None:
         self.outer_iterations = self.moves = 0
         self.settings, self.tally = config.algorithm_settings(), Tally()
@@ -91,6 +93,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             if overridden or getattr(config, f"callbacks_{event}"):
                 warnings.warn(f"{event} is never called: games are played in batches. Use on_sample_end.", stacklevel=2)
 
+    @default_dtype()
     def training_step(self) -> None:
         remaining = self.settings.outer_iterations - self.outer_iterations
         self.tally, moves = Tally(), self.moves
@@ -174,6 +177,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             "done": self.outer_iterations >= self.settings.outer_iterations or self.timer.is_up,
         }
 
+    @default_dtype()
     def _pair(self) -> Pair:
         """A CPU copy of the present players, which further training leaves alone."""
         game, settings, assets = self.env_runner.game, self.settings, self.config.assets
@@ -205,6 +209,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         make_callback("on_evaluate_end", self.callbacks, self.config.callbacks_on_evaluate_end, kwargs=arguments)
         return figures
 
+    @default_dtype()
     def _measure(self, final: bool) -> dict[str, float]:
         self._scorer = self._scorer or Scorer(self._pair(), self.config.scoring_settings())
         self._copy_weights(self._scorer.pair)
@@ -232,6 +237,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
     def from_checkpoint(cls, path: Any, filesystem: Any = None, **options: Any) -> Any:
         return super().from_checkpoint(_absolute(path, {"filesystem": filesystem}), filesystem, **options)
 
+    @default_dtype()
     def save_run(self, folder: str | os.PathLike[str]) -> None:
         """Write the present state as a run folder, to be loaded, evaluated, frozen, reported or resumed."""
         write_run(

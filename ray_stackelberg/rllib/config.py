@@ -8,15 +8,18 @@ from functools import partial
 from pkgutil import resolve_name
 from typing import Any, Self
 
+import torch
 from ray import cloudpickle
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 from torch import nn
 
+from ..catalog.bundles import Source
 from ..catalog.check import screen, screen_gradients, screen_play
 from ..catalog.code import is_users
 from ..catalog.environments import multi_agent_game, working_as
 from ..catalog.games import built_in_games, construct
+from ..catalog.precision import callers_dtype, default_dtype
 from ..config.sections import Evaluation
 from ..config.settings import Settings
 from ..config.validation import validated
@@ -69,6 +72,8 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
         self.assets = MemoryFolder()
         #: The keys that were set, though perhaps to their defaults. `gradient: auto` may fill in the others.
         self.given_keys: list[str] = []
+        #: Whether a `Game` class was given by a script whose default dtype is float64.
+        self.game_is_float64 = False
         #: What was asked for, and the settings that it came to.
         self.settled: tuple[str, Any] | None = None
         self.env_runner_cls = GameRunner
@@ -85,6 +90,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
 
     def environment(self, *arguments: Any, **keywords: Any) -> Self:
         super().environment(*arguments, **keywords)
+        self.game_is_float64 = callers_dtype() == torch.float64
         # Keep the user's code with the config, since other nodes do not have it.
         if isinstance(self.env, type) and (module := sys.modules.get(self.env.__module__)) and is_users(module):
             cloudpickle.register_pickle_by_value(module)
@@ -148,6 +154,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
                 values[name] = value
         return validated(Settings, values)
 
+    @default_dtype()
     def _choice(self, game: Game | None = None) -> Choice:
         given = self._given_settings()
         asked = repr([given.model_dump(exclude_unset=True), getattr(self.env, "__name__", self.env), self.env_config])
@@ -164,6 +171,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
     def scoring_settings(self) -> Evaluation:
         return validated(Evaluation, self.scoring, "scoring.")
 
+    @default_dtype()
     def build_game(self, worker_index: int = 0) -> Game:
         env, params = self.env, dict(self.env_config)
         with working_as(worker_index):
@@ -172,7 +180,9 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
             if isinstance(env, str):
                 return game_from(env, params, self.assets)
             if isinstance(env, type) and issubclass(env, Game):
-                return construct(env, params, guarded=not env.__module__.startswith("ray_stackelberg_envs"))
+                source, is_own = Source(None), not env.__module__.startswith("ray_stackelberg_envs")
+                source.dtype = torch.float64 if is_own and self.game_is_float64 else torch.float32
+                return construct(env, params, source, guarded=is_own)
             if isinstance(env, type) and issubclass(env, MultiAgentEnv):
                 return multi_agent_game(env, params)
         raise InputError(f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class.")
@@ -186,6 +196,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
             if given is None:
                 game._close()
 
+    @default_dtype()
     def validate(self) -> None:
         super().validate()
         if self.in_evaluation:  # RLlib's own copy, which nothing here reads.
@@ -203,6 +214,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
             refuse_large_training(game, choice.settings, max(1, min(self.num_env_runners, self.num_learners)))
             frozen_players(game, choice.settings, self.assets)
         own = {*Settings.model_fields, "iterations_per_train", "scoring", "assets", "given_keys", "settled"}
+        own.add("game_is_float64")
         for note in [*choice.notes, *ignored_settings(self, NestedGDAConfig(), own)]:
             warnings.warn(note, stacklevel=1)
         if not isinstance(self.iterations_per_train, int) or self.iterations_per_train < 1:

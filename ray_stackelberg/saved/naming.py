@@ -17,6 +17,7 @@ import torch
 from ..catalog.code import is_users
 from ..catalog.environments import GYMNASIUM, RLLIB
 from ..catalog.games import built_in_games, game_files, location_of, source_of
+from ..catalog.precision import callers_dtype
 from ..catalog.transcribing import Transcript, is_importable
 from ..errors import InputError
 from ..game import Game
@@ -36,6 +37,8 @@ def _named(
         name = f"{prefix}{module.__file__ if alone else value.__module__}:{value.__name__}"
         return name, as_assets(name, bundle(name))
     transcript, kind = Transcript(), value.__name__
+    if callers_dtype() == torch.float64 and isinstance(value, type) and issubclass(value, Game):
+        transcript.parts.append("import torch\ntorch.set_default_dtype(torch.float64)")
     transcript.add(kind, value)
     if baked is not None:
         arguments = transcript.expression(baked, f"An argument of {kind}")
@@ -71,7 +74,9 @@ def name_of_registered(name: str) -> tuple[str, Assets] | None:
 
     from ..adapters.gymnasium_rules import is_gymnasiums_own
 
-    spec = registry.get(name.removeprefix(GYMNASIUM))
+    wanted = name.removeprefix(GYMNASIUM)
+    versions = [each for each in registry.values() if each.id.rpartition("-v")[0] == wanted]
+    spec = registry.get(wanted) or max(versions, key=lambda each: each.version or 0, default=None)
     if spec is None or is_gymnasiums_own(spec.id):
         return None
     creator: Any = load_env_creator(spec.entry_point) if isinstance(spec.entry_point, str) else spec.entry_point

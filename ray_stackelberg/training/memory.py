@@ -1,6 +1,6 @@
 """Refusing, before anything is allocated, what cannot fit in this machine's memory.
 
-Each estimate counts only arrays that are sure to be held at once, so what is refused would really have failed.
+Each estimate is a low one, of the arrays that are held at once, so that nothing is refused that would have run.
 """
 
 import resource
@@ -21,6 +21,8 @@ from .model import network_sizes
 FLOAT_BYTES = 4
 #: Of a played round, besides its state and actions: the game's and the round's number, reward, outcome and `live`.
 ROW_BYTES = 32
+#: A rollout holds a dozen tensors for each round, whatever its batch, and each is a Python object.
+ROUND_BYTES = 2500
 #: Vectors as long as a network's weights: those, a gradient, the optimiser's two moments, and a checkpoint of each.
 WEIGHT_COPIES = 8
 #: The rest is for Python, torch, Ray and temporary arrays.
@@ -58,7 +60,7 @@ def _game_bytes(game: Game, state_size: int = 1) -> float:
 def refuse_long_horizon(game: Game) -> None:
     """Every run begins by measuring the game's units from a batch of whole games."""
     games = GAMES if game.has_model else ENVIRONMENT_GAMES
-    needed = games * (_game_bytes(game) + 4 * FLOAT_BYTES * game.horizon)
+    needed = games * (_game_bytes(game) + 4 * FLOAT_BYTES * game.horizon) + ROUND_BYTES * game.horizon
     _refuse_over(needed, "The game's horizon", f"{game.horizon:,}", "Shorten it, as by game.params.horizon.")
 
 

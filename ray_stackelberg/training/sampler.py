@@ -52,4 +52,7 @@ class Sampler:
             return None
         if compiles(self.game):
             return self.estimator.slow_path
-        return next(iter(obstacles(self.game) or what_stops_compiling(self.game)), "a value that it reads has changed")
+        failures = obstacles(self.game)
+        if failures and self.watched is None:  # A game that declares `traceable` has been warned already.
+            return None
+        return next(iter(failures or what_stops_compiling(self.game)), "a value that it reads has changed")

@@ -127,9 +127,9 @@ def test_an_environment_registered_in_this_process_reaches_the_workers(cluster, 
         def step(self, action):
             return 0, self.wage, False, False, {}
 
-    gymnasium.register("mine/Counter-v0", Counter, max_episode_steps=3, kwargs={"wage": 2})
+    gymnasium.register("mine/Counter-v0", lambda wage: Counter(wage), max_episode_steps=3, kwargs={"wage": 2})
     quick = {"algorithm.outer_iterations": 1, "report.at_end": False}
-    run = train("gymnasium:mine/Counter-v0", tmp_path, quick)
+    run = train("gymnasium:mine/Counter", tmp_path, quick)
     del gymnasium.registry["mine/Counter-v0"]
     assert json.loads((tmp_path / "summary.json").read_text())["metrics"]["return"] == -6
     assert run.policies().leader([0])[0] in (0, 1)

@@ -6,7 +6,8 @@ import pytest
 import torch
 from support import GAMES, ORDINARY, saved_run, trainer_for
 
-from ray_stackelberg import InputError, load, views
+from ray_stackelberg import Continuous, Game, InputError, NestedGDAConfig, Step, load, views
+from ray_stackelberg.catalog.precision import default_dtype
 from ray_stackelberg.evaluation.bellman import bellman_check
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.scoring import judge
@@ -126,9 +127,32 @@ def test_a_file_that_sets_the_default_dtype_trains(cli, tmp_path, dtype):
     assert cli("check", name).code == 0
     run = saved_run(tmp_path / "run", name, 100, decay_iterations=100)
     assert torch.get_default_dtype() == torch.float32
+    assert dtype == "float32" or cli("export", run).code == 0
     torch.set_default_dtype(torch.float64)  # As in a script that has imported the game.
     try:
         assert load(run).leader([[0.6]]) == pytest.approx(0.6, abs=0.05)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_a_class_from_a_script_that_works_in_float64_trains(cluster):
+    torch.set_default_dtype(torch.float64)
+    try:
+
+        class Double(Game):
+            leader_actions = follower_actions = Continuous(1, (-1, 1))
+            horizon, discount, decay = 2, 1.0, torch.tensor([[0.5]], dtype=torch.float64)
+
+            def start(self, count, generator):
+                return torch.rand(count, 1, generator=generator)
+
+            def step(self, state, a, b, noise):
+                return Step(state @ self.decay, (a**2 - b**2)[:, 0])
+
+        algorithm = NestedGDAConfig().environment(Double).training(iterations_per_train=2).build_algo()
+        assert algorithm.train()["outer_iterations"] == 2 and algorithm.get_policies().leader([[0.5]]).shape == (1, 1)
+        with default_dtype():  # As `train` calls it.
+            assert configure(Double, {}, False).config.algorithm.gradient == "minimax"
     finally:
         torch.set_default_dtype(torch.float32)
 
@@ -137,7 +161,7 @@ def test_a_file_that_sets_the_default_dtype_trains(cli, tmp_path, dtype):
     ("game", "key", "value"),
     [
         ("budget", "game.params.horizon", 10**7),
-        ("gymnasium:Pendulum-v1", "game.params.horizon", 10**9),
+        ("gymnasium:Pendulum-v1", "game.params.horizon", 10**7),
         ("budget", "algorithm.batch_size", 10**8),
         (f"{ORDINARY}:Cart", "algorithm.batch_size", 10**8),
         (f"{ORDINARY}:Cart", "algorithm.policy_layers", [64_000, 64_000]),
