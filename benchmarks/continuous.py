@@ -75,8 +75,8 @@ def riccati_worst_cases(game, policies):
 def worst_cases(name, trainer):
     """By the fine grid: what the leader concedes, what the follower holds, and how often it is infeasible."""
     (box, fine, coarse, reach), policies, line = GRIDS[name], Policies(trainer.pair), len(GRIDS[name][1]) == 1
-    conceded = FineGrid(trainer.game, box, fine, 1, 9 if line else 5, reach).conceded_by_leader(policies)
-    grid = FineGrid(trainer.game, box, coarse, 61 if line else 9, 2, reach)
+    conceded = FineGrid(trainer.problem.game, box, fine, 1, 9 if line else 5, reach).conceded_by_leader(policies)
+    grid = FineGrid(trainer.problem.game, box, coarse, 61 if line else 9, 2, reach)
     return conceded, *grid.held_by_follower(policies, zooms=4 if line else 1)
 
 
@@ -87,7 +87,7 @@ def run(name, gradient, seed):
     trainer, seconds = timed(lambda: bare_trainer(source, params, seed, gradient=gradient).train(), time.process_time)
     gap, judging = timed(lambda: judge(trainer.pair)["gap"], time.process_time)
     if name == "linear_quadratic":
-        (value, conceded, held), infeasible = riccati_worst_cases(trainer.game, Policies(trainer.pair)), 0.0
+        (value, conceded, held), infeasible = riccati_worst_cases(trainer.problem.game, Policies(trainer.pair)), 0.0
     else:
         conceded, held, infeasible = worst_cases(name, trainer)
         value = gap["value"] or (conceded + held) / 2

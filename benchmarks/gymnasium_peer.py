@@ -15,7 +15,7 @@ import torch
 from pendulum import worst_case
 from shared import bare_trainer, measured, processes_asked, row, timed
 
-from ray_stackelberg.catalog.games import build_game
+from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.replies import Effort, trained_replies
@@ -60,39 +60,39 @@ class Stopwatch:
         return {"reached": self.reached, "seconds": self.used + time.process_time() - self.since}
 
 
-def score(game, leader, follower=None, starts=STARTS):
+def score(problem, leader, follower=None, starts=STARTS):
     """Undisturbed, or against `follower`."""
-    with game.at_strength(game.disturbance if follower else 0):
+    with problem.simulator.at_strength(problem.simulator.disturbance if follower else 0):
         return -float(
             meet(
-                game, leader, follower or RandomPlayer(game, "follower"), evaluation_draws(game, starts, 0)
+                problem, leader, follower or RandomPlayer(problem, "follower"), evaluation_draws(problem, starts, 0)
             ).returns.mean()
         )
 
 
-def against_a_fresh_adversary(game, leader):
+def against_a_fresh_adversary(problem, leader):
     """The worst of four snapshots of a PPO adversary that is trained against the frozen agent."""
-    replies = trained_replies(game, Settings(gradient="minimax"), leader, Effort(), 0)
-    return min(score(game, leader, reply) for _, reply in replies)
+    replies = trained_replies(problem, Settings(gradient="minimax"), leader, Effort(), 0)
+    return min(score(problem, leader, reply) for _, reply in replies)
 
 
-def robustness(game, leader):
+def robustness(problem, leader):
     """On the pendulum."""
     exact = worst_case(lambda seen: leader.act(torch.cat([-torch.ones(len(seen), 3), seen], dim=1), None, 0), HARD)
-    return {"robust": against_a_fresh_adversary(game, leader), "worst": exact}
+    return {"robust": against_a_fresh_adversary(problem, leader), "worst": exact}
 
 
 def ours(name, seed, disturbance):
     bare_trainer(f"gymnasium:{name}").train(1)
     watch = Stopwatch((GOALS | OTHER_GOALS)[name])
     trainer = bare_trainer(f"gymnasium:{name}", {"disturbance": disturbance}, seed)
-    game, leader = trainer.game, trainer.pair.player("leader")
+    problem, leader = trainer.problem, trainer.pair.player("leader")
     while trainer.iteration < trainer.settings.outer_iterations:
         trainer.train(1)
         if disturbance < HARD:
-            watch.glance(lambda: score(game, leader))
-    found = {**watch.figures(), "return": score(game, leader)}
-    return found | (robustness(game, leader) if disturbance == HARD else {})
+            watch.glance(lambda: score(problem, leader))
+    found = {**watch.figures(), "return": score(problem, leader)}
+    return found | (robustness(problem, leader) if disturbance == HARD else {})
 
 
 def peer(name, seed, disturbance):
@@ -100,7 +100,7 @@ def peer(name, seed, disturbance):
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.vec_env import VecNormalize
 
-    (copies, steps, normalise, settings), game = ZOO[name], build_game(f"gymnasium:{name}", {"disturbance": HARD})
+    (copies, steps, normalise, settings), problem = ZOO[name], build_problem(f"gymnasium:{name}", {"disturbance": HARD})
     PPO("MlpPolicy", name, n_steps=64).learn(64)
     watch, enough = Stopwatch(GOALS[name]), GOALS[name] if name == "Acrobot-v1" and seed else GREATEST.get(name, np.inf)
     env = make_vec_env(name, copies, seed)
@@ -108,26 +108,28 @@ def peer(name, seed, disturbance):
     model = PPO("MlpPolicy", env, seed=seed, **settings)
 
     def act(state):
-        seen = game.observe_leader(state).numpy()
-        return game.actions.encode(model.predict(env.normalize_obs(seen) if normalise else seen, deterministic=True)[0])
+        seen = problem.observe(state).numpy()
+        return problem.simulator.actions.encode(
+            model.predict(env.normalize_obs(seen) if normalise else seen, deterministic=True)[0]
+        )
 
-    leader = ScriptedPlayer(game, "leader", act)
+    leader = ScriptedPlayer(problem, "leader", act)
 
     def goes_on(*_):
-        watch.glance(lambda: score(game, leader))
+        watch.glance(lambda: score(problem, leader))
         return watch.last < enough
 
     model.learn(steps, goes_on)
-    found = {**watch.figures(), "return": score(game, leader)}
-    return found | (robustness(game, leader) if name == "Pendulum-v1" else {})
+    found = {**watch.figures(), "return": score(problem, leader)}
+    return found | (robustness(problem, leader) if name == "Pendulum-v1" else {})
 
 
 def connect_four(source, seed, _):
     trainer, seconds = timed(lambda: bare_trainer(source, seed=seed, time_limit=120).train(), time.process_time)
-    game, wins = trainer.game, {}
+    problem, wins = trainer.problem, {}
     for role, rival in (("leader", "follower"), ("follower", "leader")):
         wins[role] = meet(
-            game, trainer.pair.player(role), RandomPlayer(game, rival), evaluation_draws(game, 1000, 0)
+            problem, trainer.pair.player(role), RandomPlayer(problem, rival), evaluation_draws(problem, 1000, 0)
         ).rates()[f"{role}_win_rate"]
     return {**wins, "seconds": seconds}
 

@@ -64,11 +64,11 @@ class Budget:
 
 class Peer:
     def __init__(self, trainer):
-        self.game, self.settings = trainer.game, trainer.settings
-        self.rules = Budget if type(trainer.game).__name__ == "Budget" else Thermostat
+        self.game, self.settings = trainer.problem, trainer.settings
+        self.rules = Budget if trainer.problem.name == "Budget" else Thermostat
         names = ("leader", "follower", "multiplier")
         self.weights = {
-            name: [tuple(map(jnp.array, layer)) for layer in trainer.networks[name].layers] for name in names
+            name: [tuple(map(jnp.array, layer)) for layer in trainer.vectors[name].layers] for name in names
         }
         self.moments = jax.tree.map(lambda leaf: jnp.zeros((2, *leaf.shape)), self.weights)
 

@@ -11,7 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from ray_stackelberg.estimators.base import GradientStep
-from ray_stackelberg.training.model import Pair
+from ray_stackelberg.estimators.batches import from_columns
+from ray_stackelberg.training.players import PlayerPair
 from ray_stackelberg.training.sampler import Sampler
 from ray_stackelberg.training.updater import Updater
 
@@ -33,15 +34,17 @@ def count_launches(trainer):
     """Of the second step. A step that waited for a value would fail, since `meta` tensors have none; the two copies
     back, of the gradients' norms and of the totals, come after what is counted here.
     """
-    pair = Pair(
-        trainer.game, trainer.settings, {name: network.to("meta") for name, network in trainer.networks.items()}
+    pair = PlayerPair(
+        trainer.problem, trainer.settings, {name: network.to("meta") for name, network in trainer.vectors.items()}
     )
     sampler, updater, step = Sampler(pair, 0), Updater(pair), GradientStep(20, 0, ("leader", "follower"))
     for _ in range(2):
         with Launches() as launches, torch.no_grad():
-            for gradients in updater.gradients(step, sampler.sample(step).columns):
-                for name in gradients.keys() & updater.optimizers.keys():
-                    updater.step(name, gradients[name], step)
+            batch = from_columns(updater.estimator.batch_type, sampler.sample(step).columns)
+            for gradients in updater.gradients(step, batch):
+                for name, gradient in gradients.items():
+                    updater.step(name, gradient, step)
+            updater.estimator.update_state(step, batch, updater.total)
     return launches.counts
 
 

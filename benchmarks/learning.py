@@ -45,11 +45,11 @@ def budget():
     for gradient in ("pathwise", "reinforce"):
         trainer, seconds = timed(bare_trainer("budget", gradient=gradient).train)
         policies, states = Policies(trainer.pair), np.linspace(-1, 1, 21)[:, None]
-        (best, price), a = trainer.game.equilibrium(), policies.leader(states)
+        (best, price), a = trainer.problem.game.equilibrium(), policies.leader(states)
         row(
             f"budget, {gradient}",
             f"leader's error {np.abs(a - best).max():.4f}",
-            f"multiplier's {abs(float(trainer.pair.networks['multiplier'].weights) / price - 1):.2%}",
+            f"multiplier's {abs(float(trainer.pair.vectors['multiplier'].weights) / price - 1):.2%}",
             f"violation {np.maximum(a + policies.follower(states, a) - states, 0).mean():.5f}",
             f"{seconds:.0f} s",
         )
@@ -61,7 +61,7 @@ def linear_quadratic():
     gains = [a := policies.leader(basis), policies.follower(basis, a)]
     errors = [
         np.linalg.norm(ours.T - exact) / np.linalg.norm(exact)
-        for ours, exact in zip(gains, trainer.game.equilibrium(), strict=True)
+        for ours, exact in zip(gains, trainer.problem.game.equilibrium(), strict=True)
     ]
     row("linear_quadratic", f"gains' errors {errors[0]:.2%} and {errors[1]:.2%}", f"{seconds:.0f} s")
 

@@ -10,8 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+from ray_stackelberg.config.settings import Spec
 from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.saved.assets import game_from, modules_from
+from ray_stackelberg.saved.assets import modules_from, problem_from
 from ray_stackelberg.saved.choosing import starting_weights
 from ray_stackelberg.saved.opening import frozen_players
 from ray_stackelberg.training.threads import use_threads
@@ -23,12 +24,11 @@ COMMAND = [sys.executable, "-m", "ray_stackelberg"]
 def bare_trainer(source, params=None, seed=0, **algorithm):
     """A config in one process with no Ray. Tests hold this bit for bit to `ray-stackelberg train`."""
     overrides = {f"game.params.{key}": value for key, value in (params or {}).items()}
-    config, assets, *_ = configure(
-        source, overrides | {f"algorithm.{key}": value for key, value in algorithm.items()}, False
-    )
-    game, settings = game_from(config.game.name, config.game.params, assets), config.algorithm
-    frozen, modules = frozen_players(game, settings, assets), modules_from(settings, assets)
-    return Trainer(game, settings, seed, frozen, modules, starting_weights(settings, assets))
+    plan = configure(source, overrides | {f"algorithm.{key}": value for key, value in algorithm.items()}, False)
+    spec, assets = Spec.of(plan.config.algorithm), plan.assets
+    problem = problem_from(plan.config.game.name, plan.config.game.params, assets)
+    frozen, modules = frozen_players(problem, spec, assets), modules_from(spec, assets)
+    return Trainer(problem, spec, seed, frozen, modules, starting_weights(spec, assets))
 
 
 def timed(action, clock=time.perf_counter):

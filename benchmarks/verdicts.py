@@ -20,6 +20,7 @@ from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.policies.lookahead import rounds_of
 from ray_stackelberg.policies.players import Move, Player, kept_feasible
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.training.trainer import Trainer
 
 ITERATIONS = {"trained": 800, "half-trained": 60}
@@ -35,11 +36,11 @@ class Spoiled(Player):
     """The reference's best action at the nearest node, moved by `error` in the rounds from `since` on."""
 
     def __init__(self, game, role, tables, error=0.0, since=0):
-        super().__init__(game, role)
+        super().__init__(Problem(game), role)
         self.tables, self.error, self.since = tables, error, since
 
     def move(self, state, leader_action, noise, round):
-        game, rounds = self.game, rounds_of(round, state)
+        game, rounds = self.problem.game, rounds_of(round, state)
         x, action = game.natural(0, state[:, 0].detach().double()), torch.zeros(len(state), dtype=torch.float64)
         a = None if leader_action is None else game.natural(1, leader_action[:, 0].detach().double())
         for each in rounds.unique().tolist():
@@ -91,9 +92,9 @@ def trial(seed, kind=None, effort=None):
         players, critic = spoiled_pair(game, tables, seed), None
     else:
         settings = Settings(gradient="minimax", outer_iterations=ITERATIONS[kind], decay_iterations=ITERATIONS[kind])
-        pair = Trainer(game, settings).train().pair
+        pair = Trainer(Problem(game), settings).train().pair
         players, critic = pair.players(), pair.critic()
-    said = GapMeter(game, Settings(), None, 0, effort or Effort()).measure(players, critic).summary()
+    said = GapMeter(Problem(game), Settings(), None, 0, effort or Effort()).measure(players, critic).summary()
     truth, doubt = true_gap(reference, players, said["tolerance"])
     kept = ("gap", "gap_error", "tolerance", "verdict", "value", "value_error", "method", "reason")
     about = {"seed": seed, "game": [game.motion, *game.extras], "players": kind}

@@ -103,15 +103,9 @@ class Game(ABC):
 
     def follower_mask(self, state: Tensor, leader_action: Tensor) -> Tensor | None:
         """The feasible discrete actions, bool `[batch, count]`. Override it only for speed."""
-        batch, count = state.shape[0], self.follower_actions.choices
-        if self.simultaneous or not count:
+        if self.simultaneous:
             return None
-        slack = self.constraint(
-            state.repeat_interleave(count, dim=0),
-            leader_action.repeat_interleave(count, dim=0),
-            self.follower_actions.at(torch.arange(count, device=state.device).repeat(batch)),
-        )
-        return (slack >= 0).all(dim=1).view(batch, count)
+        return self.follower_actions.feasible(self.constraint, state, leader_action)
 
     def opponents(self) -> Mapping[str, Opponent]:
         """Scripted players by name. `random` is always offered besides."""
@@ -144,29 +138,6 @@ class Game(ABC):
     def kernel(self) -> Callable[..., dict[str, Tensor]] | None:
         """A hand-written rollout for REINFORCE that equals the torch definition; see docs/games.md."""
         return None
-
-    def _has_constraint(self) -> bool:
-        return type(self).constraint is not Game.constraint
-
-    def _release(self) -> None:  # noqa: B027
-        """Give up every game in progress. Only a wrapped environment holds any."""
-
-    def _close(self) -> None:  # noqa: B027
-        """Close every copy of a wrapped environment. Further play opens new ones."""
-
-
-def actions_of(game: Game, role: Role) -> ActionSpace:
-    return game.leader_actions if role == "leader" else game.follower_actions
-
-
-def action_counts(game: Game) -> tuple[int, int] | None:
-    """How many actions the leader and the follower have, if both can be listed."""
-    counts = game.leader_actions.choices, game.follower_actions.choices
-    return counts if all(counts) else None
-
-
-def is_random(game: Game) -> bool:
-    return bool(game.noise_size) or game.hidden_chance
 
 
 def other(role: Role) -> Role:

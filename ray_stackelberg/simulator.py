@@ -19,6 +19,8 @@ class Simulator(Game):
     usual_rounds: float
     #: Whether its players move one after the other, as in a board game.
     takes_turns = False
+    #: Whether the follower has a constraint besides its mask.
+    has_constraint = False
     #: What `check` should say of the environment, though it can be trained.
     faults: Sequence[str] = ()
     #: Why no new run may be trained on it.
@@ -27,6 +29,26 @@ class Simulator(Game):
     @abstractmethod
     def cut_short(self, start: Tensor, width: int) -> tuple[Tensor, Tensor]:
         """For the games last played: 1 where a time limit ended one, `[games]`, and what the leader then saw."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Gives up every game in progress."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Closes every copy of the environment. Further play opens new ones."""
+
+    @abstractmethod
+    def act_on(
+        self,
+        player: Any,
+        observations: Sequence[Any],
+        infos: Any,
+        leader_actions: Any,
+        noise: Tensor | None,
+        round: Any,
+    ) -> Any:
+        """A player's actions as the environment takes them, for observations as it gives them."""
 
     def quick_play(self, players: Any, draws: Any) -> Any:
         """The rollout that `play` would give, by a faster way; or None if there is none for these players."""
@@ -43,12 +65,3 @@ class DisturbedSimulator(Simulator):
     @abstractmethod
     def at_strength(self, disturbance: float) -> AbstractContextManager[None]:
         """Under another disturbance meanwhile."""
-
-
-def simulated_rounds(game: Game) -> float:
-    """The calls into an environment that one game takes. A game with a model is played in batches, and counts as 1."""
-    return game.usual_rounds if isinstance(game, Simulator) else 1
-
-
-def takes_turns(game: Game) -> bool:
-    return isinstance(game, Simulator) and game.takes_turns

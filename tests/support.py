@@ -12,6 +12,7 @@ import pytest
 import torch
 from shared import bare_trainer
 
+from ray_stackelberg.estimators.batches import from_columns
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.runs.checkpoints import Checkpoint, newest_checkpoint
 from ray_stackelberg.runs.storage import folder_at
@@ -32,9 +33,8 @@ trainer_for = bare_trainer
 def saved_run(folder, source, iterations, params=None, **algorithm):
     """A run folder from the bare loop, which spares a test Ray's start."""
     overrides = {f"algorithm.{key}": value for key, value in algorithm.items()}
-    config, assets, *_ = configure(
-        source, overrides | {f"game.params.{k}": v for k, v in (params or {}).items()}, False
-    )
+    plan = configure(source, overrides | {f"game.params.{k}": v for k, v in (params or {}).items()}, False)
+    config, assets = plan.config, plan.assets
     state = bare_trainer(source, params, **algorithm).train(iterations).updater.state()
     start_folder(folder_at(folder), config, assets, "")
     writer = RunWriter(folder_at(folder), config)
@@ -45,8 +45,9 @@ def saved_run(folder, source, iterations, params=None, **algorithm):
 
 
 def gradients(trainer, step, columns=None):
-    """The first directions of descent on a sample."""
-    return next(trainer.updater.gradients(step, columns or trainer.sampler.sample(step).columns))
+    """The first gradients on a sample."""
+    batch = from_columns(trainer.updater.estimator.batch_type, columns or trainer.sampler.sample(step).columns)
+    return next(trainer.updater.gradients(step, batch))
 
 
 def flat_gradient(value, leaves):

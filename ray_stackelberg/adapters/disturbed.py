@@ -51,6 +51,7 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
         self.discount, self.usual_rounds, self._first_seen = discount, self.horizon, dict[Ticket, np.ndarray]()
         self.disturbance, self.refusals = disturbance, running_statistics(env)
         self.adversary = adversary(disturbance) if adversary else None
+        self.has_constraint = self.adversary is not None
         self.leader_actions = self.actions.space
         self.follower_actions = self.adversary.actions if self.adversary else self.actions.space
         if self.adversary is None and not self.leader_actions.is_bounded:
@@ -72,11 +73,8 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
     def start(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.cat([super().start(count, generator), torch.zeros(count, self.size)], dim=1)
 
-    def _has_constraint(self) -> bool:
-        return self.adversary is not None
-
-    def _release(self) -> None:
-        super()._release()
+    def release(self) -> None:
+        super().release()
         self._first_seen.clear()
 
     def _flat(self, observation: Any) -> np.ndarray:
@@ -111,7 +109,7 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
     def _disturbed(self, leader_action: Tensor, push: Tensor, noise: Tensor) -> Tensor:
         if self.adversary is not None:
             return leader_action
-        if not self.leader_actions.choices:
+        if leader_action.is_floating_point():
             return leader_action.add(push, alpha=self.disturbance)
         return push.where(torch.special.ndtr(noise).view(-1, *[1] * (push.dim() - 1)) < self.disturbance, leader_action)
 
@@ -169,7 +167,9 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
         if leader_actions is None:
             raise InputError("The follower sees the leader's move. Give leader_actions.")
         push = player.move(state, self.actions.encode(leader_actions), noise, round).action.numpy()
-        if self.adversary is not None or self.leader_actions.choices:
-            return push if self.adversary is not None else self.actions.decode(push)
+        if self.adversary is not None:
+            return push
+        if not self.leader_actions.dimensions:
+            return self.actions.decode(push)
         half = (self.native.high.astype(float) - self.native.low) / 2
         return (self.disturbance * half * push.reshape(-1, *half.shape)).astype(np.float32)

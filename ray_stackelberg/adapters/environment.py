@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..game import ROLES, Role, Step
 from ..policies.inputs import Round
 from ..policies.players import NetworkPlayer, Player, RandomPlayer
+from ..problem import Problem
 from ..rollouts.draws import draw
 from ..rollouts.play import play
 from ..spaces.native import translate
@@ -88,18 +89,18 @@ class EnvironmentGame(WrappedGame):
         self.payoff = None if payoff is None else agents.index(session.agent_named("payoff", payoff))
         self.leader_actions, self.follower_actions = (seat.actions for seat in self.seats.values())
         self.takes_turns, self.simultaneous = not session.at_once, session.at_once and not follower_sees_move
-        refuse_long_horizon(self)
+        problem = Problem(self)
+        refuse_long_horizon(problem)
         # Random games show rewards that are not zero-sum before any training.
+        leading, following = (RandomPlayer(problem, role) for role in ROLES)
         for trial in range(MOST_TRIALS):
-            leading, following = (RandomPlayer(self, role) for role in ROLES)
-            self.usual_rounds = (
-                len(play(self, leading, following, draw(self, TRIAL_GAMES, ("trial", trial))).game) / TRIAL_GAMES
-            )
+            rows = play(problem, leading, following, draw(problem, TRIAL_GAMES, ("trial", trial)))
+            self.usual_rounds = len(rows.game) / TRIAL_GAMES
             if self._paid:
                 break
 
-    def _release(self) -> None:
-        super()._release()
+    def release(self) -> None:
+        super().release()
         self._tables.clear()
 
     def _open(self, state: Tensor, leader_action: Tensor | None = None) -> list[_Table]:

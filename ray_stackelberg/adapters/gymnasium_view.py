@@ -4,16 +4,17 @@ from typing import Any
 
 import gymnasium
 
-from ..game import Game, other
+from ..game import other
 from ..policies.players import Player
+from ..problem import Problem
 from .single import SingleGame
 
 
 class GymnasiumView(gymnasium.Env):
     """The agent takes the role that `opponent` leaves, and maximises its own reward."""
 
-    def __init__(self, game: Game, opponent: Player) -> None:
-        self.single, self.opponent, self.role = SingleGame(game), opponent, other(opponent.role)
+    def __init__(self, problem: Problem, opponent: Player) -> None:
+        self.single, self.opponent, self.role = SingleGame(problem), opponent, other(opponent.role)
         self.observation_space = self.single.observation_spaces[self.role]
         self.action_space = self.single.action_spaces[self.role]
 

@@ -4,15 +4,16 @@ from typing import Any
 
 from pettingzoo import AECEnv
 
-from ..game import ROLES, Game
+from ..game import ROLES
+from ..problem import Problem
 from .single import SingleGame
 
 
 class PettingZooView(AECEnv):
-    def __init__(self, game: Game) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__()
-        self.single = SingleGame(game)
-        self.metadata = {"name": type(game).__name__, "render_modes": [], "is_parallelizable": False}
+        self.single = SingleGame(problem)
+        self.metadata = {"name": problem.name, "render_modes": [], "is_parallelizable": False}
         self.possible_agents, self.render_mode = list(ROLES), None
 
     def observation_space(self, agent: Any) -> Any:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from .. import backend
 from ..policies.inputs import Chain, Standardise
-from ..policies.mlp import compiled
 from ..policies.players import Move, NetworkPlayer, Player
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
@@ -46,8 +46,8 @@ class _Mover:
             seen = (seen - centre) / scale
         seen, noise = np.ascontiguousarray(seen), self.noise[round].take(games, axis=0)
         if self.allowed.size:
-            return compiled().choose_actions(*self.network, seen, self.allowed[: len(seen)], noise), seen, noise
-        return np.tanh(compiled().forward(*self.network, seen, False)[0] + self.deviation * noise), seen, noise
+            return backend.choose_actions(*self.network, seen, self.allowed[: len(seen)], noise), seen, noise
+        return np.tanh(backend.network_forward(*self.network, seen, False)[0] + self.deviation * noise), seen, noise
 
 
 def play_in_numpy(
@@ -59,9 +59,10 @@ def play_in_numpy(
     leader, follower = map(_Mover, players, (draws.leader, draws.follower))  # type: ignore[arg-type]
     one_hot, games, rows = np.eye(game.leader_actions.choices, dtype=np.float32), np.arange(len(draws)), []
     replaced = (torch.special.ndtr(draws.transition[..., 0]) < game.disturbance).numpy()
-    game._release()
-    with keyed_chance(game, "play", draws.key):
-        state, seen = draws.start.numpy(), game.observe_leader(draws.start).numpy()
+    problem = players[0].problem
+    problem.release()
+    with keyed_chance(problem, "play", draws.key):
+        state, seen = draws.start.numpy(), problem.observe(draws.start).numpy()
         for round in range(len(draws.leader)):
             first = leader(seen, round, games)
             second = follower(np.concatenate([seen, one_hot[first[0]] if one_hot.size else first[0]], 1), round, games)

@@ -1,8 +1,7 @@
 """What all environments that are wrapped as a `Game` share."""
 
 import weakref
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,6 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..policies.inputs import Round
-from ..policies.players import Player
 from ..simulator import Simulator
 
 Ticket = tuple[float, float]
@@ -64,27 +61,15 @@ class WrappedGame(Simulator):
     def start(self, count: int, generator: torch.Generator) -> Tensor:
         return torch.cat([torch.randint(1 << 24, (count, 2), generator=generator), torch.zeros(count, 1)], dim=1)
 
-    def _release(self) -> None:
+    def release(self) -> None:
         self.pool.take_back(*self.pool.lent)
         self._last_seen.clear()
 
-    def _close(self) -> None:
-        self._release()
+    def close(self) -> None:
+        self.release()
         self.pool.close()
 
     def cut_short(self, start: Tensor, width: int) -> tuple[Tensor, Tensor]:
         seen = [self._last_seen.get((first, second)) for first, second in start[:, :2].tolist()]
         rows = np.array([np.zeros(width) if each is None else each for each in seen], np.float32)
         return torch.tensor([float(each is not None) for each in seen]), torch.from_numpy(rows)
-
-    @abstractmethod
-    def act_on(
-        self,
-        player: Player,
-        observations: Sequence[Any],
-        infos: Sequence[Mapping[str, Any]] | None,
-        leader_actions: Any,
-        noise: Tensor | None,
-        round: Round,
-    ) -> np.ndarray:
-        """A player's actions as the environment takes them, for observations as it gives them."""

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
+from ..config.settings import Settings, Spec
 from ..errors import InputError
-from ..estimators.table import choose, estimator_for
+from ..estimators.registry import estimator_for
+from ..estimators.resolving import resolve
 from ..evaluation.infeasible import stuck_example, stuck_sentence
-from ..game import ROLES, Game, actions_of
+from ..game import ROLES
 from ..policies.players import RandomPlayer, kept_feasible
+from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.listing import listing_fault
@@ -25,7 +27,9 @@ from .gradients import gradient_fault
 
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
-SAMPLED_STATES = 256
+SAMPLED_STATES, FEASIBILITY_STATES = 256, 4096
+#: A hand-written mask may differ from the constraint in this share of its entries, by rounding on the boundary.
+MASK_ROUNDING = 1e-3
 #: Random games that `check` plays, and that training plays before it starts.
 CHECKED_GAMES, SCREENED_GAMES = 256, 32
 _RAISED, _AT_ONCE = "The game raised an error.", "In the first round,"
@@ -45,56 +49,58 @@ class Findings(NamedTuple):
     notes: list[str]
 
 
-def examine(game: Game) -> Findings:
+def examine(problem: Problem) -> Findings:
     """Of a game that is not guarded."""
     try:
-        _check_round(game)
+        _check_round(problem)
     except Exception as error:
         return Findings([_told(error)], [])
-    faults = _faults_in_play(game, CHECKED_GAMES, _CHECKS)
-    of_gradients = [] if not game.has_model else _faults_in_play(game, CHECKED_GAMES, [_check_gradients])
+    faults = _faults_in_play(problem, CHECKED_GAMES, _CHECKS)
+    of_gradients = [] if not problem.has_model else _faults_in_play(problem, CHECKED_GAMES, [_check_gradients])
     of_gradients = [each for each in of_gradients if each not in faults]
-    if of_gradients and not faults and not estimator_for(settings := choose(game, Settings()).settings).differentiates:
+    if of_gradients and not faults and not estimator_for(settings := resolve(Settings(), problem).spec).differentiates:
         reason = f"The default for this game, {settings.gradient}, needs no gradient; pathwise would."
         return Findings([], [f"{each} {reason}" for each in of_gradients])
     return Findings(faults + of_gradients, [])
 
 
-def check_game(game: Game) -> list[str]:
+def check_problem(problem: Problem) -> list[str]:
     """Each flaw found in a game that is not guarded, whether or not the default estimator minds it."""
-    faults, notes = examine(game)
+    faults, notes = examine(problem)
     return faults + notes
 
 
-def screen(game: Game, name: str) -> None:
+def screen(problem: Problem, name: str) -> None:
     """Refuses a guarded game whose first round has the wrong shapes.
 
     An error that the game raises is left to fail its trial, with the traceback.
     """
     try:
-        with keyed_chance(game, "check"):
-            _check_round(game)
+        with keyed_chance(problem, "check"):
+            _check_round(problem)
     except Fault as error:
         raise InputError(f"{name}: {error}") from None
     except Exception:
         return
 
 
-def screen_gradients(game: Game, name: str, settings: Settings) -> None:
+def screen_gradients(problem: Problem, name: str, settings: Spec) -> None:
     """Warns of a broken gradient, if the estimator follows one through the game."""
-    faults = _faults_in_play(game, SCREENED_GAMES, [_check_gradients]) if estimator_for(settings).differentiates else []
+    faults = (
+        _faults_in_play(problem, SCREENED_GAMES, [_check_gradients]) if estimator_for(settings).differentiates else []
+    )
     for fault in faults:
         if not fault.startswith(_RAISED):
             warnings.warn(f"{name}: {fault}", stacklevel=1)
 
 
-def screen_play(game: Game, name: str) -> None:
+def screen_play(problem: Problem, name: str) -> None:
     """The quick part of `check`: refuses what stops any training, and warns of the rest.
 
     A run that resumes has passed it, and is not held to it again.
     """
-    faults = [fault for fault in _faults_in_play(game, SCREENED_GAMES, _CHECKS) if not fault.startswith(_RAISED)]
-    if game.hidden_chance:
+    faults = [fault for fault in _faults_in_play(problem, SCREENED_GAMES, _CHECKS) if not fault.startswith(_RAISED)]
+    if problem.hidden_chance:
         faults.append(
             "it draws chance from a generator of its own. That is seeded by the step where it can be, and the gap is "
             "only a lower bound. Set `noise_size`, and use step()'s `noise` and start()'s `generator` instead."
@@ -109,34 +115,34 @@ def _told(error: Exception) -> str:
     return str(error) if isinstance(error, Fault) else f"{_RAISED} Mend it where this points:\n{users_traceback(error)}"
 
 
-def _faults_in_play(game: Game, games: int, checks: Sequence[Callable[[Game, Rollout], None]]) -> list[str]:
-    if isinstance(game, Simulator):
-        return _environment_faults(game)
-    faults, players = [], (kept_feasible(RandomPlayer(game, role)) for role in ROLES)
+def _faults_in_play(problem: Problem, games: int, checks: Sequence[Callable[[Problem, Rollout], None]]) -> list[str]:
+    if problem.simulator:
+        return _environment_faults(problem, problem.simulator)
+    faults, players = [], (kept_feasible(RandomPlayer(problem, role)) for role in ROLES)
     try:
-        rows = play(game, *players, draw(game, games, ("check",)))  # type: ignore[call-arg, arg-type]
+        rows = play(problem, *players, draw(problem, games, ("check",)))  # type: ignore[call-arg, arg-type]
     except Exception as error:
         return [_told(error)]
     for check in checks:
         try:
-            with keyed_chance(game, "check"):
-                check(game, rows)
+            with keyed_chance(problem, "check"):
+                check(problem, rows)
         except Exception as error:
             faults.append(_told(error))
     return faults
 
 
-def _environment_faults(game: Simulator) -> list[str]:
+def _environment_faults(problem: Problem, simulator: Simulator) -> list[str]:
     """Its `reset` and `step` are run, for a few rounds."""
-    faults = [f"{_UNSUPPORTED} {each}" for each in game.refusals]
-    draws = draw(game, ENVIRONMENT_GAMES, ("check",)).rounds(slice(ENVIRONMENT_ROUNDS))
+    faults = [f"{_UNSUPPORTED} {each}" for each in simulator.refusals]
+    draws = draw(problem, ENVIRONMENT_GAMES, ("check",)).rounds(slice(ENVIRONMENT_ROUNDS))
     try:
-        play(game, RandomPlayer(game, "leader"), kept_feasible(RandomPlayer(game, "follower")), draws)
+        play(problem, RandomPlayer(problem, "leader"), kept_feasible(RandomPlayer(problem, "follower")), draws)
     except InputError as error:
         faults.append(f"{_UNSUPPORTED} {error}")
     except Exception as error:
         faults.append(_told(error))
-    return [*faults, *game.faults]
+    return [*faults, *simulator.faults]
 
 
 def _expect(name: str, value: Any, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...]) -> Tensor:
@@ -153,26 +159,26 @@ def _expect(name: str, value: Any, shape: tuple[int | None, ...], dtypes: tuple[
     return value
 
 
-def _check_round(game: Game) -> None:
+def _check_round(problem: Problem) -> None:
     real, generator = (torch.float32,), generator_for("check")
     for role in ROLES:
-        if not isinstance(actions_of(game, role), ActionSpace):
-            raise Fault(f"{role}_actions is {actions_of(game, role)!r}. Use ray_stackelberg's Discrete or Continuous.")
-    if not game.has_model:
+        if not isinstance(problem.actions(role), ActionSpace):
+            raise Fault(f"{role}_actions is {problem.actions(role)!r}. Use ray_stackelberg's Discrete or Continuous.")
+    if not problem.has_model:
         return
-    state = _expect("start()", game.start(BATCH, generator), (BATCH, None), real)
-    _expect("start_anywhere()", game.start_anywhere(BATCH, generator), tuple(state.shape), real)
+    state = _expect("start()", problem.start(BATCH, generator), (BATCH, None), real)
+    _expect("start_anywhere()", problem.start_anywhere(BATCH, generator), tuple(state.shape), real)
     first, second = (
         space.act(torch.zeros(BATCH, space.outputs), None, space.noise((BATCH,), generator), 1.0)
-        for space in (game.leader_actions, game.follower_actions)
+        for space in (problem.leader_actions, problem.follower_actions)
     )
-    _expect("observe_leader()", game.observe_leader(state.clone()), (BATCH, None), real)
-    _expect("observe_follower()", game.observe_follower(state.clone(), first), (BATCH, None), real)
-    _expect("constraint()", game.constraint(state.clone(), first, second), (BATCH, None), real)
-    for role, mask in zip(ROLES, (game.leader_mask(state), game.follower_mask(state, first)), strict=True):
-        if mask is not None and actions_of(game, role).choices:
-            _expect(f"{role}_mask()", mask, (BATCH, actions_of(game, role).choices), (torch.bool,))
-    step = game.step(state, first, second, torch.randn(BATCH, game.noise_size, generator=generator))
+    _expect("observe_leader()", problem.observe(state.clone()), (BATCH, None), real)
+    _expect("observe_follower()", problem.observe(state.clone(), first), (BATCH, None), real)
+    _expect("constraint()", problem.constraint(state.clone(), first, second), (BATCH, None), real)
+    for role, mask in zip(ROLES, (problem.mask(state), problem.mask(state, first)), strict=True):
+        if mask is not None:
+            _expect(f"{role}_mask()", mask, (BATCH, problem.actions(role).choices), (torch.bool,))
+    step = problem.step(state, first, second, torch.randn(BATCH, problem.noise_size, generator=generator))
     if not isinstance(step, tuple) or len(step) != 3:
         raise Fault(f"step() returned a {type(step).__name__}. Return Step(state, reward), with outcome if games end.")
     _expect("step()'s state", step[0], tuple(state.shape), real)
@@ -181,27 +187,27 @@ def _check_round(game: Game) -> None:
         _expect("step()'s outcome", step[2], (BATCH,), (torch.int64, torch.bool))
 
 
-def _functions(game: Game) -> dict[str, Callable[..., Tensor]]:
+def _functions(problem: Problem) -> dict[str, Callable[..., Tensor]]:
     """Each output of the game as a function of (state, leader action, follower action, noise)."""
     return {
-        "step()'s state": lambda *inputs: game.step(*inputs)[0],
-        "step()'s reward": lambda *inputs: game.step(*inputs)[1],
-        "constraint()": lambda state, first, second, _: game.constraint(state, first, second),
-        "observe_leader()": lambda state, *_: game.observe_leader(state),
-        "observe_follower()": lambda state, first, *_: game.observe_follower(state, first),
+        "step()'s state": lambda *inputs: problem.step(*inputs)[0],
+        "step()'s reward": lambda *inputs: problem.step(*inputs)[1],
+        "constraint()": lambda state, first, second, _: problem.constraint(state, first, second),
+        "observe_leader()": lambda state, *_: problem.observe(state),
+        "observe_follower()": lambda state, first, *_: problem.observe(state, first),
     }
 
 
-def _inputs(game: Game, rows: Rollout, count: int | None = SAMPLED_STATES) -> list[Tensor]:
+def _inputs(problem: Problem, rows: Rollout, count: int | None = SAMPLED_STATES) -> list[Tensor]:
     generator = generator_for("check")
     picked = torch.randperm(len(rows.state), generator=generator)[:count].sort().values
-    noise = torch.randn(len(picked), game.noise_size, generator=generator)
+    noise = torch.randn(len(picked), problem.noise_size, generator=generator)
     return [*(part[picked] for part in (rows.state, rows.leader.action, rows.follower.action)), noise]
 
 
-def _check_finite(game: Game, rows: Rollout) -> None:
-    inputs = _inputs(game, rows, None)
-    for name, function in _functions(game).items():
+def _check_finite(problem: Problem, rows: Rollout) -> None:
+    inputs = _inputs(problem, rows, None)
+    for name, function in _functions(problem).items():
         output = function(*(part.clone() for part in inputs))
         bad = ~output.isfinite().reshape(len(output), -1).all(dim=1) if output.numel() else output.new_zeros(1).bool()
         if bad.any():
@@ -210,25 +216,25 @@ def _check_finite(game: Game, rows: Rollout) -> None:
                 f"{when}{name} is NaN or infinite at state {inputs[0][bad][0].tolist()}. "
                 "Guard each log, square root and division, and keep the state bounded."
             )
-    if not 0 <= rows.outcome.min() <= rows.outcome.max() <= len(game.outcomes):
+    if not 0 <= rows.outcome.min() <= rows.outcome.max() <= len(problem.outcomes):
         raise Fault(f"step() gave outcomes {rows.outcome.unique().tolist()}. Name each one above 0 in `outcomes`.")
 
 
-def _check_purity(game: Game, rows: Rollout) -> None:
+def _check_purity(problem: Problem, rows: Rollout) -> None:
     def same(first: Tensor, second: Tensor) -> bool:
         size = float(second.nan_to_num(0, 0, 0).abs().float().mean()) if second.numel() else 0.0
         return torch.allclose(first, second, rtol=1e-4, atol=1e-5 * size, equal_nan=True)
 
-    for name, start in [("start", game.start), ("start_anywhere", game.start_anywhere)]:
-        if not game.hidden_chance and not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
+    for name, start in [("start", problem.start), ("start_anywhere", problem.start_anywhere)]:
+        if not problem.hidden_chance and not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
             raise Fault(f"{name}() has unseeded randomness. Pass `generator=generator` to every draw.")
-    inputs = _inputs(game, rows)
-    for name, function in _functions(game).items():
+    inputs = _inputs(problem, rows)
+    for name, function in _functions(problem).items():
         copies = [part.clone() for part in inputs]
         output = function(*copies)
         if not all(map(same, inputs, copies)):
             raise Fault(f"{name} changes its arguments in place. Write `x = x + ...` for `x += ...`.")
-        if game.hidden_chance:
+        if problem.hidden_chance:
             continue
         if not same(output, function(*copies)):
             raise Fault(
@@ -238,42 +244,44 @@ def _check_purity(game: Game, rows: Rollout) -> None:
             raise Fault(f"{name} mixes the games of a batch. Give each sum, mean and norm `dim=1`.")
 
 
-def _check_masks(game: Game, rows: Rollout) -> None:
-    state, first, _, _ = _inputs(game, rows)
+def _check_masks(problem: Problem, rows: Rollout) -> None:
+    state, first, _, _ = _inputs(problem, rows)
     instead = {
         "leader": "Give leader_actions `bounds`, or clamp the action in step().",
         "follower": "Use constraint(), or give follower_actions `bounds`.",
     }
-    for role, mask in zip(ROLES, (game.leader_mask(state), game.follower_mask(state, first)), strict=True):
-        if mask is not None and not actions_of(game, role).choices:
+    for role, mask in zip(ROLES, (problem.unchecked_mask(state), problem.unchecked_mask(state, first)), strict=True):
+        if mask is not None and not problem.is_masked(role):
             raise Fault(f"{_UNSUPPORTED} {role}_mask() is for discrete actions, and these are real. {instead[role]}")
 
 
-def _check_lists(game: Game, rows: Rollout) -> None:
-    if fault := listing_fault(game):
+def _check_lists(problem: Problem, rows: Rollout) -> None:
+    if fault := listing_fault(problem):
         raise Fault(f"{_WRONG_LIST} {fault}")
 
 
-def _check_feasible(game: Game, rows: Rollout) -> None:
-    state, first, second, _ = _inputs(game, rows, 4096)
-    if not game.follower_actions.choices:
-        if example := stuck_example(game, state, first, second):
+def _check_feasible(problem: Problem, rows: Rollout) -> None:
+    state, first, second, _ = _inputs(problem, rows, FEASIBILITY_STATES)
+    if not problem.is_masked("follower"):
+        if example := stuck_example(problem, state, first, second):
             raise Fault(stuck_sentence(example))
         return
-    mask, derived = game.follower_mask(state, first), Game.follower_mask(game, state, first)
-    if mask is None or derived is None or game.hidden_chance:
+    mask = problem.mask(state, first)
+    if mask is None or problem.simultaneous or problem.hidden_chance:
         return
-    if game.constraint(state, first, second).shape[1] and (mask != derived).float().mean() > 1e-3:
+    derived = problem.follower_actions.feasible(problem.constraint, state, first)
+    differs = derived is not None and (mask != derived).float().mean() > MASK_ROUNDING
+    if problem.constraint(state, first, second).shape[1] and differs:
         raise Fault("follower_mask() disagrees with constraint(). Make them equal, or delete follower_mask().")
-    if (stuck := ~mask.any(dim=1)).any() and not game.handles_cornered:
+    if (stuck := ~mask.any(dim=1)).any() and not problem.handles_cornered:
         raise Fault(stuck_sentence({"state": state[stuck][0].tolist(), "leader_action": first[stuck][0].tolist()}))
 
 
-def _check_gradients(game: Game, rows: Rollout) -> None:
-    if not game.differentiable or any(actions_of(game, role).choices for role in ROLES):
+def _check_gradients(problem: Problem, rows: Rollout) -> None:
+    if not problem.differentiable or not problem.is_continuous:
         return
-    inputs = _inputs(game, rows)
-    for name, function in _functions(game).items():
+    inputs = _inputs(problem, rows)
+    for name, function in _functions(problem).items():
         if fault := gradient_fault(name, function, inputs):
             raise Fault(fault)
 

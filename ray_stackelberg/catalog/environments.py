@@ -14,6 +14,7 @@ from pydantic import NonNegativeFloat, PositiveInt
 from ..disturbance import Disturbance
 from ..errors import InputError, import_extra
 from ..game import Discount, Game
+from ..problem import Problem
 from ..training.memory import refuse_long_horizon
 from .bundles import Source
 from .code import import_installed, users_traceback
@@ -70,10 +71,10 @@ def _defaults_of(creator: Any) -> dict[str, Any]:
     return {name: "" if each.annotation in (str, "str") else each.default for name, each in parameters.items()}
 
 
-def _built(build: Callable[[], Game], rest: Mapping[str, Any]) -> Game:
+def _built(build: Callable[[], Game], rest: Mapping[str, Any]) -> Problem:
     try:
-        refuse_long_horizon(game := build())
-        return game
+        refuse_long_horizon(problem := Problem(build()))
+        return problem
     except InputError:
         raise
     except Exception as error:
@@ -82,7 +83,7 @@ def _built(build: Callable[[], Game], rest: Mapping[str, Any]) -> Game:
 
 def environment_game(
     new_session: Callable[[dict[str, Any], Any], Any], params: Mapping[str, Any], creator: Any = None
-) -> Game:
+) -> Problem:
     """`new_session` is given the environment's own parameters, and the name of the leader if there is one."""
     from ..adapters.environment import EnvironmentGame
 
@@ -106,7 +107,7 @@ def working_as(worker_index: int) -> Iterator[None]:
         _worker_index.reset(token)
 
 
-def multi_agent_game(creator: Callable[[Any], Any], params: Mapping[str, Any], source: Source | None = None) -> Game:
+def multi_agent_game(creator: Callable[[Any], Any], params: Mapping[str, Any], source: Source | None = None) -> Problem:
     """Simulators choose their ports by the two indices, so each copy in a process gets its own `vector_index`."""
     from ..adapters.sessions import MultiAgentSession
 
@@ -130,7 +131,7 @@ def pettingzoo_module(name: str) -> str | None:
     return next((f"{each}.{location}" for each in packages if find_spec(f"{each}.{location.split('.')[0]}")), None)
 
 
-def pettingzoo_game(name: str, params: Mapping[str, Any], source: Source) -> Game:
+def pettingzoo_game(name: str, params: Mapping[str, Any], source: Source) -> Problem:
     from ..adapters.sessions import ParallelSession, PettingZooSession
 
     own = pettingzoo_module(name) if source.package is None else None
@@ -149,7 +150,9 @@ def pettingzoo_game(name: str, params: Mapping[str, Any], source: Source) -> Gam
     return environment_game(new_session, params, getattr(module, "raw_env", in_turn or at_once))
 
 
-def gymnasium_game(name: str, params: Mapping[str, Any], source: Source, adversary: type[Disturbance] | None) -> Game:
+def gymnasium_game(
+    name: str, params: Mapping[str, Any], source: Source, adversary: type[Disturbance] | None
+) -> Problem:
     """`gymnasium:ID`, or `gymnasium:MODULE:ID` for a module that registers it, or that holds a class of that name."""
     import gymnasium
 

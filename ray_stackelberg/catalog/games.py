@@ -14,7 +14,8 @@ from pydantic import PositiveInt
 
 from ..disturbance import Disturbance
 from ..errors import InputError, nearest
-from ..game import ROLES, Discount, Game, actions_of
+from ..game import ROLES, Discount, Game
+from ..problem import Problem
 from ..spaces import ActionSpace
 from ..training.memory import refuse_long_horizon
 from .bundles import MAX_DATA_BYTES, Files, Source, files_opened
@@ -84,12 +85,12 @@ def game_class(name: str, source: Source) -> type[Game]:
     return built_in_games()[name].load()
 
 
-def build_game(name: str, params: Mapping[str, Any], code: Code = NO_CODE, guarded: bool = True) -> Game:
+def build_problem(name: str, params: Mapping[str, Any], code: Code = NO_CODE, guarded: bool = True) -> Problem:
     """From the run's own `code` where that has the name, and else from where the name points."""
     return _build(name, params, source_of(name, code.get(name)), code, guarded)
 
 
-def _build(name: str, params: Mapping[str, Any], source: Source, code: Code, guarded: bool = True) -> Game:
+def _build(name: str, params: Mapping[str, Any], source: Source, code: Code, guarded: bool = True) -> Problem:
     try:
         if name.startswith(PETTINGZOO):
             return pettingzoo_game(name, params, source)
@@ -116,11 +117,11 @@ def game_files(name: str, params: Mapping[str, Any], code: Code = NO_CODE) -> di
     source = source_of(name)
     if source.package is None:
         return {}
-    _build(name, params, source, code)._close()
+    _build(name, params, source, code).close()
     files, too_large = source.bundle(params.values())
     try:
         copy = Source.of(name, files)
-        _build(name, params, copy, code)._close()
+        _build(name, params, copy, code).close()
     except InputError as error:
         lacking = (
             f"{', '.join(map(str, too_large))} would take its data over {MAX_DATA_BYTES // 10**6} MB"
@@ -145,7 +146,9 @@ def _limits(horizon: PositiveInt, discount: Discount) -> None:
     """What every game must have."""
 
 
-def construct(kind: type[Game], params: Mapping[str, Any], source: Source | None = None, guarded: bool = True) -> Game:
+def construct(
+    kind: type[Game], params: Mapping[str, Any], source: Source | None = None, guarded: bool = True
+) -> Problem:
     source = source or Source(None)
     if inspect.isabstract(kind):
         raise InputError(f"{kind.__name__} lacks {', '.join(sorted(kind.__abstractmethods__))}. Define them.")
@@ -158,18 +161,19 @@ def construct(kind: type[Game], params: Mapping[str, Any], source: Source | None
     except Exception as error:
         raise InputError(f"{kind.__name__} could not be built:\n{users_traceback(error)}") from error
     for attribute in ("leader_actions", "follower_actions", "horizon", "discount"):
-        if not hasattr(game, attribute):
+        if attribute not in dir(game):
             raise InputError(f"{kind.__name__} has no `{attribute}`. Set it on the class; see docs/games.md.")
     checked_params(_limits, {"horizon": game.horizon, "discount": game.discount})
-    if all(isinstance(actions_of(game, role), ActionSpace) for role in ROLES):
-        refuse_long_horizon(game)
+    problem = Problem(game)
+    if all(isinstance(problem.actions(role), ActionSpace) for role in ROLES):
+        refuse_long_horizon(problem)
     if source.dtype == torch.float64:
-        run_in_float64(game)
+        run_in_float64(problem)
     if guarded:
         with files_opened() as opened:
-            guard(game, source.home)
+            guard(problem, source.home)
         source.opened.update(opened)
-    return game
+    return problem
 
 
 def default_params(name: str, files: Files | None = None) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..api import Run
 from ..catalog.check import screen, screen_play
-from ..catalog.games import build_game
+from ..catalog.games import build_problem
 from ..config.files import parse_overrides
 from ..config.sections import make_config
 from ..evaluation.solving import game_value
@@ -80,9 +80,9 @@ def solve(source: str, arguments: list[str], as_json: bool) -> None:
     with redirect_stdout(sys.stderr):
         config = make_config(*read_source(source, parse_overrides(arguments))[:2])
         choice = config.game
-        screen(game := build_game(choice.name, choice.params), choice.name)
-        screen_play(game, choice.name)
-        result = game_value(game, config.evaluation.tolerance)
+        screen(problem := build_problem(choice.name, choice.params), choice.name)
+        screen_play(problem, choice.name)
+        result = game_value(problem, config.evaluation.tolerance)
     if as_json:
         print_json(result)
     else:

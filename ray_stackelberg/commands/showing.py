@@ -4,9 +4,10 @@ import time
 
 from .. import api
 from ..catalog.check import examine
-from ..catalog.games import build_game, built_in_games
+from ..catalog.games import build_problem, built_in_games
 from ..config.files import parse_overrides, presets
 from ..errors import InputError
+from ..problem import Problem
 from ..rollouts.examples import what_stops_compiling
 from ..runs.folder import Run
 from ..runs.storage import folder_at
@@ -43,14 +44,14 @@ def report(directory: str, watch: bool) -> None:
 
 def check(name: str, arguments: list[str]) -> None:
     params = {key.removeprefix("game.params."): value for key, value in parse_overrides(arguments).items()}
-    faults, notes = examine(build_game(name, params, guarded=False))
+    faults, notes = examine(build_problem(name, params, guarded=False))
     if faults:
         raise InputError("\n".join([f"{name} has faults:", *(f"- {fault}" for fault in faults)]))
     say(f"{name}: no faults found.")
     for note in notes:
         say(f"Note: {note}")
-    if (game := build_game(name, params)).has_model:
-        stops = what_stops_compiling(game)
+    if (problem := build_problem(name, params)).has_model:
+        stops = what_stops_compiling(problem)
         say(
             "\n- ".join(["It does not compile, so training runs in plain torch, several times slower:", *stops])
             if stops
@@ -62,7 +63,7 @@ def catalog(as_json: bool) -> None:
     games = {
         name: {
             "description": (point.load().__doc__ or "").strip().split("\n")[0],
-            "opponents": ["random", *point.load()().opponents()],
+            "opponents": ["random", *Problem(point.load()()).opponents()],
         }
         for name, point in built_in_games().items()
     }

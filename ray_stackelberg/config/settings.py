@@ -153,3 +153,13 @@ class Settings(Section):
     """Use the game's [hand-written rollout](games.md#write-your-own), where it applies."""
     compile: bool = False
     """Put the game's methods through `torch.compile`; see [performance](performance.md#your-own-game)."""
+
+
+class Spec(Settings):
+    """Settings with nothing left open. All that trains or plays takes a `Spec`, and so never resolves one again."""
+
+    @staticmethod
+    def of(settings: Settings) -> "Spec":
+        """For settings that are complete already, as a run's own config is."""
+        assert settings.gradient != "auto"
+        return Spec.model_construct(**dict(settings))

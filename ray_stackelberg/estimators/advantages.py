@@ -3,7 +3,11 @@
 import torch
 from torch import Tensor
 
+from .. import backend
 from .base import Total
+
+#: Equal advantages are not blown up to a variance of 1.
+SMALLEST_VARIANCE = 1e-12
 
 
 def goes_on(round: Tensor, live: Tensor) -> Tensor:
@@ -14,10 +18,8 @@ def goes_on(round: Tensor, live: Tensor) -> Tensor:
 def advantages(reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float) -> Tensor:
     """`A_t = Σ_k (γλ)^k δ_{t+k}` with `δ_t = r_t + γV_{t+1} - V_t`; λ = 1 gives `return - V`. All are `[rows]`."""
     if reward.is_cpu:
-        from ..kernels.reinforce import discounted_sums
-
         arrays = (part.contiguous().numpy() for part in (reward, value, goes_on))
-        return torch.from_numpy(discounted_sums(*arrays, float(discount), float(gae_lambda)))
+        return torch.from_numpy(backend.discounted_sums(*arrays, float(discount), float(gae_lambda)))
     return scanned_advantages(reward, value, goes_on, discount, gae_lambda)
 
 
@@ -40,4 +42,4 @@ def standardise(values: Tensor, weights: Tensor, total: Total) -> Tensor:
     weighted = wide * weights
     sums = total(torch.stack([weights.sum(), weighted.sum(), weighted.dot(wide)]))
     mean, square = sums[1:] / sums[0].clamp(min=1)
-    return ((wide - mean) * (square - mean * mean).clamp(min=1e-12).rsqrt()).to(values.dtype)
+    return ((wide - mean) * (square - mean * mean).clamp(min=SMALLEST_VARIANCE).rsqrt()).to(values.dtype)

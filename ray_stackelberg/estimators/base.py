@@ -1,34 +1,38 @@
-"""The protocol of an estimator: where a gradient step's directions come from."""
+"""The protocol of an estimator: where a step's gradients come from."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
-from ..game import ROLES, Game, Role
-from ..policies.backup import Value
+from ..backup.q import Value
+from ..config.settings import Settings, Spec
+from ..game import ROLES, Role
 from ..policies.players import NetworkPlayer, Player
+from ..problem import Problem
 from ..rollouts.draws import Draws, draw
 from ..rollouts.rollout import Rollout
-from ..simulator import simulated_rounds
-from .model import Model, Widths
+from .batches import Batch
+from .networks import Networks, Widths
 
-#: What a runner hands a learner: tensors of equally many rows, so that runners' shares can be joined. They are
-#: cut among learners where a column `round` is 0, or anywhere if there is none.
-Columns = dict[str, Tensor]
 #: Sums over what was played: `games`, `rounds`, `moves`, `return`, and any of `violation` and `multiplier`.
 Totals = dict[str, Tensor | float]
 #: Sums a tensor over all learners.
 Total = Callable[[Tensor], Tensor]
-#: Part `share[0]` of `share[1]` of a batch.
-Share = tuple[int, int]
+#: By network, the gradient that it descends.
+Gradients = dict[str, Tensor]
+#: Part `shard[0]` of `shard[1]` of a batch.
+Shard = tuple[int, int]
 #: What a player gains from a unit of the follower's reward.
 SIGN = {"leader": -1.0, "follower": 1.0}
-DIAGNOSED_ROWS = 256
+#: When compiled code is held to torch. Policies move to new states fastest at first, so checks are then more frequent.
+EARLY_CHECKS, ITERATIONS_BETWEEN_CHECKS = (16, 64, 256), 1000
+
+Parameters = TypeVar("Parameters")
 
 
 class GradientStep(NamedTuple):
@@ -47,157 +51,182 @@ class GradientStep(NamedTuple):
 
     @property
     def checks_compiled_code(self) -> bool:
-        """Policies move to new states fastest at first, so checks are then more frequent."""
-        return self.iteration in (16, 64, 256) or self.iteration % 1000 == 999
+        return self.iteration in EARLY_CHECKS or (self.iteration + 1) % ITERATIONS_BETWEEN_CHECKS == 0
 
 
-class Sample(NamedTuple):
-    columns: Columns
-    totals: Totals
-
-
-class Proposal(NamedTuple):
-    """Why `gradient: auto` would pick an estimator for a game, and the settings that go with it."""
+class Defaults(NamedTuple):
+    """An estimator's settings for one game. With a `reason`, `gradient: auto` may choose it there."""
 
     reason: str
     settings: dict[str, Any]
 
 
-class Estimator(ABC):
-    """A runner and a learner each hold one, and call their own half."""
+@dataclass(frozen=True)
+class CriticParameters:
+    """The keys of every estimator that has a critic."""
 
-    #: The `algorithm` keys that it reads, besides those of the schedule, the optimiser and the policies.
-    keys: ClassVar[frozenset[str]] = frozenset()
+    critic_network: str
+    critic_layers: list[int]
+    critic_lr: float
+    critic_lr_decay: str
+
+    @property
+    def hidden_layers(self) -> list[int]:
+        return [] if self.critic_network == "linear" else self.critic_layers
+
+
+class Estimator(ABC, Generic[Parameters, Batch]):
+    """A runner and a learner each hold one, and call their own half.
+
+    `settings` has the keys that all estimators share: those of the schedule, the optimiser and the policies.
+    `parameters` has this one's own.
+    """
+
+    #: A dataclass whose fields are the `algorithm` keys that it reads, besides the shared ones.
+    parameters_type: ClassVar[Any]
+    #: The named tuple that a runner hands a learner. Shards are joined row by row, and are cut among learners where
+    #: a field `round` is 0, or anywhere if there is none.
+    batch_type: ClassVar[Any]
     #: Whether it follows gradients through the game, which `check` must then find sound.
     differentiates: ClassVar[bool] = False
-    #: Whether its proposal's settings are its defaults also where it is named and not chosen.
-    always_proposes: ClassVar[bool] = False
+    #: Whether its `defaults` apply also where it is named and not chosen.
+    always_fits_defaults: ClassVar[bool] = False
     #: Whether its real-valued policies' outputs are clipped into the set, in place of being squashed.
     direct: ClassVar[bool] = False
 
-    def __init__(self, model: Model, seed: int = 0) -> None:
-        self.model, self.game, self.settings, self.seed = model, model.game, model.settings, seed
+    def __init__(self, networks: Networks, seed: int = 0) -> None:
+        self.networks = networks
+        self.problem = networks.problem
+        self.settings = networks.settings
+        self.parameters = self.parameters_from(networks.settings)
+        self.seed = seed
         #: Why its own work runs in plain torch although the game compiles.
         self.slow_path: str | None = None
 
-    @staticmethod
-    def objection(game: Game, settings: Settings) -> str | None:
+    # Before a run.
+
+    @classmethod
+    def own_keys(cls) -> frozenset[str]:
+        return frozenset(each.name for each in fields(cls.parameters_type))
+
+    @classmethod
+    def parameters_from(cls, settings: Settings) -> Parameters:
+        return cls.parameters_type(**{each.name: getattr(settings, each.name) for each in fields(cls.parameters_type)})
+
+    @classmethod
+    def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
         """Why it cannot train this game, with the fix."""
         return None
 
-    @staticmethod
-    def proposal(game: Game) -> Proposal | None:
+    @classmethod
+    def defaults(cls, problem: Problem) -> Defaults | None:
         """None where another estimator should be chosen first."""
         return None
 
-    @staticmethod
-    def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
-        """What it needs besides the policies: the layer sizes of a network, or the one length of a plain vector."""
+    @classmethod
+    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
+        """The layer sizes of each network that it needs besides the policies."""
         return {}
 
-    @staticmethod
-    def rows_per_game(game: Game) -> float:
-        """About how many rows a network is given at once for each game of a batch."""
-        may_end = not game.has_model or game.outcomes is not Game.outcomes
-        return simulated_rounds(game) if may_end else game.horizon
+    @classmethod
+    def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
+        """The length of each vector that it keeps from step to step. They are saved, and sent to every runner."""
+        return {}
 
     @classmethod
-    def runs_kernel(cls, settings: Settings) -> bool:
+    def rows_per_game(cls, problem: Problem) -> float:
+        """About how many rows a network is given at once for each game of a batch."""
+        return problem.simulated_rounds if problem.may_end_early else problem.horizon
+
+    @classmethod
+    def runs_kernel(cls, settings: Spec) -> bool:
         """Whether it would play by the game's own `kernel`."""
         return False
 
-    @staticmethod
-    def ineffective_keys(game: Game, settings: Settings) -> frozenset[str]:
+    @classmethod
+    def ineffective_keys(cls, problem: Problem, settings: Spec) -> frozenset[str]:
         """Keys that it reads, but that cannot change how the deployed players play this game."""
         return frozenset()
 
-    @staticmethod
-    def notes(game: Game, settings: Settings) -> list[str]:
+    @classmethod
+    def notes(cls, problem: Problem, settings: Spec) -> list[str]:
         """What the user should know of how it trains this game."""
         return []
 
-    def prepare(self) -> None:  # noqa: B027
-        """Give its plain vectors their first values."""
+    def initialise_state(self) -> None:
+        """Gives the vectors of `state_sizes` their first values."""
+
+    # The runner's half.
 
     def shipped(self) -> list[str]:
-        """The networks that `sample` reads, which are all that a remote runner is sent."""
-        return [name for name in (*ROLES, "multiplier", "statistics") if name in self.model.networks]
+        """The networks and the state that `sample` reads, which are all that a remote runner is sent."""
+        networks = [name for name in (*ROLES, "multiplier") if name in self.networks.vectors]
+        return networks + self.networks.state_names
 
     @abstractmethod
-    def sample(self, step: GradientStep, share: Share) -> Sample:
-        """The runner's half: all that needs the game."""
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[Batch, Totals]:
+        """All that needs the game."""
+
+    def draws(self, step: GradientStep, shard: Shard, read: Collection[Role] | None = None, warmup: int = 0) -> Draws:
+        """This shard of the step's batch of games, which grow to the full horizon over `warmup` iterations.
+
+        `read` is as for `draw`.
+        """
+        settings, device = self.settings, self.networks.device
+        key = self.seed, step.iteration, step.inner
+        draws = draw(self.problem, settings.batch_size, key, shard, settings.exploring_starts, read)
+        if step.iteration < warmup:
+            draws = draws.rounds(slice(math.ceil(self.problem.horizon * (step.iteration + 1) / warmup)))
+        return draws if device.type == "cpu" else draws.to(device)
+
+    # The learner's half.
 
     @abstractmethod
-    def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        """The learner's half. Each dict is one optimiser step, taken before the next is asked for: by network, the
-        direction of descent, summed over this learner's rows. The updater divides by `batch_size`.
+    def gradients(self, step: GradientStep, batch: Batch, total: Total) -> Iterator[Gradients]:
+        """Each dict is one optimiser step, which is taken before the next is asked for.
 
-        For a plain vector it holds the new value instead, with zeros where another learner has the entries.
+        A gradient is summed over this learner's rows. The updater divides by `batch_size`.
         """
 
-    def deployed(self, role: Role) -> Player:
-        """The trained player, before it is made feasible."""
-        return NetworkPlayer(self.game, role, self.model.policy(role, deployed=True), self.settings.mixed)
+    def update_state(self, step: GradientStep, batch: Batch, total: Total) -> None:
+        """After the steps on a batch. Every learner must end with the same state."""
 
-    def exploring(self, role: Role) -> Player:
-        """The player that draws from its policy, as in training."""
-        return NetworkPlayer(self.game, role, self.model.policy(role), stochastic=True)
-
-    def critic(self) -> Value | None:
-        """Its estimate of the game's own value, if it has one."""
+    def policy_inputs(self, batch: Batch, role: Role) -> tuple[Tensor, Tensor | None] | None:
+        """What a stepping policy's network is given in a batch, and its mask, for the log of its entropy."""
         return None
 
-    def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor | None:
-        """`1 - Var(target - critic) / Var(target)` on a sample, if it has a critic."""
+    def explained_variance(self, step: GradientStep, batch: Batch) -> Tensor | None:
+        """`1 - Var(target - critic) / Var(target)` on a batch, if it has a critic."""
         return None
-
-    def diagnose(self, step: GradientStep, columns: Columns) -> Callable[[], dict[str, float]]:
-        """Called before a step. The result is called after it, for each stepping policy's entropy and the KL
-        divergence across the step, and the critic's explained variance.
-        """
-        fit, seen = self.explained_variance(step, columns), {}
-        for role in step.players:
-            if (inputs := columns.get(f"{role}_observation")) is not None and len(inputs):
-                rows = slice(None, None, math.ceil(len(inputs) / DIAGNOSED_ROWS))
-                mask = columns.get(f"{role}_mask")
-                inputs, mask = inputs[rows].flatten(0, -2), None if mask is None else mask[rows].flatten(0, -2)
-                seen[role] = inputs, mask, self.model.network(role)(inputs)
-
-        def figures() -> dict[str, float]:
-            found = {} if fit is None else {"explained_variance": fit}
-            for role, (inputs, mask, before) in seen.items():
-                space, after, deviation = self.model.space(role), self.model.network(role)(inputs), self.deviation(role)
-                acted = slice(None) if mask is None else mask.any(dim=1)
-                found[f"{role}_entropy"] = space.entropy(after, mask, deviation)[acted].mean()
-                found[f"{role}_kl"] = space.divergence(before, after, mask, deviation)[acted].mean()
-            return {name: float(value) for name, value in found.items() if value.isfinite()}
-
-        return figures
 
     def deviation(self, role: Role) -> float | Tensor:
         """The standard deviation of a real-valued policy's draws."""
         return self.settings.action_noise
 
-    def draws(self, step: GradientStep, share: Share, read: Collection[Role] | None = None) -> Draws:
-        """This share of the step's batch of games. `read` is as for `draw`."""
-        settings, key = self.settings, (self.seed, step.iteration, step.inner)
-        draws = draw(self.game, settings.batch_size, key, share, settings.exploring_starts, read)
-        if step.iteration < settings.horizon_warmup:
-            draws = draws.rounds(slice(math.ceil(self.game.horizon * (step.iteration + 1) / settings.horizon_warmup)))
-        return draws if self.model.device.type == "cpu" else draws.to(self.model.device)
+    # What it has learned.
+
+    def deployed(self, role: Role) -> Player:
+        """The trained player, before it is made feasible."""
+        return NetworkPlayer(self.problem, role, self.networks.policy(role, deployed=True), self.settings.mixed)
+
+    def exploring(self, role: Role) -> Player:
+        """The player that draws from its policy, as in training."""
+        return NetworkPlayer(self.problem, role, self.networks.policy(role), stochastic=True)
+
+    def critic(self) -> Value | None:
+        """Its estimate of the game's own value, if it has one."""
+        return None
 
 
 def totals_of(rollout: Rollout, games: int, discount: float) -> Totals:
     rounds = rollout.live.sum()
     masks = rollout.leader.mask, rollout.follower.mask
-    first, second = (rounds if mask is None else (rollout.live * mask.any(dim=1)).sum() for mask in masks)
+    moves = sum(rounds if mask is None else (rollout.live * mask.any(dim=1)).sum() for mask in masks)
     returns = rollout.discounts(discount).dot(rollout.reward.detach())
-    return {"games": games, "rounds": rounds, "moves": first + second, "return": returns}
+    return {"games": games, "rounds": rounds, "moves": moves, "return": returns}
 
 
 def variance_explained(prediction: Tensor, target: Tensor) -> Tensor:
-    return (
-        1 - (target - prediction).var(correction=0) / target.var(correction=0)
-        if len(target)
-        else torch.tensor(math.nan)
-    )
+    if not len(target):
+        return torch.tensor(math.nan)
+    return 1 - (target - prediction).var(correction=0) / target.var(correction=0)

@@ -4,8 +4,9 @@ import math
 
 from torch import Tensor
 
-from ..policies.backup import LearnedValue
-from .model import Model
+from ..backup.q import LearnedValue
+from .base import variance_explained
+from .networks import Networks
 
 #: The largest output that `stretched` heeds, and the largest error that a step follows, both in the output's units.
 FARTHEST, LARGEST_ERROR = 10.0, 3.0
@@ -19,46 +20,50 @@ class Critic(LearnedValue):
     then as fine as before, while far ones cost the network little.
     """
 
-    def __init__(self, model: Model, stretched: bool = False) -> None:
-        self.game, self.network, self.statistics = model.game, model.network("critic"), model.statistics
-        self.transform, self.stretched = model.inputs("leader"), stretched and model.game.return_range is None
-        self.has_clock = model.settings.clock
-        self.inputs, self.value_of = model.fused(self._inputs), model.fused(self._value_of)
-        self.error = model.fused(self._error, calls_game=False)
+    def __init__(self, networks: Networks, stretched: bool = False) -> None:
+        self.problem = networks.problem
+        self.network = networks["critic"]
+        self.statistics = networks.statistics
+        self.transform = networks.inputs("leader")
+        self.stretched = stretched and self.problem.return_range is None
+        self.has_clock = networks.settings.clock
+        self.inputs = networks.fused(self._inputs)
+        self.value_of = networks.fused(self._value_of)
+        self.error = networks.fused(self._error, calls_game=False)
 
     @property
     def horizon(self) -> float:
-        return self.game.horizon if self.has_clock else math.inf
+        return self.problem.horizon if self.has_clock else math.inf
 
     @property
     def scale(self) -> Tensor | float:
-        return self.game.return_scale if self.statistics is None else self.statistics.value
+        return self.problem.return_scale if self.statistics is None else self.statistics.value
 
     def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
-        return self.transform(self.game.observe_leader(state), round)
+        return self.transform(self.problem.observe(state), round)
 
     def baseline(self, round: Tensor) -> Tensor | float:
         if self.statistics is None or not self.has_clock:
             return 0.0 if self.statistics is None else self.statistics.baseline[0]
-        return self.statistics.baseline.index_select(0, round.clamp(max=self.game.horizon))
+        return self.statistics.baseline.index_select(0, round.clamp(max=self.problem.horizon))
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         return self.value_of(self.network.forward(self.inputs(state, round)), round)
 
     def _value_of(self, output: Tensor, round: Tensor) -> Tensor:
         predicted = self.predicted(output)
-        if self.game.return_range is None:
+        if self.problem.return_range is None:
             value = predicted * self.scale + self.baseline(round)
         else:
-            low, high = self.game.return_range
+            low, high = self.problem.return_range
             value = low + (high - low) * predicted
         return value.where(round < self.horizon, 0) if self.has_clock else value
 
     def as_output(self, target: Tensor, round: Tensor) -> Tensor:
         """Values as `predicted` should give them."""
-        if self.game.return_range is None:
+        if self.problem.return_range is None:
             return (target - self.baseline(round)) / self.scale
-        low, high = self.game.return_range
+        low, high = self.problem.return_range
         return ((target - low) / (high - low)).clamp(0, 1)
 
     def predicted(self, output: Tensor) -> Tensor:
@@ -66,7 +71,7 @@ class Critic(LearnedValue):
         if self.stretched:
             grown = output.clamp(-FARTHEST, FARTHEST).exp()
             return (grown - grown.reciprocal()) / 2
-        return output if self.game.return_range is None else output.sigmoid()
+        return output if self.problem.return_range is None else output.sigmoid()
 
     def _error(self, output: Tensor, wanted: Tensor) -> Tensor:
         predicted = self.predicted(output)
@@ -75,7 +80,7 @@ class Critic(LearnedValue):
             error = (error * (1 + predicted.square()).rsqrt()).clamp(-LARGEST_ERROR, LARGEST_ERROR)
         return error[:, None]
 
-    def direction(self, inputs: Tensor, wanted: Tensor, weights: Tensor | None = None) -> Tensor:
+    def gradient(self, inputs: Tensor, wanted: Tensor, weights: Tensor | None = None) -> Tensor:
         """The gradient of the squared error, or within a range of the cross-entropy, which stays alive at its ends.
 
         A stretched error is divided by the slope there, which no target changes, so noisy targets keep their mean.
@@ -83,3 +88,6 @@ class Critic(LearnedValue):
         trace = self.network.trace(inputs)
         error = self.error(trace.output, wanted)
         return self.network.gradient(trace, error if weights is None else error * weights[:, None])
+
+    def explained_variance(self, inputs: Tensor, wanted: Tensor) -> Tensor:
+        return variance_explained(self.predicted(self.network(inputs)), wanted)

@@ -14,42 +14,48 @@ value iteration, and the policies are fitted to its mixed strategies.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
-from ..game import ROLES, Game, Role, action_counts
-from ..policies.backup import (
-    Chance,
-    Table,
-    action_values,
-    few_listed,
-    fixed_chance,
-    listed_chance,
-    mixed_solution,
-    payoff_table,
-    stratified_noise,
-)
-from ..policies.feasibility import picked
+from ..backup.q import QTable, action_values, q_table
+from ..backup.quadrature import Quadrature, exact_quadrature, fixed_quadrature, small_exact_quadrature, stratified_noise
+from ..config.settings import Settings, Spec
+from ..game import ROLES, Role
 from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..policies.pruned import PrunedPlayer
+from ..problem import Problem
 from ..rollouts.draws import generator_for, sent_together
-from ..rollouts.quadrature import fitted_chance
-from .base import SIGN, Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, variance_explained
+from ..rollouts.rare_events import fitted_quadrature
+from ..rows import TINY, picked
+from .base import (
+    SIGN,
+    CriticParameters,
+    Defaults,
+    Estimator,
+    Gradients,
+    GradientStep,
+    Shard,
+    Total,
+    Totals,
+)
+from .batches import map_rows
 from .candidates import Candidates
 from .critics import Critic
-from .minimax_defaults import DEPLOYED_DRAWS, DRAWS, candidate_pairs, noise_probes, propose
-from .model import Widths, input_width
-from .parallel_games import SAVED_TABLE, ParallelGames
+from .minimax_defaults import DEPLOYED_DRAWS, DRAWS, candidate_pairs, minimax_defaults, noise_probes
+from .networks import Widths, input_width
+from .parallel_games import Advanced, ParallelGames
 
-#: Reachable starts are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
-REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
 #: The chance of a random move, in the game that explores most.
 LARGEST_EPSILON = 0.6
+#: An entropy of 0 stands for this temperature, and an ε of 0 for this one, since both divide.
+COLDEST, SMALLEST_EPSILON = 1e-6, 1e-9
+#: Each further round of search multiplies its cost by the number of action pairs.
+DEEPEST_SEARCH = 6
 #: The columns of each game's uniform draws.
 _LEADER_DRAW, _FOLLOWER_DRAW, _RESTART_DRAW, _ANSWERED_DRAW = range(4)
 #: With these, only the policy networks learn.
@@ -74,83 +80,124 @@ class _Choices(NamedTuple):
     mask: Tensor
 
 
-class Minimax(Estimator):
-    keys = frozenset({
-        "action_noise", "entropy", "critic_network", "critic_layers", "critic_lr", "critic_lr_decay", "tremble",
-        "lookahead", "pruning", "noise_nodes", "reachable_starts",
-    })  # fmt: skip
-    always_proposes = direct = True
+@dataclass(frozen=True)
+class MinimaxParameters(CriticParameters):
+    action_noise: float
+    entropy: float
+    tremble: float
+    lookahead: int
+    pruning: bool
+    noise_nodes: int
+    reachable_starts: float
 
-    @staticmethod
-    def objection(game: Game, settings: Settings) -> str | None:
-        listed = action_counts(game) is not None
+
+class PolicyTargets(NamedTuple):
+    """A policy's inputs, its candidate actions there, and the `gain` of each in the critic's units.
+
+    The follower has two rows for each state, `[states, 2, ...]`. Only discrete actions have a `mask`.
+    """
+
+    observation: Tensor
+    candidates: Tensor
+    gain: Tensor
+    mask: Tensor | None
+
+
+class MinimaxBatch(NamedTuple):
+    """A row for each game in progress. `target` is its backup, in the critic's units."""
+
+    critic_observation: Tensor
+    target: Tensor
+    leader: PolicyTargets | None
+    follower: PolicyTargets | None
+    game: Advanced
+
+    def targets(self, role: Role) -> PolicyTargets:
+        targets = self.leader if role == "leader" else self.follower
+        assert targets is not None
+        return targets
+
+
+class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
+    parameters_type = MinimaxParameters
+    batch_type = MinimaxBatch
+    always_fits_defaults = True
+    direct = True
+
+    @classmethod
+    def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
+        parameters = cls.parameters_from(settings)
+        is_discrete = problem.action_counts is not None
+        deepest = 0 if problem.simultaneous else DEEPEST_SEARCH if is_discrete else 1
         rules = [
-            (not game.has_model, "needs a Game whose states can be stepped again. Use 'ppo'."),
-            (game.simultaneous and not listed, "needs discrete actions where both move at once. Use 'reinforce'."),
+            (not problem.has_model, "needs a Game whose states can be stepped again. Use 'ppo'."),
             (
-                settings.lookahead > (0 if game.simultaneous else 6 if listed else 1),
-                f"cannot search {settings.lookahead} rounds here: real-valued actions allow 1, and moves made at "
+                problem.simultaneous and not is_discrete,
+                "needs discrete actions where both move at once. Use 'reinforce'.",
+            ),
+            (
+                parameters.lookahead > deepest,
+                f"cannot search {parameters.lookahead} rounds here: real-valued actions allow 1, and moves made at "
                 "once 0. Lower algorithm.lookahead.",
             ),
             (
-                settings.pruning and settings.lookahead < 3,
-                f"has nothing to prune in a search of {settings.lookahead} rounds. Raise algorithm.lookahead to 3 or "
+                parameters.pruning and parameters.lookahead < 3,
+                f"has nothing to prune in a search of {parameters.lookahead} rounds. Raise algorithm.lookahead to 3 or "
                 "more, which needs discrete actions, or unset algorithm.pruning.",
             ),
             (
-                settings.noise_nodes and listed_chance(game) is not None,
+                parameters.noise_nodes and exact_quadrature(problem) is not None,
                 "needs no nodes in a game that has no noise, or that lists it. Unset algorithm.noise_nodes.",
             ),
         ]
         return next((f"algorithm.gradient = 'minimax' {text}" for broken, text in rules if broken), None)
 
-    @staticmethod
-    def proposal(game: Game) -> Proposal | None:
-        return propose(game) if game.has_model else None
+    @classmethod
+    def defaults(cls, problem: Problem) -> Defaults | None:
+        return minimax_defaults(problem) if problem.has_model else None
 
-    @staticmethod
-    def ineffective_keys(game: Game, settings: Settings) -> frozenset[str]:
+    @classmethod
+    def ineffective_keys(cls, problem: Problem, settings: Spec) -> frozenset[str]:
         """A search tries all discrete actions by the critic, and never asks a policy network."""
         searches = settings.lookahead and settings.frozen_leader is None and settings.frozen_follower is None
-        return _POLICY_KEYS if searches and action_counts(game) is not None else frozenset()
+        return _POLICY_KEYS if searches and problem.action_counts is not None else frozenset()
 
-    @staticmethod
-    def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
-        inputs = input_width(game, settings, widths.observed["leader"], settings.policy == "linear")
-        hidden = [] if settings.critic_network == "linear" else settings.critic_layers
-        row = widths.state + 1
-        sizes = {"critic": (inputs, *hidden, 1), SAVED_TABLE: (settings.batch_size * row,), "rewards": (3,)}
-        if settings.noise_nodes:
-            sizes["noise_nodes"] = (settings.noise_nodes * (game.noise_size + 1),)
-        if settings.reachable_starts:
-            sizes["reachable"] = (max(FEWEST_REACHABLE, REACHABLE_NUMBERS // row) * row,)
+    @classmethod
+    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
+        inputs = input_width(problem, settings, widths.observed["leader"], settings.policy == "linear")
+        return {"critic": (inputs, *cls.parameters_from(settings).hidden_layers, 1)}
+
+    @classmethod
+    def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
+        sizes = ParallelGames.state_sizes(settings, widths)
+        if nodes := cls.parameters_from(settings).noise_nodes:
+            sizes["noise_nodes"] = nodes * (problem.noise_size + 1)
         return sizes
 
-    @staticmethod
-    def rows_per_game(game: Game) -> float:
-        return candidate_pairs(game)
+    @classmethod
+    def rows_per_game(cls, problem: Problem) -> float:
+        return candidate_pairs(problem)
 
     def shipped(self) -> list[str]:
-        own = ("critic", SAVED_TABLE, "rewards", "noise_nodes", "reachable")
-        return [*super().shipped(), *(name for name in own if name in self.model.networks)]
+        return [*super().shipped(), "critic"]
 
     @cached_property
-    def _noise_nodes(self) -> Chance | None:
+    def _noise_nodes(self) -> Quadrature | None:
         """Views of the saved vector, which holds the nodes' weights and then their noise."""
-        if not (count := self.settings.noise_nodes):
+        if not (count := self.parameters.noise_nodes):
             return None
         with torch.inference_mode(False):
-            vector = self.model.networks["noise_nodes"].weights.data
-            return Chance(vector[count:].view(1, count, -1), vector[:count])
+            vector = self.networks.state("noise_nodes")
+            return Quadrature(vector[count:].view(1, count, -1), vector[:count])
 
     @cached_property
     def games(self) -> ParallelGames:
-        return ParallelGames(self.model, self._critic)
+        return ParallelGames(self.networks, self._critic)
 
-    def prepare(self) -> None:
-        self.games.prepare(self.seed)
+    def initialise_state(self) -> None:
+        self.games.initialise(self.seed)
         if self._noise_nodes is not None:
-            fitted = fitted_chance(self.game, *noise_probes(self.game), self.settings.noise_nodes)
+            fitted = fitted_quadrature(self.problem, *noise_probes(self.problem), self.parameters.noise_nodes)
             for saved, values in zip(self._noise_nodes, fitted, strict=True):
                 saved.copy_(values)
 
@@ -159,36 +206,38 @@ class Minimax(Estimator):
 
     @cached_property
     def _critic(self) -> Critic:
-        return Critic(self.model, stretched=True)
+        return Critic(self.networks, stretched=True)
 
     def deployed(self, role: Role) -> Player:
-        settings, policy = self.settings, partial(self.model.policy, deployed=True, direct=True)
-        policies = {each: NetworkPlayer(self.game, each, policy(each), settings.mixed) for each in ROLES}
-        if not settings.lookahead or self.model.frozen:  # A search would take the other player for its best.
+        parameters, policy = self.parameters, partial(self.networks.policy, deployed=True, direct=True)
+        policies = {each: NetworkPlayer(self.problem, each, policy(each), self.settings.mixed) for each in ROLES}
+        if not parameters.lookahead or self.networks.frozen:  # A search would take the other player for its best.
             return policies[role]
-        chance = self._noise_nodes or fixed_chance(self.game, DEPLOYED_DRAWS)
-        searcher = PrunedPlayer if settings.pruning else LookaheadPlayer
-        return searcher(self.game, role, self.critic(), chance, policies, settings.lookahead, settings.tremble)
+        quadrature = self._noise_nodes or fixed_quadrature(self.problem, DEPLOYED_DRAWS)
+        searcher = PrunedPlayer if parameters.pruning else LookaheadPlayer
+        return searcher(
+            self.problem, role, self._critic, quadrature, policies, parameters.lookahead, parameters.tremble
+        )
 
     def exploring(self, role: Role) -> Player:
-        return NetworkPlayer(self.game, role, self.model.policy(role, direct=True), stochastic=True)
+        return NetworkPlayer(self.problem, role, self.networks.policy(role, direct=True), stochastic=True)
 
     @property
     def _temperature(self) -> float:
-        return max(self.settings.entropy, 1e-6)
+        return max(self.parameters.entropy, COLDEST)
 
     @cached_property
     def _loops(self) -> dict[str, Callable[..., Any]]:
         """The work between the networks and the game. In torch, its many small operations would cost the most."""
         functions: dict[str, Any] = {"gains": self._gains, "choose": _choose, "target": self._target}
-        functions |= {role: partial(self.model.space(role).fit, temperature=self._temperature) for role in ROLES}
-        return {name: self.model.fused(function, calls_game=False) for name, function in functions.items()}
+        functions |= {role: partial(self.networks.space(role).fit, temperature=self._temperature) for role in ROLES}
+        return {name: self.networks.fused(function, calls_game=False) for name, function in functions.items()}
 
     # The runner's half.
 
     @cached_property
     def _candidates(self) -> dict[Role, Candidates]:
-        return {role: Candidates(self.model, role) for role in ROLES}
+        return {role: Candidates(self.networks, role) for role in ROLES}
 
     @cached_property
     def _epsilons(self) -> Tensor:
@@ -197,14 +246,14 @@ class Minimax(Estimator):
         Where both move at once, the likeliest action is not the play, and a mix must hold against every reply.
         """
         epsilons = torch.linspace(0, 1, self.settings.batch_size) ** 2 * LARGEST_EPSILON
-        return (torch.ones_like(epsilons) if self.game.simultaneous else epsilons).to(self.model.device)
+        return (torch.ones_like(epsilons) if self.problem.simultaneous else epsilons).to(self.networks.device)
 
     @cached_property
-    def _fixed_chance(self) -> Chance | None:
+    def _fixed_quadrature(self) -> Quadrature | None:
         """The transitions to average over, unless they are drawn anew for each state."""
         if self._noise_nodes is not None:
             return self._noise_nodes
-        listed = few_listed(self.game, DRAWS)
+        listed = small_exact_quadrature(self.problem, DRAWS)
         return listed and listed.to(self._epsilons)
 
     @cached_property
@@ -214,105 +263,107 @@ class Minimax(Estimator):
     @cached_property
     def _evaluates_twice(self) -> bool:
         """The best of several noisy estimates is biased. So it is evaluated again on fresh noise, as in double Q."""
-        is_noisy = self._noise_nodes is None and listed_chance(self.game) is None
-        return is_noisy and not self.game.simultaneous and not self.settings.tremble
+        is_noisy = self._noise_nodes is None and exact_quadrature(self.problem) is None
+        return is_noisy and not self.problem.simultaneous and not self.parameters.tremble
 
     def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
         """A step's randomness. It is drawn for all games, so that a share does not depend on how many there are."""
-        count, noise_size = self.settings.batch_size, self.game.noise_size
+        count, noise_size = self.settings.batch_size, self.problem.noise_size
         generator = generator_for(self.seed, step.iteration, step.inner)
         drawn: dict[str, list[Tensor]] = {}
         for role, candidates in self._candidates.items():
             drawn[role] = candidates.draw(count, role in step.players, generator)
-        if self._fixed_chance is None:
+        if self._fixed_quadrature is None:
             drawn["backups"] = list(stratified_noise(2, count, DRAWS, noise_size, generator))
         uniform = torch.rand(count, 4, generator=generator)
         drawn["round"] = [uniform, torch.randn(count, noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(uniform[:, _RESTART_DRAW], generator)
 
-        device = self.model.device
+        device = self.networks.device
         if device.type == "cpu" and mine.stop - mine.start == count:
             return drawn
         sent = iter(sent_together([each[mine] for group in drawn.values() for each in group], device))
         return {name: [next(sent) for _ in group] for name, group in drawn.items()}
 
     @torch.inference_mode()
-    def sample(self, step: GradientStep, share: Share) -> Sample:
-        game, critic = self.game, self._critic
-        first, last = (self.settings.batch_size * (share[0] + edge) // share[1] for edge in (0, 1))
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[MinimaxBatch, Totals]:
+        problem, critic = self.problem, self._critic
+        first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
         mine, count = slice(first, last), last - first
         drawn = self._draw(step, mine)
         uniform, noise = drawn["round"]
         state, round = self.games.state_and_round(mine)
 
         # Q for every pair of candidates, and the backup.
-        chance = self._fixed_chance or Chance(drawn["backups"][0], self._draw_weights)
+        quadrature = self._fixed_quadrature or Quadrature(drawn["backups"][0], self._draw_weights)
         moves = self._candidates["leader"].options("leader" in step.players, drawn["leader"], state, None, round)
         replier = partial(self._candidates["follower"].options, "follower" in step.players, drawn["follower"])
-        q, replies = payoff_table(game, critic, state, round, chance, moves, replier)
+        q, replies = q_table(problem, critic, state, round, quadrature, moves, replier)
         value, leader_gain, follower_gain = self._solve(q)
         choices: _Choices = self._loops["choose"](
             moves.actions, replies, leader_gain, follower_gain, q.legal, q.allowed, self._epsilons[mine], uniform
         )
         if self._evaluates_twice:
-            fresh = Chance(drawn["backups"][1], self._draw_weights)
-            value = action_values(game, critic, state, round, choices.best, fresh)
+            fresh = Quadrature(drawn["backups"][1], self._draw_weights)
+            value = action_values(problem, critic, state, round, choices.best, fresh)
 
         # What each network is fitted to.
         observation = critic.inputs(state, round)
         target = self._loops["target"](self.games.reward_range[None], value, round)
-        columns = {"critic_observation": observation, "target": target}
+        leader = follower = None
         if "leader" in step.players:
-            columns.update(leader_observation=observation, leader_tried=moves.actions, leader_gain=leader_gain)
-            if game.leader_actions.choices:
-                columns["leader_mask"] = moves.allowed
+            mask = moves.allowed if problem.is_masked("leader") else None
+            leader = PolicyTargets(observation, moves.actions, leader_gain, mask)
         if "follower" in step.players:
-            observation = self._candidates["follower"].inputs(state, round, choices.answered).view(count, 2, -1)
-            columns.update(
-                follower_observation=observation, follower_tried=choices.replies, follower_gain=choices.gains
-            )
-            if game.follower_actions.choices:
-                columns["follower_mask"] = choices.mask
+            inputs = self._candidates["follower"].inputs(state, round, choices.answered).view(count, 2, -1)
+            mask = choices.mask if problem.is_masked("follower") else None
+            follower = PolicyTargets(inputs, choices.replies, choices.gains, mask)
 
         # Each game goes on by one round.
         restarts = self.games.restarts(*drawn["restarts"])
         next_rows, reward_ranges, totals = self.games.advance(state, round, *choices.played, noise, restarts)
-        game_number = torch.arange(first, last, device=self.model.device)
-        columns.update(next_rows=next_rows, reward_ranges=reward_ranges, game_number=game_number)
+        advanced = Advanced(torch.arange(first, last, device=self.networks.device), next_rows, reward_ranges)
         games, returns = totals.sum(dim=0).unbind()
-        return Sample(columns, {"games": games, "rounds": count, "moves": 2 * count, "return": returns})
+        batch = MinimaxBatch(observation, target, leader, follower, advanced)
+        return batch, {"games": games, "rounds": count, "moves": 2 * count, "return": returns}
 
-    def _solve(self, table: Table) -> tuple[Tensor, Tensor, Tensor]:
+    def _solve(self, table: QTable) -> tuple[Tensor, Tensor, Tensor]:
         """The backup `[n]`, and each candidate's gain to its player in the critic's units, `[n, a]` and `[n, a, b]`."""
-        if not self.game.simultaneous or self.model.frozen:
+        if not self.problem.simultaneous or self.networks.frozen:
             return self._loops["gains"](*table)
-        value, *strategies = mixed_solution(table)
-        leader, follower = (each.clamp(min=1e-30).log() * self._temperature for each in strategies)
-        return value, leader.where(table.legal, -math.inf), follower[:, None].expand_as(table.payoff)
+        value, *strategies = table.mixed_solution()
+        leader, follower = (each.clamp(min=TINY).log() * self._temperature for each in strategies)
+        return value, leader.where(table.legal, -math.inf), follower[:, None].expand_as(table.q)
 
-    def _gains(self, payoff: Tensor, allowed: Tensor, legal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        table, scale = Table(payoff, allowed, legal), self._critic.scale
+    def _gains(self, q: Tensor, allowed: Tensor, legal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        table, scale = QTable(q, allowed, legal), self._critic.scale
         leader = (SIGN["leader"] * table.replies() / scale).where(legal, -math.inf)
-        return table.value(self.settings.tremble), leader, (payoff / scale).where(allowed, -math.inf)
+        return table.value(self.parameters.tremble), leader, (q / scale).where(allowed, -math.inf)
 
     def _target(self, rewards: Tensor, value: Tensor, round: Tensor) -> Tensor:
         return self._critic.as_output(self.games.clipped(rewards, value, round), round)
 
     # The learner's half.
 
-    def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        directions = {"critic": self._critic.direction(columns["critic_observation"], columns["target"])}
+    def gradients(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> Iterator[Gradients]:
+        gradients = {"critic": self._critic.gradient(batch.critic_observation, batch.target)}
         for role in step.players:
-            parts = [columns[f"{role}_{name}"] for name in ("observation", "tried", "gain")]
-            inputs, tried, gain = (part.flatten(0, 1) for part in parts) if role == "follower" else parts
-            network = self.model.network(role)
-            trace = network.trace(inputs)
-            directions[role] = network.gradient(trace, self._loops[role](trace.output, tried, gain))
-        yield directions | self.games.vectors(step.age, columns, total)
+            targets = batch.targets(role)
+            if role == "follower":
+                targets = map_rows(lambda column: column.flatten(0, 1), targets)
+            trace = self.networks[role].trace(targets.observation)
+            descent = self._loops[role](trace.output, targets.candidates, targets.gain)
+            gradients[role] = self.networks[role].gradient(trace, descent)
+        yield gradients
 
-    def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
-        critic = self._critic
-        return variance_explained(critic.predicted(critic.network(columns["critic_observation"])), columns["target"])
+    def update_state(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> None:
+        self.games.update(step.age, batch.game, total)
+
+    def policy_inputs(self, batch: MinimaxBatch, role: Role) -> tuple[Tensor, Tensor | None]:
+        return batch.targets(role).observation, batch.targets(role).mask
+
+    def explained_variance(self, step: GradientStep, batch: MinimaxBatch) -> Tensor:
+        return self._critic.explained_variance(batch.critic_observation, batch.target)
 
 
 def _choose(
@@ -345,7 +396,7 @@ def _choose(
 
 def epsilon_greedy(q: Tensor, allowed: Tensor, u: Tensor, epsilon: Tensor) -> Tensor:
     """Given u < ε, u / ε is uniform again, so one draw both decides and picks."""
-    random_action = _uniform_choice(allowed, u / epsilon.clamp(min=1e-9))
+    random_action = _uniform_choice(allowed, u / epsilon.clamp(min=SMALLEST_EPSILON))
     explores = random_action < q.shape[1]
     return torch.where(explores, random_action, q.argmax(dim=1))
 

@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Game, actions_of
-from ..policies.backup import Value, listed_chance
+from ..backup.q import Value
+from ..backup.quadrature import EXACT_COST, exact_quadrature
+from ..game import ROLES
+from ..problem import Problem
 from ..rollouts.draws import generator_for
 from ..rollouts.examples import random_rows
-from ..rollouts.measuring import measured_spaces, random_play
-from ..rollouts.quadrature import has_rare_events, next_reward
+from ..rollouts.measuring import GAMES, measured_spaces, random_play
+from ..rollouts.rare_events import has_rare_events, next_reward
 from ..rollouts.reachable import Decisions, reachable_decisions
-from .base import Proposal
+from .base import Defaults
 from .candidates import MOST_PAIRS
-from .model import Widths
+from .networks import Widths
 
 #: Transitions averaged in a backup of a noisy game: in training, and by a deployed player.
 DRAWS, DEPLOYED_DRAWS = 4, 8
@@ -35,41 +37,43 @@ USUAL_ITERATIONS, LONGER_ITERATIONS = 2500, 4000
 MOST_ACTION_PAIRS = 4096
 #: The noise's effects are measured at so many decisions of random play, and at so many anywhere in reach.
 USUAL_PROBES, REACHABLE_PROBES = 384, 128
+#: About how many real-valued candidates there are besides the steps near the policy's own action.
+GLOBAL_CANDIDATES = 4
 
 
-def candidate_pairs(game: Game) -> int:
+def candidate_pairs(problem: Problem) -> int:
     """About how many pairs of actions are tried at a state."""
-    spaces = [actions_of(game, role) for role in ROLES]
-    return math.prod(space.choices or 4 + 2 * min(space.outputs, MOST_PAIRS) for space in spaces)
+    spaces = [problem.actions(role) for role in ROLES]
+    return math.prod(space.choices or GLOBAL_CANDIDATES + 2 * min(space.dimensions, MOST_PAIRS) for space in spaces)
 
 
-def noise_probes(game: Game) -> tuple[Decisions, Value]:
+def noise_probes(problem: Problem) -> tuple[Decisions, Value]:
     """Where the noise's effects are measured before training, and what stands in for V."""
-    spaces = measured_spaces(game)
-    usual = Decisions.of(random_play(game, spaces, 256)).sample(USUAL_PROBES, generator_for("probes"))
-    return usual.joined(reachable_decisions(game, REACHABLE_PROBES)), next_reward(game, spaces)
+    spaces = measured_spaces(problem)
+    usual = Decisions.of(random_play(problem, spaces, GAMES)).sample(USUAL_PROBES, generator_for("probes"))
+    return usual.joined(reachable_decisions(problem, REACHABLE_PROBES)), next_reward(problem, spaces)
 
 
-def propose(game: Game) -> Proposal:
-    settings = _settings_for(game)
-    if game.hidden_chance or candidate_pairs(game) > MOST_ACTION_PAIRS or _hides_something(game):
-        return Proposal("", settings)
-    how = "solved as a matrix game" if game.simultaneous else "searched for both players' best actions"
-    return Proposal(f"the game has a model, so each state can be {how}", settings)
+def minimax_defaults(problem: Problem) -> Defaults:
+    settings = _settings_for(problem)
+    if problem.hidden_chance or candidate_pairs(problem) > MOST_ACTION_PAIRS or _hides_something(problem):
+        return Defaults("", settings)
+    how = "solved as a matrix game" if problem.simultaneous else "searched for both players' best actions"
+    return Defaults(f"the game has a model, so each state can be {how}", settings)
 
 
-def _settings_for(game: Game) -> dict[str, Any]:
-    listed = listed_chance(game)
-    is_drawn = listed is None and not game.hidden_chance
-    needs_nodes = is_drawn and has_rare_events(game, *noise_probes(game), DEPLOYED_DRAWS)
+def _settings_for(problem: Problem) -> dict[str, Any]:
+    listed = exact_quadrature(problem)
+    is_drawn = listed is None and not problem.hidden_chance
+    needs_nodes = is_drawn and has_rare_events(problem, *noise_probes(problem), DEPLOYED_DRAWS)
     noise_nodes = RARE_EVENT_NODES if needs_nodes else 0
 
-    transitions = noise_nodes or (DRAWS if listed is None else min(len(listed.weights), 4 * DRAWS))
-    evaluations = candidate_pairs(game) * transitions
+    transitions = noise_nodes or (DRAWS if listed is None else min(len(listed.weights), EXACT_COST * DRAWS))
+    evaluations = candidate_pairs(problem) * transitions
     smallest_batch = SMALLEST_BATCH_WITH_NODES if noise_nodes else SMALLEST_BATCH
     batch_size = max(smallest_batch, min(LARGEST_BATCH, EVALUATIONS_PER_STEP // evaluations))
 
-    dimensions = Widths.of(game).state
+    dimensions = Widths.of(problem).state
     is_cheap = batch_size * evaluations < CHEAP_STEP
     iterations = LONGER_ITERATIONS if dimensions > 1 and is_cheap else USUAL_ITERATIONS
     return {
@@ -88,22 +92,22 @@ def _settings_for(game: Game) -> dict[str, Any]:
         "critic_layers": [128, 128] if dimensions > 1 else [64, 64, 64],
         "exploring_starts": 0.5,
         "entropy": 0.01,
-        "lookahead": 0 if game.simultaneous else 1,
+        "lookahead": 0 if problem.simultaneous else 1,
         "noise_nodes": noise_nodes,
         "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
     }
 
 
 @torch.no_grad()
-def _hides_something(game: Game) -> bool:
+def _hides_something(problem: Problem) -> bool:
     """Whether an entry of the state, or the leader's move, never shows in an observation. A search sees them all."""
-    state, leader_action, _, _ = random_rows(game)
+    state, leader_action, _, _ = random_rows(problem)
 
     def differ(before: Tensor, after: Tensor) -> bool:
         return not torch.equal(before, after)
 
     def observations(state: Tensor) -> tuple[Tensor, Tensor]:
-        return game.observe_leader(state), game.observe_follower(state, leader_action)
+        return problem.observe(state), problem.observe(state, leader_action)
 
     seen = observations(state)
     for entry in range(state.shape[1]):
@@ -112,5 +116,5 @@ def _hides_something(game: Game) -> bool:
         if differ(state, changed) and not all(map(differ, seen, observations(changed))):
             return True
     other_action = leader_action.roll(1, dims=0)
-    shows_move = differ(seen[1], game.observe_follower(state, other_action))
-    return not game.simultaneous and differ(leader_action, other_action) and not shows_move
+    shows_move = differ(seen[1], problem.observe(state, other_action))
+    return not problem.simultaneous and differ(leader_action, other_action) and not shows_move

@@ -6,69 +6,98 @@ g is taken at the follower's raw action, before any projection, so its slope tel
 the follower. Where the run is normalised, g and the term are in the measured units of g and of a reward.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
-from ..game import Game
+from ..config.settings import Spec
 from ..minmax.lagrangian import augmented_term, hinge_term, violation
 from ..policies.approximator import Function
+from ..problem import Problem
 from ..rollouts.rollout import Rollout
-from .base import Columns
-from .model import Model, Widths, input_width
-
-KEYS = frozenset({"lagrangian", "penalty", "multiplier", "multiplier_max", "multiplier_lr", "multiplier_lr_decay"})
+from .networks import Networks, Widths, input_width
 
 
-def multiplier_sizes(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
+@dataclass(frozen=True)
+class MultiplierParameters:
+    """The keys of every estimator that has multipliers."""
+
+    lagrangian: str
+    penalty: float
+    multiplier: str
+    multiplier_max: float
+    multiplier_lr: float
+    multiplier_lr_decay: str
+
+
+class ConstraintTerm(NamedTuple):
+    """For each row: the `term` in the reward's units, g as the multipliers see it, and what is logged of both."""
+
+    term: Tensor
+    slack: Tensor
+    logged: dict[str, Tensor]
+
+
+def multiplier_sizes(problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
     if not widths.constraints:
         return {}
     if settings.multiplier == "constant":
         return {"multiplier": (0, widths.constraints)}
     affine = settings.policy == "linear"
-    inputs = input_width(game, settings, widths.observed["follower"], affine)
+    inputs = input_width(problem, settings, widths.observed["follower"], affine)
     return {"multiplier": (inputs, *([] if affine else settings.policy_layers), widths.constraints)}
 
 
-def is_constrained(model: Model) -> bool:
-    """A frozen follower does not answer to multipliers, so they would only mislead the leader."""
-    return "multiplier" in model.networks and "follower" not in model.frozen
+class Multipliers:
+    """λ, as a constant or as a network of the follower's observation."""
 
+    def __init__(self, networks: Networks, parameters: MultiplierParameters) -> None:
+        self.networks = networks
+        self.parameters = parameters
+        self.network = networks["multiplier"]
 
-def _multipliers(settings: Settings, network: Function, inputs: Tensor) -> Tensor:
-    """λ for each of the follower's inputs, `[rows, constraints]`."""
-    if settings.multiplier == "constant":
-        return network(inputs[:, :0])
-    return torch.nn.functional.softplus(network(inputs)).clamp(max=settings.multiplier_max)
+    @staticmethod
+    def of(networks: Networks, parameters: MultiplierParameters) -> "Multipliers | None":
+        """A frozen follower does not answer to multipliers, so they would only mislead the leader."""
+        is_needed = "multiplier" in networks.vectors and "follower" not in networks.frozen
+        return Multipliers(networks, parameters) if is_needed else None
 
+    def _values(self, output: Tensor) -> Tensor:
+        """λ `[rows, constraints]`, from the network's output."""
+        if self.parameters.multiplier == "constant":
+            return output
+        return torch.nn.functional.softplus(output).clamp(max=self.parameters.multiplier_max)
 
-def _term(settings: Settings, slack: Tensor, values: Tensor) -> Tensor:
-    if settings.lagrangian == "paper":
-        return hinge_term(slack, values)
-    return augmented_term(slack, values, settings.penalty)
+    def _inputs(self, observation: Tensor) -> Tensor:
+        return observation[:, :0] if self.parameters.multiplier == "constant" else observation
 
+    def _term(self, slack: Tensor, values: Tensor) -> Tensor:
+        if self.parameters.lagrangian == "paper":
+            return hinge_term(slack, values)
+        return augmented_term(slack, values, self.parameters.penalty)
 
-def constraint_term(model: Model, rollout: Rollout, network: Function) -> tuple[Tensor, Tensor, Columns]:
-    """For each row: the term, in the reward's units; g as the multipliers see it; and `violation` and `multiplier`."""
-    moves, statistics = rollout.follower, model.statistics
-    assert moves.observation is not None
-    raw_action = moves.action if moves.raw_action is None else moves.raw_action
-    slack = model.game.constraint(rollout.state, rollout.leader.action, raw_action)
-    values = _multipliers(model.settings, network, moves.observation)
-    prices = values.detach() if statistics is None else values.detach() * statistics.reward / statistics.slack
-    figures = {"violation": rollout.live * violation(slack.detach()), "multiplier": rollout.live * prices.mean(dim=1)}
-    if statistics is None:
-        return _term(model.settings, slack, values) * rollout.live, slack, figures
-    slack = slack / statistics.slack
-    return _term(model.settings, slack, values) * rollout.live * statistics.reward, slack, figures
+    def constraint_term(self, rollout: Rollout, function: Function | None = None) -> ConstraintTerm:
+        """`function` stands in for the network, so that autograd can follow its weights."""
+        replies, statistics, live = rollout.follower, self.networks.statistics, rollout.live
+        assert replies.observation is not None
+        raw_action = replies.action if replies.raw_action is None else replies.raw_action
+        slack = self.networks.problem.constraint(rollout.state, rollout.leader.action, raw_action)
+        values = self._values((function or self.network.in_torch)(self._inputs(replies.observation)))
 
+        prices = values.detach() if statistics is None else values.detach() * statistics.reward / statistics.slack
+        logged = {"violation": live * violation(slack.detach()), "multiplier": live * prices.mean(dim=1)}
+        if statistics is None:
+            return ConstraintTerm(self._term(slack, values) * live, slack, logged)
+        slack = slack / statistics.slack
+        return ConstraintTerm(self._term(slack, values) * live * statistics.reward, slack, logged)
 
-@torch.inference_mode(False)
-@torch.enable_grad()
-def multiplier_direction(model: Model, columns: Columns, weights: Tensor) -> Tensor:
-    """`∇_λ Σ_i weights_i term_i`, from the columns `slack` and `follower_observation`."""
-    network, inputs = model.network("multiplier"), columns["follower_observation"]
-    trace = network.trace(inputs[:, : network.sizes[0]])
-    output = trace.output.clone().requires_grad_()
-    term = _term(model.settings, columns["slack"].clone(), _multipliers(model.settings, lambda _: output, inputs))
-    return network.gradient(trace, torch.autograd.grad(term, output, weights.clone())[0])
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def gradient(self, observation: Tensor, slack: Tensor, weights: Tensor) -> Tensor:
+        """`∇_λ Σ_i weights_i term_i`, given the follower's `observation` and the `slack` of a `ConstraintTerm`."""
+        trace = self.network.trace(self._inputs(observation))
+        output = trace.output.clone().requires_grad_()
+        term = self._term(slack.clone(), self._values(output))
+        return self.network.gradient(trace, torch.autograd.grad(term, output, weights.clone())[0])

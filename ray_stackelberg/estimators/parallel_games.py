@@ -1,18 +1,19 @@
 """The games in progress whose states the minimax estimator backs up, and what their rewards tell of the value."""
 
-from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..config.settings import Spec
 from ..game import ROLES
 from ..policies.statistics import Statistics
 from ..rollouts.draws import draw_starts, generator_for
 from ..rollouts.measuring import random_play
 from ..rollouts.reachable import reachable_decisions
-from .base import Columns, Total
+from .base import Total
 from .critics import Critic
-from .model import Model
+from .networks import Networks, Widths
 
 #: The name under which every checkpoint so far has saved `ParallelGames.table`.
 SAVED_TABLE = "walkers"
@@ -26,6 +27,16 @@ RECENTRING_SHARE = 0.3
 SMALLEST_SCALE = 1e-3
 #: One new game in so many begins at a random round, so that the last rounds are seen from the starts too.
 LATE_START_ODDS = 4
+#: Reachable starts are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
+REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
+
+
+class Advanced(NamedTuple):
+    """For each game that played a round: its `number`, its next `row` of `table`, and its row of `reward_range`."""
+
+    number: Tensor
+    row: Tensor
+    reward_range: Tensor
 
 
 class ParallelGames:
@@ -36,52 +47,60 @@ class ParallelGames:
     Both are saved with the networks.
     """
 
-    def __init__(self, model: Model, critic: Critic) -> None:
-        self.model = model
-        self.game = model.game
-        self.settings = model.settings
+    def __init__(self, networks: Networks, critic: Critic) -> None:
+        self.networks = networks
+        self.problem = networks.problem
+        self.settings = networks.settings
         self.critic = critic
         with torch.inference_mode(False):
-            self.table = model.networks[SAVED_TABLE].weights.data.view(model.settings.batch_size, -1)
-            self.reward_range = model.networks["rewards"].weights.data
-            discounts = self.game.discount ** torch.arange(self.game.horizon, dtype=torch.float64)
-            #: `Σ γ^k` over the rounds from t on, `[horizon + 1]`.
-            self.rounds_left = torch.cat([discounts.cumsum(0).flip(0), torch.zeros(1)]).float().to(model.device)
-            self.discounts = discounts.float().to(model.device)
-        self.advance = model.fused(self._advance)
+            self.table = networks.state(SAVED_TABLE).view(networks.settings.batch_size, -1)
+            self.reward_range = networks.state("rewards")
+            discounts = self.problem.discount ** torch.arange(self.problem.horizon, dtype=torch.float64)
+            #: The return from round t on if every reward is 1, `[horizon + 1]`.
+            self.rounds_left = self.problem.objective.unit_returns(self.problem.horizon).float().to(networks.device)
+            self.discounts = discounts.float().to(networks.device)
+        self.advance = networks.fused(self._advance)
+
+    @staticmethod
+    def state_sizes(settings: Spec, widths: Widths) -> dict[str, int]:
+        row = widths.state + 1
+        sizes = {SAVED_TABLE: settings.batch_size * row, "rewards": 3}
+        if settings.reachable_starts:
+            sizes["reachable"] = max(FEWEST_REACHABLE, REACHABLE_NUMBERS // row) * row
+        return sizes
 
     def state_and_round(self, games: slice = slice(None)) -> tuple[Tensor, Tensor]:
         rows = self.table[games]
         return rows[:, :-1].contiguous(), rows[:, -1].long()
 
-    def prepare(self, seed: int) -> None:
+    def initialise(self, seed: int) -> None:
         """States from random play, each at its own round; and a smooth baseline."""
-        statistics = self.model.statistics
+        statistics = self.networks.statistics
         if statistics is not None:
             statistics.baseline.copy_(statistics.baseline[0] / self.rounds_left[0] * self.rounds_left)
 
-        spaces = {role: self.model.space(role) for role in ROLES}
-        played = random_play(self.game, spaces, len(self.table), (SAVED_TABLE, seed))
+        spaces = {role: self.networks.space(role) for role in ROLES}
+        played = random_play(self.problem, spaces, len(self.table), (SAVED_TABLE, seed))
         self.reward_range[:] = _range_rows(played.reward.nan_to_num(0, 0, 0), played.outcome != 0).amax(dim=0)
         rows = torch.randint(len(played.state), (len(self.table),), generator=generator_for(seed, SAVED_TABLE))
         self.table.copy_(torch.cat([played.state[rows], played.round[rows, None]], dim=1))
 
         if self.settings.reachable_starts:
-            found = reachable_decisions(self.game, len(self._reachable))
+            found = reachable_decisions(self.problem, len(self._reachable))
             rows = torch.linspace(0, len(found.state) - 1, len(self._reachable)).round().long()
             self._reachable.copy_(torch.cat([found.state[rows], found.round[rows, None]], dim=1))
 
     @property
     def _reachable(self) -> Tensor:
         """Rows of `table` from all over what any play can reach. A prize that random play never finds is among them."""
-        return self.model.networks["reachable"].weights.data.view(-1, self.table.shape[1])
+        return self.networks.state("reachable").view(-1, self.table.shape[1])
 
     def draw_restarts(self, uniform: Tensor, generator: torch.Generator) -> list[Tensor]:
         """The arguments of `restarts`. One `uniform` draw decides both whether a game begins late, and when."""
-        horizon, count = self.game.horizon, len(uniform)
+        horizon, count = self.problem.horizon, len(uniform)
         late_round = (uniform * LATE_START_ODDS * horizon).long()
         first_round = late_round.where(late_round < horizon, 0)
-        start = draw_starts(self.game, count, generator, self.settings.exploring_starts)
+        start = draw_starts(self.problem, count, generator, self.settings.exploring_starts)
         rows = torch.cat([start, first_round[:, None]], dim=1)
         return [rows, torch.rand(count, generator=generator)] if self.settings.reachable_starts else [rows]
 
@@ -115,11 +134,11 @@ class ParallelGames:
         """Plays one round. Gives each game's next row of `table`, its row of `reward_range`, and its part of the
         totals `games` and `return`. A game that is over takes its row of `restart`.
         """
-        horizon = self.game.horizon
-        next_state, reward, outcome = self.game.step(state, leader_action, follower_action, noise)
+        horizon = self.problem.horizon
+        next_state, reward, outcome = self.problem.step(state, leader_action, follower_action, noise)
         has_ended = round < 0 if outcome is None else outcome != 0
         is_over = has_ended | (round + 1 >= horizon)
-        if self.model.statistics is not None:
+        if self.networks.statistics is not None:
             observation = self.critic.inputs(next_state.where(~is_over[:, None], state), round)
             is_over = is_over | ~(observation.abs().amax(dim=1) < FURTHEST_OBSERVATION)
 
@@ -129,44 +148,32 @@ class ParallelGames:
         totals = torch.stack([games, self.discounts.index_select(0, round) * reward], dim=1)
         return next_row.where(~is_over[:, None], restart), _range_rows(reward, has_ended), totals
 
-    def vectors(self, age: float, columns: Columns, total: Total) -> dict[str, Tensor]:
-        """The new values of the plain vectors, as `Estimator.directions` gives them."""
-        table, ranges = columns["next_rows"], columns["reward_ranges"]
-        learners = None
-        if table.shape[0] < self.table.shape[0]:  # Other learners have the rest, and the updater sums over all.
-            table = self._in_place_among_zeros(table, columns["game_number"])
-            ranges = total(self._in_place_among_zeros(ranges, columns["game_number"]))
-            learners = total(ranges.new_ones(1))
+    def update(self, age: float, advanced: Advanced, total: Total) -> None:
+        """Takes over the games' next states, and what their rewards tell. `age` is that of the `GradientStep`."""
+        table, ranges = advanced.row, advanced.reward_range
+        if table.shape[0] < self.table.shape[0]:  # Other learners have the rest.
+            table, ranges = (total(self._among_zeros(rows, advanced.number)) for rows in (table, ranges))
+        self.table.copy_(table)
+        self.reward_range.copy_(self.reward_range.maximum(ranges.amax(dim=0)))
 
-        shared = {"rewards": self.reward_range.maximum(ranges.amax(dim=0))}
+        statistics = self.networks.statistics
         is_early = age <= self.settings.decay_iterations * RECENTRING_SHARE
-        if self.model.statistics and not self.game.return_range and is_early:
-            shared["statistics"] = self._recentred(ranges[:, 1])
-        if learners is not None:
-            shared = {name: vector / learners for name, vector in shared.items()}
-        return {SAVED_TABLE: table.flatten(), **shared}
+        if statistics and is_early and not self.problem.return_range:
+            self._recentre(statistics, ranges[:, 1])
 
-    def _in_place_among_zeros(self, rows: Tensor, game_number: Tensor) -> Tensor:
+    def _among_zeros(self, rows: Tensor, game_number: Tensor) -> Tensor:
         return rows.new_zeros(len(self.table), rows.shape[1]).index_copy_(0, game_number, rows)
 
-    @cached_property
-    def _scratch(self) -> tuple[Tensor, Statistics]:
-        vector = self.model.networks["statistics"].weights.data.clone()
-        return vector, Statistics(vector, self.game, *self.model.widths[1:])
-
-    def _recentred(self, reward: Tensor) -> Tensor:
-        """The statistics, with the critic's baseline and scale moved toward those that these rewards imply.
+    def _recentre(self, statistics: Statistics, reward: Tensor) -> None:
+        """Moves the critic's baseline and scale toward those that these rewards imply.
 
         Good play may differ from the random play that they were measured on by a hundred times, and a critic in the
         wrong units is that much coarser. Units taken from the critic itself would feed on themselves.
         """
-        vector, statistics = self._scratch
-        vector.copy_(self.model.networks["statistics"].weights.data)
         mean = reward.mean()
         spread = (reward - mean).abs().mean() * self.rounds_left[0].sqrt()
         statistics.baseline.lerp_(mean * self.rounds_left, RECENTRING_RATE)
         statistics.value.lerp_(spread.clamp(min=SMALLEST_SCALE * statistics.reward), RECENTRING_RATE)
-        return vector.clone()
 
 
 def _range_rows(reward: Tensor, has_ended: Tensor) -> Tensor:

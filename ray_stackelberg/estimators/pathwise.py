@@ -10,116 +10,140 @@ Where the game compiles, the same sums and gradients come from one compiled loop
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
+from ..backend import Untraceable, is_compiled, nudged
+from ..blame import culprit
+from ..config.settings import Settings, Spec
 from ..errors import DivergedError, InputError
-from ..game import ROLES, Game, Role, actions_of
-from ..kernels.agreement import nudged
-from ..kernels.compiling import compiles
-from ..kernels.graph import Untraceable
-from ..kernels.tracing import culprit
+from ..game import ROLES, Role
 from ..policies.approximator import Function
 from ..policies.players import FeasiblePlayer, NetworkPlayer, Player
-from ..policies.statistics import units_of
-from ..rollouts.differentiated import DifferentiatedPlay
-from ..rollouts.draws import Draws, draw, generator_for
+from ..problem import Problem
+from ..rollouts.compiled.differentiating import DifferentiatedPlay
+from ..rollouts.draws import Draws, draw
 from ..rollouts.examples import random_rows
-from ..rollouts.measuring import measured_spaces
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
-from . import multipliers
-from .base import Columns, Estimator, GradientStep, Proposal, Sample, Share, Total, Totals
-from .model import Model, Widths
+from .base import Defaults, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from .batches import to_columns
+from .linear_quadratic import is_linear_quadratic
+from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
+from .networks import Networks, Widths
 
 #: The compiled gradient may differ from autograd's by this share of its length.
 GRADIENT_AGREEMENT = 1e-2
+#: If rounding alone moves autograd's by over this share of the difference, that is put down to rounding.
+ROUNDING_SHARE = 0.1
+#: The varied states on which the two are first compared.
+COMPARED_STATES = 64
+#: A linear-quadratic game trains for about so many rounds in all, within the limits on its iterations.
+TRAINED_ROUNDS, FEWEST_ITERATIONS, MOST_ITERATIONS = 300_000, 500, 1500
 
 
-class Pathwise(Estimator):
-    keys = multipliers.KEYS | {"action_noise", "horizon_warmup"}
+@dataclass(frozen=True)
+class PathwiseParameters(MultiplierParameters):
+    action_noise: float
+    horizon_warmup: int
+
+
+class PathwiseBatch(NamedTuple):
+    """For each stepping network, a row `[shards, weights]` of the Lagrangian's gradient over each shard's games."""
+
+    leader: Tensor | None = None
+    follower: Tensor | None = None
+    multiplier: Tensor | None = None
+
+
+class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
+    parameters_type = PathwiseParameters
+    batch_type = PathwiseBatch
     differentiates = True
 
-    @staticmethod
-    def objection(game: Game, settings: Settings) -> str | None:
-        if listed := [role for role in ROLES if actions_of(game, role).choices]:
+    @classmethod
+    def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
+        if discrete := [role for role in ROLES if problem.is_masked(role)]:
             return (
                 "algorithm.gradient = 'pathwise' needs continuous actions, but this game has discrete actions "
-                f"for the {' and '.join(listed)}. Use 'auto' or 'reinforce'."
+                f"for the {' and '.join(discrete)}. Use 'auto' or 'reinforce'."
             )
-        if not game.differentiable:
+        if not problem.differentiable:
             return "algorithm.gradient = 'pathwise' needs a differentiable game. Use 'auto' or 'reinforce'."
         return None
 
-    @staticmethod
-    def proposal(game: Game) -> Proposal | None:
-        if not _is_linear_quadratic(game):
+    @classmethod
+    def defaults(cls, problem: Problem) -> Defaults | None:
+        if not is_linear_quadratic(problem):
             return None
-        length = max(500, min(1500, 300_000 // game.horizon))
+        iterations = max(FEWEST_ITERATIONS, min(MOST_ITERATIONS, TRAINED_ROUNDS // problem.horizon))
         settings = {
-            "policy": "linear", "outer_iterations": length, "inner_iterations": 2, "batch_size": 128,
-            "leader_lr": 6e-3, "follower_lr": 1.5e-3, "leader_lr_decay": "linear", "follower_lr_decay": "linear",
-            "decay_iterations": length, "beta1": 0.8, "beta2": 0.95, "max_gradient_norm": 10.0,
-            "action_noise": 0.3, "horizon_warmup": length // 8,
-        }  # fmt: skip
-        return Proposal("the game is linear-quadratic and unconstrained, so affine policies are optimal", settings)
+            "policy": "linear",
+            "outer_iterations": iterations,
+            "decay_iterations": iterations,
+            "horizon_warmup": iterations // 8,
+            "inner_iterations": 2,
+            "batch_size": 128,
+            "leader_lr": 6e-3,
+            "follower_lr": 1.5e-3,
+            "leader_lr_decay": "linear",
+            "follower_lr_decay": "linear",
+            "beta1": 0.8,
+            "beta2": 0.95,
+            "max_gradient_norm": 10.0,
+            "action_noise": 0.3,
+        }
+        return Defaults("the game is linear-quadratic and unconstrained, so affine policies are optimal", settings)
 
-    @staticmethod
-    def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
-        return multipliers.multiplier_sizes(game, settings, widths)
+    @classmethod
+    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
+        return multiplier_sizes(problem, settings, widths)
 
-    def __init__(self, model: Model, seed: int = 0) -> None:
-        super().__init__(model, seed)
+    def __init__(self, networks: Networks, seed: int = 0) -> None:
+        super().__init__(networks, seed)
+        self.multipliers = Multipliers.of(networks, self.parameters)
         self._compiled: dict[tuple[Role, ...], DifferentiatedPlay | None] = {}
 
     def _first_round(self, draws: Draws) -> int:
         """With the clock, a shortened game is the end of the whole one, so that what is learned in it stays true."""
-        return self.game.horizon - len(draws.leader) if self.settings.clock else 0
+        return self.problem.horizon - len(draws.leader) if self.settings.clock else 0
 
     def _stepping(self, roles: tuple[Role, ...]) -> list[str]:
-        return [*roles, *(["multiplier"] if multipliers.is_constrained(self.model) and "follower" in roles else [])]
+        return [*roles, *(["multiplier"] if self.multipliers and "follower" in roles else [])]
 
     def _players(self, roles: tuple[Role, ...], functions: Mapping[str, Function]) -> list[Player]:
         """The leader's moves get noise while the follower learns, so that it learns to answer any of them."""
-        model, exploring = self.model, "follower" in roles and self.settings.action_noise > 0
+        leader, follower = (replace(self.networks.policy(role), function=functions.get(role)) for role in ROLES)
+        explores = "follower" in roles and self.parameters.action_noise > 0
         return [
-            model.in_training(
-                role, replace(model.policy(role), function=functions.get(role)), exploring and role == "leader"
-            )
-            for role in ROLES
+            self.networks.in_training("leader", leader, stochastic=explores),
+            self.networks.in_training("follower", follower, stochastic=False),
         ]
 
-    def _summands(self, functions: Mapping[str, Function], rollout: Rollout, discounts: Tensor) -> Columns:
-        """For each row, its part of the objective and of each total."""
-        model, reward, figures = self.model, rollout.reward, Columns()
-        if multipliers.is_constrained(model):
-            network = functions.get("multiplier") or model.network("multiplier").in_torch
-            term, _, figures = multipliers.constraint_term(model, rollout, network)
+    def _summands(self, functions: Mapping[str, Function], rollout: Rollout, discounts: Tensor) -> dict[str, Tensor]:
+        """For each row, its part of the Lagrangian, as `objective`, and of each total."""
+        reward, logged = rollout.reward, dict[str, Tensor]()
+        if self.multipliers:
+            term, _, logged = self.multipliers.constraint_term(rollout, functions.get("multiplier"))
             reward = reward + term
-        objective = discounts * reward if model.statistics is None else discounts * reward / model.statistics.reward
-        return {
-            "objective": objective,
-            "return": discounts * rollout.reward.detach(),
-            "rounds": rollout.live,
-            **figures,
-        }
+        statistics = self.networks.statistics
+        objective = discounts * reward if statistics is None else discounts * reward / statistics.reward
+        return {"objective": objective, "return": discounts * rollout.reward.detach(), "rounds": rollout.live, **logged}
 
     @torch.inference_mode(False)
     @torch.enable_grad()
-    def _by_autograd(self, roles: tuple[Role, ...], draws: Draws) -> tuple[Totals, Columns]:
+    def _by_autograd(self, roles: tuple[Role, ...], draws: Draws) -> tuple[Totals, Gradients]:
         functions, leaves = {}, {}
         for name in self._stepping(roles):
-            functions[name], leaves[name] = self.model.network(name).differentiable()
+            functions[name], leaves[name] = self.networks[name].differentiable()
         leader, follower = self._players(roles, functions)
-        rollout = play(self.game, leader, follower, draws, self._first_round(draws))
-        sums = {
-            name: each.sum()
-            for name, each in self._summands(functions, rollout, rollout.discounts(self.game.discount)).items()
-        }
+        rollout = play(self.problem, leader, follower, draws, self._first_round(draws))
+        summands = self._summands(functions, rollout, rollout.discounts(self.problem.discount))
+        sums = {name: each.sum() for name, each in summands.items()}
         if not sums["objective"].requires_grad:
             raise InputError(
                 "No gradient reaches the policies through this game. Run `ray-stackelberg check` on it, "
@@ -132,16 +156,19 @@ class Pathwise(Estimator):
 
     def _compile(self, roles: tuple[Role, ...]) -> DifferentiatedPlay | None:
         """None unless it traces, and then agrees with autograd on a round from varied states."""
-        model, game = self.model, self.game
-        frozen = [each.player if isinstance(each, FeasiblePlayer) else each for each in model.frozen.values()]
+        networks, problem = self.networks, self.problem
+        frozen = [each.player if isinstance(each, FeasiblePlayer) else each for each in networks.frozen.values()]
         plain = all(isinstance(each, NetworkPlayer) for each in frozen)
-        if model.device.type != "cpu" or not plain or not compiles(game):
+        if networks.device.type != "cpu" or not plain or not is_compiled(problem):
             return None
-        states, learning = random_rows(game, 64)[0], {name: model.network(name) for name in self._stepping(roles)}
+        states = random_rows(problem, COMPARED_STATES)[0]
+        learning = {name: networks[name] for name in self._stepping(roles)}
         # Later rounds are not played from these states, since the game may end there.
-        draws = replace(draw(game, len(states), ("compiled",)).rounds(slice(1)), start=states)
+        draws = replace(draw(problem, len(states), ("compiled",)).rounds(slice(1)), start=states)
         try:
-            compiled = DifferentiatedPlay(game, self._players(roles, {}), partial(self._summands, {}), learning, draws)
+            compiled = DifferentiatedPlay(
+                problem, self._players(roles, {}), partial(self._summands, {}), learning, draws
+            )
         except Untraceable as error:
             self.slow_path = f"for its gradient, {culprit(error)}"
             return None
@@ -158,19 +185,23 @@ class Pathwise(Estimator):
         theirs = self._by_autograd(roles, draws)[1]
         size = max(float(each.norm()) for each in theirs.values())
 
-        def distance(gradients: Columns) -> float:
+        def distance(gradients: Gradients) -> float:
             return max(float((gradients[name] - each).norm()) for name, each in theirs.items())
 
         others = (self._by_autograd(roles, replace(draws, start=each))[1] for each in nudged(draws.start))
         difference = distance(ours[1])
-        if not difference > GRADIENT_AGREEMENT * size or any(10 * distance(each) > difference for each in others):
+        if not difference > GRADIENT_AGREEMENT * size or any(
+            distance(each) > ROUNDING_SHARE * difference for each in others
+        ):
             return True
         self.slow_path = "its compiled gradient differs from autograd's"
         return False
 
-    def _differentiate(self, step: GradientStep, draws: Draws) -> tuple[Mapping[str, Tensor | float], Columns]:
-        roles, is_first = step.players, step.players not in self._compiled
-        compiled = self._compiled[roles] = self._compile(roles) if is_first else self._compiled[roles]
+    def _differentiate(self, step: GradientStep, draws: Draws) -> tuple[Mapping[str, Tensor | float], Gradients]:
+        roles = step.players
+        if is_first := roles not in self._compiled:
+            self._compiled[roles] = self._compile(roles)
+        compiled = self._compiled[roles]
         checked = is_first or (step.checks_compiled_code and step.inner in (0, self.settings.inner_iterations))
         if compiled and checked and not self._agrees(compiled, roles, draws):
             compiled = self._compiled[roles] = None
@@ -179,9 +210,9 @@ class Pathwise(Estimator):
             return found
         return self._by_autograd(roles, draws)
 
-    def sample(self, step: GradientStep, share: Share) -> Sample:
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[PathwiseBatch, Totals]:
         exploring: list[Role] = ["leader"] if "follower" in step.players else []
-        draws = self.draws(step, share, [*exploring, *self.model.frozen])
+        draws = self.draws(step, shard, [*exploring, *self.networks.frozen], self.parameters.horizon_warmup)
         found, gradients = self._differentiate(step, draws)
         sums = dict(found)
         objective = sums.pop("objective")
@@ -191,57 +222,8 @@ class Pathwise(Estimator):
                 "`ray-stackelberg check` on the game."
             )
         totals: Totals = {**sums, "games": len(draws), "moves": 2 * sums["rounds"]}
-        return Sample({name: each.unsqueeze(0) for name, each in gradients.items()}, totals)
+        return PathwiseBatch(**{name: each.unsqueeze(0) for name, each in gradients.items()}), totals
 
-    def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        sums = {
-            name: shares.sum(dim=0) if shares.shape[0] != 1 else shares.squeeze(0) for name, shares in columns.items()
-        }
+    def gradients(self, step: GradientStep, batch: PathwiseBatch, total: Total) -> Iterator[Gradients]:
+        sums = {name: rows.sum(dim=0) if rows.shape[0] != 1 else rows[0] for name, rows in to_columns(batch).items()}
         yield {name: -each if name == "follower" else each for name, each in sums.items()}
-
-
-def _is_linear_quadratic(game: Game) -> bool:
-    """Whether, on random lines through states, actions and noise, the next state and the observations are affine
-    and the reward is quadratic, and whether autograd sees all of that.
-    """
-    spaces = [actions_of(game, role) for role in ROLES]
-    if not game.has_model or not game.differentiable or game.hidden_chance or Widths.of(game).constraints:
-        return False
-    if any(space.choices or any(end.isfinite().any() for end in space.box()) for space in spaces):
-        return False
-    generator, count = generator_for("probe"), 64
-    along = torch.tensor([-1.5, -0.5, 0.5, 1.5], requires_grad=True)
-    # Lines between states of real play come first, so that other games are never asked about states far from theirs.
-    between = [each.lerp(each.roll(7, 0), (along[:, None, None] + 2) / 4) for each in random_rows(game)]
-    if _bends(game, [each.detach().flatten(0, 1) for each in between]):
-        return False
-    units = [units_of(game.start(count, generator)), *(space.units for space in measured_spaces(game).values())]
-    units.append(units_of(torch.randn(count, game.noise_size, generator=generator)))
-    reach = torch.logspace(-0.5, 1.5, count)[:, None]
-    points = []
-    for centre, scale in units:
-        middle, way = reach * scale * torch.randn(2, count, len(scale), generator=generator)
-        points.append((centre + middle + along[:, None, None] * way).flatten(0, 1))
-    try:
-        with torch.enable_grad():
-            after, reward, outcome = game.step(*points)
-            affine = torch.cat([after, game.observe_leader(points[0]), game.observe_follower(*points[:2])], dim=1)
-            total = reward.view(4, -1).sum(dim=1) + after.view(4, -1).sum(dim=1)
-            (slope,) = torch.autograd.grad(total.sum(), along)
-    except RuntimeError:
-        return False
-    for values, order in ((affine, 2), (reward, 3)):
-        values = values.detach().double().unflatten(0, (4, -1))
-        if not (values.diff(order, dim=0).abs() <= 1e-4 * values.abs().amax(dim=0) + 1e-30).all():
-            return False
-    seen, true = slope[1:3].detach(), (total[2:] - total[:2]).detach() / 2
-    return outcome is None and bool((seen - true).abs().max() <= 1e-2 * true.abs().max())
-
-
-def _bends(game: Game, points: list[Tensor]) -> bool:
-    """Whether the next state is clearly not affine, or the reward not quadratic, in four evenly spaced `points`."""
-    for values, order in zip(game.step(*points)[:2], (2, 3), strict=True):
-        values = values.double().unflatten(0, (4, -1))
-        if (values.diff(order, dim=0).abs() > 1e-3 * values.abs().max()).any():
-            return True
-    return False

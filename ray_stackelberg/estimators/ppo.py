@@ -8,268 +8,307 @@ advantage of the stepping player and `ρ = π(a | o) / π_sampled(a | o)`:
 
 Real-valued policies learn their standard deviation, from `action_noise`. Where the environment cuts a game short
 at its own time limit, the leader's critic stands in for the rest; after a true ending nothing follows. With `tremble`,
-a waiting player of listed actions sometimes moves at random, so that the other learns to punish any mistake. That
+a waiting player of discrete actions sometimes moves at random, so that the other learns to punish any mistake. That
 fades to nothing over `decay_iterations`.
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
-from ..game import ROLES, Game, Role, actions_of
-from ..policies.players import NetworkPlayer, Player, TremblingPlayer
+from ..config.settings import Settings, Spec
+from ..game import ROLES, Role
+from ..policies.players import NetworkPlayer, Player, Policy, TremblingPlayer
+from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import Observed
-from ..simulator import DisturbedSimulator, Simulator, takes_turns
+from ..simulator import DisturbedSimulator
 from ..spaces import Draw
-from . import multipliers
-from .advantages import advantages, goes_on, standardise
-from .base import SIGN, Columns, GradientStep, Proposal, Sample, Share, Total, variance_explained
-from .model import Widths
-from .reinforce import Reinforce
+from .advantages import advantages, standardise
+from .base import (
+    SIGN,
+    CriticParameters,
+    Defaults,
+    Estimator,
+    Gradients,
+    GradientStep,
+    Shard,
+    Total,
+    Totals,
+    variance_explained,
+)
+from .batches import Batch
+from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
+from .networks import Networks, Widths
+from .playing import PlayedBatch, SelfPlay, critic_sizes, played_batch
+from .ppo_defaults import is_long, ppo_settings, usual_discount
+from .reinforce import scaled_rewards, without_exploration
 
-#: An undiscounted game that is long, or that only a time limit ends, is learned with this discount.
-LONG_DISCOUNT, LONG = 0.98, 50
-#: And one played in turns with this, so that a sooner win is the better one.
-TURNS_DISCOUNT = 0.9
-#: For this share of the decay, noise in a long game holds for up to so many rounds.
-EXPLORING, LONGEST_HOLD = 0.4, 30
-#: A stronger disturbance is brought in by degrees, since at full strength it can keep a new agent from learning.
-MILD = 0.05
+#: For this share of the decay, the noise in a long game holds for up to so many rounds.
+EXPLORING_SHARE, LONGEST_HOLD = 0.4, 30
+#: The games of a batch take turns through so many lengths of that hold, the first of which is one round.
+HOLD_LENGTHS = 4
+#: A probability ratio counts up to this, so that one unlikely action cannot swamp a step.
+LARGEST_RATIO = 10
 
 
-def _is_long(game: Game) -> bool:
-    return game.horizon > LONG and not takes_turns(game)
+@dataclass(frozen=True)
+class PpoParameters(MultiplierParameters, CriticParameters):
+    action_noise: float
+    entropy: float
+    horizon_warmup: int
+    gae_lambda: float
+    normalize_advantages: bool
+    clip_ratio: float
+    epochs: int
+    minibatches: int
+    tremble: float
+    disturbance_warmup: int
+    training_discount: float | None
 
 
-def _usual_discount(game: Game) -> float:
-    if game.discount < 1:
-        return game.discount
-    return LONG_DISCOUNT if _is_long(game) else TURNS_DISCOUNT if takes_turns(game) else 1.0
+class _CriticRows(NamedTuple):
+    observation: Tensor
+    target: Tensor
+    live: Tensor
 
 
-class Ppo(Reinforce):
-    keys = Reinforce.keys - {"kernel", "critic"} | {
-        "clip_ratio", "epochs", "minibatches", "tremble", "disturbance_warmup", "training_discount",
-    }  # fmt: skip
-    always_proposes = True
+class _PolicyRows(NamedTuple):
+    """What a player's steps need to know of the policy that drew its actions.
 
-    @staticmethod
-    def objection(game: Game, settings: Settings) -> str | None:
-        if settings.disturbance_warmup and not isinstance(game, DisturbedSimulator):
+    `point` is a real-valued draw before it was squashed, and `log_probability` that of the action when it was drawn.
+    """
+
+    observation: Tensor
+    action: Tensor
+    mask: Tensor | None
+    point: Tensor | None
+    acted: Tensor
+    advantage: Tensor
+    log_probability: Tensor
+
+
+def _minibatches(rows: Batch, order: Tensor, count: int) -> list[Batch]:
+    pieces = [[None] * count if column is None else column[order].tensor_split(count) for column in rows]
+    return [type(rows)(*columns) for columns in zip(*pieces, strict=True)]
+
+
+class Ppo(Estimator[PpoParameters, PlayedBatch]):
+    parameters_type = PpoParameters
+    batch_type = PlayedBatch
+    always_fits_defaults = True
+
+    @classmethod
+    def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
+        if settings.disturbance_warmup and not isinstance(problem.simulator, DisturbedSimulator):
             return f"algorithm.disturbance_warmup = {settings.disturbance_warmup} needs a 'gymnasium:' game. Use 0."
-        return Reinforce.objection(game, settings)
+        return without_exploration(problem, settings)
 
-    @staticmethod
-    def proposal(game: Game) -> Proposal:
-        rounds = game.usual_rounds if isinstance(game, Simulator) else game.horizon
-        in_turns = takes_turns(game)
-        length = 300 if in_turns else 200
-        settings = {
-            "outer_iterations": length, "decay_iterations": length, "inner_iterations": 1,
-            "batch_size": max(4, min(64, round(1600 / rounds))), "leader_lr": 2e-3, "follower_lr": 2e-3,
-            "critic_lr": 3e-3, "leader_lr_decay": "linear", "follower_lr_decay": "linear", "critic_lr_decay": "linear",
-            "action_noise": 0.7, "entropy": 0.005, "gae_lambda": 0.9, "max_gradient_norm": 1.0, "beta2": 0.999,
-        }  # fmt: skip
-        if in_turns:
-            settings |= {
-                "policy_layers": [128, 128],
-                "epochs": 3,
-                "minibatches": 4,
-                "entropy": 0.02,
-                "gae_lambda": 0.7,
-                "tremble": 0.8,
-            }
-        if isinstance(game, DisturbedSimulator) and game.disturbance > MILD:
-            settings["disturbance_warmup"] = 60
-            # An agent that stops exploring is left with states where a steady push stalls it, which its own adversary
-            # seldom finds. A user's own disturbance is in other units, and may be mild.
-            if game.adversary is None:
-                settings |= {"entropy": 0.03, "batch_size": max(8, min(64, round(3200 / rounds))), "epochs": 4}
-        return Proposal("" if game.has_model else "the game has no model, so each sample must go far", settings)
+    @classmethod
+    def defaults(cls, problem: Problem) -> Defaults:
+        reason = "" if problem.has_model else "the game has no model, so each sample must go far"
+        return Defaults(reason, ppo_settings(problem))
 
-    @staticmethod
-    def networks(game: Game, settings: Settings, widths: Widths) -> dict[str, tuple[int, ...]]:
-        spaces = {role: actions_of(game, role) for role in ROLES}
-        deviations = {f"{role}_deviation": (0, space.outputs) for role, space in spaces.items() if not space.choices}
-        return Reinforce.networks(game, settings.model_copy(update={"critic": "separate"}), widths) | deviations
+    @classmethod
+    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
+        critics = critic_sizes(problem, settings, widths, cls.parameters_from(settings).hidden_layers, shared=False)
+        sizes = {role: problem.actions(role).dimensions for role in ROLES}
+        deviations = {f"{role}_deviation": (0, size) for role, size in sizes.items() if size}
+        return critics | multiplier_sizes(problem, settings, widths) | deviations
 
-    def shipped(self) -> list[str]:
-        return [*super().shipped(), *(name for name in self.model.networks if name.endswith("_deviation"))]
-
-    def critic_of(self, role: Role) -> tuple[str, Role]:
-        return f"{role}_critic", role
-
-    def deviation(self, role: Role) -> float | Tensor:
-        learned = self.model.networks.get(f"{role}_deviation")
-        return 0.0 if learned is None else self.settings.action_noise * learned.weights.data.exp()
-
-    @staticmethod
-    def notes(game: Game, settings: Settings) -> list[str]:
-        if settings.training_discount is not None or _usual_discount(game) == game.discount:
+    @classmethod
+    def notes(cls, problem: Problem, settings: Spec) -> list[str]:
+        if settings.training_discount is not None or usual_discount(problem) == problem.discount:
             return []
         return [
-            f"PPO learns with a discount of {_usual_discount(game)}, which steadies it. Returns and the gap keep the "
-            f"game's own of {game.discount:g}. To change the first, set algorithm.training_discount."
+            f"PPO learns with a discount of {usual_discount(problem)}, which steadies it. Returns and the gap keep the "
+            f"game's own of {problem.discount:g}. To change the first, set algorithm.training_discount."
         ]
 
-    @property
-    def discount(self) -> float:
-        return self.settings.training_discount or _usual_discount(self.game)
+    def __init__(self, networks: Networks, seed: int = 0) -> None:
+        super().__init__(networks, seed)
+        self.multipliers = Multipliers.of(networks, self.parameters)
+        self.self_play = SelfPlay(networks, use_kernel=False)
+        self.discount = self.parameters.training_discount or usual_discount(self.problem)
+
+    def deviation(self, role: Role) -> float | Tensor:
+        learned = self.networks.vectors.get(f"{role}_deviation")
+        return 0.0 if learned is None else self.parameters.action_noise * learned.weights.data.exp()
+
+    def _policy(self, role: Role) -> Policy:
+        return replace(self.networks.policy(role), deviation=self.deviation(role))
 
     def exploring(self, role: Role) -> Player:
-        return NetworkPlayer(self.game, role, replace(self.model.policy(role), deviation=self.deviation(role)), True)
+        return NetworkPlayer(self.problem, role, self._policy(role), stochastic=True)
 
     # The runner's half.
 
+    def shipped(self) -> list[str]:
+        return [*super().shipped(), *(name for name in self.networks.vectors if name.endswith("_deviation"))]
+
     def _players(self, step: GradientStep) -> list[Player]:
-        model, players = self.model, []
-        chance = self.settings.tremble * (1 - (step.age / self.settings.decay_iterations) ** 2)
+        frozen, players = self.networks.frozen, []
+        tremble = self.parameters.tremble * (1 - (step.age / self.settings.decay_iterations) ** 2)
         for role in ROLES:
-            player = model.in_training(role, replace(model.policy(role), deviation=self.deviation(role)))
-            if chance > 0 and player.space.choices and role not in (*step.players, *model.frozen):
-                player = TremblingPlayer(player, chance)
-            players.append(Observed(player) if role == "leader" and role in model.frozen else player)
+            player = self.networks.in_training(role, self._policy(role))
+            if tremble > 0 and self.problem.is_masked(role) and role not in (*step.players, *frozen):
+                player = TremblingPlayer(player, tremble)
+            players.append(Observed(player) if role == "leader" and role in frozen else player)
         return players
 
-    def draws(self, step: GradientStep, share: Share, read: Collection[Role] | None = None) -> Draws:
-        """Early in a long game's training, the noise of some games changes slowly. Independent draws cancel out, and
-        never reach what takes many like moves. Each draw alone keeps its distribution.
+    def correlated_draws(self, step: GradientStep, shard: Shard) -> Draws:
+        """Early in a long game's training, the noise of some games changes slowly, as an AR(1) process.
+
+        Independent draws cancel out, and never reach what takes many like moves. Each draw keeps its distribution.
         """
-        draws, settings = super().draws(step, share, read), self.settings
-        left = 1 - step.age / (EXPLORING * settings.decay_iterations)
-        if left <= 0 or not _is_long(self.game):
+        draws = self.draws(step, shard, warmup=self.parameters.horizon_warmup)
+        exploring_left = 1 - step.age / (EXPLORING_SHARE * self.settings.decay_iterations)
+        if exploring_left <= 0 or not is_long(self.problem):
             return draws
-        first = settings.batch_size * share[0] // share[1]
-        rounds = LONGEST_HOLD ** (left * ((first + torch.arange(len(draws), device=draws.start.device)) % 4) / 3)
-        for role in ROLES:
-            noise, listed = getattr(draws, role), actions_of(self.game, role).choices
-            normal = torch.special.ndtri(noise.clamp(1e-7, 1 - 1e-7)) if listed else noise.clone()
-            kept = (1 - 1 / rounds).view(-1, *[1] * (noise.dim() - 2))
-            normal[1:] *= (1 - kept.square()).sqrt()
+        first_game = self.settings.batch_size * shard[0] // shard[1]
+        game = first_game + torch.arange(len(draws), device=draws.start.device)
+        held_rounds = LONGEST_HOLD ** (exploring_left * (game % HOLD_LENGTHS) / (HOLD_LENGTHS - 1))
+        for role, noise in zip(ROLES, (draws.leader, draws.follower), strict=True):
+            space = self.problem.actions(role)
+            correlation = (1 - 1 / held_rounds).view(-1, *[1] * (noise.dim() - 2))
+            normal = space.as_normal(noise).clone()
+            normal[1:] *= (1 - correlation.square()).sqrt()
             for earlier, later in pairwise(normal):
-                later.addcmul_(earlier, kept)
-            draws = draws.with_noise(role, torch.special.ndtr(normal).clamp(max=1 - 1e-7) if listed else normal)
+                later.addcmul_(earlier, correlation)
+            draws = draws.with_noise(role, space.from_normal(normal))
         return draws
 
     def _warming_up(self, step: GradientStep) -> AbstractContextManager[None]:
-        game: Any = self.game
-        grown = (step.age + 1) / (self.settings.disturbance_warmup + 1)
-        return game.at_strength(game.disturbance * grown) if grown < 1 else nullcontext()
+        simulator = self.problem.simulator
+        grown = (step.age + 1) / (self.parameters.disturbance_warmup + 1)
+        if grown < 1 and isinstance(simulator, DisturbedSimulator):
+            return simulator.at_strength(simulator.disturbance * grown)
+        return nullcontext()
 
     @torch.inference_mode()
-    def sample(self, step: GradientStep, share: Share) -> Sample:
-        """REINFORCE's columns, and `cut`: 1 in a row after which a time limit struck, with `cut_observation`."""
-        draws, width = self.draws(step, share), self.model.widths.observed["leader"]
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[PlayedBatch, Totals]:
+        draws = self.correlated_draws(step, shard)
+        width = self.networks.widths.observed["leader"]
         with self._warming_up(step):
-            rollout, totals = self.roll_out(draws, self._players(step))
-            columns = self.columns(step, rollout, totals)
-        assert rollout.leader.observation is not None
-        columns["leader_observation"] = rollout.leader.observation
-        if isinstance(self.game, Simulator):
-            cut, seen = (part.to(draws.start.device)[rollout.game] for part in self.game.cut_short(draws.start, width))
-            columns["cut"] = cut * (1 - goes_on(rollout.round, rollout.live))
-            columns["cut_observation"] = self.model.inputs("leader")(seen, rollout.round + 1)
-        return Sample(columns, totals)
+            rollout, totals = self.self_play(draws, self._players(step))
+            batch = played_batch(step, rollout, totals, self.multipliers, needs_leader=True)
+        if simulator := self.problem.simulator:
+            by_game = simulator.cut_short(draws.start, width)
+            was_cut, last_seen = (each.to(draws.start.device)[rollout.game] for each in by_game)
+            batch = batch._replace(
+                cut=was_cut * (1 - batch.goes_on()),
+                cut_observation=self.networks.inputs("leader")(last_seen, rollout.round + 1),
+            )
+        return batch, totals
 
     # The learner's half.
 
-    def _scaled(self, columns: Columns) -> Tensor:
+    def _scaled_rewards(self, batch: PlayedBatch) -> Tensor:
         """Rewards in the critics' unit, with the rest of a game that was cut short."""
-        statistics, reward = self.model.statistics, columns["reward"]
-        if self.discount == self.game.discount and self.game.has_model:
-            return super()._scaled(columns)
-        reward = reward / (self.game.return_scale if statistics is None else statistics.value)
-        if "cut" not in columns:
+        if self.discount == self.problem.discount and self.problem.has_model:
+            return scaled_rewards(self.networks, batch)
+        statistics = self.networks.statistics
+        reward = batch.reward / (self.problem.return_scale if statistics is None else statistics.value)
+        if batch.cut is None:
             return reward
-        rest = self.model.network("leader_critic")(columns["cut_observation"]).squeeze(1)
-        return reward + self.discount * columns["cut"] * rest
+        rest = self.networks["leader_critic"](batch.cut_observation).squeeze(1)
+        return reward + self.discount * batch.cut * rest
 
-    def directions(self, step: GradientStep, columns: Columns, total: Total) -> Iterator[dict[str, Tensor]]:
-        model, settings, live, reward = self.model, self.settings, columns["live"], self._scaled(columns)
-        following, rows = goes_on(columns["round"], live), {"live": live}
-        judged = list(dict.fromkeys([*step.players, *(["leader"] if "cut" in columns else [])]))
-        for role in judged:
-            inputs = columns[f"{role}_observation"]
-            value = model.network(f"{role}_critic")(inputs).squeeze(1) * live
-            advantage = advantages(reward, value, following, self.discount, settings.gae_lambda)
-            rows.update({f"{role}_observation": inputs, f"{role}_return": advantage + value})
-            if role in step.players:
-                rows.update(self._as_sampled(role, columns, advantage, total))
-        if "slack" in columns and "follower" in step.players:
-            weights = live * self.game.discount ** columns["round"].to(live.dtype)
-            yield {"multiplier": multipliers.multiplier_direction(model, columns, weights)}
+    def gradients(self, step: GradientStep, batch: PlayedBatch, total: Total) -> Iterator[Gradients]:
+        parameters = self.parameters
+        critic_rows, policy_rows = self._targets(step, batch, total)
+        if self.multipliers and batch.slack is not None and "follower" in step.players:
+            discounts = batch.discounts(self.problem.discount)
+            yield {"multiplier": self.multipliers.gradient(batch.observation("follower"), batch.slack, discounts)}
 
         # The updater divides by `batch_size`; a step should follow the mean over its rows.
-        weight = settings.batch_size * settings.minibatches / total(live.sum())
+        weight = self.settings.batch_size * parameters.minibatches / total(batch.live.sum())
         generator = generator_for(self.seed, step.iteration, step.inner, "minibatches")
-        for _ in range(settings.epochs):
-            order = torch.randperm(len(live), generator=generator).to(live.device)
-            pieces = {name: column[order].tensor_split(settings.minibatches) for name, column in rows.items()}
-            for index in range(settings.minibatches):
-                part, directions = {name: each[index] for name, each in pieces.items()}, {}
-                for role in judged:
-                    critic = model.network(f"{role}_critic")
-                    trace = critic.trace(part[f"{role}_observation"])
-                    error = (trace.output.squeeze(1) - part[f"{role}_return"]) * part["live"] * weight
-                    directions[f"{role}_critic"] = critic.gradient(trace, error[:, None])
-                for role in step.players:
-                    directions.update(self._policy_directions(role, part, weight))
-                yield directions
+        for _ in range(parameters.epochs):
+            order = torch.randperm(len(batch.live), generator=generator).to(batch.live.device)
+            for_critics = {
+                role: _minibatches(rows, order, parameters.minibatches) for role, rows in critic_rows.items()
+            }
+            for_policies = {
+                role: _minibatches(rows, order, parameters.minibatches) for role, rows in policy_rows.items()
+            }
+            for index in range(parameters.minibatches):
+                gradients: Gradients = {}
+                for role, critic_parts in for_critics.items():
+                    gradients[f"{role}_critic"] = self._critic_gradient(role, critic_parts[index], weight)
+                for role, policy_parts in for_policies.items():
+                    gradients.update(self._policy_gradients(role, policy_parts[index], weight))
+                yield gradients
 
-    def _as_sampled(self, role: Role, columns: Columns, advantage: Tensor, total: Total) -> Columns:
-        """What a player's steps need to know of the policy that drew its actions."""
-        mask, exploration_noise, live = (
-            columns.get(f"{role}_mask"),
-            columns.get(f"{role}_exploration_noise"),
-            columns["live"],
-        )
-        acted = live if mask is None else live * mask.any(dim=1)
-        gain = standardise(advantage, acted, total) if self.settings.normalize_advantages else advantage
-        output, deviation = self.model.network(role)(columns[f"{role}_observation"]), self.deviation(role)
-        drawn = Draw(columns[f"{role}_action"], mask, exploration_noise, deviation)
-        found = {
-            "action": drawn.action,
-            "mask": mask,
-            "point": None if exploration_noise is None else output + deviation * exploration_noise,
-            "acted": acted,
-            "gain": SIGN[role] * gain,
-            "likelihood": self.model.space(role).log_probability(output, drawn),
-        }
-        return {f"{role}_{name}": column for name, column in found.items() if column is not None}
+    def _targets(
+        self, step: GradientStep, batch: PlayedBatch, total: Total
+    ) -> tuple[dict[Role, _CriticRows], dict[Role, _PolicyRows]]:
+        """The leader's critic also learns while the follower steps, if it stands in for the rest of a cut game."""
+        reward, goes_on = self._scaled_rewards(batch), batch.goes_on()
+        critic_rows, policy_rows = {}, {}
+        for role in ROLES:
+            if role in step.players or (role == "leader" and batch.cut is not None):
+                observation = batch.observation(role)
+                value = self.networks[f"{role}_critic"](observation).squeeze(1) * batch.live
+                advantage = advantages(reward, value, goes_on, self.discount, self.parameters.gae_lambda)
+                critic_rows[role] = _CriticRows(observation, advantage + value, batch.live)
+            if role in step.players:
+                policy_rows[role] = self._as_sampled(role, batch, advantage, total)
+        return critic_rows, policy_rows
 
-    def _policy_directions(self, role: Role, part: Columns, weight: Tensor) -> dict[str, Tensor]:
-        network, space, settings = self.model.network(role), self.model.space(role), self.settings
-        trace, deviation, point = (
-            network.trace(part[f"{role}_observation"]),
-            self.deviation(role),
-            part.get(f"{role}_point"),
+    def _as_sampled(self, role: Role, batch: PlayedBatch, advantage: Tensor, total: Total) -> _PolicyRows:
+        moves = batch.moves(role)
+        acted = moves.acted(batch.live)
+        if self.parameters.normalize_advantages:
+            advantage = standardise(advantage, acted, total)
+        output = self.networks[role](moves.observation)
+        deviation = self.deviation(role)
+        point = None if moves.exploration_noise is None else output + deviation * moves.exploration_noise
+        drawn = Draw(moves.action, moves.mask, moves.exploration_noise, deviation)
+        log_probability = self.networks.space(role).log_probability(output, drawn)
+        return _PolicyRows(
+            moves.observation, moves.action, moves.mask, point, acted, SIGN[role] * advantage, log_probability
         )
-        exploration_noise = None if point is None else (point - trace.output) / deviation
-        drawn = Draw(part[f"{role}_action"], part.get(f"{role}_mask"), exploration_noise, deviation)
-        ratio = (space.log_probability(trace.output, drawn) - part[f"{role}_likelihood"]).clamp(max=math.log(10)).exp()
-        gain, weights = part[f"{role}_gain"], part[f"{role}_acted"] * weight
-        pull = gain * ratio * ((ratio - 1) * gain.sign() < settings.clip_ratio)
-        directions: dict[str, Tensor] = {
-            role: network.gradient(trace, space.score(trace.output, drawn, pull, weights, settings.entropy)).neg_()
-        }
-        if exploration_noise is not None:  # ∂ log π / ∂ log σ = jitter² - 1, and ∂H / ∂ log σ = 1.
-            directions[f"{role}_deviation"] = -(
-                weights @ (pull[:, None] * (exploration_noise.square() - 1) + settings.entropy)
+
+    def _critic_gradient(self, role: Role, rows: _CriticRows, weight: Tensor) -> Tensor:
+        critic = self.networks[f"{role}_critic"]
+        trace = critic.trace(rows.observation)
+        error = (trace.output.squeeze(1) - rows.target) * rows.live * weight
+        return critic.gradient(trace, error[:, None])
+
+    def _policy_gradients(self, role: Role, rows: _PolicyRows, weight: Tensor) -> Gradients:
+        network, space, parameters = self.networks[role], self.networks.space(role), self.parameters
+        trace = network.trace(rows.observation)
+        deviation = self.deviation(role)
+        noise = None if rows.point is None else (rows.point - trace.output) / deviation
+        drawn = Draw(rows.action, rows.mask, noise, deviation)
+
+        log_ratio = space.log_probability(trace.output, drawn) - rows.log_probability
+        ratio = log_ratio.clamp(max=math.log(LARGEST_RATIO)).exp()
+        is_unclipped = (ratio - 1) * rows.advantage.sign() < parameters.clip_ratio
+        # The surrogate's gradient is `ρA ∇ log π` where it is not clipped, and 0 where it is.
+        surrogate = rows.advantage * ratio * is_unclipped
+        weights = rows.acted * weight
+
+        ascent = space.score(trace.output, drawn, surrogate, weights, parameters.entropy)
+        gradients: Gradients = {role: network.gradient(trace, ascent).neg_()}
+        if noise is not None:  # ∂ log π / ∂ log σ = noise² - 1, and ∂H / ∂ log σ = 1.
+            gradients[f"{role}_deviation"] = -(
+                weights @ (surrogate[:, None] * (noise.square() - 1) + parameters.entropy)
             )
-        return directions
+        return gradients
 
-    def explained_variance(self, step: GradientStep, columns: Columns) -> Tensor:
-        role, live = step.players[0], columns["live"]
-        value = self.model.network(f"{role}_critic")(columns[f"{role}_observation"]).squeeze(1)
-        returns = advantages(
-            self._scaled(columns), torch.zeros_like(value), goes_on(columns["round"], live), self.discount, 1.0
-        )
-        return variance_explained(value[live > 0], returns[live > 0])
+    def policy_inputs(self, batch: PlayedBatch, role: Role) -> tuple[Tensor, Tensor | None]:
+        return batch.observation(role), batch.moves(role).mask
+
+    def explained_variance(self, step: GradientStep, batch: PlayedBatch) -> Tensor:
+        role = step.players[0]
+        value = self.networks[f"{role}_critic"](batch.observation(role)).squeeze(1)
+        returns = advantages(self._scaled_rewards(batch), torch.zeros_like(value), batch.goes_on(), self.discount, 1.0)
+        return variance_explained(value[batch.live > 0], returns[batch.live > 0])

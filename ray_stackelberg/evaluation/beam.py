@@ -7,10 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..game import Game, Role, actions_of, other
-from ..policies.backup import Value, follower_options, leader_options
+from ..backup.options import follower_options, leader_options
+from ..backup.q import Value
+from ..game import Role, other
 from ..policies.players import Player
+from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
+from ..rows import TINY
 from .matches import Match, Planned, meet, outcome_worth
 
 #: States count as one where each entry agrees to this share of its spread among the nodes of that round.
@@ -21,7 +24,7 @@ NODES_AT_ONCE = 20_000
 
 @torch.inference_mode()
 def beam_reply(
-    game: Game,
+    problem: Problem,
     opponent: Player,
     draws: Draws,
     widths: Sequence[int],
@@ -34,26 +37,28 @@ def beam_reply(
     `budget` nodes have been expanded.
     """
     role = other(opponent.role)
-    best = _Incumbents(game, role, len(draws))
+    best = _Incumbents(problem, role, len(draws))
     for width in widths:
         for starts in (~best.won()).nonzero().squeeze(1).split(max(1, NODES_AT_ONCE // width)):
             if len(starts) and (width == widths[0] or best.nodes < budget):
-                _search(game, opponent, draws.start[starts], starts, width, critic, best)
-    plans = actions_of(game, role).at(best.plans.t().long())
-    return best.sign * best.gains, partial(meet, game, Planned(game, role), opponent, draws.with_noise(role, plans))
+                _search(problem, opponent, draws.start[starts], starts, width, critic, best)
+    plans = problem.actions(role).at(best.plans.t().long())
+    return best.sign * best.gains, partial(
+        meet, problem, Planned(problem, role), opponent, draws.with_noise(role, plans)
+    )
 
 
 class _Incumbents:
     """For each start, the best finished game so far: by return, and by outcome and then return."""
 
-    def __init__(self, game: Game, role: Role, starts: int) -> None:
+    def __init__(self, problem: Problem, role: Role, starts: int) -> None:
         self.sign = 1.0 if role == "follower" else -1.0
-        self.worth = self.sign * outcome_worth(game).double()
+        self.worth = self.sign * outcome_worth(problem).double()
         self.nodes = 0
         self.gains = torch.full((starts,), -math.inf)
         # The worth and the gain of the game that is best by outcome.
         self.outcome_worth, self.outcome_gain = self.gains.double(), self.gains.clone()
-        self.plans = torch.zeros(starts, game.horizon, dtype=torch.int32)
+        self.plans = torch.zeros(starts, problem.horizon, dtype=torch.int32)
 
     def offer(self, start: Tensor, gain: Tensor, outcome: Tensor, plan: Tensor) -> None:
         self.gains.scatter_reduce_(0, start, gain, "amax")
@@ -86,7 +91,7 @@ def _places(start: Tensor, score: Tensor) -> Tensor:
 
 
 def _search(
-    game: Game,
+    problem: Problem,
     opponent: Player,
     state: Tensor,
     start: Tensor,
@@ -95,21 +100,22 @@ def _search(
     best: _Incumbents,
 ) -> None:
     role = other(opponent.role)
-    gain = torch.zeros(len(state))
-    plan = torch.zeros(len(state), game.horizon, dtype=torch.int32)
+    objective = problem.objective
+    so_far = torch.full((len(state),), objective.after_end)
+    plan = torch.zeros(len(state), problem.horizon, dtype=torch.int32)
     mixer = torch.randint(1 << 48, (state.shape[1] + 1,), generator=generator_for("beam"))
-    for index in range(game.horizon):
-        parent, choice, leader_action, follower_action = _branches(game, opponent, state, index)
+    for round in range(problem.horizon):
+        parent, choice, leader_action, follower_action = _branches(problem, opponent, state, round)
         best.nodes += len(parent)
-        state, reward, outcome = game.step(state[parent], leader_action, follower_action, torch.zeros(len(parent), 0))
-        outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
-        start, gain, plan = (
-            start[parent],
-            gain[parent] + best.sign * game.discount**index * reward,
-            plan[parent],
+        state, reward, outcome = problem.step(
+            state[parent], leader_action, follower_action, torch.zeros(len(parent), 0)
         )
-        plan[:, index] = choice
-        over = (outcome > 0) | (index == game.horizon - 1)
+        outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
+        start, plan = start[parent], plan[parent]
+        so_far = objective.extend(so_far[parent], reward, round)
+        gain = best.sign * so_far
+        plan[:, round] = choice
+        over = (outcome > 0) | (round == problem.horizon - 1)
         if over.any():
             best.offer(start[over], gain[over], outcome[over], plan[over])
 
@@ -119,30 +125,29 @@ def _search(
             return
         open_ = open_[gain[open_].argsort(descending=True, stable=True)]
         places = state[open_] - state[open_].amin(dim=0)
-        places = places / (MERGE * places.std(dim=0, correction=0)).clamp(min=1e-30)
+        places = places / (MERGE * places.std(dim=0, correction=0)).clamp(min=TINY)
         cell = torch.cat([places.round().long(), start[open_, None]], dim=1)
         open_ = open_[_first_of_each((cell * mixer).sum(dim=1))]
-        state, start, gain, plan = state[open_], start[open_], gain[open_], plan[open_]
+        state, start, so_far, plan = state[open_], start[open_], so_far[open_], plan[open_]
 
         # The beam is shared among the guides, since each of them misleads somewhere.
-        guides = [gain] if gain.any() else []
-        if (hint := game.search_hint(state, role)) is not None:
+        guides = [best.sign * so_far] if so_far.any() else []
+        if (hint := problem.search_hint(state, role)) is not None:
             guides.append(hint)
         if critic is not None:
-            guides.append(
-                gain + best.sign * game.discount ** (index + 1) * critic(state, torch.full_like(start, index + 1))
-            )
-        place = torch.stack([_places(start, guide) for guide in guides or [gain]]).amin(dim=0)
+            next_value = critic(state, torch.full_like(start, round + 1))
+            guides.append(best.sign * objective.extend(so_far, next_value, round + 1))
+        place = torch.stack([_places(start, guide) for guide in guides or [so_far]]).amin(dim=0)
         keep = _places(start, -place) < width
-        state, start, gain, plan = state[keep], start[keep], gain[keep], plan[keep]
+        state, start, so_far, plan = state[keep], start[keep], so_far[keep], plan[keep]
 
 
-def _branches(game: Game, opponent: Player, state: Tensor, round: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _branches(problem: Problem, opponent: Player, state: Tensor, round: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each playable action of the searcher: its parent state, its number, and both players' actions."""
     if opponent.role == "follower":
-        parent, choice = leader_options(game, state).allowed.nonzero().t()
-        first = game.leader_actions.at(choice)
+        parent, choice = leader_options(problem, state).allowed.nonzero().t()
+        first = problem.leader_actions.at(choice)
         return parent, choice, first, opponent.act(state[parent], first, round)
     first = opponent.act(state, None, round)
-    parent, choice = follower_options(game, state, first).allowed.nonzero().t()
-    return parent, choice, first[parent], game.follower_actions.at(choice)
+    parent, choice = follower_options(problem, state, first).allowed.nonzero().t()
+    return parent, choice, first[parent], problem.follower_actions.at(choice)

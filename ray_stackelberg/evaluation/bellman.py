@@ -9,39 +9,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..game import Game, Role, action_counts, is_random
-from ..policies.backup import Table, certain, payoff_table
-from ..policies.feasibility import Projection
+from ..backup.q import QTable, expected_backup, q_table
+from ..backup.quadrature import certain
+from ..game import Role
 from ..policies.players import Player, kept_feasible
+from ..problem import Problem
+from ..projection import Projection
 from ..rollouts.draws import draw
 from ..rollouts.measuring import measured_spaces
 from ..rollouts.play import play
+from ..rows import TINY
 from .matches import evaluation_draws
 
 SEARCH_STEPS = 120
+#: In the actions' units. The follower's larger steps keep it at its best reply while the leader moves.
+LEADER_STEP, FOLLOWER_STEP = 0.15, 0.3
+#: Little momentum, since descent ascent circles with more.
+BETAS = 0.5, 0.9
 
 
-def has_bellman_error(game: Game) -> bool:
+def has_bellman_error(problem: Problem) -> bool:
     """It needs a model, and actions that can be enumerated or optimised by gradient."""
-    continuous = not (game.leader_actions.choices or game.follower_actions.choices)
-    return game.has_model and (action_counts(game) is not None or (continuous and game.differentiable))
+    return problem.has_model and (
+        problem.action_counts is not None or (problem.is_continuous and problem.differentiable)
+    )
 
 
 class MonteCarlo:
     """V under two players. Every state meets the same random draws, so noise cancels in differences."""
 
-    def __init__(self, game: Game, players: Mapping[Role, Player], rollouts: int, seed: int) -> None:
-        self.game, self.leader, self.follower = game, players["leader"], kept_feasible(players["follower"])
-        random = is_random(game) or self.leader.stochastic or self.follower.stochastic
-        self.draws = draw(game, rollouts if random else 1, ("bellman", seed))
+    def __init__(self, problem: Problem, players: Mapping[Role, Player], rollouts: int, seed: int) -> None:
+        self.problem, self.leader, self.follower = problem, players["leader"], kept_feasible(players["follower"])
+        random = problem.is_random or self.leader.stochastic or self.follower.stochastic
+        self.draws = draw(problem, rollouts if random else 1, ("bellman", seed))
         self.first_noises = self.draws.transition[0]
 
     def value(self, state: Tensor, rollout: Tensor, elapsed: int) -> Tensor:
         """The return of rollout number `rollout[i]` from `state[i]`, after `elapsed` rounds have gone."""
-        if elapsed == self.game.horizon or not len(state):
-            return state.new_zeros(len(state))
+        if elapsed == self.problem.horizon or not len(state):
+            return state.new_full((len(state),), self.problem.objective.after_end)
         rest = replace(self.draws.select(rollout).rounds(slice(elapsed, None)), start=state)
-        return play(self.game, self.leader, self.follower, rest, elapsed).returns(self.game.discount, len(state))
+        return play(self.problem, self.leader, self.follower, rest, elapsed).returns(self.problem.objective, len(state))
 
     def for_each_rollout(self, *columns: Tensor) -> list[Tensor]:
         """Each row once for each rollout, and last the rollouts' numbers."""
@@ -56,24 +64,26 @@ class MonteCarlo:
     def action_value(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
         """`q = E[r + γV(s')]`."""
         states, firsts, seconds, rollout = self.for_each_rollout(state, leader_action, follower_action)
-        after, reward, outcome = self.game.step(states, firsts, seconds, self.first_noises[rollout])
+        after, reward, outcome = self.problem.step(states, firsts, seconds, self.first_noises[rollout])
         goes_on = torch.ones_like(reward, dtype=torch.bool) if outcome is None else outcome == 0
-        later = torch.zeros_like(reward).masked_scatter(goes_on, self.value(after[goes_on], rollout[goes_on], 1))
-        return (reward + self.game.discount * later).view(len(state), -1).mean(dim=1)
+        objective, count = self.problem.objective, len(self.draws)
+        after_end = torch.full_like(reward, objective.after_end)
+        next_value = after_end.masked_scatter(goes_on, self.value(after[goes_on], rollout[goes_on], 1))
+        return expected_backup(objective, reward, next_value, torch.full((count,), 1 / count))
 
-    def table(self, state: Tensor) -> Table:
-        game, median = self.game, certain(torch.zeros(1, self.game.noise_size))
-        table, _ = payoff_table(game, lambda after, _: after[:, 0] * 0, state, torch.zeros(len(state)).long(), median)
+    def table(self, state: Tensor) -> QTable:
+        problem, median = self.problem, certain(torch.zeros(1, self.problem.noise_size))
+        table, _ = q_table(problem, lambda after, _: after[:, 0] * 0, state, torch.zeros(len(state)).long(), median)
         index, first, second = (table.allowed & table.legal[:, :, None]).nonzero().t()
-        table.payoff[index, first, second] = self.action_value(
-            state[index], game.leader_actions.at(first), game.follower_actions.at(second)
+        table.q[index, first, second] = self.action_value(
+            state[index], problem.leader_actions.at(first), problem.follower_actions.at(second)
         )
         return table
 
 
 @torch.no_grad()
 def bellman_check(
-    game: Game,
+    problem: Problem,
     players: Mapping[Role, Player],
     seed: int = 0,
     states: int = 32,
@@ -85,9 +95,9 @@ def bellman_check(
     With `leader_strategy` and discrete actions, also the means of `lp_value`, the best that a committed
     mixed strategy attains on each state's payoff matrix, and `lp_regret`, how much more our leader concedes.
     """
-    simulation = MonteCarlo(game, players, rollouts, seed)
-    state = evaluation_draws(game, states, seed).start
-    table = simulation.table(state) if action_counts(game) else None
+    simulation = MonteCarlo(problem, players, rollouts, seed)
+    state = evaluation_draws(problem, states, seed).start
+    table = simulation.table(state) if problem.action_counts else None
     backup = _continuous_backup(simulation, state) if table is None else table.value()
     result = {"bellman_error": float((backup - simulation.state_value(state)).abs().mean())}
     if leader_strategy and table is not None:
@@ -97,15 +107,15 @@ def bellman_check(
 
 def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     """`min_a max_b q` by gradient descent ascent from the players' own actions: a local saddle point."""
-    game, leader, follower = simulation.game, simulation.leader, simulation.follower
-    spaces = list(measured_spaces(game).values())
+    problem, leader, follower = simulation.problem, simulation.leader, simulation.follower
+    spaces = list(measured_spaces(problem).values())
     noise = replace(simulation.draws.select(torch.zeros(len(state), dtype=torch.long)), start=state)
     first = leader.move(state, None, noise.leader[0], 0).action
     own = first, follower.move(state, first, noise.follower[0], 0).action
     # Steps from the players' own actions, in units of the usual action.
     moves = [torch.zeros_like(action, requires_grad=True) for action in own]
     groups: list[dict[str, Any]] = [{"params": moves[:1]}, {"params": moves[1:], "maximize": True}]
-    optimizer, projection = torch.optim.Adam(groups, betas=(0.5, 0.9)), Projection(game, spaces[1])
+    optimizer, projection = torch.optim.Adam(groups, betas=BETAS), Projection(problem, spaces[1])
     for step in range(SEARCH_STEPS + 1):
         with torch.enable_grad():
             first, raw_action = (
@@ -114,8 +124,7 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
             values = simulation.action_value(state, first, _on_constraint(projection, state, first, raw_action))
             optimizer.zero_grad()
             values.sum().backward()
-        # The follower's larger steps keep it at its best reply while the leader moves.
-        for group, rate in zip(optimizer.param_groups, (0.15, 0.3), strict=True):
+        for group, rate in zip(optimizer.param_groups, (LEADER_STEP, FOLLOWER_STEP), strict=True):
             group["lr"] = rate * (1 - step / SEARCH_STEPS) ** 2
         optimizer.step()
         for at, space, move in zip(own, spaces, moves, strict=True):
@@ -128,10 +137,10 @@ def _on_constraint(projection: Projection, state: Tensor, first: Tensor, raw_act
     action = projection(state, first.detach(), raw_action.detach()).action
     moved = (action != raw_action).any(dim=1, keepdim=True)
     action = action + (raw_action - raw_action.detach())
-    if not moved.any() or not (slack := projection.game.constraint(state, first, action).amin(dim=1)).requires_grad:
+    if not moved.any() or not (slack := projection.problem.constraint(state, first, action).amin(dim=1)).requires_grad:
         return action
     (normal,) = torch.autograd.grad(slack.sum(), action, retain_graph=True, materialize_grads=True)
-    step = moved * normal / normal.square().sum(dim=1, keepdim=True).clamp(min=1e-30)
+    step = moved * normal / normal.square().sum(dim=1, keepdim=True).clamp(min=TINY)
     return action - (slack - slack.detach())[:, None] * step
 
 
@@ -150,13 +159,13 @@ def commitment_value(payoff: np.ndarray) -> float:
     return min(program.fun for program in programs if program.success)
 
 
-def _strategy_check(simulation: MonteCarlo, state: Tensor, table: Table) -> dict[str, float]:
+def _strategy_check(simulation: MonteCarlo, state: Tensor, table: QTable) -> dict[str, float]:
     states, rollout = simulation.for_each_rollout(state)
     actions = simulation.leader.move(states, None, simulation.draws.leader[0][rollout], 0).action
-    actions = simulation.game.leader_actions.index(actions).view(len(state), -1)
+    actions = simulation.problem.leader_actions.index(actions).view(len(state), -1)
     # A reply that the leader's move makes infeasible counts as the follower's worst feasible one.
-    worst = table.payoff.where(table.allowed, math.inf).amin(dim=2, keepdim=True)
-    matrices = table.payoff.where(table.allowed, worst).double()
+    worst = table.q.where(table.allowed, math.inf).amin(dim=2, keepdim=True)
+    matrices = table.q.where(table.allowed, worst).double()
     if not matrices.isfinite().all():
         return {}
     best = [commitment_value(matrix[legal].numpy()) for matrix, legal in zip(matrices, table.legal, strict=True)]

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..kernels.fusing import repeated
-from ..policies.backup import Chance, certain
-from ..rollouts.quadrature import tail_sample
+from ..backup.quadrature import Quadrature, certain
+from ..rollouts.rare_events import tail_sample
 from ..rollouts.reachable import Decisions
+from ..rows import repeated
 from .matches import Match
 
-#: `E[r + γV(s')]` for `(state, round, (leader's action, follower's action), chance)`.
-QFunction = Callable[[Tensor, Tensor, tuple[Tensor, Tensor], Chance], Tensor]
+#: `E[r + γV(s')]` for `(state, round, (leader's action, follower's action), quadrature)`.
+QFunction = Callable[[Tensor, Tensor, tuple[Tensor, Tensor], Quadrature], Tensor]
 FEWEST_DRAWS, DRAWS_AT_ONCE = 16, 1 << 17
 #: A standard error times this is the half-width of a 95% interval.
 STANDARD_ERRORS = 2.0
@@ -22,8 +22,15 @@ BATCHES = 32
 def sum_by_game(match: Match, values: Tensor) -> Tensor:
     """`Σ_t γ^t values` for each game, in float64, so that a large constant in the rewards costs no digits."""
     rows = match.rollout
-    discounts = rows.live.double() * match.game.discount ** rows.round.double()
+    discounts = rows.live.double() * match.problem.discount ** rows.round.double()
     return rows.sum_by_game(discounts * values.double(), len(match.returns))
+
+
+def returns_of(match: Match, reward: Tensor | None = None) -> Tensor:
+    """Each game's return, in float64 likewise. `reward` stands in for the rewards that were paid."""
+    rows = match.rollout
+    reward = rows.reward if reward is None else reward
+    return match.problem.objective.returns(reward.double(), rows.game, rows.round, len(match.returns))
 
 
 def sampling_error(sample: Tensor) -> float:
@@ -36,17 +43,17 @@ def sampling_error(sample: Tensor) -> float:
 
 @torch.no_grad()
 def noise_adjusted_returns(match: Match, q: QFunction, draws: int = 0) -> Tensor:
-    """For each game, `Σ_t γ^t (r_t - Q_t(z_t) + E_z Q_t(z))`, where `Q_t(z)` is `r + γV(s')` under the noise z.
+    """For each game, its return plus `Σ_t γ^t (E_z Q_t(z) - Q_t(z_t))`, with `Q_t(z) = r + γV(s')` under noise z.
 
-    The last two terms cancel on average, whatever V is. The expectation is by Monte Carlo with heavy tails, about
+    The two terms cancel on average, whatever V is. The expectation is by Monte Carlo with heavy tails, about
     `draws` in all. So an event that is too rare to occur in the match still counts, by a sample that no grid saw.
     """
-    game, rows = match.game, match.rollout
-    if not game.noise_size or game.hidden_chance:
-        return sum_by_game(match, rows.reward)
+    problem, rows = match.problem, match.rollout
+    if not problem.noise_size or problem.hidden_chance:
+        return returns_of(match)
     decisions, count = Decisions.of(rows), len(rows.state)
     each = 1 << max(FEWEST_DRAWS, draws // count).bit_length() - 1
-    sample = tail_sample(game.noise_size, 1 << (count * each - 1).bit_length(), "check")
+    sample = tail_sample(problem.noise_size, 1 << (count * each - 1).bit_length(), "check")
 
     def payoffs(chosen: Decisions, noise: Tensor) -> Tensor:
         state, round, first, second = (repeated(column, noise.shape[1]) for column in chosen)
@@ -60,4 +67,4 @@ def noise_adjusted_returns(match: Match, q: QFunction, draws: int = 0) -> Tensor
         usual = payoffs(decisions.select(batch), torch.zeros_like(noise[batch, :1]))
         expected.append(usual[:, 0] + (weights[batch] * (drawn - usual).nan_to_num(0, 0, 0)).mean(dim=1))
     played = payoffs(decisions, match.draws.transition[rows.round, rows.game][:, None])[:, 0]
-    return sum_by_game(match, rows.reward + (torch.cat(expected) - played).nan_to_num(0, 0, 0))
+    return returns_of(match) + sum_by_game(match, (torch.cat(expected) - played).nan_to_num(0, 0, 0))

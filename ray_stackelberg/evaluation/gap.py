@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from ..game import Game
-from ..policies.backup import Value
+from ..backup.q import Value
+from ..problem import Problem
 from .bounds import Bound, Decision, Method, Verdict, decide, error_of, gap_of
 from .matches import Match, outcome_names, outcome_worth
 
@@ -41,7 +41,7 @@ class WorstCase:
 class Gap:
     """`tolerance` is in the units of the return. `function` is the game's V, if a grid found it."""
 
-    game: Game
+    problem: Problem
     method: Method
     games: int
     leader: WorstCase
@@ -74,7 +74,7 @@ class Gap:
         return self.decision.verdict
 
     def summary(self) -> dict[str, Any]:
-        worth = dict(zip(outcome_names(self.game), outcome_worth(self.game).tolist(), strict=True))
+        worth = dict(zip(outcome_names(self.problem), outcome_worth(self.problem).tolist(), strict=True))
         wins = [f"{name}_rate" for name, value in worth.items() if value > 0]
         value = self.game_value if self.game_value and math.isfinite(self.game_value.estimate) else None
         has_size = value is not None and abs(value.estimate) > max(error_of(value), 1e-5 * self.tolerance)

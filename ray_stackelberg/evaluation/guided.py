@@ -5,21 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ..game import Game, other
-from ..policies.backup import (
-    Chance,
-    Options,
-    Value,
-    follower_options,
-    leader_options,
-    only,
-    payoff_table,
-    reply_values,
-)
-from ..policies.feasibility import Projection, picked
+from ..backup.options import Options, follower_options, leader_options, only
+from ..backup.q import Value, q_table, reply_values
+from ..backup.quadrature import Quadrature
+from ..game import other
 from ..policies.inputs import Round
 from ..policies.lookahead import rounds_of
 from ..policies.players import Move, Player
+from ..problem import Problem
+from ..projection import Projection
+from ..rows import picked
 from ..spaces import ActionSpace
 from ..spaces.continuous import cube
 
@@ -33,20 +28,26 @@ class GuidedReply(Player):
 
     def __init__(
         self,
-        game: Game,
+        problem: Problem,
         opponent: Player,
         partner: Player | None,
         space: ActionSpace,
         value: Value,
-        chance: Chance,
+        quadrature: Quadrature,
         count: int,
         closer: int = 1,
     ) -> None:
-        super().__init__(game, other(opponent.role))
-        self.opponent, self.partner, self.space, self.value, self.chance = opponent, partner, space, value, chance
-        self.spanning, self.closer = space.spanning(count), 0 if space.choices else closer
-        if self.role == "follower" and Projection.is_needed(game):
-            self.projection = Projection(game, space)
+        super().__init__(problem, other(opponent.role))
+        self.opponent, self.partner, self.space, self.value, self.quadrature = (
+            opponent,
+            partner,
+            space,
+            value,
+            quadrature,
+        )
+        self.spanning, self.closer = space.spanning(count), closer if space.dimensions else 0
+        if self.role == "follower" and problem.needs_projection:
+            self.projection = Projection(problem, space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         return Move(self.best(state, leader_action, rounds_of(round, state))[0])
@@ -54,15 +55,15 @@ class GuidedReply(Player):
     @torch.no_grad()
     def best(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> tuple[Tensor, Tensor]:
         """The best action found, and its `E[r + γ value]`."""
-        most = max(1, ROWS_AT_ONCE // (len(self.spanning) * len(self.chance.weights)))
+        most = max(1, ROWS_AT_ONCE // (len(self.spanning) * len(self.quadrature.weights)))
         if len(state) > most:
             firsts = [None] * len(state) if leader_action is None else leader_action.split(most)
             found = [self.best(*share) for share in zip(state.split(most), firsts, round.split(most), strict=False)]
             return torch.cat([each[0] for each in found]), torch.cat([each[1] for each in found])
-        tried = self.spanning.expand(len(state), *self.spanning.shape)
-        if self.partner is not None and not self.space.choices:
-            tried = torch.cat([self.partner.act(state, leader_action, round)[:, None], tried], dim=1)
-        action, payoff = self._best_of(state, leader_action, round, tried)
+        candidates = self.spanning.expand(len(state), *self.spanning.shape)
+        if self.partner is not None and self.space.dimensions:
+            candidates = torch.cat([self.partner.act(state, leader_action, round)[:, None], candidates], dim=1)
+        action, q = self._best_of(state, leader_action, round, candidates)
         size = self.space.outputs
         step = (
             (1 if self.space.is_bounded else 3) * self.space.units.scale / max(1, len(self.spanning) ** (1 / size) - 1)
@@ -72,27 +73,27 @@ class GuidedReply(Player):
             closer, gain = self._best_of(
                 state, leader_action, round, self.space.project(action[:, None] + step * around)
             )
-            better = gain > payoff if self.role == "follower" else gain < payoff
-            action, payoff, step = (
+            better = gain > q if self.role == "follower" else gain < q
+            action, q, step = (
                 closer.where(better[:, None], action),
-                gain.where(better, payoff),
+                gain.where(better, q),
                 step / (3 + (size == 1)),
             )
-        return action, payoff
+        return action, q
 
-    def _best_of(self, state: Tensor, first: Tensor | None, round: Tensor, tried: Tensor) -> tuple[Tensor, Tensor]:
-        game = self.game
+    def _best_of(self, state: Tensor, first: Tensor | None, round: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        problem = self.problem
         if first is None:
 
             def answer(state: Tensor, first: Tensor, round: Tensor) -> Options:
                 return only(self.opponent.act(state, first, round))
 
-            options = leader_options(game, state, tried)
-            table, _ = payoff_table(game, self.value, state, round, self.chance, options, answer)
-            payoff = table.replies().nan_to_num(math.inf).where(table.legal, math.inf)
-            best = payoff.argmin(dim=1)
+            options = leader_options(problem, state, candidates)
+            table, _ = q_table(problem, self.value, state, round, self.quadrature, options, answer)
+            q = table.replies().nan_to_num(math.inf).where(table.legal, math.inf)
+            best = q.argmin(dim=1)
         else:
-            options = follower_options(game, state, first, tried, self.projection)
-            payoff = reply_values(game, self.value, state, round, first, options, self.chance).nan_to_num(-math.inf)
-            best = payoff.argmax(dim=1)
-        return picked(options.actions, best), picked(payoff, best)
+            options = follower_options(problem, state, first, candidates, self.projection)
+            q = reply_values(problem, self.value, state, round, first, options, self.quadrature).nan_to_num(-math.inf)
+            best = q.argmax(dim=1)
+        return picked(options.actions, best), picked(q, best)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..game import Game
-from ..kernels.fusing import repeated
-from ..policies.feasibility import Projection
 from ..policies.players import Player
+from ..problem import Problem
+from ..projection import Projection
 from ..rollouts.measuring import measured_spaces
+from ..rows import repeated
 from .matches import Match
 
 # A set as thin as an equality can be met only to rounding: this share of g's range over the actions.
@@ -19,25 +19,27 @@ MOST_ROWS = 20_000
 
 
 @torch.no_grad()
-def breaks(game: Game, state: Tensor, first: Tensor, second: Tensor) -> Tensor:
+def breaks(problem: Problem, state: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Bool `[n]`."""
-    slack = game.constraint(state, first, second)
+    slack = problem.constraint(state, first, second)
     broken = ~(slack >= 0).all(dim=1)
     if broken.any():
-        some = measured_spaces(game)["follower"].spanning(9)
+        some = measured_spaces(problem)["follower"].spanning(9)
         states, firsts = (repeated(part[broken], len(some)) for part in (state, first))
-        across = game.constraint(states, firsts, some.repeat(int(broken.sum()), 1)).unflatten(0, (-1, len(some)))
+        across = problem.constraint(states, firsts, some.repeat(int(broken.sum()), 1)).unflatten(0, (-1, len(some)))
         room = ROUNDING * (across.amax(dim=1) - across.amin(dim=1)).nan_to_num(0)
         broken[broken.clone()] = ~(slack[broken] >= -room).all(dim=1)
     return broken
 
 
 @torch.no_grad()
-def stuck_example(game: Game, state: Tensor, first: Tensor, second: Tensor) -> dict[str, Any] | None:
+def stuck_example(problem: Problem, state: Tensor, first: Tensor, second: Tensor) -> dict[str, Any] | None:
     """A state and a move of the leader after which no feasible action is found, even starting from `second`."""
-    if not Projection.is_needed(game) or game.handles_cornered:
+    if not problem.needs_projection or problem.handles_cornered:
         return None
-    stuck = breaks(game, state, first, Projection(game, measured_spaces(game)["follower"])(state, first, second).action)
+    stuck = breaks(
+        problem, state, first, Projection(problem, measured_spaces(problem)["follower"])(state, first, second).action
+    )
     return {"state": state[stuck][0].tolist(), "leader_action": first[stuck][0].tolist()} if stuck.any() else None
 
 
@@ -50,11 +52,11 @@ def stuck_sentence(example: dict[str, Any]) -> str:
 
 
 @torch.no_grad()
-def infeasibility(game: Game, follower: Player, matches: Sequence[Match]) -> dict[str, Any]:
+def infeasibility(problem: Problem, follower: Player, matches: Sequence[Match]) -> dict[str, Any]:
     """`infeasible_rate`, the share of these matches' rounds in which the deployed follower breaks the constraint;
     and `no_feasible_action`, an example, if that is the game's doing.
     """
-    if not Projection.is_needed(game):
+    if not problem.needs_projection:
         return {}
     rows = [
         (each.rollout.state, each.rollout.leader.action, each.rollout.round, each.rollout.follower.action)
@@ -64,8 +66,8 @@ def infeasibility(game: Game, follower: Player, matches: Sequence[Match]) -> dic
     if follower.projection is None and not follower.stochastic:  # The matches played it made feasible.
         state, first, round = (part[:: -(-len(state) // MOST_ROWS)] for part in (state, first, round))
         second = follower.act(state, first, round)
-    broken = breaks(game, state, first, second)
-    if game.handles_cornered and follower.projection is not None:
+    broken = breaks(problem, state, first, second)
+    if problem.handles_cornered and follower.projection is not None:
         return {"infeasible_rate": 0.0}
-    example = stuck_example(game, state[broken], first[broken], second[broken]) if broken.any() else None
+    example = stuck_example(problem, state[broken], first[broken], second[broken]) if broken.any() else None
     return {"infeasible_rate": float(broken.double().mean()), **({"no_feasible_action": example} if example else {})}

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..game import Game, Role
+from ..game import Role
 from ..minmax.lagrangian import violation
-from ..policies.feasibility import picked
 from ..policies.inputs import Round
 from ..policies.players import Move, Player
+from ..problem import Problem
 from ..rollouts.draws import Draws, draw
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout, joined
+from ..rows import picked
 
 # Games played at once, which bounds the memory of a large evaluation.
 GAMES_AT_ONCE = 4096
@@ -23,7 +24,7 @@ GAMES_AT_ONCE = 4096
 class Match:
     """For each game: the follower's discounted return, the outcome (0 is a timeout), rounds and violation."""
 
-    game: Game
+    problem: Problem
     draws: Draws
     returns: Tensor
     outcomes: Tensor
@@ -32,11 +33,11 @@ class Match:
     rollout: Rollout
 
     def rates(self) -> dict[str, float]:
-        counts = self.outcomes.bincount(minlength=len(self.game.outcomes) + 1).double()
-        return named_rates(self.game, counts / counts.sum())
+        counts = self.outcomes.bincount(minlength=len(self.problem.outcomes) + 1).double()
+        return named_rates(self.problem, counts / counts.sum())
 
     def summary(self) -> dict[str, Any]:
-        worth = outcome_worth(self.game)[self.outcomes]
+        worth = outcome_worth(self.problem)[self.outcomes]
         won = worth > 0
         return {
             "games": len(self.returns),
@@ -53,52 +54,50 @@ class Match:
         chosen = self.rollout.game == index
         rows = self.rollout.mapped(lambda column: column[chosen])
         noise = self.draws.transition[len(rows.state) - 1, index][None]
-        last = self.game.step(rows.state[-1:], rows.leader.action[-1:], rows.follower.action[-1:], noise)
+        last = self.problem.step(rows.state[-1:], rows.leader.action[-1:], rows.follower.action[-1:], noise)
         return torch.cat([rows.state, last[0]])
 
 
-def outcome_names(game: Game) -> list[str]:
+def outcome_names(problem: Problem) -> list[str]:
     """By outcome code."""
-    return ["timeout", *game.outcomes]
+    return ["timeout", *problem.outcomes]
 
 
-def outcome_worth(game: Game) -> Tensor:
+def outcome_worth(problem: Problem) -> Tensor:
     """To the follower, by outcome code."""
-    return torch.tensor([0.0, *game.outcomes.values()])
+    return torch.tensor([0.0, *problem.outcomes.values()])
 
 
-def named_rates(game: Game, rates: Tensor) -> dict[str, float]:
-    timeout, *others = zip(outcome_names(game), rates.tolist(), strict=True)
+def named_rates(problem: Problem, rates: Tensor) -> dict[str, float]:
+    timeout, *others = zip(outcome_names(problem), rates.tolist(), strict=True)
     return {f"{name}_rate": rate for name, rate in [*others, timeout]}
 
 
-def evaluation_draws(game: Game, games: int, seed: int) -> Draws:
+def evaluation_draws(problem: Problem, games: int, seed: int) -> Draws:
     """Games that no training run has seen, the same for every pair of players."""
-    return draw(game, games, ("evaluation", seed))
+    return draw(problem, games, ("evaluation", seed))
 
 
 @torch.no_grad()
-def play_match(game: Game, leader: Player, follower: Player, draws: Draws) -> Match:
+def play_match(problem: Problem, leader: Player, follower: Player, draws: Draws) -> Match:
     parts, kept = [], []
     for offset in range(0, len(draws), GAMES_AT_ONCE):
-        share = draws.select(slice(offset, offset + GAMES_AT_ONCE))
-        rows = play(game, leader, follower, share)
-        broken = torch.zeros_like(rows.reward)
-        if not game.follower_actions.choices:
-            broken = violation(game.constraint(rows.state, rows.leader.action, rows.follower.action))
-        per_row = [rows.discounts(game.discount) * rows.reward, rows.outcome, rows.live, broken]
-        parts.append([rows.sum_by_game(values, len(share)) for values in per_row])
+        batch = draws.select(slice(offset, offset + GAMES_AT_ONCE))
+        rows = play(problem, leader, follower, batch)
+        broken = violation(problem.unmasked_constraint(rows.state, rows.leader.action, rows.follower.action))
+        sums = (rows.sum_by_game(values, len(batch)) for values in (rows.outcome, rows.live, broken))
+        parts.append([rows.returns(problem.objective, len(batch)), *sums])
         kept.append(
             rows._replace(game=rows.game + offset, leader=Move(rows.leader.action), follower=Move(rows.follower.action))
         )
     returns, outcomes, lengths, violations = map(torch.cat, zip(*parts, strict=True))
-    return Match(game, draws, returns, outcomes, lengths, violations, joined(kept))
+    return Match(problem, draws, returns, outcomes, lengths, violations, joined(kept))
 
 
-def meet(game: Game, player: Player, opponent: Player, draws: Draws) -> Match:
+def meet(problem: Problem, player: Player, opponent: Player, draws: Draws) -> Match:
     """`play_match`, with the two players in either order."""
     pair: dict[Role, Player] = {player.role: player, opponent.role: opponent}
-    return play_match(game, pair["leader"], pair["follower"], draws)
+    return play_match(problem, pair["leader"], pair["follower"], draws)
 
 
 class Planned(Player):
@@ -108,7 +107,7 @@ class Planned(Player):
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
-        mask = self.mask(state, leader_action)
+        mask = self.problem.mask(state, leader_action)
         if mask is None:
             return Move(noise)
         index = self.space.index(noise)

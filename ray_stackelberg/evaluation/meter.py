@@ -8,20 +8,21 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..backup.q import Value, action_values
+from ..backup.quadrature import fixed_quadrature
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
-from ..game import Game, Role, action_counts, is_random, other
-from ..policies.backup import Value, action_values, fixed_chance
+from ..game import Role, other
 from ..policies.players import Player, kept_feasible
+from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
 from ..rollouts.examples import trace_if_declared
 from ..rollouts.listing import listing_fault
 from ..rollouts.measuring import measured_spaces
-from ..simulator import simulated_rounds
 from .beam import NARROW_BEAM, beam_reply
 from .bounds import Bound, Method, error_of
-from .control_variates import noise_adjusted_returns, sampling_error, sum_by_game
+from .control_variates import noise_adjusted_returns, returns_of, sampling_error
 from .exact import FiniteGame, TooLarge, exact_reply, is_finite, solved
 from .gap import Gap, WorstCase
 from .grid.replies import GridReply
@@ -54,8 +55,8 @@ ROUNDING = 1e-9
 _ONLY_PLAYED = "Replies by {} bound the gap only from below."
 
 
-def can_beam(game: Game) -> bool:
-    return action_counts(game) is not None and game.has_model and not is_random(game)
+def can_beam(problem: Problem) -> bool:
+    return problem.action_counts is not None and problem.has_model and not problem.is_random
 
 
 class GapMeter:
@@ -66,56 +67,56 @@ class GapMeter:
 
     def __init__(
         self,
-        game: Game,
+        problem: Problem,
         settings: Settings,
         games: int | None,
         seed: int,
         effort: Effort,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        self.game, self.settings, self.seed, self.effort, self.tolerance = game, settings, seed, effort, tolerance
+        self.problem, self.settings, self.seed, self.effort, self.tolerance = problem, settings, seed, effort, tolerance
         self.finite: FiniteGame | None = None
         self.solution: GridSolution | None = None
         self.value: Bound | None = None
         #: Known where the game was solved. Elsewhere each pair's own play gives it.
         self.scale: float | None = None
-        trace_if_declared(game)
-        with keyed_chance(game, "meter"):
+        trace_if_declared(problem)
+        with keyed_chance(problem, "meter"):
             self.method = self._solve()
         self.given_games = games
         self.draws = evaluation_draws(
-            game,
-            games or min(STARTS[self.method], max(16, int(ROUNDS // simulated_rounds(game)))),
+            problem,
+            games or min(STARTS[self.method], max(16, int(ROUNDS // problem.simulated_rounds))),
             seed,
         )
 
     def _solve(self) -> Method:
-        game = self.game
+        problem = self.problem
         try:
-            if is_finite(game) and listing_fault(game) is None:
-                self.finite = FiniteGame(game)
+            if is_finite(problem) and listing_fault(problem) is None:
+                self.finite = FiniteGame(problem)
                 best = solved(self.finite)
-                play = partial(meet, game, best.leader, best.follower, evaluation_draws(game, STARTS["exact"], 0))
+                play = partial(meet, problem, best.leader, best.follower, evaluation_draws(problem, STARTS["exact"], 0))
                 self.value, self.scale = Bound(best.value, best.value, best.value, "exact", play), self._scale(play())
                 return "exact"
         except TooLarge:
             pass
-        if suits_grid(game):
-            solution = GridSolution(game, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
-            if solution.objection is None:
+        if suits_grid(problem):
+            solution = GridSolution(problem, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
+            if solution.why_no_value is None:
                 self.solution, self.scale = solution, solution.scale
                 # Where both move at once, V is only what a leader that showed its move would concede.
-                self.value = None if game.simultaneous else solution.bound(self.tolerance * solution.scale)
+                self.value = None if problem.simultaneous else solution.bound(self.tolerance * solution.scale)
                 return "grid"
-            self.value = Bound.missing("grid", solution.objection)
-        return "beam search" if can_beam(game) else "training"
+            self.value = Bound.missing("grid", solution.why_no_value)
+        return "beam search" if can_beam(problem) else "training"
 
     def _scale(self, play: Match) -> float:
-        return reward_scale(play, measured_spaces(self.game), fixed_chance(self.game, NOISE_NODES))
+        return reward_scale(play, measured_spaces(self.problem), fixed_quadrature(self.problem, NOISE_NODES))
 
     def measure(self, players: Mapping[Role, Player], critic: Value | None = None) -> Gap:
         """`critic`, an estimate of the game's value, gives the searches one more guide."""
-        with keyed_chance(self.game, "gap", self.seed):
+        with keyed_chance(self.problem, "gap", self.seed):
             gap = self._measure(players, critic)
             promising = gap.verdict == "unknown" and gap.value < PROMISING * gap.tolerance
             settled = gap.feasibility.get("infeasible_rate") or (self.value and self.value.doubt)
@@ -125,11 +126,11 @@ class GapMeter:
 
     def _measure(self, deployed: Mapping[Role, Player], critic: Value | None, first: Gap | None = None) -> Gap:
         """Given a `first` measure on the grid, the worst cases behind most of its error are found with more work."""
-        game, method = self.game, self.method
+        problem, method = self.problem, self.method
         players = {role: kept_feasible(player) for role, player in deployed.items()}
         if method != "exact" and any(player.stochastic for player in players.values()):
             method = "training"
-        own = meet(game, players["leader"], players["follower"], self._draws_for(method, deployed))
+        own = meet(problem, players["leader"], players["follower"], self._draws_for(method, deployed))
 
         def worst_case(role: Role) -> WorstCase:
             arguments = players[role], players[other(role)], own
@@ -146,16 +147,16 @@ class GapMeter:
         if method == "exact":
             tolerance = max(tolerance, ROUNDING * min(abs(leader.value), abs(follower.value)))
         feasibility = {}
-        if method != "exact" and not game.follower_actions.choices:
-            feasibility = infeasibility(game, deployed["follower"], [own, follower.match])
+        if method != "exact" and problem.needs_projection:
+            feasibility = infeasibility(problem, deployed["follower"], [own, follower.match])
         games = len(self.finite.starts) if self.finite else len(own.draws)
         function = self.solution.function if self.solution else None
-        return Gap(game, method, games, leader, follower, self.value, tolerance, function, feasibility)
+        return Gap(problem, method, games, leader, follower, self.value, tolerance, function, feasibility)
 
     def _draws_for(self, method: Method, players: Mapping[Role, Player]) -> Draws:
         if self.given_games is None and method == "grid" and self.solution is not None:
-            each = self.game.horizon * cost_of(players["follower"]) * players["follower"].space.outputs
-            searched = self.game.horizon * self.solution.backup.cost("follower")
+            each = self.problem.horizon * cost_of(players["follower"]) * players["follower"].space.outputs
+            searched = self.problem.horizon * self.solution.backup.cost("follower")
             affordable = min(PLAYED_WORK // each, PLAYED_TRANSITIONS // searched)
             return self.draws.select(slice(max(FEWEST_GRID_STARTS, affordable)))
         deep = any(player.depth >= DEEP_SEARCH for player in players.values())
@@ -167,7 +168,7 @@ class GapMeter:
         assert self.finite is not None
         value, rates, match = exact_reply(self.finite, player, own.draws)
         return WorstCase(
-            Bound(value, value, value, "exact", lambda: match), "exact", None, named_rates(self.game, rates)
+            Bound(value, value, value, "exact", lambda: match), "exact", None, named_rates(self.problem, rates)
         )
 
     def _beam(
@@ -175,36 +176,36 @@ class GapMeter:
     ) -> tuple[Tensor, Callable[[], Match]]:
         widest = self.effort.width
         tried = sorted({min(NARROW_BEAM, widest), min(8 * NARROW_BEAM, widest), widest})[:widths]
-        return beam_reply(self.game, player, draws, tried, guide, self.effort.work * BEAM_WORK / cost_of(player))
+        return beam_reply(self.problem, player, draws, tried, guide, self.effort.work * BEAM_WORK / cost_of(player))
 
     def _on_grid(self, work: float, player: Player, partner: Player, own: Match) -> WorstCase:
         assert self.solution is not None
         reply = GridReply(self.solution, player, partner, own, work)
-        beam = [("beam search", *self._beam(player, own.draws, reply.conceded, 1))] if can_beam(self.game) else []
+        beam = [("beam search", *self._beam(player, own.draws, reply.conceded, 1))] if can_beam(self.problem) else []
         return WorstCase(*reply.bound(self.tolerance * self.solution.scale, beam), reply.conceded)
 
     def _searched(self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match) -> WorstCase:
         """A bound from one side, on the starts that were played. Its error is of the gain over the run's own player,
         since the starts are the same for both worst cases.
         """
-        game, draws, sign = self.game, own.draws, sign_of(partner.role)
+        problem, draws, sign = self.problem, own.draws, sign_of(partner.role)
         matches = [
             ("own player", own),
             *(self._trained(player, partner, draws, critic) if method == "training" else []),
         ]
 
-        def returns_of(match: Match) -> Tensor:
+        def steadied(match: Match) -> Tensor:
             if critic is None:
-                return sum_by_game(match, match.rollout.reward)
-            return noise_adjusted_returns(match, partial(action_values, game, critic))
+                return returns_of(match)
+            return noise_adjusted_returns(match, partial(action_values, problem, critic))
 
-        found = [(name, returns_of(match), partial(_given, match)) for name, match in matches]
-        per_start = game.has_model and not (is_random(game) or player.stochastic)
-        if per_start and method == "training" and not can_beam(game):
-            planned = planned_reply(game, player, [match for _, match in matches], self.effort.work)
-            found.append(("planning", returns_of(planned), partial(_given, planned)))
+        found = [(name, steadied(match), partial(_given, match)) for name, match in matches]
+        per_start = problem.has_model and not (problem.is_random or player.stochastic)
+        if per_start and method == "training" and not can_beam(problem):
+            planned = planned_reply(problem, player, [match for _, match in matches], self.effort.work)
+            found.append(("planning", steadied(planned), partial(_given, planned)))
         search, returns, play = max(found, key=lambda each: _mean(sign * each[1]))
-        if per_start and can_beam(game):
+        if per_start and can_beam(problem):
             search, (returns, play) = "beam search", self._beam(player, draws, critic, 3)  # type: ignore[assignment]
         if per_start:  # Without chance, each start may have a reply of its own.
             gains = [(sign * each.double()).nan_to_num(-math.inf) for each in (returns, *(each[1] for each in found))]
@@ -216,14 +217,14 @@ class GapMeter:
         return WorstCase(replace(bound, lower=played_end) if sign > 0 else replace(bound, upper=played_end), search)
 
     def _trained(self, player: Player, partner: Player, draws: Draws, critic: Value | None) -> list[tuple[str, Match]]:
-        game, sign = self.game, sign_of(partner.role)
-        replies = list(trained_replies(game, self.settings, player, self.effort, self.seed))
-        if critic is not None and not player.stochastic and not game.simultaneous:
-            replies.append(("critic", critic_reply(game, player, partner, critic)))
-        if is_random(game) or player.stochastic:  # The best of many noisy estimates would look stronger than it is.
-            trial = evaluation_draws(game, len(draws), self.seed - 1000)
-            replies = sorted(replies, key=lambda each: _mean(sign * meet(game, player, each[1], trial).returns))[-1:]
-        return [(name, meet(game, player, reply, draws)) for name, reply in replies]
+        problem, sign = self.problem, sign_of(partner.role)
+        replies = list(trained_replies(problem, self.settings, player, self.effort, self.seed))
+        if critic is not None and not player.stochastic and not problem.simultaneous:
+            replies.append(("critic", critic_reply(problem, player, partner, critic)))
+        if problem.is_random or player.stochastic:  # The best of many noisy estimates would look stronger than it is.
+            trial = evaluation_draws(problem, len(draws), self.seed - 1000)
+            replies = sorted(replies, key=lambda each: _mean(sign * meet(problem, player, each[1], trial).returns))[-1:]
+        return [(name, meet(problem, player, reply, draws)) for name, reply in replies]
 
 
 def _given(match: Match) -> Match:

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Game, Role
-from ..kernels.fusing import repeated
-from ..policies.feasibility import Projection
+from ..game import ROLES, Role
 from ..policies.players import Player
+from ..problem import Problem
+from ..projection import Projection
 from ..rollouts.measuring import measured_spaces
+from ..rows import repeated
 from .gap import Gap
 from .matches import Match, outcome_names
 
@@ -44,25 +45,25 @@ def pictures(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str,
 @torch.no_grad()
 def replays(name: str, match: Match) -> list[dict[str, Any]]:
     """The first few games in the game's own drawing, whatever their outcome."""
-    game = match.game
-    if not game.has_model or game.draw(match.draws.start[0].tolist()) is None:
+    problem = match.problem
+    if not problem.has_model or problem.draw(match.draws.start[0].tolist()) is None:
         return []
     found = []
     for index in range(min(GAMES_PER_MATCH, len(match.draws))):
-        states, outcome = match.states(index), outcome_names(game)[int(match.outcomes[index])]
+        states, outcome = match.states(index), outcome_names(problem)[int(match.outcomes[index])]
         *played, last = states.tolist()
-        frames = [rounded(game.draw(state)) for state in played[:: -(-len(states) // MAX_FRAMES)]]
+        frames = [rounded(problem.draw(state)) for state in played[:: -(-len(states) // MAX_FRAMES)]]
         with suppress(LookupError):  # A picture shows how the game ended, unless it needs a round that does not exist.
-            frames.append(rounded(game.draw(last)))
+            frames.append(rounded(problem.draw(last)))
         found.append({"name": f"{name}, game {index + 1}: {outcome}", "frames": frames})
     return found
 
 
 def start_map(name: str, match: Match) -> dict[str, Any] | None:
-    positions = match.game.start_position(match.draws.start)
+    positions = match.problem.start_position(match.draws.start)
     if positions is None or len(positions.unique(dim=0)) < 2:
         return None
-    names = outcome_names(match.game)
+    names = outcome_names(match.problem)
     return {"name": name, "points": rounded(positions), "outcomes": [names[code] for code in match.outcomes]}
 
 
@@ -75,7 +76,7 @@ def _trajectories(name: str, match: Match) -> dict[str, Any]:
     """For each quantity, its values round by round in the first few games."""
     rows = match.rollout
     series = {
-        **(_entries("state", rows.state) if match.game.has_model else {}),
+        **(_entries("state", rows.state) if match.problem.has_model else {}),
         **_entries("leader's action", rows.leader.action),
         **_entries("follower's action", rows.follower.action),
         "reward": rows.reward,
@@ -83,7 +84,7 @@ def _trajectories(name: str, match: Match) -> dict[str, Any]:
     games = [rows.game == index for index in range(min(2 * GAMES_PER_MATCH, len(match.draws)))]
     return {
         "name": name,
-        "series": {key: [rounded(each[game][:MAX_FRAMES]) for game in games] for key, each in series.items()},
+        "series": {key: [rounded(each[problem][:MAX_FRAMES]) for problem in games] for key, each in series.items()},
     }
 
 
@@ -92,18 +93,18 @@ def _fields(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str, 
     the value, and what each player loses against the best reply from there.
     """
     # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
-    game, rollouts = gap.game, [case.match.rollout for case in (gap.leader, gap.follower)]
-    rounds = max(1, game.horizon - max(player.depth for player in players.values()))
+    problem, rollouts = gap.problem, [case.match.rollout for case in (gap.leader, gap.follower)]
+    rounds = max(1, problem.horizon - max(player.depth for player in players.values()))
     seen = torch.cat([rows.state[rows.round < rounds] for rows in rollouts])
     seen = seen[seen.isfinite().all(dim=1)]
-    if not game.has_model or seen.shape[1] not in POINTS or gap.method == "exact" or not len(seen):
+    if not problem.has_model or seen.shape[1] not in POINTS or gap.method == "exact" or not len(seen):
         return None
     axes = [torch.linspace(column.min(), column.max(), POINTS[seen.shape[1]]).unique() for column in seen.t()]
     state = torch.cartesian_prod(*axes[::-1]).view(-1, len(axes)).flip(1)
     noises = {role: players[role].space.noise((len(state),), torch.Generator().manual_seed(0)) for role in ROLES}
     first = players["leader"].move(state, None, noises["leader"], 0).action
     second = players["follower"].move(state, first, noises["follower"], 0).action
-    follower = _entries("follower's action", second) | _feasible_band(game, state, first, second)
+    follower = _entries("follower's action", second) | _feasible_band(problem, state, first, second)
     panels = {"Leader's policy": _entries("leader's action", first), "Follower's policy": follower}
     start = torch.zeros(len(state), dtype=torch.long)
     values = {"value": gap.function, "critic's estimate": critic}
@@ -117,13 +118,13 @@ def _fields(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str, 
     return rounded({"axes": axes, "panels": {name: panel for name, panel in panels.items() if panel}})
 
 
-def _feasible_band(game: Game, state: Tensor, first: Tensor, second: Tensor) -> dict[str, Tensor]:
+def _feasible_band(problem: Problem, state: Tensor, first: Tensor, second: Tensor) -> dict[str, Tensor]:
     """The least and the greatest feasible value of each entry of the follower's action."""
-    if not Projection.is_needed(game):
+    if not problem.needs_projection:
         return {}
-    space = measured_spaces(game)["follower"]
+    space = measured_spaces(problem)["follower"]
     tried = space.spanning(25)
-    moved, feasible = Projection(game, space)(
+    moved, feasible = Projection(problem, space)(
         repeated(state, len(tried)), repeated(first, len(tried)), tried.repeat(len(state), 1)
     )
     moved = moved.where(feasible[:, None], repeated(second, len(tried))).unflatten(0, (len(state), -1))

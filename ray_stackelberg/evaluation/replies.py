@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
-from ..estimators.table import ESTIMATORS, choose, estimator_for
-from ..game import Game, Role, other
-from ..policies.backup import Value, fixed_chance
+from ..backup.q import Value
+from ..backup.quadrature import fixed_quadrature
+from ..config.settings import Settings, Spec
+from ..estimators.registry import ESTIMATORS, estimator_for
+from ..estimators.resolving import resolve
+from ..game import Role, other
 from ..policies.players import Player, kept_feasible
+from ..problem import Problem
 from ..rollouts.draws import generator_for
 from ..rollouts.measuring import measured_spaces
 from ..spaces import ActionSpace
@@ -42,16 +45,16 @@ def sign_of(role: Role) -> int:
 
 
 def _guided(
-    game: Game, player: Player, partner: Player | None, space: ActionSpace, value: Value, closer: int
+    problem: Problem, player: Player, partner: Player | None, space: ActionSpace, value: Value, closer: int
 ) -> GuidedReply:
     along = 7 if player.role == "leader" else 13
     count = along if space.outputs == 1 else 25 if space.outputs == 2 else 32
     partner = None if partner is None or partner.stochastic else partner
-    return GuidedReply(game, player, partner, space, value, fixed_chance(game, NOISE_NODES), count, closer)
+    return GuidedReply(problem, player, partner, space, value, fixed_quadrature(problem, NOISE_NODES), count, closer)
 
 
 def trained_replies(
-    game: Game, settings: Settings, player: Player, effort: Effort, seed: int
+    problem: Problem, settings: Settings, player: Player, effort: Effort, seed: int
 ) -> Iterator[tuple[str, Player]]:
     """Fresh policies trained against the frozen player: by gradients from one or two starts, and by minimax backups."""
     role, searches = other(player.role), player.leaves > 0
@@ -59,9 +62,15 @@ def trained_replies(
     steps = -(-effort.steps // 4) if searches else effort.steps
     common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}
     plain = Settings(gradient="reinforce")
-    name = "ppo" if not game.has_model else "reinforce" if ESTIMATORS["pathwise"].objection(game, plain) else "pathwise"
+    name = (
+        "ppo"
+        if not problem.has_model
+        else "reinforce"
+        if ESTIMATORS["pathwise"].unsupported_reason(problem, plain)
+        else "pathwise"
+    )
     # The run's own settings suit the game, if it had any.
-    if settings.gradient != "auto" and estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name]):
+    if isinstance(settings, Spec) and estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name]):
         kept = settings.model_dump(exclude={"critic_network"}) | {
             "policy": "linear" if settings.policy == "linear" else "mlp"
         }
@@ -75,8 +84,8 @@ def trained_replies(
         # A sweep may have chosen a step size too small to find anything.
         f"{role}_lr": 3e-2 if kept.get("policy") == "linear" else 3e-3,
     }  # fmt: skip
-    for start in range(2 if effort.work >= 1 and game.has_model and not searches else 1):
-        trainer = Trainer(game, Settings.model_validate(gradient), seed + 7919 * start, {player.role: player})
+    for start in range(2 if effort.work >= 1 and problem.has_model and not searches else 1):
+        trainer = Trainer(problem, Settings.model_validate(gradient), seed + 7919 * start, {player.role: player})
         for _ in range(4):
             try:
                 trainer.train(-(-steps_each // 4))
@@ -84,38 +93,40 @@ def trained_replies(
                 break  # A reply that blows the game up has no finite gradient; the ones before it stand.
             yield "gradients", trainer.snapshot(role)
 
-    if choose(game, Settings()).settings.gradient == "pathwise":  # Only where gradients cannot get stuck.
+    if resolve(Settings(), problem).spec.gradient == "pathwise":  # Only where gradients cannot get stuck.
         return
     backups = Settings(
         gradient="minimax", outer_iterations=2 * effort.steps, decay_iterations=2 * effort.steps, lookahead=0, **common
     )
-    if ESTIMATORS["minimax"].objection(game, backups) is None and not (game.simultaneous and player.stochastic):
-        backups = choose(game, backups).settings
+    if ESTIMATORS["minimax"].unsupported_reason(problem, backups) is None and not (
+        problem.simultaneous and player.stochastic
+    ):
+        backups = resolve(backups, problem).spec
         size = max(16, min(backups.batch_size, 4000 // cost_of(player)))
-        trainer = Trainer(game, backups.model_copy(update={"batch_size": size}), seed, {player.role: player})
+        trainer = Trainer(problem, backups.model_copy(update={"batch_size": size}), seed, {player.role: player})
         try:
             own, critic = trainer.train().pair.player(role), trainer.pair.critic()
         except FloatingPointError:
             return
         yield "minimax", own
         if critic is not None and not player.stochastic:
-            yield "minimax", _guided(game, player, own, trainer.pair.space(role), critic, 1)
+            yield "minimax", _guided(problem, player, own, trainer.pair.space(role), critic, 1)
 
 
-def critic_reply(game: Game, player: Player, partner: Player, critic: Value) -> Player:
+def critic_reply(problem: Problem, player: Player, partner: Player, critic: Value) -> Player:
     """Guided by the run's own critic, but with many more candidates than the run's own player tries."""
-    return _guided(game, player, partner, measured_spaces(game)[partner.role], critic, 2)
+    return _guided(problem, player, partner, measured_spaces(problem)[partner.role], critic, 2)
 
 
 @torch.no_grad()
-def planned_reply(game: Game, player: Player, matches: list[Match], work: float) -> Match:
+def planned_reply(problem: Problem, player: Player, matches: list[Match], work: float) -> Match:
     """In a game without chance, each start's own sequence of actions, by random local search from the best of
     `matches` there. A change shifts a stretch of rounds, or holds it at one action of the set's extremes.
     """
     role, draws = other(player.role), matches[0].draws
-    space, sign, count, horizon = measured_spaces(game)[role], sign_of(role), len(draws), game.horizon
+    space, sign, count, horizon = measured_spaces(problem)[role], sign_of(role), len(draws), problem.horizon
     passes = min(60, int(work * PLANNING_WORK / (count * MUTANTS * horizon * (4 + cost_of(player)))))
-    spanning, planner = space.spanning(9 * space.outputs), kept_feasible(Planned(game, role))
+    spanning, planner = space.spanning(9 * space.outputs), kept_feasible(Planned(problem, role))
     plans, gains = spanning[0].expand(horizon, count, *spanning.shape[1:]).clone(), torch.full((count,), -torch.inf)
 
     def keep_best(match: Match, copies: int) -> None:
@@ -130,8 +141,8 @@ def planned_reply(game: Game, player: Player, matches: list[Match], work: float)
     many, generator = draws.select(torch.arange(count).repeat(MUTANTS)), generator_for("planning")
     for _ in range(passes):
         changed = _mutated(plans.repeat(1, MUTANTS, *[1] * (plans.dim() - 2)), space, spanning, generator)
-        keep_best(meet(game, planner, player, many.with_noise(role, changed)), MUTANTS)
-    return meet(game, planner, player, draws.with_noise(role, plans))
+        keep_best(meet(problem, planner, player, many.with_noise(role, changed)), MUTANTS)
+    return meet(problem, planner, player, draws.with_noise(role, plans))
 
 
 def _mutated(plans: Tensor, space: ActionSpace, spanning: Tensor, generator: torch.Generator) -> Tensor:
@@ -143,7 +154,7 @@ def _mutated(plans: Tensor, space: ActionSpace, spanning: Tensor, generator: tor
         horizon, count, *[1] * (plans.dim() - 2)
     )
     other_ = spanning[(torch.rand(count, generator=generator) ** 2 * len(spanning)).long()].expand_as(plans)
-    if not space.choices:
+    if space.dimensions:
         step = torch.randn(count, space.outputs, generator=generator) * space.units.scale * 0.01 ** size[:, None]
         other_ = space.project(plans + step).where(kind[:, None] < 0.6, other_)
     return other_.where(stretch, plans)

@@ -5,10 +5,11 @@ from typing import Any
 
 from ..config.sections import DEFAULT_TOLERANCE, Evaluation
 from ..errors import InputError
-from ..game import ROLES, Game, Role
+from ..game import ROLES, Role
 from ..policies.players import Player, kept_feasible, scripted_player
+from ..problem import Problem
 from ..rollouts.chance import keyed_chance
-from ..training.model import Pair
+from ..training.players import PlayerPair
 from .bellman import bellman_check, has_bellman_error
 from .exact import is_finite
 from .matches import evaluation_draws, meet
@@ -23,34 +24,38 @@ FULL = Effort()
 
 
 def judge(
-    pair: Pair, games: int | None = None, seed: int = 0, effort: Effort = FULL, tolerance: float = DEFAULT_TOLERANCE
+    pair: PlayerPair,
+    games: int | None = None,
+    seed: int = 0,
+    effort: Effort = FULL,
+    tolerance: float = DEFAULT_TOLERANCE,
 ) -> dict[str, Any]:
     """With no options but the run's tolerance, the run's one gap; and the pictures that go with it."""
-    game, players, critic = pair.game, pair.players(), pair.critic()
-    gap = GapMeter(game, pair.settings, games, seed, effort, tolerance).measure(players, critic)
-    with keyed_chance(game, "pictures"):
-        return {"gap": gap.summary() | robustness(game, players, seed), "pictures": pictures(gap, players, critic)}
+    problem, players, critic = pair.problem, pair.players(), pair.critic()
+    gap = GapMeter(problem, pair.settings, games, seed, effort, tolerance).measure(players, critic)
+    with keyed_chance(problem, "pictures"):
+        return {"gap": gap.summary() | robustness(problem, players, seed), "pictures": pictures(gap, players, critic)}
 
 
-def reference_opponents(game: Game) -> list[tuple[Role, str]]:
+def reference_opponents(problem: Problem) -> list[tuple[Role, str]]:
     """The game's own reference opponents, and the random player for a role that has none."""
-    named = [(each.role, name) for name, each in game.opponents().items() if each.reference and each.arena is None]
+    named = [(each.role, name) for name, each in problem.opponents().items() if each.reference and each.arena is None]
     return named + [(role, "random") for role in ROLES if role not in dict(named)]
 
 
-def score_kind(game: Game, evaluation: Evaluation) -> str:
+def score_kind(problem: Problem, evaluation: Evaluation) -> str:
     """`gap`, `outcome_gap` or `reference`."""
-    by_gap = {"auto": game.has_model, "searched": is_finite(game) or can_beam(game)}
+    by_gap = {"auto": problem.has_model, "searched": is_finite(problem) or can_beam(problem)}
     return evaluation.score if evaluation.score not in by_gap else "gap" if by_gap[evaluation.score] else "reference"
 
 
-def refuse_unsupported_evaluation(game: Game, evaluation: Evaluation) -> None:
-    if evaluation.bellman != "never" and not has_bellman_error(game):
+def refuse_unsupported_evaluation(problem: Problem, evaluation: Evaluation) -> None:
+    if evaluation.bellman != "never" and not has_bellman_error(problem):
         raise InputError(
             f"evaluation.bellman = '{evaluation.bellman}' needs a Game whose actions are all discrete, "
             "or all continuous and differentiable. Use 'never'."
         )
-    if evaluation.score == "outcome_gap" and not any(game.outcomes.values()):
+    if evaluation.score == "outcome_gap" and not any(problem.outcomes.values()):
         raise InputError("evaluation.score = 'outcome_gap' needs a game whose `outcomes` have a worth. Use 'gap'.")
 
 
@@ -59,20 +64,22 @@ class Scorer:
     reference followers' against our leader. Higher is better. A frozen player is left out of either.
     """
 
-    def __init__(self, pair: Pair, evaluation: Evaluation) -> None:
-        game = pair.game
+    def __init__(self, pair: PlayerPair, evaluation: Evaluation) -> None:
+        problem = pair.problem
         self.pair, self.evaluation = pair, evaluation
-        self.kind = "reference" if pair.frozen else score_kind(game, evaluation)
-        self.draws = evaluation_draws(game, evaluation.games, SCORING_SEED)
-        self.references = {(role, name): scripted_player(game, role, name) for role, name in reference_opponents(game)}
+        self.kind = "reference" if pair.frozen else score_kind(problem, evaluation)
+        self.draws = evaluation_draws(problem, evaluation.games, SCORING_SEED)
+        self.references = {
+            (role, name): scripted_player(problem, role, name) for role, name in reference_opponents(problem)
+        }
         #: What `judge` found, after a final measure by the gap.
         self.judgement: dict[str, Any] | None = None
 
     @cached_property
     def _meter(self) -> GapMeter:
-        game = self.pair.game
-        games = self.evaluation.gap_games if can_beam(game) else self.evaluation.games
-        return GapMeter(game, self.pair.settings, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
+        problem = self.pair.problem
+        games = self.evaluation.gap_games if can_beam(problem) else self.evaluation.games
+        return GapMeter(problem, self.pair.settings, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
 
     def measure(self, final: bool = False) -> dict[str, float]:
         """In mid-run the gap is from a quick search. The `final` one is the run's own."""
@@ -86,7 +93,7 @@ class Scorer:
             metrics["score"] = -metrics[self.kind]
         if self.evaluation.bellman != "never":
             players = pair.players(sampled=self.evaluation.bellman == "sampled")
-            metrics.update(bellman_check(pair.game, players, SCORING_SEED))
+            metrics.update(bellman_check(pair.problem, players, SCORING_SEED))
         return metrics
 
     def _against_references(self, players: dict[Role, Player]) -> dict[str, float]:
@@ -95,7 +102,7 @@ class Scorer:
         for (role, name), opponent in self.references.items():
             ours = players["follower" if role == "leader" else "leader"]
             if ours.role in gains:
-                match = meet(self.pair.game, kept_feasible(ours), kept_feasible(opponent), self.draws)
+                match = meet(self.pair.problem, kept_feasible(ours), kept_feasible(opponent), self.draws)
                 figures = {"return": float(match.returns.mean()), **match.rates()}
                 metrics.update({f"{ours.role}_vs_{name}/{key}": value for key, value in figures.items()})
                 gains[ours.role].append(figures["return"] * (1 if role == "leader" else -1))

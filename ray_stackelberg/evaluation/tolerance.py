@@ -8,25 +8,29 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Game, Role
-from ..kernels.fusing import repeated
-from ..policies.backup import Chance
+from ..backup.quadrature import Quadrature
+from ..game import ROLES, Role
 from ..policies.players import RandomPlayer, kept_feasible
+from ..problem import Problem
 from ..rollouts.draws import generator_for
-from ..rollouts.measuring import random_play
+from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES, random_play
 from ..rollouts.reachable import Decisions
+from ..rows import repeated
 from ..spaces import ActionSpace
-from .control_variates import sum_by_game
+from .control_variates import returns_of
 from .matches import Match, Planned
 
 #: The decisions at which a random move is tried, and the share of those moves that counts at the least.
 MISTAKES, FEWEST_MISTAKES = 1024, 0.05
+#: Past so many transitions, the rewards that were paid stand in for their expectations.
 MOST_TRANSITIONS = 2_000_000
+#: A scale under this share of the value is rounding. It is then the range of random play's returns, over the second.
+ROUNDING, RANGE_IN_SCALES = 1e-9, 100
 
 
 @torch.no_grad()
 def reward_scale(
-    best_play: Match, spaces: Mapping[Role, ActionSpace], chance: Chance, value: float | None = None
+    best_play: Match, spaces: Mapping[Role, ActionSpace], quadrature: Quadrature, value: float | None = None
 ) -> float:
     """`max(H · min(m - low, high - m), √H · mistake)`, where `H = Σ_t γ^t`.
 
@@ -35,40 +39,42 @@ def reward_scale(
     of the two. The second serves games whose rewards hardly vary: `mistake` is what a random move usually changes a
     round's reward by. `value` is the mean return over all starts, where it is known.
     """
-    game, rows = best_play.game, best_play.rollout
-    rounds = float((game.discount ** torch.arange(game.horizon, dtype=torch.float64)).sum())
+    problem, rows = best_play.problem, best_play.rollout
+    rounds = float(problem.objective.unit_returns(problem.horizon)[0])
     decisions = Decisions.of(rows)
-    resteps = game.has_model and not game.hidden_chance
-    affordable = len(rows.state) * len(chance.weights) <= MOST_TRANSITIONS
-    rewards = _expected_reward(game, decisions, chance) if resteps and affordable else rows.reward.double()
+    resteps = problem.has_model and not problem.hidden_chance
+    affordable = len(rows.state) * len(quadrature.weights) <= MOST_TRANSITIONS
+    rewards = _expected_reward(problem, decisions, quadrature) if resteps and affordable else rows.reward.double()
     rewards = rewards.where(rewards.isfinite(), rewards[rewards.isfinite()].median().nan_to_num(0))
-    mean = (float(sum_by_game(best_play, rewards).mean()) if value is None else value) / rounds
-    if (best_play.lengths < game.horizon).any():  # A game that has ended pays 0 in its remaining rounds.
+    mean = (float(returns_of(best_play, rewards).mean()) if value is None else value) / rounds
+    if (best_play.lengths < problem.horizon).any():  # A game that has ended pays 0 in its remaining rounds.
         rewards = torch.cat([rewards, rewards.new_zeros(1)])
     low, high, mistakes = float(rewards.min()), float(rewards.max()), []
     for role in ROLES if resteps else ():
-        deviated, change = _random_moves(game, decisions, role, spaces[role], chance)
+        deviated, change = _random_moves(problem, decisions, role, spaces[role], quadrature)
         if len(change):
             mistakes.append(float(change.median()))
             low = min(low, float(deviated.min())) if role == "leader" else low
             high = max(high, float(deviated.max())) if role == "follower" else high
     scale = max(rounds * min(mean - low, high - mean), rounds**0.5 * min(mistakes, default=0.0))
-    if scale > 1e-9 * rounds * abs(mean):
+    if scale > ROUNDING * rounds * abs(mean):
         return scale
     # No one move shows in a reward, as where the leader can always prevent the only loss.
-    games = 256 if game.has_model else 16
-    returns = random_play(game, spaces, games).returns(game.discount, games).double().nan_to_num(0, 0, 0)
-    return float((returns - rounds * mean).abs().max()) / 100
+    games = GAMES if problem.has_model else ENVIRONMENT_GAMES
+    returns = random_play(problem, spaces, games).returns(problem.objective, games).double().nan_to_num(0, 0, 0)
+    return float((returns - rounds * mean).abs().max()) / RANGE_IN_SCALES
 
 
-def _expected_reward(game: Game, decisions: Decisions, chance: Chance) -> Tensor:
-    count, weights = len(chance.weights), chance.weights.double()
+def _expected_reward(problem: Problem, decisions: Decisions, quadrature: Quadrature) -> Tensor:
+    count, weights = len(quadrature.weights), quadrature.weights.double()
     state, _, first, second = (repeated(column, count) for column in decisions)
-    reward = game.step(state, first, second, chance.noise[0].repeat(len(decisions.state), 1))[1]
+    reward = problem.step(state, first, second, quadrature.noise[0].repeat(len(decisions.state), 1))[1]
     return reward.double().view(-1, count) @ (weights / weights.sum())
 
 
-def _random_moves(game: Game, best: Decisions, role: Role, space: ActionSpace, chance: Chance) -> tuple[Tensor, Tensor]:
+def _random_moves(
+    problem: Problem, best: Decisions, role: Role, space: ActionSpace, quadrature: Quadrature
+) -> tuple[Tensor, Tensor]:
     """For those of a player's random moves that change the expected reward: that reward, and the size of the change.
 
     Only moves count that keep the state within best play's range, so that loose bounds do not make it large.
@@ -77,17 +83,17 @@ def _random_moves(game: Game, best: Decisions, role: Role, space: ActionSpace, c
     width = best.state.amax(dim=0) - best.state.amin(dim=0)
     best = best.select(torch.randint(len(best.state), (MISTAKES,), generator=generator))
     state, round, first, second = best
-    random = RandomPlayer(game, role, space).move(
+    random = RandomPlayer(problem, role, space).move(
         state, None if role == "leader" else first, space.noise((MISTAKES,), generator), round
     )
     first, second = (random.action, second) if role == "leader" else (first, random.action)
-    second = kept_feasible(Planned(game, "follower")).move(state, first, second, round).action
+    second = kept_feasible(Planned(problem, "follower")).move(state, first, second, round).action
     mistaken = Decisions(state, round, first, second)
 
-    reward = _expected_reward(game, mistaken, chance)
-    change = (reward - _expected_reward(game, best, chance)).abs()
-    quiet = state.new_zeros(MISTAKES, game.noise_size)
-    shift = game.step(state, first, second, quiet)[0] - game.step(state, *best[2:], quiet)[0]
+    reward = _expected_reward(problem, mistaken, quadrature)
+    change = (reward - _expected_reward(problem, best, quadrature)).abs()
+    quiet = state.new_zeros(MISTAKES, problem.noise_size)
+    shift = problem.step(state, first, second, quiet)[0] - problem.step(state, *best[2:], quiet)[0]
     distance = (shift.abs() / width)[:, width > 0].amax(dim=1) if (width > 0).any() else torch.zeros(MISTAKES)
     counts = change.isfinite() & (change > 0) & distance.isfinite()
     if counts.any():

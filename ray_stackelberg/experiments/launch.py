@@ -18,8 +18,9 @@ from ..runs.writing import clear_unbegun, refuse_occupied, rewrite_config, start
 from .connecting import Cluster, connection
 from .ledger import Ledger
 from .observer import Observer
+from .planning import Plan, trial_config
 from .population import is_population
-from .preparing import Plan, representatives
+from .preparing import checked_values
 
 _RESUMABLE = re.compile(r"algorithm\.(outer_iterations|time_limit)|sweep\.samples|(resources|checkpoint|report)(\..+)?")
 
@@ -37,7 +38,7 @@ def launch(
         refuse_occupied(folder)
         clear_unbegun(folder)
         start_folder(folder, plan.config, plan.assets, command, chosen=plan.chosen, notes=plan.notes)
-        return _run(Ledger(folder, _name(folder)), connect, observer or Observer(), stop)
+        return _run(Ledger(folder, _name(folder), plan), connect, observer or Observer(), stop)
 
 
 def resume(
@@ -91,7 +92,7 @@ def _name(folder: WritableFolder) -> str:
 def _requests(config: Config) -> list[Resources]:
     if config.sweep is None or not any(key.startswith("resources") for key in config.sweep.space):
         return [config.resources]
-    return list({each.resources for each in representatives(config)})
+    return list({trial_config(config, values, config.seed).resources for values in checked_values(config)})
 
 
 def _run(ledger: Ledger, connect: Callable[[], Cluster], observer: Observer, stop: threading.Event) -> dict[str, Any]:

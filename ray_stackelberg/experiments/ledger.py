@@ -14,8 +14,8 @@ from ..runs.ranking import best_trial, ranked_settings
 from ..runs.storage import MemoryFolder
 from ..runs.writing import RunWriter, rewrite_config, start_folder, write_judgement
 from .messages import Job, Progress
+from .planning import Plan
 from .population import generation_length, is_population, replacements
-from .preparing import Plan, resolved_trial
 from .search import Values, search_for
 
 # A trial whose process dies this often with no progress in between has failed.
@@ -25,11 +25,12 @@ MAX_LOSSES = 4
 class Ledger:
     """Trials are numbered `setting · seeds + seed's position`. A plain run is trial 0, in the folder itself."""
 
-    def __init__(self, folder: WritableFolder, name: str) -> None:
+    def __init__(self, folder: WritableFolder, name: str, plan: Plan | None = None) -> None:
+        """`plan` is that of a run that has just been started. One that resumes has its own in its folder."""
         run = Run(folder)
         self.folder, self.name, self.config, self.command = folder, name, run.config, run.manifest["command"]
         self.assets = MemoryFolder((folder / ASSETS).tree())
-        self.plan = Plan(self.config, self.assets, run.manifest["chosen"])
+        self.plan = plan or Plan(self.config, self.assets, run.manifest["chosen"])
         self.search = search_for(self.config.sweep or Sweep(), self.config.seed)
         self.seeds, self.count = self.config.seeds(), self.config.trial_count()
         self.entries: dict[int, dict[str, Any]] = {}
@@ -82,8 +83,9 @@ class Ledger:
         setting, position = divmod(number, len(self.seeds))
         if setting not in self.values:
             self.values[setting] = self.search.ask(setting)
-        started_as = Run(self._folder(number)).config if holds_run(self._folder(number)) else None
-        return resolved_trial(self.plan, self.values[setting], self.seeds[position], started_as)
+        if holds_run(self._folder(number)):
+            return self.plan.resumed_trial(self.values[setting], Run(self._folder(number)).config)
+        return self.plan.trial(self.values[setting], self.seeds[position])
 
     def _recall(self, number: int) -> None:
         if not holds_run(self._folder(number)):

@@ -1,135 +1,179 @@
 """All that is checked and gathered before Ray starts."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
 
 from torch import nn
 
 from ..catalog.check import screen, screen_gradients, screen_play
 from ..config.sections import Config, make_config
+from ..config.settings import Spec
 from ..errors import InputError, import_extra
-from ..estimators.table import estimator_for
+from ..estimators.registry import estimator_for
+from ..estimators.resolving import Resolved, notes_on, refuse_unsupported
 from ..evaluation.scoring import refuse_unsupported_evaluation
-from ..game import ROLES, Game
+from ..game import ROLES
 from ..policies.players import scripted_names
+from ..problem import Problem
 from ..runs.storage import MemoryFolder
 from ..saved.assets import (
     Assets,
     class_assets,
     code_of,
     game_assets,
-    game_from,
     modules_from,
     own_networks,
+    problem_from,
     run_assets,
     with_defaults,
 )
-from ..saved.choosing import inherited_assets, settle
+from ..saved.choosing import inherited_assets
 from ..saved.opening import frozen_players
-from ..simulator import Simulator
 from ..training.memory import refuse_large_training, refuse_many_games
-from ..training.model import blank_networks, frozen_source
+from ..training.players import blank_vectors, frozen_source
+from .planning import Plan, ResolvedRun, resolve_config, trial_config
 from .population import refuse_unsupported_population
-from .search import Search
+from .search import Search, Values
 from .sources import Source, read_source
 
 # Whole settings tried before a sweep starts, besides each value of each axis.
 CHECKED_SETTINGS = 64
-#: A run whose length was chosen for it is scored about this many times.
-CHOSEN_CHECKPOINTS = 4
-#: Rounds of an environment that one score against reference opponents should take.
-SCORED_ROUNDS = 4000
-# What is chosen for a run depends on these keys alone.
-_DECIDING = (
-    "game",
-    "algorithm.gradient",
-    "algorithm.critic",
-    "algorithm.lookahead",
-    "algorithm.start_from",
-    "algorithm.frozen",
-)
-
-
-class Plan(NamedTuple):
-    """A config with nothing left open, the files that it refers to, the keys that were `chosen` and not given, and
-    what the user should be told.
-    """
-
-    config: Config
-    assets: MemoryFolder
-    chosen: Sequence[str] = ()
-    notes: Sequence[str] = ()
 
 
 def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_local: bool = True) -> Plan:
     """`is_local` says that the trials will run on this machine, so that its memory is theirs."""
-    values, overrides, files = read_source(source, overrides)
-    config = make_config(values, overrides)
-    if not sweeping:
-        config = config.changed({"sweep": None})
-    elif config.sweep is None:
-        raise InputError(f"{source} has no `sweep` section. Add one, or use `train`.")
-    else:  # A swept key that is also given on the command line keeps that one value.
-        config = config.changed(
-            {"sweep.space": {key: axis for key, axis in config.sweep.space.items() if key not in overrides}}
-        )
-        if config.sweep and config.sweep.search == "optuna":
-            import_extra("optuna", "optuna")
-        refuse_unsupported_population(config)
+    request, files = _read_request(source, overrides, sweeping)
+    swept = request.sweep.space if request.sweep else {}
+    seed = request.seeds()[-1]
+    first_values, *other_values = checked_values(request)
 
-    given, games, plans = MemoryFolder(files), dict[str, Game](), dict[str, Plan]()
-    ineffective: list[frozenset[str]] = []
-    for each in representatives(config):
-        key = json.dumps(each.game.model_dump())
-        if fresh := key not in games:
-            files.update(game_assets(each.game.name, each.game.params, given))
-            games[key] = game_from(each.game.name, each.game.params, MemoryFolder(files))
-            screen(games[key], each.game.name)
-            screen_play(games[key], each.game.name)
-        files.update(_other_assets(each, games[key], MemoryFolder(files)))
-        plan = plans[each.model_dump_json()] = resolve(each, MemoryFolder(files), games[key])
-        if is_local:
-            _refuse_too_large(games[key], plan.config)
-        if fresh:
-            screen_gradients(games[key], each.game.name, plan.config.algorithm)
-        if config.sweep is not None:
-            ineffective.append(estimator_for(plan.config.algorithm).ineffective_keys(games[key], plan.config.algorithm))
-        frozen_players(games[key], plan.config.algorithm, plan.assets)
-        if own_networks(plan.config.algorithm):
-            blank_networks(games[key], plan.config.algorithm, modules=modules_from(plan.config.algorithm, plan.assets))
-    for game in games.values():
-        game._close()
+    with closing(_Preflight(files, is_local)) as preflight:
+        first = preflight.resolve(trial_config(request, first_values, seed))
+        # A swept key has no one value, and keeps its default in the sweep's own config.
+        chosen = {key: value for key, value in first.chosen.items() if key not in swept}
+        plan = Plan(request.changed(chosen), preflight.assets, list(chosen))
+        plan.keep(first_values, first.config)
+        for values in other_values:
+            if plan.is_chosen_anew(values):
+                config = preflight.resolve(trial_config(request, values, seed)).config
+            else:
+                config = preflight.check(trial_config(plan.config, values, seed), first.algorithm)
+            plan.keep(values, config)
 
-    first, assets = next(iter(plans.values())), MemoryFolder(files)
-    chosen = {key: _value_at(first.config, key) for key in first.chosen}
-    if config.sweep is not None:  # A swept key has no one value, and keeps its default here.
-        chosen = {key: value for key, value in chosen.items() if key not in config.sweep.space}
-    notes = list(dict.fromkeys(note for plan in plans.values() for note in plan.notes))
+    notes = list(dict.fromkeys(preflight.notes))
     notes += [
         f"Sweeping {key} has no effect here: the players search all actions by the critic, and never ask a policy "
         "network. Sweep algorithm.critic_lr, or set algorithm.lookahead=0."
-        for key in (config.sweep.space if config.sweep else ())
-        if all(key.removeprefix("algorithm.") in keys for keys in ineffective)
+        for key in swept
+        if all(key.removeprefix("algorithm.") in keys for keys in preflight.ineffective_keys)
     ]
-    return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
+    return replace(plan, config=with_defaults(plan.config, preflight.assets), assets=preflight.assets, notes=notes)
 
 
-def _refuse_too_large(game: Game, config: Config) -> None:
-    refuse_large_training(game, config.algorithm)
-    for key in ("games", "gap_games"):
-        refuse_many_games(game, getattr(config.evaluation, key), f"evaluation.{key}")
+def _read_request(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> tuple[Config, Assets]:
+    """The config as it was asked for, and the code of the classes that were given in it."""
+    values, overrides, files = read_source(source, overrides)
+    config = make_config(values, overrides)
+    if not sweeping:
+        return config.model_copy(update={"sweep": None}), files
+    if config.sweep is None:
+        raise InputError(f"{source} has no `sweep` section. Add one, or use `train`.")
+    if config.sweep.search == "optuna":
+        import_extra("optuna", "optuna")
+    # A swept key that is also given on the command line keeps that one value.
+    space = {key: axis for key, axis in config.sweep.space.items() if key not in overrides}
+    if space != config.sweep.space:
+        config = config.changed({"sweep.space": space})
+    refuse_unsupported_population(config)
+    return config, files
 
 
-def _value_at(config: Config, key: str) -> Any:
-    section, _, name = key.partition(".")
-    return getattr(getattr(config, section), name)
+def checked_values(config: Config) -> list[Values]:
+    """The swept values of the trials that stand for a sweep: its first ones, and each listed value and bound."""
+    if config.sweep is None:
+        return [{}]
+    search = Search(config.sweep, config.seed)
+    first = search.ask(0)
+    along_axes = [
+        {**first, key: float(option) if kind.endswith("uniform") else option}
+        for key, (kind, options) in search.axes.items()
+        for option in options
+    ]
+    settings = [search.ask(number) for number in range(min(config.sweep.setting_count(), CHECKED_SETTINGS))]
+    return list({json.dumps(values, sort_keys=True): values for values in (*along_axes, *settings)}.values())
 
 
-def _other_assets(config: Config, game: Game, have: MemoryFolder) -> Assets:
+class _Preflight:
+    """Checks the trials of a run or a sweep, and gathers their files and notes. Each game is built once."""
+
+    def __init__(self, files: Assets, is_local: bool) -> None:
+        self.given = MemoryFolder(files)
+        self.files = dict(files)
+        self.is_local = is_local
+        self.problems: dict[str, Problem] = {}
+        self.with_checked_gradients: set[Problem] = set()
+        self.notes: list[str] = []
+        self.ineffective_keys: list[frozenset[str]] = []
+
+    @property
+    def assets(self) -> MemoryFolder:
+        return MemoryFolder(self.files)
+
+    def close(self) -> None:
+        for problem in self.problems.values():
+            problem.close()
+
+    def resolve(self, request: Config) -> ResolvedRun:
+        problem = self._gather(request)
+        run = resolve_config(request, problem, self.assets)
+        self.notes += filter(None, [run.algorithm.reason])
+        self._check(run.config, problem, run.algorithm)
+        return run
+
+    def check(self, config: Config, like: Resolved) -> Config:
+        """For a trial that has the choices of another, `like`. Gives its complete config."""
+        problem = self._gather(config)
+        spec = Spec.of(config.algorithm)
+        refuse_unsupported(problem, spec)
+        self._check(config, problem, like._replace(spec=spec))
+        return with_defaults(config, self.assets)
+
+    def _gather(self, config: Config) -> Problem:
+        """Gives its game."""
+        name, params = config.game.name, config.game.params
+        key = json.dumps(config.game.model_dump())
+        if key not in self.problems:
+            self.files.update(game_assets(name, params, self.given))
+            self.problems[key] = problem_from(name, params, self.assets)
+            screen(self.problems[key], name)
+            screen_play(self.problems[key], name)
+        self.files.update(_other_assets(config, self.problems[key], self.assets))
+        return self.problems[key]
+
+    def _check(self, config: Config, problem: Problem, resolved: Resolved) -> None:
+        spec = resolved.spec
+        refuse_unsupported_evaluation(problem, config.evaluation)
+        if self.is_local:
+            refuse_large_training(problem, spec)
+            refuse_many_games(problem, config.evaluation.games, "evaluation.games")
+            refuse_many_games(problem, config.evaluation.gap_games, "evaluation.gap_games")
+        if estimator_for(spec).differentiates and problem not in self.with_checked_gradients:
+            self.with_checked_gradients.add(problem)
+            screen_gradients(problem, config.game.name, spec)
+        frozen_players(problem, spec, self.assets)
+        if own_networks(spec):
+            blank_vectors(problem, spec, modules=modules_from(spec, self.assets))
+        self.notes += notes_on(problem, resolved)
+        self.ineffective_keys.append(estimator_for(spec).ineffective_keys(problem, spec))
+
+
+def _other_assets(config: Config, problem: Problem, have: MemoryFolder) -> Assets:
     """The runs, networks and callbacks that a config names."""
     settings, files = config.algorithm, dict[str, bytes]()
-    frozen = [name for role in ROLES if (name := frozen_source(settings, role)) not in scripted_names(game, role)]
+    frozen = [name for role in ROLES if (name := frozen_source(settings, role)) not in scripted_names(problem, role)]
     for source in filter(None, [*frozen, settings.start_from]):
         files.update(run_assets(source))
     files.update(inherited_assets(settings, MemoryFolder(have.files | files)))
@@ -142,52 +186,3 @@ def _other_assets(config: Config, game: Game, have: MemoryFolder) -> Assets:
 
         built_callbacks(config, MemoryFolder(have.files | files))
     return files
-
-
-def resolve(config: Config, assets: MemoryFolder, game: Game | None = None) -> Plan:
-    """One run's config with nothing left open. Refuses what cannot work on its game."""
-    built = game or game_from(config.game.name, config.game.params, assets)
-    try:
-        choice = settle(built, config.algorithm, assets)
-        refuse_unsupported_evaluation(built, config.evaluation)
-    finally:
-        if game is None:
-            built._close()
-    chosen: dict[str, Any] = {f"algorithm.{key}": getattr(choice.settings, key) for key in choice.chosen}
-    if choice.length and "every" not in config.checkpoint.model_fields_set:
-        chosen["checkpoint.every"] = choice.length // CHOSEN_CHECKPOINTS
-    if isinstance(built, Simulator) and "games" not in config.evaluation.model_fields_set:
-        chosen["evaluation.games"] = max(8, min(config.evaluation.games, int(SCORED_ROUNDS / built.usual_rounds)))
-    notes = [*filter(None, [choice.reason]), *choice.notes]
-    return Plan(with_defaults(config.changed(chosen), assets), assets, list(chosen), notes)
-
-
-def trial_config(config: Config, values: Mapping[str, Any], seed: int) -> Config:
-    return config.changed({**values, "seed": seed, "sweep": None})
-
-
-def resolved_trial(plan: Plan, values: Mapping[str, Any], seed: int, started_as: Config | None = None) -> Config:
-    """A trial keeps what was chosen when it started. A new one has the sweep's choices, unless they depend on a
-    swept key.
-    """
-    chosen = [key for key in plan.chosen if key not in values]
-    if started_as is not None:
-        kept = {key: _value_at(started_as, key) for key in chosen}
-        return with_defaults(trial_config(plan.config, {**kept, **values}, seed), plan.assets)
-    if chosen and any(key.startswith(_DECIDING) and not key.startswith("algorithm.critic_") for key in values):
-        return resolve(trial_config(plan.config.reopened(chosen), values, seed), plan.assets).config
-    return with_defaults(trial_config(plan.config, values, seed), plan.assets)
-
-
-def representatives(config: Config) -> Iterator[Config]:
-    """The config itself, or for a sweep each listed value and bound, and its first settings."""
-    if config.sweep is None:
-        yield config
-        return
-    search, seed = Search(config.sweep, config.seed), config.seeds()[-1]
-    first = search.ask(0)
-    for key, (kind, options) in search.axes.items():
-        for option in options:
-            yield trial_config(config, {**first, key: float(option) if kind.endswith("uniform") else option}, seed)
-    for setting in range(min(config.sweep.setting_count(), CHECKED_SETTINGS)):
-        yield trial_config(config, search.ask(setting), seed)

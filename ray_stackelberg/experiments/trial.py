@@ -13,6 +13,7 @@ import ray
 from ray import tune
 from ray.exceptions import RayActorError
 
+from ..config.settings import Spec
 from ..errors import DivergedError, InputError, RunError
 from ..rllib.internals import show_in_dashboard
 from ..rllib.overhearing import Overheard
@@ -49,8 +50,9 @@ def build_algorithm(job: Job, logdir: str) -> Any:
         .debugging(seed=config.seed)
     )
     # Set directly: the builder methods would look for the user's files on this node.
-    built.update_from_dict({**config.algorithm.model_dump(), "scoring": config.evaluation.model_dump()})
     built.env, built.env_config, built.assets = config.game.name, config.game.params, job.assets
+    built.scoring = config.evaluation.model_dump()
+    built._use_spec(Spec.of(config.algorithm))
     if makers := built_callbacks(config, job.assets, for_trial=True):
         built.callbacks_class = makers
     return TrialAlgorithm(built)

@@ -13,6 +13,8 @@ from ..spaces.base import beside
 #: Rounds count from 0: one number for the whole batch, or int64 `[batch]`.
 Round = int | Tensor
 CLOCK_FEATURES = 3
+#: Two of them fade by these factors with each round further from the end: over about six rounds, and over one.
+SLOW_FADING, FAST_FADING = 0.85, 0.4
 
 
 class InputTransform(ABC):
@@ -35,7 +37,7 @@ class Standardise(InputTransform):
 def _clock_table(horizon: int) -> Tensor:
     """Shared, so that an accelerator gets one copy."""
     left = torch.arange(horizon, 0, -1.0)
-    return torch.stack([2 * left / horizon - 1, 2 * 0.85 ** (left - 1), 2 * 0.4 ** (left - 1)], dim=1)
+    return torch.stack([2 * left / horizon - 1, 2 * SLOW_FADING ** (left - 1), 2 * FAST_FADING ** (left - 1)], dim=1)
 
 
 class Clock(InputTransform):

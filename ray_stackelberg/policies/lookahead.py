@@ -2,29 +2,38 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..game import Game, Role, action_counts
+from ..backup.options import Options, follower_options, leader_options
+from ..backup.q import LearnedValue, Value, horizon_of, q_table, reply_values
+from ..backup.quadrature import Quadrature
+from ..game import Role
+from ..problem import Problem
+from ..projection import Projection
+from ..rows import picked
 from ..spaces.continuous import cube
-from .backup import (
-    Chance,
-    LearnedValue,
-    Options,
-    Value,
-    follower_options,
-    horizon_of,
-    leader_options,
-    payoff_table,
-    reply_values,
-)
-from .feasibility import Projection, picked
 from .inputs import Round
 from .players import Move, NetworkPlayer, Player
 
-# Leaves evaluated at once, which bounds the memory of a large batch.
-LEAVES_AT_ONCE = 1 << 17
+# Leaves evaluated at once, and states expanded at once, which bound the memory of a large batch.
+LEAVES_AT_ONCE, STATES_AT_ONCE = 1 << 17, 4096
+
+
+class _Width(NamedTuple):
+    """How a real-valued action is searched. Saved runs act by these numbers, so they cannot change."""
+
+    #: The lengths of the steps from the policy's own action, in the action's units.
+    local_steps: tuple[float, ...]
+    #: About how many actions are tried across the whole set.
+    global_count: int
+
+
+#: For an action of one entry, and for one of more. The leader weighs only the follower's extremes.
+_OWN_WIDTHS = _Width((0.03, 0.1, 0.3), 7), _Width((0.1,), 16)
+_OPPONENT_WIDTHS = _Width((), 2), _Width((), 8)
 
 
 def rounds_of(round: Round, state: Tensor) -> Tensor:
@@ -45,7 +54,7 @@ class Searched(LearnedValue):
 
     @property
     def horizon(self) -> float:
-        return horizon_of(self.player.critic, self.player.game)
+        return horizon_of(self.player.critic, self.player.problem)
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         return self.player.value(self.depth, state, round)
@@ -58,53 +67,61 @@ class LookaheadPlayer(Player):
 
     def __init__(
         self,
-        game: Game,
+        problem: Problem,
         role: Role,
         critic: Value,
-        chance: Chance,
+        quadrature: Quadrature,
         policies: Mapping[Role, NetworkPlayer],
         depth: int = 1,
         tremble: float = 0.0,
     ) -> None:
-        super().__init__(game, role)
-        self.critic, self.chance, self.policies, self.depth, self.tremble = critic, chance, policies, depth, tremble
-        self.space, follower = policies[role].space, policies["follower"].space
-        self.projection = Projection(game, follower) if Projection.is_needed(game) else None
-        self.steps = {each: self._steps(each) for each in policies}
-        width = [policies[each].space.choices or 1 + sum(map(len, self.steps[each])) for each in policies]
-        self.leaves = len(chance.weights) * width[1] * (width[0] if role == "leader" else 1)
+        super().__init__(problem, role)
+        self.critic = critic
+        self.quadrature = quadrature
+        self.policies = policies
+        self.depth = depth
+        self.tremble = tremble
+        self.space = policies[role].space
+        self.projection = Projection(problem, policies["follower"].space) if problem.needs_projection else None
+        self.samples = {each: self._samples(each) for each in policies if not problem.is_masked(each)}
+        pairs = self._option_count("follower") * (self._option_count("leader") if role == "leader" else 1)
+        self.leaves = len(quadrature.weights) * pairs
 
-    def _steps(self, role: Role) -> tuple[Tensor, Tensor]:
-        """The `near` and `across` of `ActionSpace.candidates`. The leader weighs only the follower's extremes."""
-        space = self.policies[role].space
-        size = 1 if space.choices else space.outputs
-        if role != self.role:
-            return axis_steps(size), cube(size, 2 if size == 1 else 8)
-        across = cube(size, 7 if size == 1 else 16) if space.is_bounded else axis_steps(size)
-        return axis_steps(size, *((0.03, 0.1, 0.3) if size == 1 else (0.1,))), across
+    def _samples(self, role: Role) -> tuple[Tensor, Tensor]:
+        """The local and the global samples of `ActionSpace.candidates`."""
+        space, is_own = self.policies[role].space, role == self.role
+        width = (_OWN_WIDTHS if is_own else _OPPONENT_WIDTHS)[space.dimensions > 1]
+        local_samples = axis_steps(space.dimensions, *width.local_steps)
+        if is_own and not space.is_bounded:
+            return local_samples, torch.zeros(0, space.dimensions)
+        return local_samples, cube(space.dimensions, width.global_count)
 
-    def _tried(self, role: Role, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor | None:
-        player = self.policies[role]
-        if player.space.choices:
+    def _option_count(self, role: Role) -> int:
+        return 1 + sum(map(len, self.samples[role])) if role in self.samples else self.policies[role].space.choices
+
+    def _candidates(self, role: Role, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor | None:
+        """None where all actions are tried."""
+        if role not in self.samples:
             return None
-        near, across = (part.to(state).expand(state.shape[0], -1, -1) for part in self.steps[role])
-        return player.space.candidates(player.output(state, leader_action, round), near, across)
+        player = self.policies[role]
+        samples = (each.to(state).expand(state.shape[0], -1, -1) for each in self.samples[role])
+        return player.space.candidates(player.output(state, leader_action, round), *samples)
 
     def _replies(self, state: Tensor, leader_action: Tensor, round: Tensor) -> Options:
-        tried = self._tried("follower", state, leader_action, round)
-        return follower_options(self.game, state, leader_action, tried, self.projection)
+        candidates = self._candidates("follower", state, leader_action, round)
+        return follower_options(self.problem, state, leader_action, candidates, self.projection)
 
     def value(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
         """V by a search of `depth` rounds."""
         if depth == 0:
             return self.critic(state, round)
-        if not torch.compiler.is_compiling() and len(state) > (most := 4096):
-            shares = zip(state.split(most), round.split(most), strict=True)
-            return torch.cat([self.value(depth, *share) for share in shares])
+        if not torch.compiler.is_compiling() and len(state) > STATES_AT_ONCE:
+            batches = zip(state.split(STATES_AT_ONCE), round.split(STATES_AT_ONCE), strict=True)
+            return torch.cat([self.value(depth, *batch) for batch in batches])
         return self._backup(depth, state, round)
 
     def _backup(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
-        table, _ = payoff_table(self.game, Searched(self, depth - 1), state, round, self.chance.to(state))
+        table, _ = q_table(self.problem, Searched(self, depth - 1), state, round, self.quadrature.to(state))
         return table.value(self.tremble)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
@@ -113,20 +130,19 @@ class LookaheadPlayer(Player):
         with torch.no_grad():
             if torch.compiler.is_compiling():
                 return Move(self._search(*given))
-            shares = zip(*(part.split(max(1, LEAVES_AT_ONCE // self.leaves)) for part in given), strict=True)
-            action = torch.cat([self._search(*share) for share in shares])
-        if torch.is_grad_enabled() and action_counts(self.game) is None and action.is_floating_point():
+            batches = zip(*(part.split(max(1, LEAVES_AT_ONCE // self.leaves)) for part in given), strict=True)
+            action = torch.cat([self._search(*batch) for batch in batches])
+        if torch.is_grad_enabled() and action.is_floating_point():
             own = self.policies[self.role].act(state, leader_action, round)  # Its slope stands for the search's.
             action = action + (own - own.detach())
         return Move(action)
 
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
-        future, chance = Searched(self, self.depth - 1), self.chance.to(state)
+        future, quadrature = Searched(self, self.depth - 1), self.quadrature.to(state)
         if leader_action is None:
-            leads = leader_options(self.game, state, self._tried("leader", state, None, round))
-            return picked(
-                leads.actions, payoff_table(self.game, future, state, round, chance, leads, self._replies)[0].choice()
-            )
+            moves = leader_options(self.problem, state, self._candidates("leader", state, None, round))
+            table, _ = q_table(self.problem, future, state, round, quadrature, moves, self._replies)
+            return picked(moves.actions, table.choice())
         replies = self._replies(state, leader_action, round)
-        payoff = reply_values(self.game, future, state, round, leader_action, replies, chance)
-        return picked(replies.actions, payoff.argmax(dim=1))
+        q = reply_values(self.problem, future, state, round, leader_action, replies, quadrature)
+        return picked(replies.actions, q.argmax(dim=1))

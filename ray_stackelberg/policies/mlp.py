@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache, partial
-from importlib import import_module
+from functools import partial
 from itertools import pairwise
-from types import ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..kernels.tracing import active_tracer
+from .. import backend
+from ..backend import active_tracer
 from .approximator import Approximator, Function, Trace
 
 
@@ -94,7 +93,7 @@ class Network(Approximator):
             if inputs.shape[1] != self.sizes[0]:  # numba checks no bounds.
                 raise ValueError(f"The observation has {inputs.shape[1]} entries; the network takes {self.sizes[0]}.")
             inputs = inputs.contiguous()
-            output, *hidden = compiled().forward(self.array, self.size_array, inputs.numpy(), keep)
+            output, *hidden = backend.network_forward(self.array, self.size_array, inputs.numpy(), keep)
             return Trace(torch.from_numpy(output), [inputs], hidden)
         *layers, (matrix, bias) = self.layers
         values = [inputs]
@@ -106,19 +105,13 @@ class Network(Approximator):
         """`∇_weights Σ output · output_gradient`, flat, without autograd's bookkeeping."""
         if trace.packed is not None:
             arrays = trace.inputs[0].numpy(), *trace.packed, output_gradient.contiguous().numpy()
-            return torch.from_numpy(compiled().backward(self.array, self.size_array, *arrays))
+            return torch.from_numpy(backend.network_backward(self.array, self.size_array, *arrays))
         pieces, delta = [], output_gradient
         for values, (matrix, _) in zip(reversed(trace.inputs), reversed(self.layers), strict=True):
             pieces += [delta.sum(dim=0), (values.t() @ delta).flatten()]
             if values is not trace.inputs[0]:
                 delta = (delta @ matrix.t()) * (values > 0)
         return torch.cat(pieces[::-1])
-
-
-@cache
-def compiled() -> ModuleType:
-    """The numba passes. Importing numba takes a second, so it waits until they are needed."""
-    return import_module("..kernels.mlp", __package__)
 
 
 def apply_layers(layers: list[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:

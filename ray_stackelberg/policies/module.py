@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from ..backend import active_tracer
 from ..errors import InputError
-from ..kernels.tracing import active_tracer
 from .approximator import Approximator, Function, Trace
 
 #: Called with the widths of the input and the output.

@@ -6,20 +6,24 @@ A player holds the game that it was made for, so it keeps its own information an
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import backend
+from ..backend import active_tracer
 from ..errors import InputError, nearest
-from ..game import Game, Role, actions_of
-from ..kernels.tracing import active_tracer
+from ..game import Role
+from ..problem import Problem
+from ..projection import Projection
+from ..rows import TINY
 from ..spaces import ActionSpace
+from ..spaces.discrete import UNIFORM_STEP
 from .approximator import Approximator, Function
-from .feasibility import Projection
 from .inputs import Chain, InputTransform, Round
-from .mlp import compiled
 
 
 class Move(NamedTuple):
@@ -45,8 +49,10 @@ class Player(ABC):
     #: What moves the follower's actions onto the constraint, in a player that does so itself.
     projection: Projection | None = None
 
-    def __init__(self, game: Game, role: Role) -> None:
-        self.game, self.role, self.space = game, role, actions_of(game, role)
+    def __init__(self, problem: Problem, role: Role) -> None:
+        self.problem = problem
+        self.role = role
+        self.space = problem.actions(role)
 
     @abstractmethod
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
@@ -57,20 +63,7 @@ class Player(ABC):
 
     def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
         """The chance of each listed action, `[batch, choices]`."""
-        index = self.space.index(self.act(state, leader_action, round))
-        return (index[:, None] == torch.arange(self.space.choices, device=index.device)).float()
-
-    def observe(self, state: Tensor, leader_action: Tensor | None) -> Tensor:
-        if leader_action is None:
-            return self.game.observe_leader(state)
-        return self.game.observe_follower(state, leader_action)
-
-    def mask(self, state: Tensor, leader_action: Tensor | None) -> Tensor | None:
-        if not self.space.choices:
-            return None
-        if leader_action is None:
-            return self.game.leader_mask(state)
-        return self.game.follower_mask(state, leader_action)
+        return self.space.one_hot(self.act(state, leader_action, round)).float()
 
 
 @dataclass(frozen=True)
@@ -92,41 +85,49 @@ class Policy:
 class NetworkPlayer(Player):
     """Acts with a policy: its likeliest action, or a draw if `stochastic`."""
 
-    def __init__(self, game: Game, role: Role, policy: Policy, stochastic: bool = False) -> None:
-        super().__init__(game, role)
+    def __init__(self, problem: Problem, role: Role, policy: Policy, stochastic: bool = False) -> None:
+        super().__init__(problem, role)
         self.policy, self.space, self.stochastic = policy, policy.space, stochastic
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        seen = self.observe(state, leader_action)
-        return self.answer(seen, self.mask(state, leader_action), noise, round)
+        seen = self.problem.observe(state, leader_action)
+        return self.answer(seen, self.problem.mask(state, leader_action), noise, round)
 
     def answer(self, observation: Tensor, mask: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        policy, space, noise = self.policy, self.space, noise if self.stochastic else None
-        inputs, network = policy.inputs(observation, round), policy.network
-        if not space.choices:
-            output = (policy.function or (network if policy.direct else network.in_torch))(inputs)
-            if policy.direct:
-                action = space.direct(output if noise is None else output + policy.deviation * noise)
-            else:
-                action = space.act(output, None, noise, policy.deviation)
-            return Move(action, inputs, None, noise)
-        if noise is None or not space.plain_logits or not network.runs_compiled(inputs):
-            return Move(space.act(network(inputs), mask, noise, 0.0), inputs, mask)
-        shape = (inputs.shape[0], space.choices)
+        policy, space = self.policy, self.space
+        noise = noise if self.stochastic else None
+        inputs = policy.inputs(observation, round)
+        if noise is not None and space.plain_logits and policy.network.runs_compiled(inputs):
+            return Move(self._compiled_draw(inputs, mask, noise), inputs, mask)
+        act = space.act_directly if policy.direct else space.act
+        action = act(self._function(inputs), mask, noise, policy.deviation)
+        return Move(action, inputs, mask, noise if space.dimensions else None)
+
+    @cached_property
+    def _function(self) -> Function:
+        """A policy that a gradient may pass through stays in torch, so that it plays as it is differentiated."""
+        policy = self.policy
+        may_be_differentiated = self.space.dimensions and not policy.direct
+        return policy.function or (policy.network.in_torch if may_be_differentiated else policy.network)
+
+    def _compiled_draw(self, inputs: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:
+        network = self.policy.network
+        shape = inputs.shape[0], network.sizes[-1]
         allowed = np.ones(shape, bool) if mask is None else np.ascontiguousarray(mask.numpy())
         if allowed.shape != shape or inputs.shape[1] != network.sizes[0]:  # numba checks no bounds.
             raise ValueError(f"The {self.role}'s mask or observation changed shape. Run `ray-stackelberg check`.")
         arrays = np.ascontiguousarray(inputs.numpy()), allowed, np.ascontiguousarray(noise.numpy())
-        index = torch.from_numpy(compiled().choose_actions(network.array, network.size_array, *arrays))
-        return Move(space.at(index), inputs, mask)
+        return torch.from_numpy(backend.choose_actions(network.array, network.size_array, *arrays))
 
     def output(self, state: Tensor, leader_action: Tensor | None, round: Round) -> Tensor:
-        return self.policy.network(self.policy.inputs(self.observe(state, leader_action), round))
+        return self.policy.network(self.policy.inputs(self.problem.observe(state, leader_action), round))
 
     def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
         if not self.stochastic:
             return super().probabilities(state, leader_action, round)
-        return self.space.probabilities(self.output(state, leader_action, round), self.mask(state, leader_action))
+        return self.space.probabilities(
+            self.output(state, leader_action, round), self.problem.mask(state, leader_action)
+        )
 
 
 class RandomPlayer(Player):
@@ -134,18 +135,18 @@ class RandomPlayer(Player):
 
     stochastic = True
 
-    def __init__(self, game: Game, role: Role, space: ActionSpace | None = None) -> None:
-        super().__init__(game, role)
+    def __init__(self, problem: Problem, role: Role, space: ActionSpace | None = None) -> None:
+        super().__init__(problem, role)
         self.space = space or self.space
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
-        mask = self.mask(state, leader_action)
+        mask = self.problem.mask(state, leader_action)
         return Move(self.space.act(state.new_zeros(len(state), self.space.outputs), mask, noise, 1.0), mask=mask)
 
     def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
         return self.space.probabilities(
-            state.new_zeros(len(state), self.space.outputs), self.mask(state, leader_action)
+            state.new_zeros(len(state), self.space.outputs), self.problem.mask(state, leader_action)
         )
 
 
@@ -155,26 +156,25 @@ class TremblingPlayer(Player):
     stochastic = True
 
     def __init__(self, player: Player, chance: float) -> None:
-        super().__init__(player.game, player.role)
+        super().__init__(player.problem, player.role)
         self.player, self.chance = player, chance
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
         # One uniform number decides whether it trembles, and stretched back to [0, 1) then draws the action.
-        trembles, space = noise < self.chance, self.space
-        noise = (
-            (noise / self.chance)
-            .where(trembles, (noise - self.chance) / max(1 - self.chance, 1e-9))
-            .clamp(max=1 - 1e-7)
-        )
+        space = self.space
+        trembles = noise < self.chance
+        if_trembling = noise / self.chance
+        if_steady = (noise - self.chance) / max(1 - self.chance, TINY)
+        noise = if_trembling.where(trembles, if_steady).clamp(max=1 - UNIFORM_STEP)
         move = self.player.move(state, leader_action, noise, round)
-        some = space.act(state.new_zeros(len(state), space.outputs), move.mask, noise, 1.0)
-        return move._replace(action=space.at(space.index(some).where(trembles, space.index(move.action))))
+        random_action = space.act(state.new_zeros(len(state), space.outputs), move.mask, noise, 1.0)
+        return move._replace(action=space.at(space.index(random_action).where(trembles, space.index(move.action))))
 
 
 class ScriptedPlayer(Player):
-    def __init__(self, game: Game, role: Role, script: Callable[..., Tensor]) -> None:
-        super().__init__(game, role)
+    def __init__(self, problem: Problem, role: Role, script: Callable[..., Tensor]) -> None:
+        super().__init__(problem, role)
         self.script = script
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
@@ -189,9 +189,9 @@ class FeasiblePlayer(Player):
     """
 
     def __init__(self, player: Player) -> None:
-        super().__init__(player.game, player.role)
+        super().__init__(player.problem, player.role)
         self.player, self.space, self.stochastic = player, player.space, player.stochastic
-        self.projection: Projection = Projection(player.game, player.space)
+        self.projection: Projection = Projection(player.problem, player.space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert leader_action is not None
@@ -207,19 +207,19 @@ class FeasiblePlayer(Player):
 
 def kept_feasible(player: Player) -> Player:
     """The player, unable to break a constraint that no mask enforces."""
-    needed = player.role == "follower" and Projection.is_needed(player.game)
+    needed = player.role == "follower" and player.problem.needs_projection
     return FeasiblePlayer(player) if needed and player.projection is None else player
 
 
-def scripted_names(game: Game, role: Role) -> list[str]:
+def scripted_names(problem: Problem, role: Role) -> list[str]:
     """The scripted players that can take this role in the game's usual arena."""
-    own = [name for name, each in game.opponents().items() if each.role == role and each.arena is None]
+    own = [name for name, each in problem.opponents().items() if each.role == role and each.arena is None]
     return ["random", *own]
 
 
-def scripted_player(game: Game, role: Role, name: str) -> Player:
-    if name not in scripted_names(game, role):
-        raise InputError(f"'{name}' is no scripted {role} of this game. {nearest(name, scripted_names(game, role))}")
+def scripted_player(problem: Problem, role: Role, name: str) -> Player:
+    if name not in scripted_names(problem, role):
+        raise InputError(f"'{name}' is no scripted {role} of this game. {nearest(name, scripted_names(problem, role))}")
     if name == "random":
-        return RandomPlayer(game, role)
-    return ScriptedPlayer(game, role, game.opponents()[name].act)
+        return RandomPlayer(problem, role)
+    return ScriptedPlayer(problem, role, problem.opponents()[name].act)

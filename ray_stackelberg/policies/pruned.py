@@ -14,9 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.fusing import repeated
-from .backup import Column, LearnedValue, follower_options, leader_options, only, payoff_table, reply_values
-from .feasibility import masked_apply
+from ..backend import masked_apply
+from ..backup.options import follower_options, leader_options, only
+from ..backup.q import LearnedValue, q_table, reply_values
+from ..rows import repeated
 from .lookahead import LookaheadPlayer, Searched
 
 #: A searched move stands unless another seemed better by this share of the critic's scale.
@@ -35,55 +36,52 @@ class PrunedPlayer(LookaheadPlayer):
         """The one-round backup, moved by as much as the search moves its minimax value."""
         if depth == 1:
             return super()._backup(depth, state, round)
-        table, _ = payoff_table(self.game, self.critic, state, round, self.chance.to(state))
+        table, _ = q_table(self.problem, self.critic, state, round, self.quadrature.to(state))
         if self.role == "leader":
-            seeming = (-table.replies()).where(table.legal, -math.inf)
-            searched = -self._best(seeming, partial(self._after_lead, depth), state, round).gain
+            shallow_gains = (-table.replies()).where(table.legal, -math.inf)
+            searched = -self._best(shallow_gains, partial(self._after_move, depth), state, round).gain
         else:
             count = table.legal.shape[1]
-            leads = leader_options(self.game, state).actions.flatten(0, 1)
-            seeming = table.payoff.where(table.allowed & table.legal[:, :, None], -math.inf).flatten(0, 1)
-            rows = repeated(state, count), repeated(round, count), leads
-            replies = self._best(seeming, partial(self._after_reply, depth), *rows).gain
+            moves = leader_options(self.problem, state).actions.flatten(0, 1)
+            shallow_gains = table.q.where(table.allowed & table.legal[:, :, None], -math.inf).flatten(0, 1)
+            rows = repeated(state, count), repeated(round, count), moves
+            replies = self._best(shallow_gains, partial(self._after_reply, depth), *rows).gain
             searched = replies.view(-1, count).where(table.legal, math.inf).amin(dim=1)
         return table.value(self.tremble) + searched - table.value()
 
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
         """The first guess comes from a full search of two rounds."""
-        game, chance = self.game, self.chance.to(state)
+        problem, quadrature = self.problem, self.quadrature.to(state)
         future = Searched(self, 1)
         if leader_action is None:
-            table, _ = payoff_table(game, future, state, round, chance)
-            seeming = (-table.replies()).where(table.legal, -math.inf)
-            return self.space.at(self._best(seeming, partial(self._after_lead, self.depth), state, round).choice)
-        replies = follower_options(game, state, leader_action)
-        seeming = reply_values(game, future, state, round, leader_action, replies, chance)
+            table, _ = q_table(problem, future, state, round, quadrature)
+            shallow_gains = (-table.replies()).where(table.legal, -math.inf)
+            return self.space.at(self._best(shallow_gains, partial(self._after_move, self.depth), state, round).choice)
+        replies = follower_options(problem, state, leader_action)
+        shallow_gains = reply_values(problem, future, state, round, leader_action, replies, quadrature)
         return self.space.at(
-            self._best(seeming, partial(self._after_reply, self.depth), state, round, leader_action).choice
+            self._best(shallow_gains, partial(self._after_reply, self.depth), state, round, leader_action).choice
         )
 
-    def _after_lead(self, depth: int, choice: Tensor, state: Tensor, round: Tensor) -> Tensor:
-        future, lead = Searched(self, depth - 1), only(self.space.at(choice))
-        return -payoff_table(self.game, future, state, round, self.chance.to(state), lead)[0].replies()[:, 0]
+    def _after_move(self, depth: int, choice: Tensor, state: Tensor, round: Tensor) -> Tensor:
+        future, move = Searched(self, depth - 1), only(self.space.at(choice))
+        return -q_table(self.problem, future, state, round, self.quadrature.to(state), move)[0].replies()[:, 0]
 
     def _after_reply(self, depth: int, choice: Tensor, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
         future, reply = Searched(self, depth - 1), only(self.space.at(choice))
-        return reply_values(self.game, future, state, round, leader_action, reply, self.chance.to(state))[:, 0]
+        return reply_values(self.problem, future, state, round, leader_action, reply, self.quadrature.to(state))[:, 0]
 
-    def _best(self, seeming: Tensor, deeper: Callable[..., Tensor], *rows: Tensor) -> _Best:
-        """Of the actions whose gains seem to be `seeming` `[n, count]`, -inf where they are not allowed.
+    def _best(self, shallow_gains: Tensor, deeper: Callable[..., Tensor], *rows: Tensor) -> _Best:
+        """The best action by a deep search, given the `shallow_gains` `[n, count]`, -inf where they are not allowed.
 
         `deeper(choice, *rows)` searches one action for each row, and gives its gain.
         """
-        count, first = seeming.shape[1], seeming.argmax(dim=1)
+        count, first = shallow_gains.shape[1], shallow_gains.argmax(dim=1)
         gain = deeper(first, *rows)
-        every = torch.arange(count, device=first.device).expand_as(seeming)
+        every = torch.arange(count, device=first.device).expand_as(shallow_gains)
         is_first = every == first[:, None]
         scale = self.critic.scale if isinstance(self.critic, LearnedValue) else 0
-        doubted = ~is_first & (seeming > gain[:, None] + TOLERANCE * scale)
+        doubted = ~is_first & (shallow_gains > gain[:, None] + TOLERANCE * scale)
         gains = gain[:, None].where(is_first, -math.inf).flatten()
-        searched = masked_apply(
-            doubted.flatten(), Column(gains), lambda *some: Column(deeper(*some)), every.flatten(), *rows
-        )
-        gains = searched.values.view(-1, count)
+        gains = masked_apply(doubted.flatten(), gains, deeper, every.flatten(), *rows).view(-1, count)
         return _Best(gains.amax(dim=1), gains.argmax(dim=1))

@@ -5,8 +5,14 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Game, Role, actions_of
+from ..game import ROLES, Role
+from ..problem import Problem
 from ..spaces import Units
+
+#: A scale is at least the range over this, which for a normal sample is about its standard deviation.
+RANGE_IN_SCALES = 6
+#: A value that moves by less than this share of its size moves by rounding alone.
+ROUNDING = 1e-6
 
 
 class Statistics:
@@ -17,8 +23,8 @@ class Statistics:
     about its mean `baseline[round]`. `baseline` is `[horizon + 1]`, and ends in 0.
     """
 
-    def __init__(self, vector: Tensor, game: Game, observed: Mapping[Role, int], constraints: int) -> None:
-        parts = iter(vector.split(self.layout(game, observed, constraints)))
+    def __init__(self, vector: Tensor, problem: Problem, observed: Mapping[Role, int], constraints: int) -> None:
+        parts = iter(vector.split(self.layout(problem, observed, constraints)))
         self.observations = {role: Units(next(parts), next(parts)) for role in ROLES}
         self.actions = {role: Units(next(parts), next(parts)) for role in ROLES}
         self.slack, self.reward, self.value, self.baseline = parts
@@ -26,9 +32,9 @@ class Statistics:
         self.fixed = vector[: -1 - len(self.baseline)]
 
     @staticmethod
-    def layout(game: Game, observed: Mapping[Role, int], constraints: int) -> list[int]:
-        widths = [*(observed[role] for role in ROLES), *(len(actions_of(game, role).units.scale) for role in ROLES)]
-        return [width for width in widths for _ in Units._fields] + [constraints, 1, 1, game.horizon + 1]
+    def layout(problem: Problem, observed: Mapping[Role, int], constraints: int) -> list[int]:
+        widths = [*(observed[role] for role in ROLES), *(len(problem.actions(role).units.scale) for role in ROLES)]
+        return [width for width in widths for _ in Units._fields] + [constraints, 1, 1, problem.horizon + 1]
 
 
 def units_of(values: Tensor) -> Units:
@@ -37,8 +43,8 @@ def units_of(values: Tensor) -> Units:
     if len(values) < 2 or not values.shape[1]:
         return Units(torch.zeros(values.shape[1]), torch.ones(values.shape[1]))
     centre = values.mean(dim=0)
-    scale = values.std(dim=0).maximum((values.amax(dim=0) - values.amin(dim=0)) / 6)
+    scale = values.std(dim=0).maximum((values.amax(dim=0) - values.amin(dim=0)) / RANGE_IN_SCALES)
     # What never moved here may yet move in better play. Its own size is the best guess, then its neighbours'.
-    varies = scale > 1e-6 * centre.abs()
+    varies = scale > ROUNDING * centre.abs()
     guess = centre.abs().where(centre != 0, scale[varies].max() if varies.any() else 1.0)
     return Units(centre.float(), scale.where(varies, guess).float())

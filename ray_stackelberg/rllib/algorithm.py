@@ -26,8 +26,9 @@ from ray.rllib.utils.metrics import (
 
 from ..catalog.precision import default_dtype
 from ..errors import DivergedError
-from ..estimators.base import Columns, GradientStep
-from ..estimators.model import Networks
+from ..estimators.base import GradientStep
+from ..estimators.batches import Columns
+from ..estimators.networks import Vectors
 from ..evaluation.scoring import Scorer
 from ..game import ROLES, Role
 from ..policies.players import Player
@@ -36,7 +37,7 @@ from ..saved.assets import modules_from
 from ..saved.loading import Policies
 from ..saved.opening import frozen_players
 from ..training.devices import accelerator_warning
-from ..training.model import Pair, blank_networks
+from ..training.players import PlayerPair, blank_vectors
 from ..training.schedule import Timer, outer_iteration
 from ..training.trainer import Tally
 from .config import NestedGDAConfig
@@ -124,22 +125,22 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         repeat(result["warnings"])
 
     def _sample(self, turn: GradientStep) -> Columns:
-        group, local, shares = self.env_runner_group, self.env_runner, self.config.num_env_runners
-        if not shares:
+        group, local, shards = self.env_runner_group, self.env_runner, self.config.num_env_runners
+        if not shards:
             columns, totals = local.sample(turn)
             self.tally.add(totals)
             return columns
-        weights = {name: local.networks[name].weights.cpu().numpy() for name in local.sampler.estimator.shipped()}
+        weights = {name: local.vectors[name].weights.cpu().numpy() for name in local.sampler.estimator.shipped()}
         healthy = group.healthy_env_runner_ids()
-        requests = [{"turn": turn, "share": (runner - 1, shares), "weights": weights} for runner in healthy]
+        requests = [{"turn": turn, "shard": (runner - 1, shards), "weights": weights} for runner in healthy]
         arrived = (
             group.foreach_env_runner("ship", kwargs=requests, local_env_runner=False, remote_worker_ids=healthy)
             if healthy
             else []
         )
-        by_share = {shipment.share: shipment for shipment in arrived}
-        # A share depends on its number alone, so the local runner can play a lost runner's games exactly.
-        shipments = [by_share.get(share) or local.ship(turn, (share, shares), {}) for share in range(shares)]
+        by_shard = {shipment.shard: shipment for shipment in arrived}
+        # A shard depends on its number alone, so the local runner can play a lost runner's games exactly.
+        shipments = [by_shard.get(shard) or local.ship(turn, (shard, shards), {}) for shard in range(shards)]
         for shipment in shipments:
             if shipment.failure:
                 raise shipment.failure
@@ -178,22 +179,22 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         }
 
     @default_dtype()
-    def _pair(self) -> Pair:
+    def _pair(self) -> PlayerPair:
         """A CPU copy of the present players, which further training leaves alone."""
-        game, settings, assets = self.env_runner.game, self.settings, self.config.assets
-        networks = blank_networks(game, settings, 0, modules_from(settings, assets))
-        self._copy_weights(pair := Pair(game, settings, networks, frozen_players(game, settings, assets)))
+        problem, settings, assets = self.env_runner.problem, self.settings, self.config.assets
+        vectors = blank_vectors(problem, settings, 0, modules_from(settings, assets))
+        self._copy_weights(pair := PlayerPair(problem, settings, vectors, frozen_players(problem, settings, assets)))
         return pair
 
-    def _copy_weights(self, pair: Pair) -> None:
-        for name, network in pair.networks.items():
-            network.weights.data.copy_(self.env_runner.networks[name].weights)
+    def _copy_weights(self, pair: PlayerPair) -> None:
+        for name, network in pair.vectors.items():
+            network.weights.data.copy_(self.env_runner.vectors[name].weights)
 
     def get_module(self, *arguments: Any, **keywords: Any) -> Any:
         """A player's RLModule, which acts with the search and the projection of `get_policies`."""
         module = super().get_module(*arguments, **keywords)
         if module is not None and (role := module.model_config["head"]) in ROLES:
-            module.deployed = _Deployed(self._pair(), role, self.env_runner.networks)
+            module.deployed = _Deployed(self._pair(), role, self.env_runner.vectors)
         return module
 
     def get_policies(self) -> Policies:
@@ -268,7 +269,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         arrays = {name: tensor.numpy() for name, tensor in checkpoint.tensors.items()}
         self.learner_group.set_state({COMPONENT_LEARNER: {COMPONENT_OPTIMIZER: arrays}})
         self.timer.seconds = checkpoint.seconds
-        self.env_runner.take_over({name: arrays[f"network.{name}"] for name in self.env_runner.networks})
+        self.env_runner.take_over({name: arrays[f"network.{name}"] for name in self.env_runner.vectors})
         self.outer_iterations, self.moves = checkpoint.outer_iterations, checkpoint.moves
 
 
@@ -276,12 +277,12 @@ class NestedGDA(AlgorithmHooks, Algorithm):
 class _Deployed:
     """Gives a role's deployed player, on the CPU, with the present weights of the `live` networks."""
 
-    pair: Pair
+    pair: PlayerPair
     role: Role
-    live: Networks
+    live: Vectors
 
     def __call__(self) -> Player:
-        for name, network in self.pair.networks.items():
+        for name, network in self.pair.vectors.items():
             network.weights.data.copy_(self.live[name].weights)
         return self.pair.player(self.role)
 

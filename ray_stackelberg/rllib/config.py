@@ -2,8 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, nullcontext
 from functools import partial
 from pkgutil import resolve_name
 from typing import Any, Self
@@ -21,15 +20,16 @@ from ..catalog.environments import multi_agent_game, working_as
 from ..catalog.games import built_in_games, construct
 from ..catalog.precision import callers_dtype, default_dtype
 from ..config.sections import Evaluation
-from ..config.settings import Settings
+from ..config.settings import Settings, Spec
 from ..config.validation import validated
 from ..errors import InputError, nearest
-from ..estimators.table import Choice
+from ..estimators.resolving import Resolved, notes_on, refuse_unsupported
 from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..game import ROLES, Game
+from ..problem import Problem
 from ..runs.storage import MemoryFolder
-from ..saved.assets import class_assets, game_assets, game_from, run_assets
-from ..saved.choosing import inherited_assets, settle
+from ..saved.assets import class_assets, game_assets, problem_from, run_assets
+from ..saved.choosing import inherited_assets, resolve_run
 from ..saved.naming import name_of_class, name_of_registered
 from ..saved.opening import frozen_players
 from ..training.memory import refuse_large_training
@@ -48,6 +48,10 @@ _OWN_NAMES = {
     "grad_clip": "max_gradient_norm",
 }
 _TRAINING_KEYS = (*Settings.model_fields, "iterations_per_train", "scoring", "learner_class")
+_OWN_ATTRIBUTES = {
+    *Settings.model_fields, "iterations_per_train", "scoring", "assets", "given_keys", "game_is_float64", "resolved",
+    "is_checked",
+}  # fmt: skip
 _RUN_KEYS, _NETWORK_KEYS = ("frozen_leader", "frozen_follower", "start_from"), ("policy", "critic_network")
 
 
@@ -74,8 +78,10 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
         self.given_keys: list[str] = []
         #: Whether a `Game` class was given by a script whose default dtype is float64.
         self.game_is_float64 = False
-        #: What was asked for, and the settings that it came to.
-        self.settled: tuple[str, Any] | None = None
+        #: What was asked for, and the `Resolved` that it came to.
+        self.resolved: tuple[str, Any] | None = None
+        #: Whether the driver has checked the game already, and has told the user what there is to know.
+        self.is_checked = False
         self.env_runner_cls = GameRunner
         self.policies = dict.fromkeys(ROLES, (None, None, None, None))
         self.policy_mapping_fn = _own_module
@@ -144,41 +150,51 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
         rest = {key: value for key, value in config_dict.items() if key not in ("optimizer", "model")}
         return super().update_from_dict(rest)
 
-    def _given_settings(self) -> Settings:
+    def _request(self) -> dict[str, Any]:
+        """The keys that were given: by `training`, or by setting an attribute to other than its default."""
         values = {}
-        for name, default in Settings().model_dump().items():
+        for name, field in Settings.model_fields.items():
             value = getattr(self, name)
             # Tune's searchers give numpy numbers, and people give tuples.
             value = value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
-            if name in self.given_keys or value != default:
+            if name in self.given_keys or value != field.default:
                 values[name] = value
-        return validated(Settings, values)
+        return values
+
+    def _asked(self) -> str:
+        """All that the spec depends on. RLlib's configs can be changed at any time, and are copied to each worker."""
+        return repr([self._request(), getattr(self.env, "__name__", self.env), self.env_config])
+
+    def _use_spec(self, spec: Spec) -> None:
+        """For a trial, whose driver has resolved and checked its settings. The game must be set first."""
+        self.update_from_dict(spec.model_dump())
+        self.resolved = self._asked(), Resolved(spec)
+        self.is_checked = True
 
     @default_dtype()
-    def _choice(self, game: Game | None = None) -> Choice:
-        given = self._given_settings()
-        asked = repr([given.model_dump(exclude_unset=True), getattr(self.env, "__name__", self.env), self.env_config])
-        if self.settled is None or self.settled[0] != asked:
-            with self._game(game) as built:
-                self.__dict__["settled"] = asked, settle(built, given, self.assets)
-        assert self.settled is not None
-        return self.settled[1]
+    def _resolve(self, problem: Problem | None = None) -> Resolved:
+        asked = self._asked()
+        if self.resolved is None or self.resolved[0] != asked:
+            request = validated(Settings, self._request())
+            with nullcontext(problem) if problem else closing(self.build_problem()) as built:
+                self.__dict__["resolved"] = asked, resolve_run(request, built, self.assets)
+        assert self.resolved is not None
+        return self.resolved[1]
 
-    def algorithm_settings(self) -> Settings:
-        """With nothing left open."""
-        return self._choice().settings
+    def algorithm_settings(self) -> Spec:
+        return self._resolve().spec
 
     def scoring_settings(self) -> Evaluation:
         return validated(Evaluation, self.scoring, "scoring.")
 
     @default_dtype()
-    def build_game(self, worker_index: int = 0) -> Game:
+    def build_problem(self, worker_index: int = 0) -> Problem:
         env, params = self.env, dict(self.env_config)
         with working_as(worker_index):
             if isinstance(env, str) and env not in built_in_games() and (creator := registered_creator(env)):
                 return multi_agent_game(creator, params)
             if isinstance(env, str):
-                return game_from(env, params, self.assets)
+                return problem_from(env, params, self.assets)
             if isinstance(env, type) and issubclass(env, Game):
                 source, is_own = Source(None), not env.__module__.startswith("ray_stackelberg_envs")
                 source.dtype = torch.float64 if is_own and self.game_is_float64 else torch.float32
@@ -187,47 +203,43 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
                 return multi_agent_game(env, params)
         raise InputError(f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class.")
 
-    @contextmanager
-    def _game(self, given: Game | None = None) -> Iterator[Game]:
-        game = given or self.build_game()
-        try:
-            yield game
-        finally:
-            if given is None:
-                game._close()
+    def build_game(self, worker_index: int = 0) -> Game:
+        return self.build_problem(worker_index).game
 
     @default_dtype()
     def validate(self) -> None:
         super().validate()
         if self.in_evaluation:  # RLlib's own copy, which nothing here reads.
             return
-        name = getattr(self.env, "__name__", str(self.env))
-        with self._game() as game:
-            screen(game, name)
-            is_new = self.given_keys != sorted(Settings.model_fields)  # Else it is a run folder's, and was screened.
-            if is_new:
-                screen_play(game, name)
-            choice = self._choice(game)
-            if is_new:
-                screen_gradients(game, name, choice.settings)
-            refuse_unsupported_evaluation(game, self.scoring_settings())
-            refuse_large_training(game, choice.settings, max(1, min(self.num_env_runners, self.num_learners)))
-            frozen_players(game, choice.settings, self.assets)
-        own = {*Settings.model_fields, "iterations_per_train", "scoring", "assets", "given_keys", "settled"}
-        own.add("game_is_float64")
-        for note in [*choice.notes, *ignored_settings(self, NestedGDAConfig(), own)]:
+        with closing(self.build_problem()) as problem:
+            notes = [] if self.is_checked else self._check(problem)
+            spec = self._resolve(problem).spec
+            refuse_unsupported(problem, spec)
+            refuse_unsupported_evaluation(problem, self.scoring_settings())
+            refuse_large_training(problem, spec, max(1, min(self.num_env_runners, self.num_learners)))
+        for note in [*notes, *ignored_settings(self, NestedGDAConfig(), _OWN_ATTRIBUTES)]:
             warnings.warn(note, stacklevel=1)
         if not isinstance(self.iterations_per_train, int) or self.iterations_per_train < 1:
             raise InputError(f"iterations_per_train = {self.iterations_per_train!r} is out of range. Use 1 or more.")
-        if (workers := max(self.num_env_runners, self.num_learners)) > (batch := choice.settings.batch_size):
+        if (workers := max(self.num_env_runners, self.num_learners)) > (batch := spec.batch_size):
             raise InputError(f"batch_size = {batch} is too few games for {workers} workers. Use {workers} or more.")
+
+    def _check(self, problem: Problem) -> list[str]:
+        """Refuses a game that cannot be trained. Gives the notes on its settings."""
+        name = getattr(self.env, "__name__", str(self.env))
+        screen(problem, name)
+        screen_play(problem, name)
+        resolved = self._resolve(problem)
+        screen_gradients(problem, name, resolved.spec)
+        frozen_players(problem, resolved.spec, self.assets)
+        return notes_on(problem, resolved)
 
     def get_default_learner_class(self) -> type:
         return NestedGDALearner
 
     def get_default_rl_module_spec(self) -> Any:
-        with self._game() as game:
-            return module_spec(game, self._choice(game).settings, self.seed or 0, self.assets)
+        with closing(self.build_problem()) as problem:
+            return module_spec(problem, self._resolve(problem).spec, self.seed or 0, self.assets)
 
     def get_multi_rl_module_spec(self, **_: Any) -> Any:
         return self.get_default_rl_module_spec()

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..errors import DivergedError
 from ..estimators.base import GradientStep
-from ..estimators.model import Model
+from ..estimators.networks import Networks
 from ..saved.choosing import starting_weights
-from ..training.model import prepare
+from ..training.players import prepare
 from ..training.threads import use_threads
 from ..training.updater import Updater
 from .internals import LearnerHooks, learner_index
-from .module import copy_units, device_for, networks_of
+from .module import copy_units, device_for, vectors_of
 from .overhearing import Overheard
 
 
@@ -40,12 +40,12 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
 
     def configure_optimizers(self) -> None:
         config, seed = self.config, self.config.seed or 0
-        game = config.build_game(config.num_learners and config.num_env_runners + 1 + learner_index(self))
-        self.model = model = Model(game, config.algorithm_settings(), networks_of(self.module))
-        prepare(game, model.settings, model.networks, seed, starting_weights(model.settings, config.assets))
-        copy_units(self.module, model)
-        self.updater = Updater(model, seed, self._total)
-        game._close()
+        problem = config.build_problem(config.num_learners and config.num_env_runners + 1 + learner_index(self))
+        self.networks = networks = Networks(problem, config.algorithm_settings(), vectors_of(self.module))
+        prepare(problem, networks.settings, networks.vectors, seed, starting_weights(networks.settings, config.assets))
+        copy_units(self.module, networks)
+        self.updater = Updater(networks, seed, self._total)
+        problem.close()
 
     def _total(self, values: Tensor) -> Tensor:
         if self.config.num_learners > 1:
@@ -65,7 +65,7 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
         except DivergedError as error:  # Raised here, it would put a remote learner out of service.
             return {"diverged": str(error)}
         if return_state:
-            result["weights"] = {name: network.weights.cpu().numpy() for name, network in self.updater.networks.items()}
+            result["weights"] = {name: network.weights.cpu().numpy() for name, network in self.updater.vectors.items()}
         return {**result, "warnings": self.overheard.take()}
 
     def compute_loss_for_module(self, **_: Any) -> Tensor:
@@ -76,4 +76,4 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
 
     def restore_updater(self, state: Mapping[str, np.ndarray]) -> None:
         self.updater.restore({name: torch.tensor(values) for name, values in state.items()})
-        copy_units(self.module, self.model)
+        copy_units(self.module, self.networks)

@@ -13,18 +13,18 @@ from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
-from ..config.settings import Settings
-from ..estimators.model import Model, Widths, input_transform
-from ..estimators.table import estimator_for
-from ..game import ROLES, Continuous, Game, actions_of
+from ..config.settings import Spec
+from ..estimators.networks import Networks, Widths, input_transform
+from ..estimators.registry import estimator_for
+from ..game import ROLES, Continuous
 from ..policies.approximator import Vector
-from ..policies.feasibility import Projection
 from ..policies.players import Player
+from ..problem import Problem
 from ..runs.storage import MemoryFolder
 from ..saved.assets import modules_from, own_networks
 from ..spaces import Units
 from ..spaces.discrete import masked
-from ..training.model import frozen_source, network_sizes, new_network
+from ..training.players import frozen_source, network_sizes, new_network
 
 
 class PlayerModule(TorchRLModule):
@@ -39,7 +39,8 @@ class PlayerModule(TorchRLModule):
 
     def setup(self) -> None:
         config = self.model_config
-        self.settings, self.space = Settings(**config["settings"]), config["actions"]
+        self.settings = Spec.model_construct(**config["settings"])
+        self.space = config["actions"]
         modules = modules_from(self.settings, MemoryFolder(config["assets"]))
         self.networks = torch.nn.ModuleDict(
             {
@@ -47,8 +48,9 @@ class PlayerModule(TorchRLModule):
                 for name, sizes in config["sizes"].items()
             }
         )
-        self.action_dist_cls = TorchCategorical if self.space.choices else TorchDeterministic
-        if self.settings.normalize and config["head"] in ROLES:  # Its own copy, so that it can be saved alone.
+        self.action_dist_cls = TorchDeterministic if self.space.dimensions else TorchCategorical
+        self.has_units = self.settings.normalize and config["head"] in ROLES
+        if self.has_units:  # Its own copy, so that it can be saved alone.
             self.register_buffer("observation_units", torch.ones(2, self.observation_space.shape[0]))
             self.register_buffer("action_units", torch.ones(2, len(self.space.units.scale)))
 
@@ -68,9 +70,9 @@ class PlayerModule(TorchRLModule):
         noise = player.space.noise((len(rounds),), torch.default_generator) if player.stochastic else None
         with torch.no_grad():
             action = player.move(*given, noise, rounds).action.to(batch[Columns.OBS].device)
-        if not self.space.choices:
+        if self.space.dimensions:
             return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
-        is_chosen = torch.nn.functional.one_hot(self.space.index(action), self.space.choices).bool()
+        is_chosen = self.space.one_hot(action)
         return {
             Columns.ACTION_DIST_INPUTS: masked(torch.zeros_like(is_chosen).float(), is_chosen),
             Columns.ACTIONS: action,
@@ -78,12 +80,12 @@ class PlayerModule(TorchRLModule):
 
     def _by_network(self, batch: dict[str, Any]) -> dict[str, torch.Tensor]:
         config, settings, space, units = self.model_config, self.settings, self.space, None
-        if hasattr(self, "action_units"):
+        if self.has_units:
             units, space = Units(*self.observation_units), space.in_units(Units(*self.action_units))
         inputs = input_transform(config["horizon"], settings, units, settings.policy == "linear")
         name = config["head"] + "_average" * (settings.iterate == "average" and config["head"] in ROLES)
         output = self.networks[name](inputs(batch[Columns.OBS], batch.get("round", 0)))
-        if not space.choices:
+        if space.dimensions:
             action = space.direct(output) if estimator_for(settings).direct else space.act(output, None, None, 0.0)
             return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
         mask = batch.get("action_mask")
@@ -93,17 +95,17 @@ class PlayerModule(TorchRLModule):
 
 def _state_and_move(player: Player, batch: dict[str, Any]) -> tuple[torch.Tensor, torch.Tensor | None] | None:
     """The state and, for a follower, the leader's action, on the CPU; None if the batch does not tell them."""
-    game, observation = player.game, batch[Columns.OBS].cpu()
+    problem, observation = player.problem, batch[Columns.OBS].cpu()
     state, move = (torch.as_tensor(batch[key]).cpu() if key in batch else None for key in ("state", "leader_action"))
-    if not game.has_model:
+    if not problem.has_model:
         return None
     if player.role == "leader":
-        state = observation if state is None and type(game).observe_leader is Game.observe_leader else state
+        state = observation if state is None and problem.observes_state("leader") else state
         return None if state is None else (state, None)
-    if type(game).observe_follower is Game.observe_follower and (state is None or move is None):
-        size = Widths.of(game).state
-        state, features, space = observation[:, :size], observation[:, size:], game.leader_actions
-        move = space.idle(state) if game.simultaneous else space.decode(features)
+    if problem.observes_state("follower") and (state is None or move is None):
+        size = Widths.of(problem).state
+        state, features, space = observation[:, :size], observation[:, size:], problem.leader_actions
+        move = space.idle(state) if problem.simultaneous else space.decode(features)
     return None if state is None or move is None else (state, move)
 
 
@@ -113,16 +115,16 @@ def owner(network: str) -> str:
     )
 
 
-def _is_plain(game: Game, settings: Settings, role: Any) -> bool:
+def _is_plain(problem: Problem, settings: Spec, role: Any) -> bool:
     """Whether the deployed player is just the policy network, under the mask that the caller gives."""
-    is_projected = role == "follower" and Projection.is_needed(game) and settings.feasibility != "never"
+    is_projected = role == "follower" and problem.needs_projection and settings.feasibility != "never"
     return not (settings.lookahead or is_projected or frozen_source(settings, role))
 
 
-def module_spec(game: Game, settings: Settings, seed: int, assets: MemoryFolder) -> MultiRLModuleSpec:
-    sizes, observed, specs = network_sizes(game, settings), Widths.of(game).observed, {}
+def module_spec(problem: Problem, settings: Spec, seed: int, assets: MemoryFolder) -> MultiRLModuleSpec:
+    sizes, observed, specs = network_sizes(problem, settings), Widths.of(problem).observed, {}
     for head in dict.fromkeys(map(owner, sizes)):
-        actions = actions_of(game, head) if head in ROLES else Continuous(1)  # type: ignore[arg-type]
+        actions = problem.actions(head) if head in ROLES else Continuous(1)  # type: ignore[arg-type]
         specs[head] = RLModuleSpec(
             PlayerModule,
             observation_space=spaces.Box(-np.inf, np.inf, (observed.get(head, observed["leader"]),), np.float32),  # type: ignore[call-overload]
@@ -131,26 +133,26 @@ def module_spec(game: Game, settings: Settings, seed: int, assets: MemoryFolder)
                 "head": head,
                 "sizes": {name: each for name, each in sizes.items() if owner(name) == head},
                 "actions": actions,
-                "horizon": game.horizon,
+                "horizon": problem.horizon,
                 "settings": settings.model_dump(),
                 "seed": seed,
-                "needs_player": head in ROLES and not _is_plain(game, settings, head),
+                "needs_player": head in ROLES and not _is_plain(problem, settings, head),
                 "assets": assets.files if own_networks(settings) else {},
             },
         )
     return MultiRLModuleSpec(rl_module_specs=specs)
 
 
-def networks_of(module: Any) -> dict[str, Vector]:
+def vectors_of(module: Any) -> dict[str, Vector]:
     return {name: network for part in module.values() for name, network in part.networks.items()}
 
 
-def copy_units(module: Any, model: Model) -> None:
+def copy_units(module: Any, networks: Networks) -> None:
     """From the run's statistics to each player's module."""
-    if model.statistics is not None:
+    if networks.statistics is not None:
         for role in ROLES:
-            module[role].observation_units.copy_(torch.stack(model.statistics.observations[role]))
-            module[role].action_units.copy_(torch.stack(model.statistics.actions[role]))
+            module[role].observation_units.copy_(torch.stack(networks.statistics.observations[role]))
+            module[role].action_units.copy_(torch.stack(networks.statistics.actions[role]))
 
 
 def device_for(gpus: float) -> torch.device:

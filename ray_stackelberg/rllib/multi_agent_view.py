@@ -5,13 +5,14 @@ from typing import Any
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from ..adapters.single import SingleGame
-from ..game import ROLES, Game
+from ..game import ROLES
+from ..problem import Problem
 
 
 class MultiAgentView(MultiAgentEnv):
-    def __init__(self, game: Game) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__()
-        self.single = SingleGame(game)
+        self.single = SingleGame(problem)
         self.agents, self.possible_agents = list(ROLES), list(ROLES)
         self.observation_spaces, self.action_spaces = (
             self.single.observation_spaces,

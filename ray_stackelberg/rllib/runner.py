@@ -1,4 +1,4 @@
-"""The EnvRunner: plays its share of each batch, whole games at once."""
+"""The EnvRunner: plays its shard of each batch, whole games at once."""
 
 import traceback
 import warnings
@@ -14,21 +14,21 @@ from ray.rllib.utils import force_list
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from ..errors import DivergedError, RunError
-from ..estimators.base import GradientStep, Sample
+from ..estimators.base import GradientStep
 from ..game import ROLES
 from ..saved.opening import frozen_players
-from ..training.model import Pair
-from ..training.sampler import Sampler
+from ..training.players import PlayerPair
+from ..training.sampler import Sample, Sampler
 from ..training.threads import use_threads
 from .internals import seeding_quickly
-from .module import copy_units, device_for, module_spec, networks_of
+from .module import copy_units, device_for, module_spec, vectors_of
 from .overhearing import Overheard
 
 
 class Shipment(NamedTuple):
-    """A remote runner's answer: its share as numpy columns, or the error to raise in its place."""
+    """A remote runner's answer: its shard as numpy columns, or the error to raise in its place."""
 
-    share: int
+    shard: int
     columns: dict[str, np.ndarray]
     totals: dict[str, float]
     warnings: list[str]
@@ -46,8 +46,10 @@ class GameRunner(EnvRunner, Checkpointable):
         self.overheard = Overheard(active=bool(self.worker_index))
         self.callbacks = [kind() for kind in force_list(config.callbacks_class)]
         with self.overheard.listening():
-            self.game, self.settings = config.build_game(self.worker_index), config.algorithm_settings()
-            module = module_spec(self.game, self.settings, config.seed or 0, config.assets).build()
+            self.problem = config.build_problem(self.worker_index)
+            self.game = self.problem.game  # For callbacks.
+            self.settings = config.algorithm_settings()
+            module = module_spec(self.problem, self.settings, config.seed or 0, config.assets).build()
             self.use_module(module, device_for(config.num_gpus_per_env_runner if self.worker_index else 0))
         self._call_back("on_environment_created", env=self.game, env_context=config.env_config)
 
@@ -56,17 +58,17 @@ class GameRunner(EnvRunner, Checkpointable):
 
     def use_module(self, module: Any, device: torch.device) -> None:
         """Play with this module. Given the local learner's own, no weights ever need copying."""
-        self.module, self.networks = module, networks_of(module)
+        self.module, self.vectors = module, vectors_of(module)
         for part in module.values():
             part.to(device)
-        frozen = frozen_players(self.game, self.settings, self.config.assets, device)
-        self.sampler = Sampler(Pair(self.game, self.settings, self.networks, frozen), self.config.seed or 0)
+        frozen = frozen_players(self.problem, self.settings, self.config.assets, device)
+        self.sampler = Sampler(PlayerPair(self.problem, self.settings, self.vectors, frozen), self.config.seed or 0)
 
     def stop(self) -> None:
-        self.game._close()
+        self.problem.close()
 
-    def sample(self, turn: GradientStep | None = None, share: tuple[int, int] = (0, 1), **_: Any) -> Sample:
-        sample = self.sampler.sample(turn := turn or GradientStep(0, 0, ROLES), share)
+    def sample(self, turn: GradientStep | None = None, shard: tuple[int, int] = (0, 1), **_: Any) -> Sample:
+        sample = self.sampler.sample(turn := turn or GradientStep(0, 0, ROLES), shard)
         if self.is_fast is None or (self.is_fast and turn.checks_compiled_code):
             self._say_if_slow()
         self._call_back("on_sample_end", samples=sample.columns)
@@ -78,7 +80,7 @@ class GameRunner(EnvRunner, Checkpointable):
         if why:
             warnings.warn(f"The game runs in plain torch, which is several times slower: {why}.", stacklevel=1)
 
-    def ship(self, turn: GradientStep, share: tuple[int, int], weights: Mapping[str, np.ndarray]) -> Shipment:
+    def ship(self, turn: GradientStep, shard: tuple[int, int], weights: Mapping[str, np.ndarray]) -> Shipment:
         """`sample` with the given weights, for a remote caller.
 
         The game's errors are returned, not raised: RLlib would restart the runner over and over.
@@ -86,19 +88,19 @@ class GameRunner(EnvRunner, Checkpointable):
         try:
             self.load_weights(weights)
             with self.overheard.listening():
-                columns, totals = self.sample(turn, share)
+                columns, totals = self.sample(turn, shard)
         except DivergedError as error:
-            return Shipment(share[0], {}, {}, [], error)
+            return Shipment(shard[0], {}, {}, [], error)
         except Exception:
             return Shipment(
-                share[0], {}, {}, [], RunError(f"The game raised an error on a runner:\n{traceback.format_exc()}")
+                shard[0], {}, {}, [], RunError(f"The game raised an error on a runner:\n{traceback.format_exc()}")
             )
         arrays = {name: column.cpu().numpy() for name, column in columns.items()}
-        return Shipment(share[0], arrays, {name: float(total) for name, total in totals.items()}, self.overheard.take())
+        return Shipment(shard[0], arrays, {name: float(total) for name, total in totals.items()}, self.overheard.take())
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         for name, values in weights.items():
-            self.networks[name].weights.data.copy_(torch.tensor(values))
+            self.vectors[name].weights.data.copy_(torch.tensor(values))
 
     def set_weights(self, weights: Mapping[str, Any]) -> None:
         self.module.set_state(weights)

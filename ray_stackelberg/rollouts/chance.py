@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ..game import Game
+from ..problem import Problem
 
 
 def seed_of(*key: object) -> int:
@@ -66,10 +67,10 @@ def seeded(game: Game | None, *key: object) -> Iterator[None]:
 
 
 @contextmanager
-def keyed_chance(game: Game, *key: object) -> Iterator[None]:
+def keyed_chance(problem: Problem, *key: object) -> Iterator[None]:
     """`seeded`, for a game that needs it."""
-    if not game.hidden_chance:
+    if not problem.hidden_chance:
         yield
         return
-    with seeded(game, *key):
+    with seeded(problem.game, *key):
         yield

@@ -4,15 +4,15 @@ Nothing holds a running generator. A batch is therefore the same however many ru
 resumes exactly from its seed and iteration count.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from importlib import import_module
 
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Continuous, Game, Role
+from .. import backend
+from ..game import ROLES, Continuous, Role
+from ..problem import Problem
 from .chance import keyed_chance, seed_of
 
 # Games are drawn in blocks, so that a runner draws little more than its own share of a large batch.
@@ -49,8 +49,11 @@ class Draws:
         return len(self.start)
 
     def select(self, games: slice | Tensor) -> "Draws":
-        noises = self.leader[:, games], self.follower[:, games], self.transition[:, games]
-        return Draws(self.start[games], *noises, self.key)
+        leader, follower, transition = (
+            noise[:, games] if isinstance(games, slice) else noise.index_select(1, games)
+            for noise in self.tensors()[1:]
+        )
+        return Draws(self.start[games], leader, follower, transition, self.key)
 
     def rounds(self, rounds: slice) -> "Draws":
         return Draws(self.start, self.leader[rounds], self.follower[rounds], self.transition[rounds], self.key)
@@ -64,10 +67,10 @@ class Draws:
 
 
 def draw(
-    game: Game,
+    problem: Problem,
     games: int,
     key: tuple[object, ...],
-    share: tuple[int, int] = (0, 1),
+    shard: tuple[int, int] = (0, 1),
     anywhere: float = 0.0,
     read: Collection[Role] | None = None,
 ) -> Draws:
@@ -75,9 +78,9 @@ def draw(
 
     Training names the players whose noise is `read`, and so gets normal draws by the faster means.
     """
-    first, last = (games * (share[0] + edge) // share[1] for edge in (0, 1))
+    first, last = (games * (shard[0] + edge) // shard[1] for edge in (0, 1))
     blocks = [
-        _draw_block(game, min(BLOCK, games - offset), generator_for(*key, offset), anywhere, read)
+        _draw_block(problem, min(BLOCK, games - offset), generator_for(*key, offset), anywhere, read)
         for offset in range(first - first % BLOCK, last, BLOCK)
     ]
     whole = blocks[0]
@@ -85,32 +88,27 @@ def draw(
         starts, *noises = zip(*(block.tensors() for block in blocks), strict=True)
         leader, follower, transition = (torch.cat(noise, dim=1) for noise in noises)
         whole = Draws(torch.cat(starts), leader, follower, transition, whole.key)
-    return whole if share[1] == 1 else whole.select(slice(first % BLOCK, first % BLOCK + last - first))
+    return whole if shard[1] == 1 else whole.select(slice(first % BLOCK, first % BLOCK + last - first))
 
 
 def _draw_block(
-    game: Game, count: int, generator: torch.Generator, anywhere: float, read: Collection[Role] | None
+    problem: Problem, count: int, generator: torch.Generator, anywhere: float, read: Collection[Role] | None
 ) -> Draws:
-    start, rows = draw_starts(game, count, generator, anywhere), (game.horizon, count)
-    spaces = game.leader_actions, game.follower_actions
+    start, rows = draw_starts(problem, count, generator, anywhere), (problem.horizon, count)
+    spaces = problem.leader_actions, problem.follower_actions
     if read is not None and type(spaces[0]) is type(spaces[1]) is Continuous:
-        shapes = [(*rows, size) for size in (spaces[0].outputs, spaces[1].outputs, game.noise_size)]
-        noises = _last_normals()(generator, shapes, [*(role in read for role in ROLES), True])
+        shapes = [(*rows, size) for size in (spaces[0].outputs, spaces[1].outputs, problem.noise_size)]
+        noises = backend.last_normals(generator, shapes, [*(role in read for role in ROLES), True])
     else:
         noises = [space.noise(rows, generator) for space in spaces]
-        noises.append(torch.randn(*rows, game.noise_size, generator=generator))
+        noises.append(torch.randn(*rows, problem.noise_size, generator=generator))
     return Draws(start, noises[0], noises[1], noises[2], generator.initial_seed())
 
 
-@cache
-def _last_normals() -> Callable[..., list[Tensor]]:
-    return import_module("..kernels.normals", __package__).last_normals  # numba takes a second to import.
-
-
-def draw_starts(game: Game, count: int, generator: torch.Generator, anywhere: float) -> Tensor:
-    with keyed_chance(game, "start", generator.initial_seed()):
-        start = game.start(count, generator)
+def draw_starts(problem: Problem, count: int, generator: torch.Generator, anywhere: float) -> Tensor:
+    with keyed_chance(problem, "start", generator.initial_seed()):
+        start = problem.start(count, generator)
         if not anywhere:
             return start
         chosen = torch.rand(count, 1, generator=generator) < anywhere
-        return game.start_anywhere(count, generator).where(chosen, start)
+        return problem.start_anywhere(count, generator).where(chosen, start)

@@ -7,13 +7,13 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..game import Game
-from ..kernels.compiling import Examples, WatchedTrace, agrees_with_torch, compiles, methods_of, obstacles, trace_game
-from ..kernels.purity import Impure, values_read
+from ..backend import Examples, WatchedTrace, agrees_with_torch, trace_declared, why_in_torch
 from ..policies.players import Player, RandomPlayer, kept_feasible
+from ..problem import Problem
 from .draws import draw, generator_for
 from .play import play
 
+#: The rows are taken from so many games, of at most so many rounds.
 GAMES, ROUNDS, ROWS = 32, 50, 256
 #: How many of `step`'s arguments each method takes.
 _ARGUMENTS = {
@@ -27,57 +27,46 @@ _ARGUMENTS = {
 
 
 @torch.no_grad()
-def random_rows(game: Game, count: int = ROWS) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def random_rows(problem: Problem, count: int = ROWS) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Up to `count` rows of `step`'s four arguments."""
-    draws = draw(game, max(GAMES, count // game.horizon), ("examples",), anywhere=0.5).rounds(slice(ROUNDS))
-    rollout, generator = (
-        play(game, RandomPlayer(game, "leader"), kept_feasible(RandomPlayer(game, "follower")), draws),
-        generator_for(0),
-    )
+    draws = draw(problem, max(GAMES, count // problem.horizon), ("examples",), anywhere=0.5).rounds(slice(ROUNDS))
+    rollout = play(problem, RandomPlayer(problem, "leader"), kept_feasible(RandomPlayer(problem, "follower")), draws)
+    generator = generator_for(0)
     rows = torch.randperm(len(rollout.state), generator=generator)[:count].sort().values
-    noise = torch.randn(len(rows), game.noise_size, generator=generator)
+    noise = torch.randn(len(rows), problem.noise_size, generator=generator)
     return rollout.state[rows], rollout.leader.action[rows], rollout.follower.action[rows], noise
 
 
-def examples_of(game: Game) -> Examples:
-    plain = copy.copy(game)
+def examples_of(problem: Problem) -> Examples:
+    plain = copy.copy(problem)
     rows = cache(lambda: random_rows(plain))
     return lambda method: rows()[: _ARGUMENTS[method]]
 
 
 @torch.no_grad()
-def plays_as_in_torch(game: Game, leader: Player, follower: Player, key: object) -> bool:
+def plays_as_in_torch(problem: Problem, leader: Player, follower: Player, key: object) -> bool:
     """Whether a game that compiles gives torch's results in whole games between these players."""
-    draws = draw(game, GAMES, ("agreement", key))
-    rows = play(game, leader, follower, draws)
+    draws = draw(problem, GAMES, ("agreement", key))
+    rows = play(problem, leader, follower, draws)
     arguments = rows.state, rows.leader.action, rows.follower.action, draws.transition[rows.round, rows.game]
-    return agrees_with_torch(game, lambda method: arguments[: _ARGUMENTS[method]])
+    return agrees_with_torch(problem, lambda method: arguments[: _ARGUMENTS[method]])
 
 
-def trace_if_declared(game: Game) -> None:
-    trace_game(game, examples_of(game))
+def trace_if_declared(problem: Problem) -> None:
+    trace_declared(problem, examples_of(problem))
 
 
-def watched_trace(game: Game) -> WatchedTrace | None:
-    return WatchedTrace.of(game, examples_of(game))
+def watched_trace(problem: Problem) -> WatchedTrace | None:
+    return WatchedTrace.of(problem, examples_of(problem))
 
 
-def fastest(game: Game) -> Game:
+def fastest(problem: Problem) -> Problem:
     """The game as compiled loops where that is sound, for work during which nothing changes it."""
-    trace_if_declared(game)
-    watched = watched_trace(game)
-    return watched.game if watched else game
+    trace_if_declared(problem)
+    watched = watched_trace(problem)
+    return watched.problem if watched else problem
 
 
-def what_stops_compiling(game: Game) -> list[str]:
+def what_stops_compiling(problem: Problem) -> list[str]:
     with warnings.catch_warnings(action="ignore"):
-        traced = fastest(game)
-        if (found := obstacles(traced)) or compiles(traced):
-            return found
-    if "step" in vars(game):
-        return ["it writes into its arguments, draws chance of its own, opens files as it plays or works in float64"]
-    try:
-        values_read(game, methods_of(game))
-    except Impure as error:
-        return [f"{error}. If that has no side effect and never changes, set `traceable = True` on the class"]
-    return ["it sets `traceable = False`"]
+        return why_in_torch(fastest(problem))

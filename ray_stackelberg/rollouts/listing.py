@@ -6,10 +6,10 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from ..game import Game
-from ..kernels.fusing import repeated
+from ..problem import Problem
+from ..rows import repeated
 from .draws import generator_for
-from .quadrature import tail_sample
+from .rare_events import tail_sample
 from .reachable import Decisions, reachable_decisions
 
 #: `start` is drawn from this many times for each listed start, within the limits.
@@ -27,26 +27,30 @@ WEIGHT_ROUNDING = 1e-5
 _faults: dict[int, str | None] = {}
 
 
-def listing_fault(game: Game) -> str | None:
+def listing_fault(problem: Problem) -> str | None:
     """What is wrong with the game's lists, and how to mend it. The answer is kept while the game lives."""
-    if id(game) not in _faults:
+    if id(problem) not in _faults:
         with torch.no_grad():
-            fault = None if game.hidden_chance or not game.has_model else _starts_fault(game) or _noise_fault(game)
-        _faults[id(game)] = fault
-        weakref.finalize(game, _faults.pop, id(game), None)
-    return _faults[id(game)]
+            fault = (
+                None
+                if problem.hidden_chance or not problem.has_model
+                else _starts_fault(problem) or _noise_fault(problem)
+            )
+        _faults[id(problem)] = fault
+        weakref.finalize(problem, _faults.pop, id(problem), None)
+    return _faults[id(problem)]
 
 
-def _starts_fault(game: Game) -> str | None:
-    if (listed := game.finite_starts()) is None:
+def _starts_fault(problem: Problem) -> str | None:
+    if (listed := problem.finite_starts()) is None:
         return None
-    size = game.start(1, generator_for(0)).shape[1]
+    size = problem.start(1, generator_for(0)).shape[1]
     if not isinstance(listed, Tensor) or listed.dim() != 2 or listed.shape[1] != size or not len(listed):
         shape = list(listed.shape) if isinstance(listed, Tensor) else type(listed).__name__
         return f"finite_starts() gives {shape}. Return a tensor [starts, {size}], like start()."
     count = min(MOST_START_DRAWS, max(FEWEST_START_DRAWS, DRAWS_PER_START * len(listed)))
     expected = {row: times * count / len(listed) for row, times in _tally(listed.float()).items()}
-    drawn = _tally(game.start(count, generator_for("listing")))
+    drawn = _tally(problem.start(count, generator_for("listing")))
     if unlisted := [row for row in drawn if row not in expected]:
         return (
             f"start() draws the state {list(unlisted[0])}, which finite_starts() does not list. "
@@ -71,17 +75,17 @@ def _tally(states: Tensor) -> Counter[tuple[float, ...]]:
     return Counter(map(tuple, states.tolist()))
 
 
-def _noise_fault(game: Game) -> str | None:
-    if type(game).finite_noise is Game.finite_noise:
+def _noise_fault(problem: Problem) -> str | None:
+    if "finite_noise" not in problem.own_methods:
         return None
-    listed = game.finite_noise()
+    listed = problem.finite_noise()
     if not isinstance(listed, tuple | list) or len(listed) != 2 or not all(isinstance(each, Tensor) for each in listed):
         return f"finite_noise() gives a {type(listed).__name__}. Return two tensors: the noise rows, and their chances."
     noise, weights = listed
-    if weights.dim() != 1 or noise.shape != (len(weights), game.noise_size):
+    if weights.dim() != 1 or noise.shape != (len(weights), problem.noise_size):
         return (
             f"finite_noise() gives shapes {list(noise.shape)} and {list(weights.shape)}. "
-            f"Return [rows, {game.noise_size}], by `noise_size`, and [rows]."
+            f"Return [rows, {problem.noise_size}], by `noise_size`, and [rows]."
         )
     if not (weights >= 0).all() or not abs(float(weights.double().sum()) - 1) <= WEIGHT_ROUNDING:
         shown = [round(each, 6) for each in weights[:8].tolist()]
@@ -89,20 +93,20 @@ def _noise_fault(game: Game) -> str | None:
             f"finite_noise() has the weights {shown}{'...' if len(weights) > 8 else ''}, which sum to "
             f"{float(weights.double().sum()):.6g}. Chances are 0 or more and sum to 1: write 1 / 3 for 0.33."
         )
-    if not game.noise_size:
+    if not problem.noise_size:
         return None
-    decisions = reachable_decisions(game, DECISIONS).sample(DECISIONS, generator_for("listing"))
+    decisions = reachable_decisions(problem, DECISIONS).sample(DECISIONS, generator_for("listing"))
     parts = [decisions.select(rows) for rows in torch.arange(len(decisions.state)).split(32)]
-    excess = torch.cat([_Comparison(game, part, DRAWS).suspicion for part in parts])
+    excess = torch.cat([_Comparison(problem, part, DRAWS).suspicion for part in parts])
     suspects = excess.argsort(descending=True)[:SUSPECTS]
-    faults = (_Comparison(game, decisions.select(row[None]), CLOSE_DRAWS).fault() for row in suspects)
+    faults = (_Comparison(problem, decisions.select(row[None]), CLOSE_DRAWS).fault() for row in suspects)
     return next((fault for fault in faults if fault), None)
 
 
-def _results(game: Game, decisions: Decisions, noise: Tensor) -> Tensor:
+def _results(problem: Problem, decisions: Decisions, noise: Tensor) -> Tensor:
     """The reward, the outcome and the next state for each decision and draw, `[decisions, draws, 2 + size]`."""
     state, _, first, second = (repeated(column, len(noise)) for column in decisions)
-    after, reward, outcome = game.step(state, first, second, noise.repeat(len(decisions.state), 1))
+    after, reward, outcome = problem.step(state, first, second, noise.repeat(len(decisions.state), 1))
     outcome = torch.zeros_like(reward) if outcome is None else outcome.to(reward.dtype)
     after = after.where(outcome[:, None] == 0, 0)
     return torch.cat([reward[:, None], outcome[:, None], after], dim=1).nan_to_num(0).unflatten(0, (-1, len(noise)))
@@ -114,14 +118,14 @@ class _Comparison:
     A last column stands for all transitions that are not listed. Rows that give the same transition count as one.
     """
 
-    def __init__(self, game: Game, decisions: Decisions, draws: int) -> None:
-        noise, weights = game.finite_noise()
-        self.decisions, self.results = decisions, _results(game, decisions, noise.float())
+    def __init__(self, problem: Problem, decisions: Decisions, draws: int) -> None:
+        noise, weights = problem.finite_noise()
+        self.decisions, self.results = decisions, _results(problem, decisions, noise.float())
         self.listed = self._chances(self.results, weights.double())
-        sample = tail_sample(game.noise_size, SAMPLES * draws, "listing")
+        sample = tail_sample(problem.noise_size, SAMPLES * draws, "listing")
         chances = torch.stack(
             [
-                self._chances(_results(game, decisions, part), shares / shares.sum())
+                self._chances(_results(problem, decisions, part), shares / shares.sum())
                 for part, shares in zip(sample.noise.split(draws), sample.weights.split(draws), strict=True)
             ]
         )

@@ -6,18 +6,30 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Game, Role, actions_of
-from ..kernels.fusing import repeated
+from ..game import ROLES, Role
 from ..policies.inputs import Round
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.statistics import Statistics, units_of
+from ..problem import Problem
+from ..rows import repeated
 from ..spaces import ActionSpace, Units
 from .chance import keyed_chance
 from .draws import draw, generator_for
 from .play import play
 from .rollout import Rollout
 
-GAMES, ENVIRONMENT_GAMES, PROBED_STATES = 256, 16, 64
+#: The games of random play that are measured. A wrapped environment is slow, so it gets fewer.
+GAMES, ENVIRONMENT_GAMES = 256, 16
+#: The share of those that begin at `start_anywhere`.
+STARTS_ANYWHERE = 0.25
+#: An action with no bounds is tried at so many states, at each power of 2 up to this one and down to its inverse.
+PROBED_STATES, LARGEST_POWER = 64, 30
+#: Where one entry belongs depends on where the others stand, so all are placed so many times over.
+PROBING_PASSES = 3
+#: Each search for an entry's centre starts from the last one's, and gains about a binary digit.
+CENTRING_STEPS = 8
+#: A cost has a valley if both of its ends are above its floor by this share, which rounding alone does not give.
+VALLEY_DEPTH = 1e-3
 # A leader with no bounds can hold the state near its starts, so later rounds of random play say nothing.
 SETTLING_ROUNDS = 5
 # Random play counts until its states have spread to this many times their early range.
@@ -28,25 +40,25 @@ class Observed(Player):
     """A player whose moves carry the game's own observation."""
 
     def __init__(self, player: Player) -> None:
-        super().__init__(player.game, player.role)
+        super().__init__(player.problem, player.role)
         self.player = player
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         move = self.player.move(state, leader_action, noise, round)
-        return move._replace(observation=self.observe(state, leader_action))
+        return move._replace(observation=self.problem.observe(state, leader_action))
 
 
 @torch.no_grad()
-def measured_spaces(game: Game) -> dict[Role, ActionSpace]:
+def measured_spaces(problem: Problem) -> dict[Role, ActionSpace]:
     """The two action spaces, in the units of their usual actions."""
-    spaces = {role: actions_of(game, role) for role in ROLES}
+    spaces = {role: problem.actions(role) for role in ROLES}
     units = {role: Units(*(part.clone() for part in space.units)) for role, space in spaces.items()}
     spaces = {role: space.in_units(units[role]) for role, space in spaces.items()}
     entries = [(role, int(entry)) for role in ROLES for entry in spaces[role].open_ended.nonzero()]
-    if entries and game.has_model:
-        with keyed_chance(game, "probe"):
-            probe = _Probe(game, spaces)
-            for _ in range(3):  # Where one entry belongs depends on where the others stand.
+    if entries and problem.has_model:
+        with keyed_chance(problem, "probe"):
+            probe = _Probe(problem, spaces)
+            for _ in range(PROBING_PASSES):
                 for role, entry in entries:
                     probe.settle(role, entry)
     return spaces
@@ -55,22 +67,22 @@ def measured_spaces(game: Game) -> dict[Role, ActionSpace]:
 class _Probe:
     """Finds the place and size of an action that has no bounds, by trying it at every order of magnitude."""
 
-    def __init__(self, game: Game, spaces: Mapping[Role, ActionSpace]) -> None:
-        self.game, self.spaces = game, spaces
-        self.state = game.start_anywhere(PROBED_STATES, generator_for("probe"))
+    def __init__(self, problem: Problem, spaces: Mapping[Role, ActionSpace]) -> None:
+        self.problem, self.spaces = problem, spaces
+        self.state = problem.start_anywhere(PROBED_STATES, generator_for("probe"))
         self.spread = units_of(self.state).scale
-        self.sizes = 2.0 ** torch.arange(-30, 31)
+        self.sizes = 2.0 ** torch.arange(-LARGEST_POWER, LARGEST_POWER + 1)
 
     def _effects(self, role: Role, entry: int, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each value of the entry: the state's change in its own units, reward and g; `[values, states, any]`."""
-        game, state = self.game, self.state.repeat(len(values), 1)
+        problem, state = self.problem, self.state.repeat(len(values), 1)
         actions = {
             each: self.spaces[each].direct(state.new_zeros(len(state), self.spaces[each].outputs)) for each in ROLES
         }
         actions[role][:, entry] = repeated(values, len(self.state))
         first, second = (self.spaces[each].project(actions[each]) for each in ROLES)
-        after, reward, _ = game.step(state, first, second, state.new_zeros(len(state), game.noise_size))
-        parts = (after - state) / self.spread, reward[:, None], game.constraint(state, first, second)
+        after, reward, _ = problem.step(state, first, second, state.new_zeros(len(state), problem.noise_size))
+        parts = (after - state) / self.spread, reward[:, None], problem.constraint(state, first, second)
         drift, reward, slack = (part.double().unflatten(0, (len(values), -1)) for part in parts)
         return drift, reward, slack
 
@@ -97,11 +109,10 @@ class _Probe:
 
         steps = torch.cat([-self.sizes.flip(0), torch.zeros(1), self.sizes])
         for number, cost in enumerate(costs(start + steps)):
-            # A valley has both sides well above its floor, which rounding alone does not give.
             floor = cost.min()
-            if not min(cost[0], cost[-1]) - floor > 1e-3 * floor.abs():
+            if not min(cost[0], cost[-1]) - floor > VALLEY_DEPTH * floor.abs():
                 continue
-            for _ in range(8):
+            for _ in range(CENTRING_STEPS):
                 cost = costs(start + steps)[number]
                 start += float(steps[(steps.abs().where(cost <= cost.min(), math.inf)).argmin()])
             return start
@@ -125,48 +136,54 @@ class _Probe:
 
 
 @torch.no_grad()
-def random_play(game: Game, spaces: Mapping[Role, ActionSpace], games: int, key: object = "statistics") -> Rollout:
+def random_play(
+    problem: Problem, spaces: Mapping[Role, ActionSpace], games: int, key: object = "statistics"
+) -> Rollout:
     """Random, feasible play, with the game's observations; only as many rounds as keep the state in hand."""
-    leader, follower = (Observed(kept_feasible(RandomPlayer(game, role, spaces[role]))) for role in ROLES)
-    rollout = play(game, leader, follower, draw(game, games, (key,), anywhere=0.25 if game.has_model else 0.0))
-    last = game.horizon
-    if game.has_model:
+    leader, follower = (Observed(kept_feasible(RandomPlayer(problem, role, spaces[role]))) for role in ROLES)
+    rollout = play(
+        problem, leader, follower, draw(problem, games, (key,), anywhere=STARTS_ANYWHERE if problem.has_model else 0.0)
+    )
+    last = problem.horizon
+    if problem.has_model:
         centre, scale = units_of(rollout.state[rollout.round < SETTLING_ROUNDS])
         far = ~((rollout.state - centre).abs() < RUNAWAY * scale).all(dim=1)
-        limit = game.horizon if spaces["leader"].is_bounded else SETTLING_ROUNDS
+        limit = problem.horizon if spaces["leader"].is_bounded else SETTLING_ROUNDS
         last = max(SETTLING_ROUNDS, min(limit, int(rollout.round.where(far, limit).min())))
     kept = rollout.round < last
     return rollout.mapped(lambda column: column[kept])
 
 
 @torch.no_grad()
-def measure(game: Game, statistics: Statistics) -> None:
+def measure(problem: Problem, statistics: Statistics) -> None:
     """Fill in the statistics. They depend on the game alone, so every process and every seed finds the same."""
-    spaces, games = measured_spaces(game), GAMES if game.has_model else ENVIRONMENT_GAMES
-    rollout = random_play(game, spaces, games)
+    spaces, games = measured_spaces(problem), GAMES if problem.has_model else ENVIRONMENT_GAMES
+    rollout = random_play(problem, spaces, games)
     for role in ROLES:
         moves = rollout.moves(role)
         assert moves.observation is not None
         # A wrapped environment shows a player nothing while it passes.
-        seen = moves.observation if game.has_model or moves.mask is None else moves.observation[moves.mask.any(dim=1)]
+        seen = (
+            moves.observation if problem.has_model or moves.mask is None else moves.observation[moves.mask.any(dim=1)]
+        )
         found = [*units_of(seen), *spaces[role].units]
         for part, values in zip([*statistics.observations[role], *statistics.actions[role]], found, strict=True):
             part.copy_(values)
     if len(statistics.slack):
         raw_action = rollout.follower.raw_action if rollout.follower.raw_action is not None else rollout.follower.action
-        statistics.slack.copy_(units_of(game.constraint(rollout.state, rollout.leader.action, raw_action)).scale)
-    _measure_returns(game, rollout, games, statistics)
+        statistics.slack.copy_(units_of(problem.constraint(rollout.state, rollout.leader.action, raw_action)).scale)
+    _measure_returns(problem, rollout, games, statistics)
 
 
-def _measure_returns(game: Game, rollout: Rollout, games: int, statistics: Statistics) -> None:
+def _measure_returns(problem: Problem, rollout: Rollout, games: int, statistics: Statistics) -> None:
     reward, seen = rollout.reward.nan_to_num(0, 0, 0).double(), int(rollout.round.max()) + 1
-    rewards, live = (torch.zeros(game.horizon + 1, games, dtype=torch.float64) for _ in range(2))
+    rewards, live = (torch.zeros(problem.horizon + 1, games, dtype=torch.float64) for _ in range(2))
     rewards[rollout.round, rollout.game], live[rollout.round, rollout.game] = reward, 1
     # Games that were cut off are taken to go on at the mean reward.
     going = (live[seen - 1] > 0).index_put_((rollout.game[rollout.outcome > 0],), torch.tensor(False))
     rewards[seen:-1, going], live[seen:-1, going] = reward.mean(), 1
-    for index in range(game.horizon - 1, -1, -1):
-        rewards[index] += game.discount * rewards[index + 1]
+    for index in range(problem.horizon - 1, -1, -1):
+        rewards[index] = problem.objective.backup(rewards[index], rewards[index + 1])
     baseline = rewards.sum(dim=1) / live.sum(dim=1).clamp(min=1)
     each = units_of(reward[:, None]).scale
     spread = (rewards - baseline[:, None])[rollout.round, rollout.game].std().nan_to_num(0)

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..game import Game, Role
-from ..policies.feasibility import Projection
+from ..game import Role
 from ..policies.players import RandomPlayer
+from ..problem import Problem
+from ..projection import Projection
+from ..rows import TINY
 from ..spaces import ActionSpace
 from ..spaces.ranges import ActionRange
 from .chance import keyed_chance
@@ -28,6 +30,8 @@ NOISE_WIDENING, LARGEST_NOISE = 2.0, 4.5
 LARGEST_STATE = 1e15
 #: Where no wider search is called for, an action with no bounds is tried up to so many usual sizes.
 USUAL_REACH = 3.0
+#: This share of random actions is at a corner. The rest come from a box this much wider, so that some are on faces.
+CORNER_SHARE, OVERSHOOT = 0.4, 1.2
 
 
 class Decisions(NamedTuple):
@@ -55,10 +59,10 @@ class Decisions(NamedTuple):
 class Explorer:
     """Plays feasible actions at random, extreme ones above all. `reach` is that of `ActionRange`."""
 
-    def __init__(self, game: Game, spaces: Mapping[Role, ActionSpace], reach: float, key: object = 0) -> None:
-        self.game, self.spaces, self.reach = game, spaces, reach
+    def __init__(self, problem: Problem, spaces: Mapping[Role, ActionSpace], reach: float, key: object = 0) -> None:
+        self.problem, self.spaces, self.reach = problem, spaces, reach
         self.generator = generator_for("reachable", key)
-        self.projection = Projection(game, spaces["follower"]) if Projection.is_needed(game) else None
+        self.projection = Projection(problem, spaces["follower"]) if problem.needs_projection else None
 
     def actions(self, state: Tensor) -> tuple[Tensor, Tensor]:
         first = self._action("leader", state, None)
@@ -67,22 +71,22 @@ class Explorer:
 
     def _action(self, role: Role, state: Tensor, leader_action: Tensor | None) -> Tensor:
         space, count = self.spaces[role], len(state)
-        if space.choices:
+        if self.problem.is_masked(role):
             noise = space.noise((count,), self.generator)
-            return RandomPlayer(self.game, role).move(state, leader_action, noise, 0).action
+            return RandomPlayer(self.problem, role).move(state, leader_action, noise, 0).action
         point = 2 * torch.rand(count, space.outputs, generator=self.generator) - 1
-        at_corner = torch.rand(count, 1, generator=self.generator) < 0.4
-        return ActionRange(space, self.reach).at(point.sign().where(at_corner, 1.2 * point))
+        at_corner = torch.rand(count, 1, generator=self.generator) < CORNER_SHARE
+        return ActionRange(space, self.reach).at(point.sign().where(at_corner, OVERSHOOT * point))
 
     @torch.no_grad()
     def reachable(self, starts: Tensor, also: Sequence[Tensor] = ()) -> list[Tensor]:
         """For each round, states that can occur in it; none once every game has ended. `also` has known ones."""
         found, states = [], starts
-        for round in range(self.game.horizon):
+        for round in range(self.problem.horizon):
             states = torch.cat([states, also[round]]) if also else states
             states = states[(states.abs() < LARGEST_STATE).all(dim=1)]
             found.append(states)
-            if len(states) and round + 1 < self.game.horizon:
+            if len(states) and round + 1 < self.problem.horizon:
                 states = self._successors(states)
         return found
 
@@ -100,7 +104,7 @@ class Explorer:
         size, low, high = states.shape[1], states.amin(dim=0), states.amax(dim=0)
         states = states[torch.randperm(len(states), generator=self.generator)]
         side = max(2, round(1.5 * count ** (1 / max(1, int((high > low).sum())))))
-        cell = ((states - low) / (high - low).clamp(min=1e-30) * side).long()
+        cell = ((states - low) / (high - low).clamp(min=TINY) * side).long()
         keys = (cell * torch.randint(1 << 40, (size,), generator=self.generator)).sum(dim=1)
         distinct, group = keys.unique(return_inverse=True)
         first = torch.full_like(distinct, len(keys)).scatter_reduce_(0, group, torch.arange(len(keys)), "amin")
@@ -109,7 +113,7 @@ class Explorer:
     def _outermost(self, states: Tensor) -> Tensor:
         """The furthest state each way along each axis, and along a few other directions."""
         size = states.shape[1]
-        width = (states.amax(dim=0) - states.amin(dim=0)).clamp(min=1e-30)
+        width = (states.amax(dim=0) - states.amin(dim=0)).clamp(min=TINY)
         # The slight tilt breaks ties, so that the corners of a flat side are found.
         tilted = torch.eye(size).repeat(2, 1) + 1e-4 * torch.randn(2 * size, size, generator=self.generator)
         directions = torch.cat([tilted, torch.randn(2 * size, size, generator=self.generator).sign()])
@@ -119,13 +123,13 @@ class Explorer:
     def _successors(self, states: Tensor) -> Tensor:
         groups = self.varied(states, KEPT), self._outermost(states)
         state = torch.cat([group[torch.arange(TRANSITIONS // 2) % len(group)] for group in groups])
-        noise = NOISE_WIDENING * torch.randn(len(state), self.game.noise_size, generator=self.generator)
-        after, _, outcome = self.game.step(state, *self.actions(state), noise.clamp(-LARGEST_NOISE, LARGEST_NOISE))
+        noise = NOISE_WIDENING * torch.randn(len(state), self.problem.noise_size, generator=self.generator)
+        after, _, outcome = self.problem.step(state, *self.actions(state), noise.clamp(-LARGEST_NOISE, LARGEST_NOISE))
         return after if outcome is None else after[outcome == 0]
 
 
-def reachable_decisions(game: Game, count: int) -> Decisions:
+def reachable_decisions(problem: Problem, count: int) -> Decisions:
     """About `count` decisions from all over the game, the same in every process."""
-    with keyed_chance(game, "reachable"):
-        explorer = Explorer(game, measured_spaces(game), USUAL_REACH)
-        return explorer.decisions(explorer.reachable(game.start(4 * KEPT, explorer.generator)), count)
+    with keyed_chance(problem, "reachable"):
+        explorer = Explorer(problem, measured_spaces(problem), USUAL_REACH)
+        return explorer.decisions(explorer.reachable(problem.start(4 * KEPT, explorer.generator)), count)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..game import ROLES, Role
 from ..policies.players import Move
+from ..problem import Objective
 
 
 class Rollout(NamedTuple):
@@ -61,8 +62,9 @@ class Rollout(NamedTuple):
     def sum_by_game(self, values: Tensor, games: int) -> Tensor:
         return values.new_zeros(games).index_add_(0, self.game, values)
 
-    def returns(self, discount: float, games: int) -> Tensor:
-        return self.sum_by_game(self.discounts(discount) * self.reward, games)
+    def returns(self, objective: Objective, games: int) -> Tensor:
+        """Of each game, `[games]`."""
+        return objective.returns(self.reward, self.game, self.round, games)
 
 
 def joined(parts: list[Rollout]) -> Rollout:

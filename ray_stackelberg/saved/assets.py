@@ -7,17 +7,17 @@ from torch import nn
 
 from ..catalog.code import fingerprint
 from ..catalog.environments import GYMNASIUM
-from ..catalog.games import Code, build_game, class_named, default_params, game_files, source_of
+from ..catalog.games import Code, build_problem, class_named, default_params, game_files, source_of
 from ..config.sections import Config
 from ..config.settings import Settings
 from ..disturbance import Disturbance
 from ..errors import InputError
-from ..game import Game
+from ..problem import Problem
 from ..runs import checkpoints
 from ..runs.files import Folder
 from ..runs.folder import ASSETS, MANIFEST, Run, holds_run
 from ..runs.storage import MemoryFolder
-from ..training.model import Modules
+from ..training.players import Modules
 
 Assets = dict[str, bytes]
 
@@ -52,8 +52,8 @@ def game_assets(name: str, params: Mapping[str, Any], have: Folder | None = None
     return files | (class_assets("game.params.adversary", own, Disturbance) if own and not code.get(own) else {})
 
 
-def game_from(name: str, params: Mapping[str, Any], assets: Folder) -> Game:
-    return build_game(name, params, code_of(assets, name, params.get("adversary")))
+def problem_from(name: str, params: Mapping[str, Any], assets: Folder) -> Problem:
+    return build_problem(name, params, code_of(assets, name, params.get("adversary")))
 
 
 def own_networks(settings: Settings) -> dict[str, str]:
@@ -99,4 +99,5 @@ def with_defaults(config: Config, assets: Folder) -> Config:
     """With the game's default parameters written out."""
     name = config.game.name
     defaults = default_params(name, code_of(assets, name).get(name))
-    return config.changed({"game.params": {**defaults, **config.game.params}})
+    game = config.game.model_copy(update={"params": {**defaults, **config.game.params}})
+    return config.model_copy(update={"game": game})

@@ -1,20 +1,21 @@
-"""Settling what a config leaves open, from its game and from the run that it starts from."""
+"""Resolving what a config leaves open, from its game and from the run that it starts from."""
 
 from torch import Tensor
 
 from ..config.settings import Settings
 from ..errors import InputError
-from ..estimators.table import Choice, choose
-from ..game import ROLES, Game
+from ..estimators.resolving import Resolved, resolve
+from ..game import ROLES
+from ..problem import Problem
 from ..runs.files import Folder
 from ..runs.folder import ASSETS, Run
-from ..training.model import blank_networks
+from ..training.players import blank_vectors
 from .assets import Assets, as_assets, carried_run, code_of, modules_from, own_networks, sound_checkpoint
 
 #: The keys that say what a run's weights mean.
-_ARCHITECTURE = (
+_ARCHITECTURE = {
     "policy", "policy_layers", "critic", "critic_network", "critic_layers", "clock", "normalize", "multiplier", "mixed",
-)  # fmt: skip
+}  # fmt: skip
 
 
 def _earlier(settings: Settings, assets: Folder) -> Run | None:
@@ -42,30 +43,30 @@ def starting_weights(settings: Settings, assets: Folder) -> dict[str, Tensor] | 
     return {key.removeprefix("network."): tensor for key, tensor in tensors.items() if key.startswith("network.")}
 
 
-def settle(game: Game, settings: Settings, assets: Folder) -> Choice:
-    """`choose`, where a warm start keeps the earlier run's estimator and networks unless others are given."""
-    if (earlier := _earlier(settings, assets)) is None:
-        return choose(game, settings)
-    before, given = earlier.config.algorithm, settings.model_dump(exclude_unset=True)
-    kept = {key: getattr(before, key) for key in _ARCHITECTURE}
-    choice = choose(game, Settings(**kept | given))
-    if settings.gradient == "auto" and choice.settings.gradient != before.gradient:
-        choice = choose(game, Settings.model_validate(kept | given | {"gradient": before.gradient}))
-        choice = choice._replace(reason=f"Chose algorithm.gradient = {before.gradient}, as in {settings.start_from}.")
-    weights = starting_weights(settings, assets) or {}
-    networks = blank_networks(game, choice.settings, modules=modules_from(choice.settings, assets))
-    fresh = [
-        name for name, each in networks.items() if name not in weights or weights[name].shape != each.weights.shape
-    ]
-    if set(fresh) & set(ROLES) or choice.settings.normalize != before.normalize:
+def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved:
+    """`resolve`, where a warm start keeps the earlier run's estimator and networks unless others are given."""
+    if (earlier := _earlier(request, assets)) is None:
+        return resolve(request, problem)
+    before, given = earlier.config.algorithm, request.model_dump(exclude_unset=True)
+    inherited = before.model_dump(include=_ARCHITECTURE) | given
+    resolved = resolve(Settings.model_validate(inherited), problem)
+    if request.gradient == "auto" and resolved.spec.gradient != before.gradient:
+        resolved = resolve(Settings.model_validate(inherited | {"gradient": before.gradient}), problem)
+        resolved = resolved._replace(
+            reason=f"Chose algorithm.gradient = {before.gradient}, as in {request.start_from}."
+        )
+    weights = starting_weights(request, assets) or {}
+    vectors = blank_vectors(problem, resolved.spec, modules=modules_from(resolved.spec, assets))
+    fresh = [name for name, each in vectors.items() if name not in weights or weights[name].shape != each.weights.shape]
+    if set(fresh) & set(ROLES) or resolved.spec.normalize != before.normalize:
         raise InputError(
-            f"algorithm.start_from = {settings.start_from!r} has other policies than this run's. Leave out policy, "
+            f"algorithm.start_from = {request.start_from!r} has other policies than this run's. Leave out policy, "
             "policy_layers, clock and normalize, and use a game with the same observations and actions."
         )
     notes = [
-        f"The {name.replace('_', ' ')} starts afresh: {settings.start_from} has none that fits."
+        f"The {name.replace('_', ' ')} starts afresh: {request.start_from} has none that fits."
         for name in fresh
         if name.endswith(("critic", "multiplier"))
     ]
     chosen = [key for key in Settings.model_fields if given.get(key, "auto") == "auto"]
-    return choice._replace(chosen=chosen, notes=choice.notes + notes)
+    return resolved._replace(chosen=chosen, notes=[*resolved.notes, *notes])

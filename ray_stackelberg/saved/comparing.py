@@ -13,20 +13,20 @@ from ..evaluation.bellman import bellman_check, has_bellman_error
 from ..evaluation.matches import evaluation_draws, meet, play_match
 from ..evaluation.replies import Effort
 from ..evaluation.scoring import judge
-from ..game import ROLES, Game, Role, other
+from ..game import ROLES, Role, other
 from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
+from ..problem import Problem
 from ..rollouts.examples import trace_if_declared
 from ..runs.folder import ASSETS, Run, holds_run
-from ..simulator import simulated_rounds
 from ..training.memory import refuse_many_games
-from ..training.model import Pair
+from ..training.players import PlayerPair
 from .opening import guest_player, open_pair
 
 #: Players by name and role; each name has one for each seed.
 Entrants = dict[Role, dict[str, list[Player]]]
 
 
-def judgement_of(run: Run, pair: Pair | None = None) -> dict[str, Any]:
+def judgement_of(run: Run, pair: PlayerPair | None = None) -> dict[str, Any]:
     """The run's one gap and its pictures: as saved, or else found now, to the same result."""
     return run.best().judgement() or judge(pair or open_pair(run.folder), tolerance=_tolerance_of(run))
 
@@ -42,29 +42,29 @@ def evaluate_run(run: Run, against: str, games: int | None, seed: int, effort: E
 
 
 def evaluate(
-    pair: Pair, against: str, games: int | None, seed: int, effort: Effort, tolerance: float = DEFAULT_TOLERANCE
+    pair: PlayerPair, against: str, games: int | None, seed: int, effort: Effort, tolerance: float = DEFAULT_TOLERANCE
 ) -> dict[str, Any]:
     """The top level is our follower's match, or our leader's where the opponent can only follow.
 
     Against an opponent that has both roles, `as_leader` is our leader's match. Rates are the follower's.
     """
-    game, players, result = pair.game, pair.players(), {"against": against}
-    refuse_many_games(game, games or 1, "games")
+    problem, players, result = pair.problem, pair.players(), {"against": against}
+    refuse_many_games(problem, games or 1, "games")
     if against == "best-response":
         return {**result, **judge(pair, games, seed, effort, tolerance)["gap"]}
     if against == "bellman":
-        if not has_bellman_error(game):
+        if not has_bellman_error(problem):
             raise InputError("The Bellman error needs a Game whose actions are all discrete, or all differentiable.")
         return {
             **result,
             "games": games or 32,
-            **bellman_check(game, players, seed, games or 32, leader_strategy=True),
+            **bellman_check(problem, players, seed, games or 32, leader_strategy=True),
         }
 
     arena, opponents = _opponents(pair, against)
     if pair.settings.lookahead:
-        trace_if_declared(game)
-    draws = evaluation_draws(arena, games or (1000 if simulated_rounds(game) < 50 else 100), seed)
+        trace_if_declared(problem)
+    draws = evaluation_draws(arena, games or (1000 if problem.simulated_rounds < 50 else 100), seed)
     opponents = [
         each if against == "self" or pair.settings.feasibility == "never" else kept_feasible(each) for each in opponents
     ]
@@ -73,25 +73,25 @@ def evaluate(
     return {**result, "role": role, **first, **({"as_leader": rest[0]} if rest else {})}
 
 
-def _opponents(pair: Pair, name: str) -> tuple[Game, list[Player]]:
-    game = pair.game
+def _opponents(pair: PlayerPair, name: str) -> tuple[Problem, list[Player]]:
+    problem = pair.problem
     if name == "self":
-        return game, [pair.player("leader")]
+        return problem, [pair.player("leader")]
     if name == "random":
-        return game, [scripted_player(game, role, name) for role in ROLES]
-    if (scripted := game.opponents().get(name)) is not None:
-        arena = scripted.arena or game
+        return problem, [scripted_player(problem, role, name) for role in ROLES]
+    if (scripted := problem.opponents().get(name)) is not None:
+        arena = problem.arena_of(scripted)
         return arena, [ScriptedPlayer(arena, scripted.role, scripted.act)]
     if not holds_run(name):
-        choices = ["self", "random", "best-response", "bellman", *game.opponents()]
+        choices = ["self", "random", "best-response", "bellman", *problem.opponents()]
         raise InputError(f"--against {name}: this is no opponent and no run folder. {nearest(name, choices)}")
     rival = open_pair(name)
-    return game, [guest_player(rival, role, game, name) for role in ROLES]
+    return problem, [guest_player(rival, role, problem, name) for role in ROLES]
 
 
-def entrants_from(locations: Sequence[str]) -> dict[str, list[Pair]]:
+def entrants_from(locations: Sequence[str]) -> dict[str, list[PlayerPair]]:
     """A sweep enters its best setting's seeds. Runs that differ in seed alone enter together."""
-    groups: dict[str, tuple[str, list[Pair]]] = {}
+    groups: dict[str, tuple[str, list[PlayerPair]]] = {}
     for location in dict.fromkeys(locations):
         run = Run(location)
         best = run.best()
@@ -123,9 +123,9 @@ def over_seeds(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {**means, "seeds": len(summaries), "intervals": {key: interval(series[key]) for key in means}}
 
 
-def tournament(runs: dict[str, list[Pair]], games: int, seed: int) -> dict[str, Any]:
+def tournament(runs: dict[str, list[PlayerPair]], games: int, seed: int) -> dict[str, Any]:
     """Every follower against every leader, on the same starts, in the first run's game. Seeds meet in order."""
-    arena = next(iter(runs.values()))[0].game
+    arena = next(iter(runs.values()))[0].problem
     refuse_many_games(arena, games, "games")
     players: Entrants = {
         role: {name: [guest_player(pair, role, arena, name) for pair in pairs] for name, pairs in runs.items()}

@@ -12,22 +12,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..blame import culprit
 from ..errors import InputError, RunError, import_extra
 from ..evaluation.matches import evaluation_draws, play_match
 from ..game import ROLES, Game, Role
-from ..kernels.tracing import culprit
 from ..policies.players import Player, RandomPlayer, kept_feasible
-from ..training.model import Pair
+from ..problem import Problem
+from ..training.players import PlayerPair
 
-CHECKED_ROWS = 1000
+#: A model is held to torch on up to so many rows, from so many random games.
+CHECKED_ROWS, CHECKED_GAMES = 1000, 64
+#: Two actions agree within these shares of the actions' range and of their size.
+RANGE_ROUNDING, SIZE_ROUNDING = 1e-3, 1e-4
+#: The share of rows that must agree. Rounding may tip a choice between two near-equal actions, and a search has many.
+AGREEMENT, SEARCH_AGREEMENT = 0.995, 0.9
 
 
 class _Policy(torch.nn.Module):
     """Called with the inputs `names`."""
 
-    def __init__(self, player: Player, names: list[str], pair: Pair) -> None:
+    def __init__(self, player: Player, names: list[str], pair: PlayerPair) -> None:
         super().__init__()
-        self.player, self.names, self.mixed = player, names, pair.settings.mixed and player.space.choices > 0
+        self.player, self.names, self.mixed = player, names, pair.settings.mixed and pair.problem.is_masked(player.role)
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         given = dict(zip(self.names, inputs, strict=True))
@@ -36,14 +42,14 @@ class _Policy(torch.nn.Module):
         return (action, self.player.probabilities(*arguments)) if self.mixed else (action,)
 
 
-def export_policies(pair: Pair) -> dict[str, bytes]:
+def export_policies(pair: PlayerPair) -> dict[str, bytes]:
     """`leader.onnx` (state -> action) and `follower.onnx` (state, leader_action -> action), with features, units,
     masks, search and projection inside. Each is run by ONNX Runtime on states from real games and held to torch.
 
     With the clock, both take an optional `round`. Mixed policies also give `probabilities`.
     """
     import_extra("onnxscript", "onnx")
-    if not pair.game.has_model:
+    if not pair.problem.has_model:
         raise InputError("A wrapped environment has no state to export a policy on. Call it through `load` instead.")
     settings, models = pair.settings, {}
     plain = replace(pair, settings=settings.model_copy(update={"lookahead": 0}))
@@ -70,17 +76,17 @@ def export_policies(pair: Pair) -> dict[str, bytes]:
 
 
 @torch.no_grad()
-def _checked_model(pair: Pair, role: Role) -> bytes:
-    game, runtime = pair.game, import_extra("onnxruntime", "onnx")
-    leader, follower = (kept_feasible(RandomPlayer(game, each, pair.space(each))) for each in ROLES)
-    rows = play_match(game, leader, follower, evaluation_draws(game, 64, 0)).rollout
+def _checked_model(pair: PlayerPair, role: Role) -> bytes:
+    problem, runtime = pair.problem, import_extra("onnxruntime", "onnx")
+    leader, follower = (kept_feasible(RandomPlayer(problem, each, pair.space(each))) for each in ROLES)
+    rows = play_match(problem, leader, follower, evaluation_draws(problem, CHECKED_GAMES, 0)).rollout
     columns = {"state": rows.state, "leader_action": rows.leader.action, "round": rows.round}
     wanted = {"state": True, "leader_action": role == "follower", "round": pair.settings.clock}
     stride = -(-len(rows.state) // CHECKED_ROWS)
     inputs = {name: column[::stride].contiguous() for name, column in columns.items() if wanted[name]}
     policy = _Policy(pair.player(role), list(inputs), pair).eval()
     expected = policy(*inputs.values())
-    with _symbolic_len(game):
+    with _symbolic_len(problem):
         model = _convert(policy, inputs)
     options = runtime.SessionOptions()
     options.log_severity_level = 4
@@ -91,11 +97,9 @@ def _checked_model(pair: Pair, role: Role) -> bytes:
     except Exception as error:
         raise RunError(f"ONNX Runtime cannot run the {role}'s model: {error}") from error
     answer, truth = answers[-1].reshape(len(answers[-1]), -1), expected[-1].reshape(len(answers[-1]), -1).numpy()
-    agrees = (
-        (np.abs(answer - truth) <= 1e-3 * np.ptp(truth, axis=0) + 1e-4 * np.abs(truth).max(axis=0)).all(axis=1).mean()
-    )
-    # Rounding may tip a choice between two near-equal actions, of which a search has many.
-    if agrees < (0.9 if pair.settings.lookahead else 0.995):
+    rounding = RANGE_ROUNDING * np.ptp(truth, axis=0) + SIZE_ROUNDING * np.abs(truth).max(axis=0)
+    agrees = (np.abs(answer - truth) <= rounding).all(axis=1).mean()
+    if agrees < (SEARCH_AGREEMENT if pair.settings.lookahead else AGREEMENT):
         raise RunError(
             f"The {role}'s ONNX model agrees with torch on only {agrees:.1%} of actions, so none was written."
         )
@@ -103,13 +107,13 @@ def _checked_model(pair: Pair, role: Role) -> bytes:
 
 
 @contextmanager
-def _symbolic_len(game: Game) -> Iterator[None]:
+def _symbolic_len(problem: Problem) -> Iterator[None]:
     """Python's own `len(state)` would fix the batch's size in the model. So the game's modules get another."""
 
     def length(value: Any) -> Any:
         return value.shape[0] if isinstance(value, Tensor) else len(value)
 
-    kinds = [kind for kind in type(game).__mro__ if issubclass(kind, Game) and kind is not Game]
+    kinds = [kind for kind in type(problem.game).__mro__ if issubclass(kind, Game) and kind is not Game]
     names = {kind.__module__.partition(".")[0] for kind in kinds}
     modules = [vars(module) for name, module in list(sys.modules.items()) if name.partition(".")[0] in names]
     scopes = [scope for scope in modules if "len" not in scope]

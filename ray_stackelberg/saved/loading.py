@@ -14,7 +14,7 @@ from ..game import ROLES, Role
 from ..policies.inputs import Round
 from ..policies.players import Player
 from ..rollouts.draws import generator_for
-from ..training.model import Pair
+from ..training.players import PlayerPair
 from .opening import open_pair
 
 Infos = Sequence[Mapping[str, Any]] | None
@@ -27,10 +27,12 @@ class Policies:
     own observations, and `infos` one of its infos, which may hold the legal moves.
     """
 
-    def __init__(self, pair: Pair, sample: bool | None = None, seed: int | None = None) -> None:
-        self.game, self._players = pair.game, pair.players(sampled=bool(sample))
+    def __init__(self, pair: PlayerPair, sample: bool | None = None, seed: int | None = None) -> None:
+        self.game = pair.problem.game
+        self._problem = pair.problem
+        self._players = pair.players(sampled=bool(sample))
         self._draws = {role: sample is not False or role in pair.frozen for role in ROLES}
-        self._state_size, self._generator = pair.game.start(1, generator_for(0)).shape[1], torch.Generator()
+        self._state_size, self._generator = pair.problem.start(1, generator_for(0)).shape[1], torch.Generator()
         self._generator.seed() if seed is None else self._generator.manual_seed(seed)
 
     def leader(self, states: Any, round: Any = 0, infos: Infos = None) -> Any:
@@ -44,20 +46,21 @@ class Policies:
     @torch.no_grad()
     @default_dtype()
     def _act(self, role: Role, states: Any, leader_actions: Any, round: Any, infos: Infos) -> Any:
-        game, player = self.game, self._players[role]
-        if not game.has_model:
+        problem, player = self._problem, self._players[role]
+        if problem.simulator:
             if infos is not None and len(infos) != len(states):
                 raise InputError(f"There are {len(infos)} infos for {len(states)} observations. Give one for each.")
             rounds = self._rounds(round, len(states))
-            return game.act_on(player, states, infos, leader_actions, self._noise(player, len(states)), rounds)  # type: ignore[attr-defined]
+            noise = self._noise(player, len(states))
+            return problem.simulator.act_on(player, states, infos, leader_actions, noise, rounds)
         state = _tensor(states).float()
         if state.dim() != 2 or state.shape[1] != self._state_size:
             raise InputError(f"states has shape {list(state.shape)}. Give [batch, {self._state_size}].")
         first = None
-        if role == "follower" and leader_actions is None and game.simultaneous:
-            first = game.leader_actions.idle(state)
+        if role == "follower" and leader_actions is None and problem.simultaneous:
+            first = problem.leader_actions.idle(state)
         elif role == "follower":
-            first = game.leader_actions.checked(
+            first = problem.leader_actions.checked(
                 _tensor(0 if leader_actions is None else leader_actions), len(state), "leader_actions"
             )
         action = player.space.idle(state)
@@ -69,7 +72,7 @@ class Policies:
         return player.space.noise((batch,), self._generator) if player.stochastic and self._draws[player.role] else None
 
     def _rounds(self, round: Any, batch: int) -> Round:
-        rounds, horizon = _tensor(round), self.game.horizon
+        rounds, horizon = _tensor(round), self._problem.horizon
         if (
             list(rounds.shape) not in ([], [batch])
             or ((rounds < 0) | (rounds >= horizon) | (rounds != rounds.long())).any()

@@ -21,10 +21,11 @@ from ..catalog.precision import callers_dtype
 from ..catalog.transcribing import Transcript, is_importable
 from ..errors import InputError
 from ..game import Game
+from ..problem import Problem
 from ..rollouts.chance import seeded
 from ..rollouts.examples import random_rows
 from ..runs.storage import MemoryFolder
-from .assets import Assets, as_assets, game_from
+from .assets import Assets, as_assets, problem_from
 
 
 def _named(
@@ -133,23 +134,23 @@ def name_of_instance(game: Game) -> tuple[str, dict[str, Any], Assets]:
     if missing := [each.name for each in wanted if each.default is each.empty and each.name not in params]:
         raise InputError(f"This game does not keep its argument {missing[0]}. {advice}")
     name, written, files = name_of_game(kind, params)
-    if not _same_play(game, game_from(name, written, MemoryFolder(files))):
+    if not _same_play(Problem(game), problem_from(name, written, MemoryFolder(files))):
         raise InputError(f"This game differs from {kind.__name__}(**{params}), which workers would build. {advice}")
     return name, written, files
 
 
 @torch.no_grad()
-def _same_play(first: Game, second: Game) -> bool:
-    def facts(game: Game) -> tuple[Any, ...]:
-        return game.horizon, game.discount, game.leader_actions, game.follower_actions, game.simultaneous
+def _same_play(first: Problem, second: Problem) -> bool:
+    def facts(problem: Problem) -> tuple[Any, ...]:
+        return problem.horizon, problem.discount, problem.leader_actions, problem.follower_actions, problem.simultaneous
 
-    def results(game: Game) -> list[Any]:
-        with seeded(game, "same"):
-            start = game.start(8, torch.Generator().manual_seed(0))
+    def results(problem: Problem) -> list[Any]:
+        with seeded(problem.game, "same"):
+            start = problem.start(8, torch.Generator().manual_seed(0))
             return [
                 start,
-                *game.step(*(part.clone() for part in rows))[:2],
-                game.constraint(*(part.clone() for part in rows[:3])),
+                *problem.step(*(part.clone() for part in rows))[:2],
+                problem.constraint(*(part.clone() for part in rows[:3])),
             ]
 
     if facts(first) != facts(second):

@@ -2,70 +2,71 @@
 
 import torch
 
-from ..config.settings import Settings
+from ..config.settings import Spec
 from ..errors import InputError, nearest
-from ..game import ROLES, Game, Role, actions_of
+from ..game import ROLES, Role
 from ..policies.players import Player, scripted_names, scripted_player
+from ..problem import Problem
 from ..rollouts.draws import generator_for
 from ..runs.files import Folder
 from ..runs.folder import ASSETS, Location, Run
 from ..runs.storage import MemoryFolder
-from ..training.model import Pair, blank_networks, frozen_source
-from .assets import carried_run, game_from, modules_from, sound_checkpoint
+from ..training.players import PlayerPair, blank_vectors, frozen_source
+from .assets import carried_run, modules_from, problem_from, sound_checkpoint
 
 CPU = torch.device("cpu")
 
 
-def open_pair(location: Location, iterate: str | None = None, device: torch.device = CPU) -> Pair:
+def open_pair(location: Location, iterate: str | None = None, device: torch.device = CPU) -> PlayerPair:
     run = Run(location).best()
     config = run.config.changed({} if iterate is None else {"algorithm.iterate": iterate})
-    assets, settings = MemoryFolder((run.folder / ASSETS).tree()), config.algorithm
-    game = game_from(config.game.name, config.game.params, assets)
-    networks, tensors = (
-        blank_networks(game, settings, config.seed, modules_from(settings, assets)),
+    assets, settings = MemoryFolder((run.folder / ASSETS).tree()), Spec.of(config.algorithm)
+    problem = problem_from(config.game.name, config.game.params, assets)
+    vectors, tensors = (
+        blank_vectors(problem, settings, config.seed, modules_from(settings, assets)),
         sound_checkpoint(run).tensors,
     )
-    for name, network in networks.items():
+    for name, network in vectors.items():
         if network.weights.shape != tensors[f"network.{name}"].shape:
             raise InputError(
                 f"The game's observations or actions changed since {run.folder} was trained. Restore them."
             )
         network.weights.data.copy_(tensors[f"network.{name}"])
         network.to(device)
-    return Pair(game, settings, networks, frozen_players(game, settings, assets, device))
+    return PlayerPair(problem, settings, vectors, frozen_players(problem, settings, assets, device))
 
 
-def frozen_players(game: Game, settings: Settings, assets: Folder, device: torch.device = CPU) -> dict[Role, Player]:
+def frozen_players(problem: Problem, settings: Spec, assets: Folder, device: torch.device = CPU) -> dict[Role, Player]:
     players = {}
     for role in ROLES:
         source = frozen_source(settings, role)
-        if source in scripted_names(game, role):
-            players[role] = scripted_player(game, role, source)
+        if source in scripted_names(problem, role):
+            players[role] = scripted_player(problem, role, source)
         elif source is not None:
             if (saved := carried_run(assets, source)) is None:
                 raise InputError(
                     f"algorithm.frozen_{role} = {source!r} is neither a run folder nor a scripted {role}. "
-                    + nearest(source, scripted_names(game, role))
+                    + nearest(source, scripted_names(problem, role))
                 )
-            players[role] = guest_player(open_pair(saved, device=device), role, game, source)
+            players[role] = guest_player(open_pair(saved, device=device), role, problem, source)
     return players
 
 
-def guest_player(pair: Pair, role: Role, arena: Game, name: str) -> Player:
+def guest_player(pair: PlayerPair, role: Role, arena: Problem, name: str) -> Player:
     """A saved player for another run's arena. It keeps the observations and mask of its own game."""
 
-    def shape(game: Game) -> tuple[object, ...]:
+    def shape(problem: Problem) -> tuple[object, ...]:
         """A leader never sees the follower's actions."""
-        actions = [actions_of(game, each) for each in ROLES[: 1 if role == "leader" else 2]]
-        return type(game).__name__, *actions, game.start(1, generator_for(0)).shape[1]
+        actions = [problem.actions(each) for each in ROLES[: 1 if role == "leader" else 2]]
+        return problem.name, *actions, problem.start(1, generator_for(0)).shape[1]
 
-    if shape(pair.game)[1:] != shape(arena)[1:] or pair.game.has_model != arena.has_model:
+    if shape(pair.problem)[1:] != shape(arena)[1:] or pair.problem.has_model != arena.has_model:
         raise InputError(
-            f"{name} was trained on {shape(pair.game)}, not on {shape(arena)}. Name a run of the same game."
+            f"{name} was trained on {shape(pair.problem)}, not on {shape(arena)}. Name a run of the same game."
         )
     if arena.has_model:
         return pair.player(role)
     # A wrapped environment's states are tickets that only the arena's own copy can read.
-    guest = Pair(arena, pair.settings, pair.networks)
+    guest = PlayerPair(arena, pair.settings, pair.vectors)
     vars(guest)["statistics"] = pair.statistics  # They are laid out by the sizes of the game that it was trained on.
     return guest.player(role)

@@ -2,6 +2,7 @@
 
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -34,8 +35,10 @@ class ActionSpace(ABC):
     A mask is bool `[batch, choices]`, or None where every action is allowed.
     """
 
-    #: How many actions there are; 0 if they cannot be listed. Listed actions are masked, the others projected.
+    #: How many actions there are; 0 if they are real-valued.
     choices: int = 0
+    #: The real-valued entries of an action; 0 if it is discrete.
+    dimensions: int = 0
     #: The width of a policy's output.
     outputs: int
     #: The outputs are the listed actions' logits and an action is its own number, as the numba kernels need.
@@ -75,18 +78,18 @@ class ActionSpace(ABC):
         """Actions that cover the set, its extremes first, `[actions, ...]`: about `count`, or all if listed."""
 
     @abstractmethod
-    def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:
+    def candidates(self, own: Tensor, local_samples: Tensor, global_samples: Tensor) -> Tensor:
         """The actions that a search tries beside a policy's output `own`, `[batch, candidates, ...]`.
 
-        `near` `[batch, n, outputs]` are steps from the policy's own action, and `across` `[batch, m, outputs]`
-        places in the cube [-1, 1]. A listed space ignores both, and gives all of its actions in order.
+        `local_samples` `[batch, n, outputs]` are steps from the policy's own action, and `global_samples`
+        `[batch, m, outputs]` are places in the cube [-1, 1]. A discrete space ignores both, and gives every action.
         """
 
     @abstractmethod
-    def fit(self, output: Tensor, tried: Tensor, gain: Tensor, temperature: float) -> Tensor:
-        """The direction in which an output descends toward the best of `tried`, `[batch, outputs]`.
+    def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
+        """The direction in which an output descends toward the best of `candidates`, `[batch, outputs]`.
 
-        `tried` is as `candidates` gave it. `gain` `[batch, candidates]` is -inf for what is not allowed.
+        `candidates` is as `candidates` gave it. `gain` `[batch, candidates]` is -inf for what is not allowed.
         """
 
     @abstractmethod
@@ -103,9 +106,6 @@ class ActionSpace(ABC):
 
     def decode(self, features: Tensor) -> Tensor | None:
         """The actions that `encode` gave these features for; None if that cannot be told."""
-        if self.choices:
-            listed = self.at(torch.arange(self.choices))
-            return listed[torch.cdist(features, self.encode(listed)).argmin(dim=1)]
         is_itself = features.shape[1] == self.outputs and torch.equal(self.encode(features), features)
         return features if is_itself else None
 
@@ -128,6 +128,28 @@ class ActionSpace(ABC):
     def probabilities(self, output: Tensor, mask: Tensor | None) -> Tensor:
         """Of each listed action, `[batch, choices]`."""
         raise TypeError(f"{self} cannot list its actions.")
+
+    def one_hot(self, action: Tensor) -> Tensor:
+        """Bool `[batch, choices]`, true at each of these discrete actions."""
+        return self.index(action)[:, None] == torch.arange(self.choices, device=action.device)
+
+    def feasible(self, constraint: Callable[..., Tensor], *rows: Tensor) -> Tensor | None:
+        """The mask of the actions at which `constraint(*rows, action) >= 0`; None if they cannot be listed."""
+        return None
+
+    def as_normal(self, noise: Tensor) -> Tensor:
+        """The standard normal draws that stand for these draws of `noise`."""
+        return noise
+
+    def from_normal(self, normal: Tensor) -> Tensor:
+        """The inverse of `as_normal`."""
+        return normal
+
+    def act_directly(
+        self, output: Tensor, mask: Tensor | None, noise: Tensor | None, deviation: float | Tensor
+    ) -> Tensor:
+        """As `act`, for a policy that `fit` has trained."""
+        return self.act(output, mask, noise, deviation)
 
     def direct(self, output: Tensor) -> Tensor:
         """The action of an output that `fit` has trained."""

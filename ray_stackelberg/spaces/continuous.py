@@ -12,12 +12,17 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..rows import TINY
 from .base import ActionSpace, Draw, Units, beside
 
 # Gymnasium and others write "no bound" as the largest float32, or half of it.
 NO_BOUND = 1e37
 # `fit` divides a gain by the distance to the winner, but by no less than this.
 NEAREST = 0.05
+# An output may lie this far outside the set. Beyond that, `fit` draws it back with this stiffness.
+FREE_OVERSHOOT, PULL_BACK = 0.2, 0.05
+# An entry with no bounds is searched up to so many of its usual sizes from its usual place.
+OPEN_REACH = 3
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,13 @@ class Continuous(ActionSpace):
             self._units: Units
             vars(self).update(_low=parts[0], _high=parts[1], _side=parts[2], _units=Units(*parts[3:]))
         self._closed: np.ndarray
-        vars(self).update(size=int(self.size), outputs=int(self.size), _closed=closed, is_bounded=bool(closed.all()))
+        vars(self).update(
+            size=int(self.size),
+            outputs=int(self.size),
+            dimensions=int(self.size),
+            _closed=closed,
+            is_bounded=bool(closed.all()),
+        )
 
     def _read_bounds(self) -> np.ndarray:
         """`[2, size]`. `bounds` itself becomes plain numbers or tuples, so that spaces compare and hash."""
@@ -131,7 +142,7 @@ class Continuous(ActionSpace):
         ray = action - inner
         along, length = (ray * inner).sum(-1, keepdim=True), ray.square().sum(-1, keepdim=True)
         room = self.radius**2 - inner.square().sum()
-        reach = room / (along + (along * along + length * room).clamp(min=1e-30).sqrt())
+        reach = room / (along + (along * along + length * room).clamp(min=TINY).sqrt())
         return inner + reach.clamp(max=1) * ray
 
     def noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -143,6 +154,11 @@ class Continuous(ActionSpace):
         if isinstance(deviation, Tensor):
             return self.squash(output.addcmul(noise, deviation))
         return self.squash(output.add(noise, alpha=deviation))
+
+    def act_directly(
+        self, output: Tensor, mask: Tensor | None, noise: Tensor | None, deviation: float | Tensor
+    ) -> Tensor:
+        return self.direct(output if noise is None else output + deviation * noise)
 
     def encode(self, action: Tensor) -> Tensor:
         return action
@@ -165,7 +181,8 @@ class Continuous(ActionSpace):
 
     def _reach(self, like: Tensor) -> Tensor:
         """How many units the cube's faces stand for: the bounds, or well beyond the usual size."""
-        return (3 - 2 * (beside(self._low, like).isfinite() & beside(self._high, like).isfinite())).to(like.dtype)
+        is_closed = beside(self._low, like).isfinite() & beside(self._high, like).isfinite()
+        return (OPEN_REACH - (OPEN_REACH - 1) * is_closed).to(like.dtype)
 
     def spanning(self, count: int) -> Tensor:
         places = beside(cube(self.size, count), self._units.scale)
@@ -174,26 +191,26 @@ class Continuous(ActionSpace):
     def place(self, action: Tensor) -> Tensor:
         """The output for which `direct` gives this action."""
         centre, scale = (beside(part, action) for part in self._units)
-        return (action - centre) / scale.clamp(min=1e-30)
+        return (action - centre) / scale.clamp(min=TINY)
 
-    def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:
+    def candidates(self, own: Tensor, local_samples: Tensor, global_samples: Tensor) -> Tensor:
         own = self.place(self.direct(own))[:, None]
-        return self.direct(torch.cat([own, own + near, across * self._reach(own)], dim=1))
+        return self.direct(torch.cat([own, own + local_samples, global_samples * self._reach(own)], dim=1))
 
-    def fit(self, output: Tensor, tried: Tensor, gain: Tensor, temperature: float) -> Tensor:
+    def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
         """Along the secant from the policy's own action to the winner, as steeply as the gain rises along it.
 
         For a winner close by, that is the gradient; for one far off, it crosses any valley between them. An
         output outside the set is drawn back, so that it stays near enough to the edge to leave it again.
         """
-        places, rows = self.place(tried), torch.arange(len(gain), device=gain.device)
+        places, rows = self.place(candidates), torch.arange(len(gain), device=gain.device)
         best, winner = gain.max(dim=1)
         own = places[:, 0]
         way = places[rows, winner] - own
         rise = (best - gain[:, 0]).nan_to_num(0, 0, 0)[:, None]
         slope = rise / (way.square().sum(dim=1, keepdim=True) + NEAREST**2)
         outside = output - own
-        return 0.05 * (outside - outside.clamp(-0.2, 0.2)) - slope * way
+        return PULL_BACK * (outside - outside.clamp(-FREE_OVERSHOOT, FREE_OVERSHOOT)) - slope * way
 
     def checked(self, values: Tensor, batch: int, name: str) -> Tensor:
         if list(values.shape) != (shape := [batch, self.size]):

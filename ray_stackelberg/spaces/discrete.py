@@ -1,6 +1,7 @@
 """Listed actions under a masked softmax."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -11,7 +12,12 @@ from torch import Tensor
 from ..errors import InputError
 from .base import ActionSpace, Draw
 
+#: Finite, so that a row with no allowed action still has a softmax.
 MASKED_LOGIT = -1e30
+#: The gap between 1 and the float32 below it, rounded up. Uniform draws are kept this far inside (0, 1).
+UNIFORM_STEP = 1e-7
+#: A temperature of 0 stands for this one.
+COLDEST = 1e-9
 
 
 def masked(logits: Tensor, mask: Tensor | None) -> Tensor:
@@ -72,20 +78,36 @@ class Listed(ActionSpace):
         old, new = self._log_policy(before, mask), self._log_policy(after, mask)
         return (old.exp() * (old - new)).sum(dim=1)
 
+    def decode(self, features: Tensor) -> Tensor:
+        every = self.spanning(self.choices)
+        return every[torch.cdist(features, self.encode(every)).argmin(dim=1)]
+
+    def feasible(self, constraint: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        batch = rows[0].shape[0]
+        every = self.at(torch.arange(self.choices, device=rows[0].device).repeat(batch))
+        slack = constraint(*(each.repeat_interleave(self.choices, dim=0) for each in rows), every)
+        return (slack >= 0).all(dim=1).view(batch, self.choices)
+
+    def as_normal(self, noise: Tensor) -> Tensor:
+        return torch.special.ndtri(noise.clamp(UNIFORM_STEP, 1 - UNIFORM_STEP))
+
+    def from_normal(self, normal: Tensor) -> Tensor:
+        return torch.special.ndtr(normal).clamp(max=1 - UNIFORM_STEP)
+
     def spanning(self, count: int) -> Tensor:
         return self.at(torch.arange(self.choices))
 
-    def candidates(self, own: Tensor, near: Tensor, across: Tensor) -> Tensor:
+    def candidates(self, own: Tensor, local_samples: Tensor, global_samples: Tensor) -> Tensor:
         every = self.at(torch.arange(self.choices, device=own.device))
         return every.expand(own.shape[0], *every.shape)
 
-    def fit(self, output: Tensor, tried: Tensor, gain: Tensor, temperature: float) -> Tensor:
+    def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
         """Toward `softmax(gain / temperature)`, the policy that maximises `E[gain] + temperature · H`.
 
         Fitting it, unlike following the gradient of that sum, still corrects a policy that is sure of the
         wrong action. With a temperature of 1, log-probabilities as gains give any distribution.
         """
-        wanted = ((gain - gain.amax(dim=1, keepdim=True)) / max(temperature, 1e-9)).softmax(dim=1)
+        wanted = ((gain - gain.amax(dim=1, keepdim=True)) / max(temperature, COLDEST)).softmax(dim=1)
         return self.imitate(output, gain > -math.inf, wanted)
 
 

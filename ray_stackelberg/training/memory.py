@@ -10,13 +10,14 @@ from pathlib import Path
 
 import psutil
 
-from ..config.settings import Settings
+from ..config.settings import Spec
 from ..errors import InputError
-from ..estimators.model import Widths
-from ..estimators.table import estimator_for
-from ..game import ROLES, Game, actions_of
+from ..estimators.networks import Widths
+from ..estimators.registry import estimator_for
+from ..game import ROLES
+from ..problem import Problem
 from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES
-from .model import network_sizes
+from .players import network_sizes
 
 FLOAT_BYTES = 4
 #: Of a played round, besides its state and actions: the game's and the round's number, reward, outcome and `live`.
@@ -48,29 +49,27 @@ def _refuse_over(needed: float, key: str, value: object, fix: str) -> None:
         )
 
 
-def _game_bytes(game: Game, state_size: int = 1) -> float:
+def _game_bytes(problem: Problem, state_size: int = 1) -> float:
     """One game's noise, and its rounds twice over, since they are joined into one batch."""
-    actions = sum(1 if (space := actions_of(game, role)).choices else space.outputs for role in ROLES)
-    noise, row = FLOAT_BYTES * (actions + game.noise_size), ROW_BYTES + FLOAT_BYTES * (state_size + actions)
-    # An environment's games, and those that name their outcomes, may end long before the horizon.
-    may_end = not game.has_model or game.outcomes is not Game.outcomes
-    return game.horizon * (2 * noise + (2 * FLOAT_BYTES if may_end else 2 * row))
+    actions = sum(max(1, problem.actions(role).dimensions) for role in ROLES)
+    noise, row = FLOAT_BYTES * (actions + problem.noise_size), ROW_BYTES + FLOAT_BYTES * (state_size + actions)
+    return problem.horizon * (2 * noise + (2 * FLOAT_BYTES if problem.may_end_early else 2 * row))
 
 
-def refuse_long_horizon(game: Game) -> None:
+def refuse_long_horizon(problem: Problem) -> None:
     """Every run begins by measuring the game's units from a batch of whole games."""
-    games = GAMES if game.has_model else ENVIRONMENT_GAMES
-    needed = games * (_game_bytes(game) + 4 * FLOAT_BYTES * game.horizon) + ROUND_BYTES * game.horizon
-    _refuse_over(needed, "The game's horizon", f"{game.horizon:,}", "Shorten it, as by game.params.horizon.")
+    games = GAMES if problem.has_model else ENVIRONMENT_GAMES
+    needed = games * (_game_bytes(problem) + 4 * FLOAT_BYTES * problem.horizon) + ROUND_BYTES * problem.horizon
+    _refuse_over(needed, "The game's horizon", f"{problem.horizon:,}", "Shorten it, as by game.params.horizon.")
 
 
-def refuse_many_games(game: Game, games: int, key: str) -> None:
-    _refuse_over(games * _game_bytes(game, Widths.of(game).state), key, f"{games:,}", "Play fewer.")
+def refuse_many_games(problem: Problem, games: int, key: str) -> None:
+    _refuse_over(games * _game_bytes(problem, Widths.of(problem).state), key, f"{games:,}", "Play fewer.")
 
 
-def refuse_large_training(game: Game, settings: Settings, workers: int = 1) -> None:
+def refuse_large_training(problem: Problem, settings: Spec, workers: int = 1) -> None:
     """`workers` is the number of processes that share a batch."""
-    sizes = {name: each for name, each in network_sizes(game, settings).items() if len(each) > 1}
+    sizes = {name: each for name, each in network_sizes(problem, settings).items() if len(each) > 1}
     weights = {name: sum((inputs + 1) * outputs for inputs, outputs in pairwise(each)) for name, each in sizes.items()}
     key = "critic_layers" if max(weights, key=weights.__getitem__).endswith("critic") else "policy_layers"
     layers = f"algorithm.{key}", getattr(settings, key), "Use narrower layers."
@@ -78,7 +77,7 @@ def refuse_large_training(game: Game, settings: Settings, workers: int = 1) -> N
     _refuse_over(FLOAT_BYTES * held, *layers)
 
     games, widest = settings.batch_size / workers, max(sum(each) for each in sizes.values())
-    rows = games * estimator_for(settings).rows_per_game(game)
+    rows = games * estimator_for(settings).rows_per_game(problem)
     needed = FLOAT_BYTES * held + rows * (ROW_BYTES + FLOAT_BYTES * widest)
     if widest > games:
         _refuse_over(needed, *layers)

@@ -5,26 +5,21 @@ on its first step. A test holds the two equal.
 """
 
 import math
-from functools import cache
-from importlib import import_module
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
+from .. import backend
+from ..config.settings import Spec
 from .soap import REFRESH, Rotation
 
 EPSILON = 1e-8
-
-
-@cache
-def _adam_step() -> Any:
-    return import_module("..kernels.adam", __package__).adam_step
+#: RAdam (Liu et al., 2020) adapts its steps once its estimate of the variance rests on more than so many of them.
+RADAM_WARMUP = 5
 
 
 class Optimizer:
-    def __init__(self, weights: Tensor, settings: Settings, sizes: tuple[int, ...] = ()) -> None:
+    def __init__(self, weights: Tensor, settings: Spec, sizes: tuple[int, ...] = ()) -> None:
         """`sizes` are the layers of a network of our own. SOAP is plain Adam for any other."""
         self.weights, self.settings = weights, settings
         self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
@@ -47,7 +42,7 @@ class Optimizer:
             epsilon = EPSILON
             adaptive *= (
                 math.sqrt((length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length))
-                if length > 5
+                if length > RADAM_WARMUP
                 else 0
             )
         if self.rotation is not None:
@@ -56,7 +51,7 @@ class Optimizer:
                 self.rotation.refresh(self.mean, self.square)
         elif self.arrays is not None:
             weights, mean, square = self.arrays
-            _adam_step()(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)
+            backend.adam_step(weights, gradient.numpy(), mean, square, (float(beta1), float(beta2)), adaptive, epsilon)
         else:
             self.mean.lerp_(gradient, 1 - beta1)
             self.square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)

@@ -4,14 +4,17 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ..config.settings import Settings
+from ..config.settings import Spec
 from ..estimators.base import GradientStep
 from ..game import ROLES
-from .model import frozen_source
+from .players import frozen_source
+
+#: Compiling may take up to this share of a time limit, which says nothing of the pace that follows.
+START_UP_SHARE = 0.25
 
 
 def outer_iteration(
-    sample_and_step: Callable[[GradientStep], None], settings: Settings, iteration: int, spent: float = 0.0
+    sample_and_step: Callable[[GradientStep], None], settings: Spec, iteration: int, spent: float = 0.0
 ) -> None:
     """One outer iteration of gradient descent ascent on `L = f + <λ, g>`.
 
@@ -21,7 +24,7 @@ def outer_iteration(
     `spent` is the share of the time limit that is gone. Once that is more than start-up explains, step sizes decay
     by it, so that a run that is cut short still ends on small steps.
     """
-    hastened = spent * settings.outer_iterations if spent > 0.25 else 0.0
+    hastened = spent * settings.outer_iterations if spent > START_UP_SHARE else 0.0
     learning = tuple(role for role in ROLES if frozen_source(settings, role) is None)
     if settings.schedule == "simultaneous":
         sample_and_step(GradientStep(iteration, 0, learning, hastened))

@@ -10,6 +10,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from ..rows import TINY
+
 #: Steps between updates of the eigenvectors, and the widest side of a layer that has any.
 REFRESH, WIDEST = 25, 512
 
@@ -67,7 +69,7 @@ class Rotation:
                 pushed = covariance @ basis
                 order = (basis * pushed).sum(dim=0).argsort(descending=True, stable=True)
                 # A trace of the old basis keeps the directions that no gradient has taken.
-                pushed = pushed / covariance.trace().clamp(min=1e-30) + 1e-7 * basis
+                pushed = pushed / covariance.trace().clamp(min=TINY) + 1e-7 * basis
                 fresh = torch.linalg.qr(pushed[:, order]).Q
                 turns.append(fresh.t() @ basis)
                 basis.copy_(fresh)

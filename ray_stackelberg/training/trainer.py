@@ -4,17 +4,17 @@ from collections import Counter
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..config.settings import Settings
+from ..config.settings import Settings, Spec
 from ..estimators.base import GradientStep
-from ..estimators.table import choose
-from ..game import Game, Role
+from ..estimators.resolving import resolve
+from ..game import Role
 from ..policies.players import Player
-from .model import NO_MODULES, Modules, Pair, blank_networks, prepare
+from ..problem import Problem
+from .players import NO_MODULES, Modules, PlayerPair, blank_vectors, prepare
 from .sampler import Sampler
 from .schedule import Timer, outer_iteration
 from .updater import Updater
@@ -29,11 +29,13 @@ class Tally:
         self.sums: dict[str, float] = Counter()  # type: ignore[assignment]
 
     def add(self, totals: Mapping[str, Tensor | float]) -> None:
-        far: dict[str, Any] = {name: value for name, value in totals.items() if not getattr(value, "is_cpu", True)}
-        if far:  # One copy to the host for all.
+        on_device = {name: value for name, value in totals.items() if isinstance(value, Tensor) and not value.is_cpu}
+        if on_device:  # One copy to the host for all.
             totals = {
                 **totals,
-                **dict(zip(far, torch.stack([each.float() for each in far.values()]).tolist(), strict=True)),
+                **dict(
+                    zip(on_device, torch.stack([each.float() for each in on_device.values()]).tolist(), strict=True)
+                ),
             }
         for name, value in totals.items():
             self.sums[name] += float(value)
@@ -64,20 +66,21 @@ class Tally:
 class Trainer:
     def __init__(
         self,
-        game: Game,
+        problem: Problem,
         settings: Settings,
         seed: int = 0,
         frozen: Mapping[Role, Player] | None = None,
         modules: Modules = NO_MODULES,
         start: Mapping[str, Tensor] | None = None,
     ) -> None:
-        self.game, self.frozen = game, dict(frozen or {})
-        self.settings = choose(
-            game, settings.model_copy(update={f"frozen_{role}": "given" for role in self.frozen})
-        ).settings
-        self.networks = blank_networks(game, self.settings, seed, modules)
-        prepare(game, self.settings, self.networks, seed, start)
-        self.pair = Pair(game, self.settings, self.networks, self.frozen)
+        """`settings` that are no `Spec` yet are resolved here."""
+        self.problem = problem
+        self.frozen = dict(frozen or {})
+        settings = settings.model_copy(update={f"frozen_{role}": "given" for role in self.frozen})
+        self.settings = settings if isinstance(settings, Spec) else resolve(settings, problem).spec
+        self.vectors = blank_vectors(problem, self.settings, seed, modules)
+        prepare(problem, self.settings, self.vectors, seed, start)
+        self.pair = PlayerPair(problem, self.settings, self.vectors, self.frozen)
         self.sampler, self.updater = Sampler(self.pair, seed), Updater(self.pair, seed)
         self.iteration, self.tally, self.timer = 0, Tally(), Timer(settings.time_limit)
 
@@ -97,4 +100,4 @@ class Trainer:
 
     def snapshot(self, role: Role) -> Player:
         """The player as it is now, unchanged by further training."""
-        return replace(self.pair, networks=deepcopy(self.networks)).player(role)
+        return replace(self.pair, vectors=deepcopy(self.vectors)).player(role)

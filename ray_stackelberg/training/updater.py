@@ -7,15 +7,17 @@ import torch
 from torch import Tensor
 
 from ..errors import DivergedError
-from ..estimators.base import Columns, GradientStep, Total
-from ..estimators.model import Model
-from ..estimators.table import estimator_for
+from ..estimators.base import Gradients, GradientStep, Total
+from ..estimators.batches import Columns, from_columns
+from ..estimators.networks import Networks
+from ..estimators.registry import estimator_for
 from ..game import ROLES
 from ..minmax.steps import fold_into_average, step_size
 from ..policies.approximator import Approximator
 from ..policies.mlp import Network
-from .model import project
+from .diagnostics import StepDiagnostics
 from .optimizer import Optimizer
+from .players import project
 
 # Entropy, KL and explained variance cost extra passes, so past the first iterations they are taken now and then.
 DIAGNOSED_EVERY = 16
@@ -29,15 +31,17 @@ def _norms(gradients: Mapping[str, Tensor]) -> dict[str, float]:
 
 
 class Updater:
-    def __init__(self, model: Model, seed: int = 0, total: Total = lambda values: values) -> None:
-        self.networks, self.settings, self.total = model.networks, model.settings, total
-        self.estimator = estimator_for(model.settings)(model, seed)
+    def __init__(self, networks: Networks, seed: int = 0, total: Total = lambda values: values) -> None:
+        self.vectors = networks.vectors
+        self.settings = networks.settings
+        self.total = total
+        self.estimator = estimator_for(networks.settings)(networks, seed)
         self.optimizers = {
             name: Optimizer(network.weights.data, self.settings, network.sizes if isinstance(network, Network) else ())
-            for name, network in self.networks.items()
+            for name, network in self.vectors.items()
             if isinstance(network, Approximator) and not name.endswith("_average")
         }
-        self.averages: dict[str, Tensor] = {role: self.networks[f"{role}_average"].weights.data for role in ROLES}
+        self.averages: dict[str, Tensor] = {role: self.vectors[f"{role}_average"].weights.data for role in ROLES}
         self.batch_size = torch.tensor(float(self.settings.batch_size))  # torch would wrap a number at each use.
         self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
 
@@ -46,11 +50,13 @@ class Updater:
         """Step on one sample. Returns each gradient's norm, and the estimator's figures. A gradient that is not
         finite moves nothing.
         """
-        diagnosed = step.iteration < DIAGNOSED_EVERY or step.iteration % DIAGNOSED_EVERY == 0
-        finish, figures = self.estimator.diagnose(step, columns) if diagnosed else dict, {}
+        batch = from_columns(self.estimator.batch_type, columns)
+        is_diagnosed = step.iteration < DIAGNOSED_EVERY or step.iteration % DIAGNOSED_EVERY == 0
+        diagnostics = StepDiagnostics(self.estimator, step, batch) if is_diagnosed else None
         limit = self.settings.max_gradient_norm or math.inf
-        for gradients in self.gradients(step, columns):
-            norms = _norms({name: each for name, each in gradients.items() if name in self.optimizers})
+        figures = {}
+        for gradients in self.gradients(step, batch):
+            norms = _norms(gradients)
             for name, norm in norms.items():
                 if not math.isfinite(norm):
                     raise DivergedError(
@@ -58,18 +64,15 @@ class Updater:
                         "Try smaller step sizes, or run `ray-stackelberg check` on the game."
                     )
             for name, gradient in gradients.items():
-                if name not in self.optimizers:
-                    self.networks[name].weights.data.copy_(gradient)
-                    continue
                 self.step(name, gradient * (limit / norms[name]) if norms[name] > limit else gradient, step)
                 figures[f"{name}_gradient_norm"] = norms[name]
-        return figures | finish()
+        self.estimator.update_state(step, batch, self.total)
+        return figures | (diagnostics.figures() if diagnostics else {})
 
-    def gradients(self, step: GradientStep, columns: Columns) -> Iterator[dict[str, Tensor]]:
-        """For each optimiser step on a sample: directions of descent, averaged over the whole batch."""
-        for sums in self.estimator.directions(step, columns, self.total):
-            sums = {name: self.total(each) for name, each in sums.items()}
-            yield {name: each / self.batch_size if name in self.optimizers else each for name, each in sums.items()}
+    def gradients(self, step: GradientStep, batch: tuple) -> Iterator[Gradients]:
+        """For each optimiser step on a batch: the gradients, averaged over the games of all learners."""
+        for sums in self.estimator.gradients(step, batch, self.total):
+            yield {name: self.total(each) / self.batch_size for name, each in sums.items()}
 
     def step(self, name: str, gradient: Tensor, step: GradientStep) -> None:
         settings, group = self.settings, "critic" if name.endswith("critic") else name.partition("_")[0]
@@ -77,7 +80,7 @@ class Updater:
         iteration = step.age
         rate = step_size(initial, decay, iteration, settings.decay_iterations)
         self.optimizers[name].descend(gradient, rate)
-        project(name, self.networks[name], settings)
+        project(name, self.vectors[name], settings)
         if name in ROLES:
             earlier = self.average_weights[name] if iteration >= settings.average_from else 0.0
             average, weights = self.averages[name], self.optimizers[name].weights
@@ -86,7 +89,7 @@ class Updater:
 
     def state(self) -> dict[str, Tensor]:
         """A copy of all that training has changed, on the CPU. These are a checkpoint's tensors."""
-        state = {f"network.{name}": network.weights.data for name, network in self.networks.items()}
+        state = {f"network.{name}": network.weights.data for name, network in self.vectors.items()}
         for name, optimizer in self.optimizers.items():
             state[f"optimizer.{name}.mean"] = optimizer.mean
             state[f"optimizer.{name}.square"] = optimizer.square
@@ -98,7 +101,7 @@ class Updater:
         return {key: tensor.cpu().clone() for key, tensor in state.items()}
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
-        for name, network in self.networks.items():
+        for name, network in self.vectors.items():
             network.weights.data.copy_(state[f"network.{name}"])
         for name, optimizer in self.optimizers.items():
             optimizer.mean.copy_(state[f"optimizer.{name}.mean"])

@@ -7,8 +7,10 @@ from pettingzoo import ParallelEnv
 from support import GAMES, saved_run, trainer_for
 
 from ray_stackelberg import Continuous, Disturbance, load
-from ray_stackelberg.catalog.games import build_game
+from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.estimators.batches import from_columns
+from ray_stackelberg.estimators.playing import PlayedBatch
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.replies import Effort, trained_replies
 from ray_stackelberg.policies.players import ScriptedPlayer
@@ -53,47 +55,54 @@ class Wind(Disturbance):
 DIAL = f"gymnasium:{__file__}:Dial"
 
 
-def conceded(game, a, b):
+def conceded(problem, a, b):
     fill = {"leader": lambda s: a.expand(len(s), *a.shape), "follower": lambda s, _: b.expand(len(s), *b.shape)}
-    match = meet(game, *(ScriptedPlayer(game, role, act) for role, act in fill.items()), evaluation_draws(game, 300, 0))
-    return match.rollout.reward, game.observe_leader(match.rollout.state)[:, 0] / 10
+    match = meet(
+        problem, *(ScriptedPlayer(problem, role, act) for role, act in fill.items()), evaluation_draws(problem, 300, 0)
+    )
+    return match.rollout.reward, problem.observe(match.rollout.state)[:, 0] / 10
 
 
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize("name", ["gymnasium:CartPole-v1", "gymnasium:Pendulum-v1", DIAL])
 def test_training_games_played_in_numpy_are_those_of_the_deployed_players(name, normalize):
     trainer = trainer_for(name, {"disturbance": 0.3, "horizon": 30}, batch_size=6, normalize=normalize).train(2)
-    game, estimator, step = trainer.game, trainer.updater.estimator, GradientStep(2, 0, ("leader",))
-    players, draws = estimator._players(step), estimator.draws(step, (0, 1))
+    game, estimator, step = trainer.problem.simulator, trainer.updater.estimator, GradientStep(2, 0, ("leader",))
+    players, draws = estimator._players(step), estimator.correlated_draws(step, (0, 1))
     quick = game.quick_play(players, draws), game.cut_short(draws.start, game.size)
-    usual = play(game, *players, draws), game.cut_short(draws.start, game.size)
+    usual = play(trainer.problem, *players, draws), game.cut_short(draws.start, game.size)
     torch.testing.assert_close(quick, usual, atol=1e-3, rtol=1e-3)
 
 
 def test_training_warms_a_strong_disturbance_up_but_a_best_response_has_all_of_it(monkeypatch):
     trainer, strengths = trainer_for(DIAL, {"disturbance": 0.3, "horizon": 3}), []
-    game, advance = trainer.game, trainer.game.advance
+    game, advance = trainer.problem.game, trainer.problem.game.advance
     monkeypatch.setattr(game, "advance", lambda *arrays: strengths.append(game.disturbance) or advance(*arrays))
     trainer.train(2)
     assert 0 < min(strengths) < max(strengths) < 0.05
     strengths.clear()
-    list(trained_replies(game, trainer.settings, trainer.pair.player("leader"), Effort(steps=8), 0))
+    list(trained_replies(trainer.problem, trainer.settings, trainer.pair.player("leader"), Effort(steps=8), 0))
     assert set(strengths) == {0.3}
 
 
 def test_the_follower_adds_a_share_of_half_the_range_or_replaces_the_action():
-    reward, wanted = conceded(build_game(DIAL, {"disturbance": 0.1}), torch.zeros(1), torch.ones(1))
+    reward, wanted = conceded(build_problem(DIAL, {"disturbance": 0.1}), torch.zeros(1), torch.ones(1))
     torch.testing.assert_close(reward, (10 + 0.1 * 20 - wanted).abs(), atol=1e-4, rtol=0)
-    reward, wanted = conceded(build_game(DIAL, {"disturbance": 0.3, "listed": True}), torch.tensor(0), torch.tensor(3))
+    reward, wanted = conceded(
+        build_problem(DIAL, {"disturbance": 0.3, "listed": True}), torch.tensor(0), torch.tensor(3)
+    )
     assert float(torch.isclose(reward, (4 - wanted).abs()).float().mean()) == pytest.approx(0.3, abs=0.05)
 
 
 @pytest.mark.parametrize("truly", [False, True])
 def test_a_time_limit_is_bootstrapped_and_an_ending_is_not(truly):
     trainer = trainer_for(DIAL, {"truly": truly, "horizon": 9}, batch_size=4)
-    trainer.networks["leader_critic"].weights.data.zero_()[-1] = 5
+    trainer.vectors["leader_critic"].weights.data.zero_()[-1] = 5
     columns = trainer.sampler.sample(GradientStep(0, 0, ("leader",))).columns
-    added = trainer.updater.estimator._scaled(columns) - columns["reward"] / trainer.pair.statistics.value
+    added = (
+        trainer.updater.estimator._scaled_rewards(from_columns(PlayedBatch, columns))
+        - columns["reward"] / trainer.pair.statistics.value
+    )
     assert added.tolist() == pytest.approx([0, 0, 0 if truly else 5] * 4, abs=1e-5)
 
 

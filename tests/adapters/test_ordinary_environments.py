@@ -15,15 +15,18 @@ from ray_stackelberg import Continuous, Disturbance, InputError, load, train
 from ray_stackelberg.adapters.environment import EnvironmentGame
 from ray_stackelberg.adapters.sessions import ParallelSession, PettingZooSession
 from ray_stackelberg.adapters.wrapped import as_number
-from ray_stackelberg.catalog.games import build_game
+from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.policies.players import RandomPlayer
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.runs.migrations import migrated
 
 
-def random_match(game):
-    return play_match(game, RandomPlayer(game, "leader"), RandomPlayer(game, "follower"), evaluation_draws(game, 3, 0))
+def random_match(problem):
+    return play_match(
+        problem, RandomPlayer(problem, "leader"), RandomPlayer(problem, "follower"), evaluation_draws(problem, 3, 0)
+    )
 
 
 @pytest.mark.parametrize("reward", [1, True, "1", Decimal(1), np.uint8(1), np.ones(1), torch.ones(1), [1.0]])
@@ -37,7 +40,7 @@ def test_a_reward_of_several_numbers_is_refused():
 
 
 def test_array_and_byte_rewards_are_played():
-    assert set(random_match(build_game(f"gymnasium:{ORDINARY}:ByteReward", {})).rollout.reward.tolist()) == {0, -1}
+    assert set(random_match(build_problem(f"gymnasium:{ORDINARY}:ByteReward", {})).rollout.reward.tolist()) == {0, -1}
     assert trainer_for(f"gymnasium:{ORDINARY}:ArrayReward").train(1).tally.means()["return"] > 0
 
 
@@ -54,12 +57,12 @@ def test_what_cannot_be_played_soundly_is_named(cli, tmp_path, monkeypatch, comm
 def test_a_horizon_lifts_the_time_limit_but_not_in_a_run_of_format_3():
     game = {"name": "gymnasium:Pendulum-v1", "params": {"horizon": 250}}
     older = migrated({"format_version": 3, "config": {"game": game, "algorithm": {}}})["config"]["game"]
-    assert [random_match(build_game(**each)).lengths.max() for each in (game, older)] == [250, 200]
+    assert [random_match(build_problem(**each)).lengths.max() for each in (game, older)] == [250, 200]
 
 
 @pytest.mark.parametrize(("written", "outcomes"), [("no", 1), ("Off", 1), ("yes", 3), (False, 1)])
 def test_a_truth_in_words_reaches_the_environment_as_one(written, outcomes):
-    env = build_game("gymnasium:FrozenLake-v1", {"is_slippery": written}).pool.lend((0, 0))
+    env = build_problem("gymnasium:FrozenLake-v1", {"is_slippery": written}).game.pool.lend((0, 0))
     assert len(env.unwrapped.P[0][1]) == outcomes
 
 
@@ -91,7 +94,7 @@ class Survivor(ParallelEnv):
     "session", [lambda: ParallelSession(Survivor()), lambda: PettingZooSession(parallel_to_aec(Survivor()))]
 )
 def test_a_pettingzoo_game_lasts_while_it_has_agents(session):
-    assert random_match(EnvironmentGame(session, payoff="second")).returns.tolist() == [4, 4, 4]
+    assert random_match(Problem(EnvironmentGame(session, payoff="second"))).returns.tolist() == [4, 4, 4]
 
 
 def test_ppo_says_what_discount_it_learns_with():

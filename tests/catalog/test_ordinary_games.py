@@ -31,7 +31,7 @@ LIGHT = Effort(16, 8, 0.02)
 def test_no_method_is_called_after_the_end(name, settings):
     pair = trainer_for(f"{ORDINARY}:{name}", **settings).train(18).pair
     assert np.isfinite(judge(pair, effort=LIGHT)["gap"]["gap"])
-    assert np.isfinite(bellman_check(pair.game, pair.players(), states=2)["bellman_error"])
+    assert np.isfinite(bellman_check(pair.problem, pair.players(), states=2)["bellman_error"])
 
 
 def test_a_view_calls_no_method_after_the_end():

@@ -30,7 +30,7 @@ def test_each_way_to_write_a_walk_is_worth_30(name, gradient):
 def test_hidden_chance_is_seeded_warned_of_and_never_exact():
     with pytest.warns(UserWarning, match="chance from a generator of its own"):
         first, second = (trainer_for(f"{TRAPS}:RollsItsOwnDice", **QUICK).train(20) for _ in range(2))
-    assert torch.equal(first.networks["leader"].weights, second.networks["leader"].weights)
+    assert torch.equal(first.vectors["leader"].weights, second.vectors["leader"].weights)
     from ray_stackelberg.evaluation.replies import Effort
 
     gaps = [judge(each.pair, 100, 0, Effort(steps=20, work=0.1))["gap"] for each in (first, second)]

@@ -12,9 +12,10 @@ from pettingzoo.utils import BaseWrapper
 from support import ROOT, trainer_for
 
 from ray_stackelberg import Continuous, InputError, Step, views
-from ray_stackelberg.catalog.check import check_game
-from ray_stackelberg.catalog.games import build_game, built_in_games, game_files
+from ray_stackelberg.catalog.check import check_problem
+from ray_stackelberg.catalog.games import build_problem, built_in_games, game_files
 from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.comparing import evaluate
 from ray_stackelberg.saved.loading import Policies
 
@@ -55,7 +56,7 @@ def broken(base=Line, **methods):
     ],
 )
 def test_the_check_finds(game, words):
-    assert words in "\n".join(check_game(game))
+    assert words in "\n".join(check_problem(Problem(game)))
 
 
 def test_a_games_files_rebuild_it_once_the_originals_are_gone(tmp_path):
@@ -69,7 +70,7 @@ def test_a_games_files_rebuild_it_once_the_originals_are_gone(tmp_path):
     for path in tmp_path.glob("*.py"):
         path.unlink()
     assert files.keys() == {"mine.py", "price_list.py"}
-    assert build_game(name, {}, {name: files}).price == 7
+    assert build_problem(name, {}, {name: files}).game.price == 7
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -121,4 +122,4 @@ def test_unfit_environments_are_refused_by_name(monkeypatch, wrapper, words):
     module.env = lambda: wrapper(tictactoe_v3.env())
     monkeypatch.setitem(sys.modules, "unfit", module)
     with pytest.raises(InputError, match=words):
-        build_game("pettingzoo:unfit", {})
+        build_problem("pettingzoo:unfit", {})

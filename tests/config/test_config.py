@@ -6,7 +6,7 @@ import pytest
 from support import GAMES, ROOT
 
 from ray_stackelberg import InputError
-from ray_stackelberg.catalog.games import build_game
+from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.config.files import parse_overrides, presets, read_config
 from ray_stackelberg.config.sections import Config, Resources, Sweep
 from ray_stackelberg.experiments.placement import bundles, fits
@@ -111,7 +111,7 @@ def test_bad_input_is_refused_before_anything_is_written(cli, tmp_path, argument
 
 @pytest.mark.parametrize("name", presets())
 def test_every_preset_is_valid(name):
-    config, *_ = configure(name, {}, sweeping="sweep" in read_config(presets()[name]))
+    config = configure(name, {}, sweeping="sweep" in read_config(presets()[name])).config
     assert config.changed({}) == config
 
 
@@ -132,7 +132,7 @@ def test_a_choice_in_any_case_and_a_quoted_number_are_read_as_meant():
         64,
         "reinforce",
     )
-    assert build_game("budget", config.game.params).noise == 0.5
+    assert build_problem("budget", config.game.params).game.noise == 0.5
 
 
 def test_every_key_is_documented():

@@ -10,7 +10,8 @@ from support import ROOT, bare_trainer
 
 from ray_stackelberg import Continuous, Discrete, Game, Step
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.estimators.table import ESTIMATORS, choose
+from ray_stackelberg.estimators.registry import ESTIMATORS
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
 
@@ -25,7 +26,7 @@ def defined(page, index, name):
 
 
 def trained(game, **settings):
-    return Policies(Trainer(game, choose(game, Settings(**settings)).settings, 0).train().pair)
+    return Policies(Trainer(Problem(game), Settings(**settings)).train().pair)
 
 
 class OneRound(Game):
@@ -36,14 +37,14 @@ class OneRound(Game):
 
 
 def test_the_new_estimator_learns_with_one_line_in_the_table(monkeypatch):
-    class Table(OneRound):
+    class Matrix(OneRound):
         leader_actions, follower_actions = Discrete(2), Discrete(2)
 
         def step(self, state, a, b, noise):
             return Step(state, torch.tensor([[0.0, 2.0], [-2.0, -1.0]])[a, b])
 
     monkeypatch.setitem(ESTIMATORS, "plain", defined("extending.md", 0, "Plain"))
-    policies = trained(Table(), gradient="plain", outer_iterations=60, leader_lr=1e-2, follower_lr=1e-2)
+    policies = trained(Matrix(), gradient="plain", outer_iterations=60, leader_lr=1e-2, follower_lr=1e-2)
     assert policies.leader([[0.5]]) == 1 and policies.follower([[0.5]], [1]) == 1
 
 
@@ -73,11 +74,11 @@ def test_the_tutorials_game_has_the_value_that_a_plain_grid_gives(cli, tmp_path)
 def test_the_disturbance_of_ones_own_reaches_the_environment(tmp_path):
     (tmp_path / "gravity.py").write_text(blocks("environments.md")[0])
     params = {"adversary": f"{tmp_path}/gravity.py:Gravity", "disturbance": 0.5}
-    game, speeds = bare_trainer("gymnasium:Pendulum-v1", params).game, []
+    game, speeds = bare_trainer("gymnasium:Pendulum-v1", params).problem, []
     for push in (-1.0, 1.0):
         state = game.start(1, torch.Generator().manual_seed(0))
         speeds.append(game.step(state, torch.zeros(1, 1), torch.tensor([[push]]), torch.zeros(1, 1)).state[0, -1])
-        game._release()
+        game.release()
     assert abs(speeds[0] - speeds[1]) > 0.01
 
 

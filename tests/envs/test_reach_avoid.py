@@ -10,9 +10,10 @@ from ray_stackelberg import Game
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.policies.players import ScriptedPlayer, scripted_player
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.draws import draw, generator_for
 from ray_stackelberg.rollouts.play import play
-from ray_stackelberg.training.model import Pair
+from ray_stackelberg.training.players import PlayerPair
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 
@@ -82,11 +83,11 @@ def test_a_reversing_wall_cancels_the_move():
     ],
 )
 def test_the_compiled_rollout_plays_the_same_games_as_torch(params):
-    plain, settings = ReachAvoid(**params), Settings(gradient="reinforce", init="uniform")
-    trainer, draws = Trainer(ReachAvoid(**params), settings), draw(plain, 45, ("parity",), anywhere=0.5)
-    fast = trainer.sampler.estimator._compiled(draws)
+    plain, settings = Problem(ReachAvoid(**params)), Settings(gradient="reinforce", init="uniform")
+    trainer, draws = Trainer(Problem(ReachAvoid(**params)), settings), draw(plain, 45, ("parity",), anywhere=0.5)
+    fast = trainer.sampler.estimator.self_play._compiled(draws)
     slow = play(
-        plain, *Pair(plain, trainer.settings, trainer.networks).players(sampled=True).values(), draws
+        plain, *PlayerPair(plain, trainer.settings, trainer.vectors).players(sampled=True).values(), draws
     ).game_by_game()
     for ours, theirs in zip(tree_leaves(fast), tree_leaves(slow), strict=True):
         assert (ours is None) == (theirs is None)
@@ -98,7 +99,9 @@ def test_the_compiled_rollout_plays_the_same_games_as_torch(params):
 
 def test_the_follower_never_takes_an_infeasible_action():
     game = ReachAvoid(capture_radius=1.0)
-    rows = Trainer(game, Settings(gradient="reinforce")).sampler.estimator.roll_out(draw(game, 256, ("feasible",)))[0]
+    rows = Trainer(Problem(game), Settings(gradient="reinforce")).sampler.estimator.self_play(
+        draw(Problem(game), 256, ("feasible",))
+    )[0]
     feasible = game.constraint(rows.state, rows.leader.action, rows.follower.action)[:, 0] >= -1e-5
     cornered = ~rows.follower.mask.any(dim=1)
     assert cornered.any() and (~rows.follower.mask[~cornered]).any()
@@ -115,10 +118,10 @@ def test_the_obstacle_stands_at_three_places_in_turn():
     game = ReachAvoid(capture_radius=0)
     obstacles = game.opponents()["obstacles"]
     leader, follower = (
-        ScriptedPlayer(game, "leader", obstacles.act),
-        scripted_player(game, "follower", "goal_seeker"),
+        ScriptedPlayer(Problem(game), "leader", obstacles.act),
+        scripted_player(Problem(game), "follower", "goal_seeker"),
     )
-    states = play_match(obstacles.arena, leader, follower, evaluation_draws(obstacles.arena, 1, 0)).states(0)
+    states = play_match(arena := Problem(obstacles.arena), leader, follower, evaluation_draws(arena, 1, 0)).states(0)
     assert states[0, 3:5].tolist() == [0, 3]
     assert (states[:, 1] + game.speed).round(decimals=3).unique_consecutive().tolist() == [1.5, 0, -1.5]
     assert states[:, 0].abs().max() <= 1

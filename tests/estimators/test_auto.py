@@ -1,5 +1,9 @@
 """`gradient: auto`: what it picks, and that short runs of it find known answers."""
 
+import inspect
+import itertools
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -7,12 +11,18 @@ from continuous_games import Reservoir
 from support import GAMES, OWN, TRAPS, trainer_for
 
 from ray_stackelberg import Continuous, Game, MultiDiscrete, Step
+from ray_stackelberg.config.sections import Config
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
-from ray_stackelberg.estimators.table import choose
+from ray_stackelberg.estimators.played_backups import PlayedBackups
+from ray_stackelberg.estimators.registry import ESTIMATORS
+from ray_stackelberg.estimators.resolving import resolve
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.scoring import judge
-from ray_stackelberg.experiments.preparing import configure, resolved_trial
+from ray_stackelberg.experiments import planning
+from ray_stackelberg.experiments.planning import Plan
+from ray_stackelberg.experiments.preparing import configure
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
 
@@ -40,10 +50,34 @@ def test_a_sweep_over_games_chooses_for_each():
     plan = configure(
         {"game": "budget", "sweep": {"space": {"game.name": {"grid": ["budget", "linear_quadratic"]}}}}, {}, True
     )
-    plan = plan._replace(config=plan.config.changed({"game.params": {}}))
-    assert [
-        resolved_trial(plan, {"game.name": name}, 0).algorithm.gradient for name in ("budget", "linear_quadratic")
-    ] == ["minimax", "pathwise"]
+    resumed = Plan(plan.config.changed({"game.params": {}}), plan.assets, plan.chosen)
+    for each in (plan, resumed):
+        chosen = [each.trial({"game.name": name}, 0).algorithm.gradient for name in ("budget", "linear_quadratic")]
+        assert chosen == ["minimax", "pathwise"]
+
+
+def test_a_sweep_is_resolved_once_and_its_trials_are_those_that_a_resume_would_start(monkeypatch):
+    calls, real = [], planning.resolve_run
+    monkeypatch.setattr(planning, "resolve_run", lambda *arguments: calls.append(1) or real(*arguments))
+    space = {"algorithm.leader_lr": {"grid": [0.1, 0.2]}, "algorithm.inner_iterations": {"grid": [1, 2]}}
+    plan = configure({"game": "budget", "sweep": {"space": space}}, {}, True)
+    resumed = Plan(Config.model_validate(plan.config.model_dump()), plan.assets, plan.chosen)
+    for rate, inner in itertools.product([0.1, 0.2], [1, 2]):
+        values = {"algorithm.leader_lr": rate, "algorithm.inner_iterations": inner}
+        config = plan.trial(values, 7)
+        assert (config.algorithm.leader_lr, config.algorithm.inner_iterations, config.seed) == (rate, inner, 7)
+        assert config.model_dump() == resumed.trial(values, 7).model_dump()
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("estimator", [*ESTIMATORS.values(), PlayedBackups])
+def test_an_estimator_reads_no_key_of_another_from_the_settings(estimator):
+    """Such a key would be obeyed, and yet be named as ignored."""
+    others = (
+        frozenset().union(*(each.own_keys() for each in (*ESTIMATORS.values(), PlayedBackups))) - estimator.own_keys()
+    )
+    assert estimator.own_keys() <= Settings.model_fields.keys()
+    assert not others & set(re.findall(r"settings\.(\w+)", inspect.getsource(estimator)))
 
 
 def test_a_follower_whose_best_action_jumps_is_learned():
@@ -60,14 +94,14 @@ def test_the_leader_learns_what_its_move_takes_from_the_follower_and_knows_the_c
     trainer = trained({"game": "budget"}, 500, {"horizon": 12})
     policies, states = Policies(trainer.pair), np.linspace(-0.5, 0.5, 5)[:, None]
     # In the last round nothing follows, and a² + s - a is least at 1/2.
-    assert policies.leader(states).mean() == pytest.approx(trainer.game.equilibrium()[0], abs=0.04)
+    assert policies.leader(states).mean() == pytest.approx(trainer.problem.game.equilibrium()[0], abs=0.04)
     assert policies.leader(states, round=11).mean() == pytest.approx(0.5, abs=0.04)
 
 
 def test_a_linear_quadratic_game_gets_riccatis_gains():
     trainer = trainer_for({"game": "linear_quadratic"}).train()
     gains = Policies(trainer.pair).leader(np.eye(3)).T
-    assert np.abs(gains - trainer.game.equilibrium()[0]).max() < 0.02
+    assert np.abs(gains - trainer.problem.game.equilibrium()[0]).max() < 0.02
 
 
 def test_a_finite_game_is_learned_to_an_exact_gap_of_zero():
@@ -108,7 +142,7 @@ class Mixed(Game):
 @pytest.mark.parametrize("gradient", ["minimax", "reinforce", "ppo"])
 def test_any_mix_of_spaces_trains(gradient):
     settings = Settings(gradient=gradient, leader_lr=1e-2, follower_lr=1e-2, batch_size=64, epochs=2, minibatches=2)
-    policies = Policies(Trainer(Mixed(), settings).train(60 if gradient == "ppo" else 150).pair)
+    policies = Policies(Trainer(Problem(Mixed()), settings).train(60 if gradient == "ppo" else 150).pair)
     a = policies.leader(np.full((1, 1), 0.5))
     assert a.tolist() == [[2, 1]] and policies.follower(np.full((1, 1), 0.5), a)[0] == pytest.approx([1, 3], abs=0.35)
 
@@ -116,7 +150,7 @@ def test_any_mix_of_spaces_trains(gradient):
 @pytest.mark.parametrize("gradient", ["minimax", "pathwise", "reinforce", "ppo"])
 def test_a_batch_is_the_same_for_any_number_of_runners(gradient):
     trainer, step = (
-        Trainer(Reservoir(horizon=5), Settings(gradient=gradient, batch_size=30)).train(2),
+        Trainer(Problem(Reservoir(horizon=5)), Settings(gradient=gradient, batch_size=30)).train(2),
         GradientStep(2, 0, ("follower",)),
     )
     whole, parts = (
@@ -130,16 +164,16 @@ def test_a_batch_is_the_same_for_any_number_of_runners(gradient):
         )
 
 
-def test_a_bug_in_a_proposal_is_raised_and_a_games_own_error_is_noted(monkeypatch):
+def test_a_bug_in_fitting_defaults_is_raised_and_a_games_own_error_is_noted(monkeypatch):
     class Fragile(Reservoir):
         def observe_leader(self, state):
             assert len(state) < 100, "too many"
             return state
 
-    assert any("minimax" in note and "too many" in note for note in choose(Fragile(), Settings()).notes)
+    assert any("minimax" in note and "too many" in note for note in resolve(Settings(), Problem(Fragile())).notes)
     monkeypatch.setattr("ray_stackelberg.estimators.minimax_defaults.EVALUATIONS_PER_STEP", None)
     with pytest.raises(TypeError):
-        choose(Reservoir(), Settings())
+        resolve(Settings(), Problem(Reservoir()))
 
 
 @pytest.mark.parametrize(("game", "is_told"), [("tic_tac_toe", True), ("budget", False)])
@@ -152,5 +186,5 @@ def test_sweeping_a_key_that_has_no_effect_is_told(game, is_told):
 def test_the_keys_that_are_said_to_have_no_effect_have_none():
     changes = {"leader_lr": 0.5, "follower_lr": 0.5, "policy_layers": [3], "entropy": 1.0, "parameter_bound": 0.01}
     plain, changed = (trainer_for({"game": "tic_tac_toe"}, batch_size=8, **each).train(5) for each in ({}, changes))
-    assert changes.keys() <= plain.updater.estimator.ineffective_keys(plain.game, plain.settings)
-    assert torch.equal(plain.networks["critic"].weights, changed.networks["critic"].weights)
+    assert changes.keys() <= plain.updater.estimator.ineffective_keys(plain.problem, plain.settings)
+    assert torch.equal(plain.vectors["critic"].weights, changed.vectors["critic"].weights)

@@ -10,7 +10,10 @@ from support import flat_gradient, gradients, trainer_for
 
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.estimators.batches import from_columns
+from ray_stackelberg.estimators.playing import PlayedBatch
 from ray_stackelberg.policies.mlp import Network
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.budget import Budget
 
@@ -38,12 +41,12 @@ def exact_return(game, policies):
 @pytest.mark.parametrize("changes", [{"critic": "separate"}, {"critic": "shared"}, {"critic": "none"}])
 def test_reinforce_matches_the_exact_gradient(changes):
     trainer = Trainer(
-        Tiny(),
+        Problem(Tiny()),
         Settings(batch_size=100_000, policy_layers=[4], critic_layers=[4], gradient="reinforce", **changes, **PLAIN),
     )
     turn = GradientStep(0, 0, BOTH)
     found = gradients(trainer, turn)
-    parts = {role: trainer.networks[role].differentiable() for role in BOTH}
+    parts = {role: trainer.vectors[role].differentiable() for role in BOTH}
     value = exact_return(Tiny(), {role: part[0] for role, part in parts.items()})
     exact = {role: flat_gradient(value, part[1]) for role, part in parts.items()}
     for role, sign in [("leader", 1), ("follower", -1)]:
@@ -53,10 +56,10 @@ def test_reinforce_matches_the_exact_gradient(changes):
 @pytest.mark.parametrize(("role", "sign"), [("leader", -1), ("follower", 1)])
 @pytest.mark.parametrize("gradient", ["reinforce", "ppo"])
 def test_the_follower_ascends_and_the_leader_descends(role, sign, gradient):
-    trainer = Trainer(Tiny(), Settings(batch_size=256, **BARE, gradient=gradient))
+    trainer = Trainer(Problem(Tiny()), Settings(batch_size=256, **BARE, gradient=gradient))
 
     def value():
-        return float(exact_return(Tiny(), {each: trainer.networks[each] for each in BOTH}))
+        return float(exact_return(Tiny(), {each: trainer.vectors[each] for each in BOTH}))
 
     before = value()
     for iteration in range(20):
@@ -95,8 +98,8 @@ def test_a_cornered_row_does_not_reach_the_policy():
 
 def lagrangian(trainer, draws):
     """The budget game's Lagrangian in float64, written out on its own."""
-    nets, settings, state, total = trainer.networks, trainer.settings, draws.start.double(), 0
-    for index in range(trainer.game.horizon):
+    nets, settings, state, total = trainer.vectors, trainer.settings, draws.start.double(), 0
+    for index in range(trainer.problem.horizon):
         a = nets["leader"](state)
         seen = torch.cat([state, a], dim=1)
         b = nets["follower"](seen)
@@ -118,14 +121,14 @@ def lagrangian(trainer, draws):
 @pytest.mark.parametrize("changes", [{"policy": "linear"}, {"multiplier": "state"}, {"lagrangian": "paper"}])
 def test_pathwise_gradients_match_finite_differences(changes):
     settings = Settings(gradient="pathwise", policy_layers=[3], init="uniform", action_noise=0.0, **BARE, **changes)
-    trainer, turn = Trainer(Budget(horizon=4), settings), GradientStep(0, 0, BOTH)
-    trainer.networks["multiplier"].weights.data += 0.7
+    trainer, turn = Trainer(Problem(Budget(horizon=4)), settings), GradientStep(0, 0, BOTH)
+    trainer.vectors["multiplier"].weights.data += 0.7
     found = gradients(trainer, turn)
     draws = trainer.sampler.estimator.draws(turn, (0, 1))
-    for network in trainer.networks.values():
+    for network in trainer.vectors.values():
         network.double()
     for name, sign in [("leader", 1), ("follower", -1), ("multiplier", 1)]:
-        weights, slopes = trainer.networks[name].weights.data, []
+        weights, slopes = trainer.vectors[name].weights.data, []
         for index in range(len(weights)):
             sides = []
             for nudge in (1e-6, -2e-6):
@@ -144,23 +147,26 @@ def test_the_gaussian_score_has_the_closed_forms_gradient(gradient, deviation):
     settings = Settings(
         gradient=gradient, policy="linear", action_noise=deviation, batch_size=200_000, minibatches=1, **PLAIN
     )
-    trainer = Trainer(free, settings)
+    trainer = Trainer(Problem(free), settings)
     for role in BOTH:
-        trainer.networks[role].weights.data.zero_()[-1] = 0.8
+        trainer.vectors[role].weights.data.zero_()[-1] = 0.8
     found = gradients(trainer, GradientStep(0, 0, BOTH))
     assert (float(found["leader"][-1]), float(found["follower"][-1])) == pytest.approx((1.6, -1), rel=0.08)
 
 
 def test_ppo_follows_autograd_on_its_clipped_objective():
-    trainer = Trainer(Tiny(), Settings(gradient="ppo", batch_size=64, minibatches=1, leader_lr=0.02, **BARE))
-    step, network = GradientStep(0, 0, ("leader",)), trainer.networks["leader"]
+    trainer = Trainer(Problem(Tiny()), Settings(gradient="ppo", batch_size=64, minibatches=1, leader_lr=0.02, **BARE))
+    step, network = GradientStep(0, 0, ("leader",)), trainer.vectors["leader"]
     columns = {name: each.clone() for name, each in trainer.sampler.sample(step).columns.items()}
-    value = trainer.networks["leader_critic"](columns["leader_observation"]).view(-1, 2)
+    value = trainer.vectors["leader_critic"](columns["leader_observation"]).view(-1, 2)
     reward = columns["reward"].view(-1, 2)
     errors = reward + 0.7 * value.roll(-1, 1) * torch.tensor([1, 0]) - value
     gain = -(errors + 0.7 * 0.9 * errors.roll(-1, 1) * torch.tensor([1, 0])).flatten()
     gain, chosen = (gain - gain.mean()) / gain.std(correction=0), columns["leader_action"][:, None]
-    before, steps = network(columns["leader_observation"]).log_softmax(1), trainer.updater.gradients(step, columns)
+    before, steps = (
+        network(columns["leader_observation"]).log_softmax(1),
+        trainer.updater.gradients(step, from_columns(PlayedBatch, columns)),
+    )
     next(steps)
     network.weights.data += 0.3 * torch.randn(len(network.weights), generator=torch.Generator().manual_seed(0))
     function, leaves = network.differentiable()
@@ -174,13 +180,13 @@ def test_ppo_follows_autograd_on_its_clipped_objective():
 
 
 def test_minimax_backs_up_the_matrix_and_descends_the_cross_entropy_to_its_winners():
-    trainer = Trainer(Tiny(), Settings(gradient="minimax", entropy=1.0, **BARE))
-    trainer.networks["critic"].weights.data.zero_()
-    trainer.networks["rewards"].weights.data[:2] = 9
+    trainer = Trainer(Problem(Tiny()), Settings(gradient="minimax", entropy=1.0, **BARE))
+    trainer.vectors["critic"].weights.data.zero_()
+    trainer.vectors["rewards"].weights.data[:2] = 9
     step, state = GradientStep(0, 0, ("leader",)), trainer.sampler.estimator.games.table[:, 0].long()
     replies = torch.tensor([[2.0, 3.0], [1.0, 4.0]])[state]  # By hand, from `Tiny.payoff`.
     assert torch.equal(trainer.sampler.sample(step).columns["target"], replies.amin(dim=1))
-    function, leaves = trainer.networks["leader"].differentiable()
+    function, leaves = trainer.vectors["leader"].differentiable()
     loss = -((-replies).softmax(1) * function(state[:, None].float()).log_softmax(1)).sum(1).mean()
     torch.testing.assert_close(gradients(trainer, step)["leader"], flat_gradient(loss, leaves), atol=1e-6, rtol=1e-3)
 
@@ -198,12 +204,12 @@ def test_the_compiled_pathwise_gradient_equals_autograds(game, changes):
     """With the clock, units, projection, early endings, and a batch that fills no whole vector."""
     settings = Settings(gradient="pathwise", init="uniform", batch_size=77, exploring_starts=0.3, **changes)
     frozen = (
-        {"leader": Trainer(game(), Settings(gradient="pathwise"), 1).pair.player("leader")}
+        {"leader": Trainer(Problem(game()), Settings(gradient="pathwise"), 1).pair.player("leader")}
         if "frozen_leader" in changes
         else {}
     )
-    trainer = Trainer(game(), settings, 0, frozen).train(2)
-    trainer.networks["follower"].weights.data *= 3  # So that its raw actions break the constraint.
+    trainer = Trainer(Problem(game()), settings, 0, frozen).train(2)
+    trainer.vectors["follower"].weights.data *= 3  # So that its raw actions break the constraint.
     estimator, roles = trainer.sampler.estimator, ("follower",) if frozen else BOTH
     draws = estimator.draws(GradientStep(9, 0, roles), (0, 1))
     (sums, ours), (true_sums, theirs) = estimator._compile(roles)(draws), estimator._by_autograd(roles, draws)

@@ -26,9 +26,9 @@ def test_budget(gradient, tolerance):
     policies, states = Policies(trainer.pair), np.linspace(-1, 1, 9)[:, None]
     a = policies.leader(states)
     assert np.abs(a - action).max() < tolerance
-    assert float(trainer.networks["multiplier"].weights) == pytest.approx(multiplier, rel=0.05)
+    assert float(trainer.vectors["multiplier"].weights) == pytest.approx(multiplier, rel=0.05)
     assert np.maximum(a + policies.follower(states, a) - states, 0).mean() < 0.01
-    assert trainer.game.equilibrium() == pytest.approx((action, multiplier))
+    assert trainer.problem.game.equilibrium() == pytest.approx((action, multiplier))
 
 
 def test_riccati_gives_the_published_gains():
@@ -48,7 +48,7 @@ def test_linear_quadratic_with_an_unstable_plant():
     trainer = trainer_for("linear_quadratic", params).train()
     policies, basis = Policies(trainer.pair), torch.eye(2)
     a = policies.leader(basis)
-    for learned, exact in zip((a, policies.follower(basis, a)), trainer.game.equilibrium(), strict=True):
+    for learned, exact in zip((a, policies.follower(basis, a)), trainer.problem.game.equilibrium(), strict=True):
         assert np.linalg.norm(learned.numpy().T - exact) < 0.02 * np.linalg.norm(exact)
 
 

@@ -9,6 +9,7 @@ from torch import nn
 from ray_stackelberg import reference
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.budget import Budget
 
@@ -25,9 +26,9 @@ def as_module(network):
 def test_pathwise_training_takes_the_references_steps():
     steps = {"leader_lr": 0.02, "follower_lr": 0.03, "multiplier_lr": 0.05, "inner_iterations": 2}
     settings = Settings(gradient="pathwise", policy="linear", action_noise=0.0, clock=False, **steps, **PLAIN)
-    trainer = Trainer(Budget(horizon=4), settings)
-    leader, follower = (as_module(trainer.networks[role]) for role in ("leader", "follower"))
-    multipliers = nn.Parameter(trainer.networks["multiplier"].weights.clone())
+    trainer = Trainer(Problem(Budget(horizon=4)), settings)
+    leader, follower = (as_module(trainer.vectors[role]) for role in ("leader", "follower"))
+    multipliers = nn.Parameter(trainer.vectors["multiplier"].weights.clone())
 
     turns = (GradientStep(iteration, inner, ()) for iteration in range(5) for inner in range(3))
     draws = (trainer.sampler.estimator.draws(turn, (0, 1), ["leader"] * (turn.inner < 2)) for turn in turns)
@@ -37,23 +38,23 @@ def test_pathwise_training_takes_the_references_steps():
 
     trainer.train(5)
     for role, module in [("leader", leader), ("follower", follower)]:
-        torch.testing.assert_close(as_module(trainer.networks[role]).state_dict(), module.state_dict())
-    torch.testing.assert_close(trainer.networks["multiplier"].weights, multipliers.data)
+        torch.testing.assert_close(as_module(trainer.vectors[role]).state_dict(), module.state_dict())
+    torch.testing.assert_close(trainer.vectors["multiplier"].weights, multipliers.data)
 
 
 @pytest.mark.parametrize("kind", [Tiny, Slippery])
 def test_minimax_descends_the_references_losses(kind):
     game = type("Scaled", (kind,), {"return_scale": 10.0})()
-    trainer = Trainer(game, Settings(gradient="minimax", entropy=0.1, batch_size=32, **PLAIN))
+    trainer = Trainer(Problem(game), Settings(gradient="minimax", entropy=0.1, batch_size=32, **PLAIN))
     estimator, step = trainer.sampler.estimator, GradientStep(0, 0, ("leader", "follower"))
-    trainer.networks["rewards"].weights.data[:2] = 99  # So that no target is clipped to the rewards seen so far.
+    trainer.vectors["rewards"].weights.data[:2] = 99  # So that no target is clipped to the rewards seen so far.
     state, round = estimator.games.state_and_round()
     batch = {name: each.clone() for name, each in trainer.sampler.sample(step).columns.items()}
     found, q = gradients(trainer, step, batch), reference.q_values(game, estimator.critic(), state, round) / 10
     torch.testing.assert_close(batch["target"], reference.minimax_backup(q))
 
     def gradient_of(name, loss):
-        function, weights = trainer.networks[name].differentiable()
+        function, weights = trainer.vectors[name].differentiable()
         return flat_gradient(loss(function), weights)
 
     def follower_loss(network):

@@ -7,6 +7,7 @@ import torch
 from games import Slippery, Tiny
 from support import trainer_for
 
+from ray_stackelberg.backup.quadrature import fixed_quadrature
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.bellman import bellman_check, commitment_value
@@ -14,9 +15,9 @@ from ray_stackelberg.evaluation.exact import FiniteGame, exact_reply, solve
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.policies.backup import fixed_chance
 from ray_stackelberg.policies.lookahead import LookaheadPlayer
 from ray_stackelberg.policies.players import RandomPlayer, ScriptedPlayer, scripted_player
+from ray_stackelberg.problem import Problem
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 from ray_stackelberg_envs.reach_avoid import ReachAvoid
 from ray_stackelberg_envs.tic_tac_toe import TicTacToe
@@ -24,10 +25,10 @@ from ray_stackelberg_envs.tic_tac_toe import TicTacToe
 MOVES = [(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)]
 
 
-def scripted(game, leader, follower):
+def scripted(problem, leader, follower):
     return {
-        "leader": ScriptedPlayer(game, "leader", leader),
-        "follower": ScriptedPlayer(game, "follower", follower),
+        "leader": ScriptedPlayer(problem, "leader", leader),
+        "follower": ScriptedPlayer(problem, "follower", follower),
     }
 
 
@@ -48,70 +49,72 @@ def grid_value(leader, follower, rounds, fixed=(None, None)):
     return min(map(reply, moved(leader)[: 1 if fixed[0] else None]))
 
 
-def grid_mean(game, rounds, fixed=(None, None)):
-    return np.array([grid_value((a, b), (c, d), rounds, fixed) for a, b, c, d in game.finite_starts().int().tolist()])
+def grid_mean(problem, rounds, fixed=(None, None)):
+    return np.array(
+        [grid_value((a, b), (c, d), rounds, fixed) for a, b, c, d in problem.finite_starts().int().tolist()]
+    )
 
 
-def lazy_grid_players(game):
+def lazy_grid_players(problem):
     """The leader stays; the follower takes its first feasible action."""
     return scripted(
-        game,
+        problem,
         lambda s: torch.zeros(len(s), dtype=torch.long),
-        lambda s, a: game.follower_mask(s, a).int().argmax(dim=1),
+        lambda s, a: problem.mask(s, a).int().argmax(dim=1),
     )
 
 
 def test_value_iteration_matches_plain_recursion():
-    game = GridReachAvoid(size=4, horizon=12)
-    assert solve(game).value == pytest.approx(grid_mean(game, 12).mean())
+    problem = Problem(GridReachAvoid(size=4, horizon=12))
+    assert solve(problem.game).value == pytest.approx(grid_mean(problem, 12).mean())
     assert solve(TicTacToe()).value == 0
     # By hand: min(max(2, -1), max(1, 3)) = 2 in state 0, min(max(-2, 1), max(4, 0.5)) = 1 in state 1.
     assert solve(Slippery()).value == pytest.approx(2 + 0.7 * 1.5)
 
 
 def test_the_grids_gap_is_exact_for_poor_players_and_zero_for_exact_ones():
-    game = GridReachAvoid(size=4, horizon=12)
-    meter, solution = GapMeter(game, Settings(), 16, 0, Effort()), solve(game)
-    expected = grid_mean(game, 12, (True, None)).mean() - grid_mean(game, 12, (None, True)).mean()
+    problem = Problem(GridReachAvoid(size=4, horizon=12))
+    meter, solution = GapMeter(problem, Settings(), 16, 0, Effort()), solve(problem.game)
+    expected = grid_mean(problem, 12, (True, None)).mean() - grid_mean(problem, 12, (None, True)).mean()
     assert expected > 0.1
-    assert meter.measure(lazy_grid_players(game)).value == pytest.approx(expected)
+    assert meter.measure(lazy_grid_players(problem)).value == pytest.approx(expected)
     exact = {"leader": solution.leader, "follower": solution.follower}
     assert meter.measure(exact).summary()["gap"] == pytest.approx(0, abs=1e-6)
-    assert bellman_check(game, exact)["bellman_error"] == pytest.approx(0, abs=1e-6)
+    assert bellman_check(problem, exact)["bellman_error"] == pytest.approx(0, abs=1e-6)
 
 
 def test_the_grids_bellman_error_for_poor_players():
-    game = GridReachAvoid(size=4, horizon=12)
-    players, errors = lazy_grid_players(game), []
-    for state in evaluation_draws(game, 32, 0).start:
+    problem = Problem(GridReachAvoid(size=4, horizon=12))
+    players, errors = lazy_grid_players(problem), []
+    for state in evaluation_draws(problem, 32, 0).start:
         replies = {}
         for a, b in itertools.product(torch.arange(5)[:, None], repeat=2):
-            after, reward, outcome = game.step(state[None], a, b, None)
+            after, reward, outcome = problem.step(state[None], a, b, None)
             w, x, y, z = after[0].int().tolist()
             if outcome != 2:
                 later = 0 if outcome else grid_value((w, x), (y, z), 11, (True, True))
                 replies[int(a)] = max(replies.get(int(a), -1), float(reward) + 0.9 * later)
         w, x, y, z = state.int().tolist()
         errors.append(abs(min(replies.get(a, -1) for a in range(5)) - grid_value((w, x), (y, z), 12, (True, True))))
-    assert bellman_check(game, players)["bellman_error"] == pytest.approx(np.mean(errors), abs=1e-6)
+    assert bellman_check(problem, players)["bellman_error"] == pytest.approx(np.mean(errors), abs=1e-6)
     assert np.mean(errors) > 0.05
 
 
 @pytest.mark.parametrize(("role", "name"), [("leader", "chaser"), ("follower", "goal_seeker")])
 def test_beam_search_finds_the_exact_best_reply(role, name):
-    game = GridReachAvoid(size=4, horizon=8)
-    opponent, draws = scripted_player(game, role, name), evaluation_draws(game, len(game.finite_starts()), 0)
-    draws.start.copy_(game.finite_starts())
-    returns, replay = beam_reply(game, opponent, draws, [256])
-    value, rates, match = exact_reply(FiniteGame(game), opponent, draws)
+    problem = Problem(GridReachAvoid(size=4, horizon=8))
+    opponent, draws = scripted_player(problem, role, name), evaluation_draws(problem, len(problem.finite_starts()), 0)
+    draws.start.copy_(problem.finite_starts())
+    returns, replay = beam_reply(problem, opponent, draws, [256])
+    value, rates, match = exact_reply(FiniteGame(problem), opponent, draws)
     assert float(returns.mean()) == pytest.approx(value, abs=0.01)
     assert replay().rates()["reach_rate"] == match.rates()["reach_rate"] == pytest.approx(float(rates[1]))
 
 
 def test_beam_search_beats_the_chaser():
-    game = ReachAvoid()
+    problem = Problem(ReachAvoid())
     _, replay = beam_reply(
-        game, scripted_player(game, "leader", "chaser"), evaluation_draws(game, 200, 0), [16, 128, 1000]
+        problem, scripted_player(problem, "leader", "chaser"), evaluation_draws(problem, 200, 0), [16, 128, 1000]
     )
     assert replay().rates()["reach_rate"] >= 0.99
 
@@ -125,33 +128,33 @@ def budget_value(a, thrift):
 @pytest.mark.parametrize(("error", "thrift"), [(0.6, 0.4), (0, 0)])
 def test_the_budget_games_gap_and_bellman_error(error, thrift):
     trainer = trainer_for("budget", {"discount": 0.5, "horizon": 10}, batch_size=64)
-    game, (best, multiplier) = trainer.game, trainer.game.equilibrium()
-    players = scripted(game, lambda s: torch.full_like(s, best + error), lambda s, a: s - a - thrift)
-    gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
+    problem, (best, multiplier) = trainer.problem, trainer.problem.game.equilibrium()
+    players = scripted(problem, lambda s: torch.full_like(s, best + error), lambda s, a: s - a - thrift)
+    gap = GapMeter(problem, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
     assert gap.value == pytest.approx(budget_value(best + error, 0) - budget_value(best, thrift), rel=0.1, abs=0.01)
     assert not gap.summary()["exact"]
     # One round of best play saves the leader error² and gains the follower λ·thrift.
     expected = abs(multiplier * thrift - error**2)
-    assert bellman_check(game, players, rollouts=4)["bellman_error"] == pytest.approx(expected, rel=0.1, abs=0.005)
+    assert bellman_check(problem, players, rollouts=4)["bellman_error"] == pytest.approx(expected, rel=0.1, abs=0.005)
 
 
 @pytest.mark.parametrize("poor", [True, False])
 def test_the_linear_quadratic_games_gap_and_bellman_error(poor):
     trainer = trainer_for("linear_quadratic", {"A": [[0.8]], "B": [1], "C": [0.3], "horizon": 12})
-    game = trainer.game
-    gain, push = (-0.15, -0.3) if poor else (float(each[0, 0]) for each in game.equilibrium())
-    players = scripted(game, lambda s: gain * s, lambda s, a: push * s)
+    problem = trainer.problem
+    gain, push = (-0.15, -0.3) if poor else (float(each[0, 0]) for each in problem.game.equilibrium())
+    players = scripted(problem, lambda s: gain * s, lambda s, a: push * s)
 
     def cost(k, m):  # V(s) = cost · s² for a = ks and b = ms.
         return (1 + k * k - m * m) / (1 - (0.8 + k + 0.3 * m) ** 2)
 
     exact = cost(gain, np.linspace(-0.9, 0.9, 9999)).max() - cost(np.linspace(-1.3, 0, 9999), push).min()
-    gap = GapMeter(game, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
+    gap = GapMeter(problem, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
     assert gap.value == pytest.approx(exact, rel=0.1, abs=0.005)  # Over all starts, whose mean square is 1.
     value = cost(gain, push)
     backup = 1 + 0.8**2 * value / (1 + value * (1 - 0.3**2))  # One step of Riccati's recursion.
-    expected = abs(backup - value) * float(evaluation_draws(game, 32, 0).start.square().mean())
-    assert bellman_check(game, players)["bellman_error"] == pytest.approx(expected, rel=0.1, abs=0.005)
+    expected = abs(backup - value) * float(evaluation_draws(problem, 32, 0).start.square().mean())
+    assert bellman_check(problem, players)["bellman_error"] == pytest.approx(expected, rel=0.1, abs=0.005)
 
 
 def test_the_commitment_program_mixes():
@@ -159,14 +162,16 @@ def test_the_commitment_program_mixes():
     assert commitment_value(np.array([[3.0, 1.0], [0.0, 2.0]])) == pytest.approx(1.5)
 
 
-@pytest.mark.parametrize("game", [Tiny(), GridReachAvoid(size=4, horizon=2)])
-def test_lookahead_to_the_horizon_values_states_exactly(game):
-    policies, start = {role: RandomPlayer(game, role) for role in ("leader", "follower")}, game.finite_starts()
+@pytest.mark.parametrize("problem", [Problem(Tiny()), Problem(GridReachAvoid(size=4, horizon=2))])
+def test_lookahead_to_the_horizon_values_states_exactly(problem):
+    policies, start = {role: RandomPlayer(problem, role) for role in ("leader", "follower")}, problem.finite_starts()
     leader, follower = (
-        LookaheadPlayer(game, role, lambda state, _: state[:, 0] * 0, fixed_chance(game, 2), policies, 2)
+        LookaheadPlayer(problem, role, lambda state, _: state[:, 0] * 0, fixed_quadrature(problem, 2), policies, 2)
         for role in policies
     )
-    assert float(leader.value(2, start, torch.zeros(len(start)).long()).mean()) == pytest.approx(solve(game).value)
-    rows = play_match(game, leader, follower, evaluation_draws(game, 50, 0)).rollout
-    mask = game.follower_mask(rows.state, rows.leader.action)
+    assert float(leader.value(2, start, torch.zeros(len(start)).long()).mean()) == pytest.approx(
+        solve(problem.game).value
+    )
+    rows = play_match(problem, leader, follower, evaluation_draws(problem, 50, 0)).rollout
+    mask = problem.mask(rows.state, rows.leader.action)
     assert torch.equal(mask.gather(1, rows.follower.action[:, None])[:, 0], mask.any(dim=1))

@@ -9,6 +9,7 @@ from support import OWN, TRAPS, trainer_for
 from traps import CountsOn, Tariff
 
 from ray_stackelberg import Continuous, Discrete, Game, Step
+from ray_stackelberg.backend.matrix_games import solve_matrix_games
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation import exact
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
@@ -16,16 +17,19 @@ from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.evaluation.verdict import sentences
-from ray_stackelberg.kernels.matrix_games import solve_matrix_games
 from ray_stackelberg.policies.players import ScriptedPlayer
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
 
 LIGHT = Effort(steps=40, work=0.1)
 
 
-def scripted(game, leader, follower):
-    return {"leader": ScriptedPlayer(game, "leader", leader), "follower": ScriptedPlayer(game, "follower", follower)}
+def scripted(problem, leader, follower):
+    return {
+        "leader": ScriptedPlayer(problem, "leader", leader),
+        "follower": ScriptedPlayer(problem, "follower", follower),
+    }
 
 
 def test_solve_gives_known_values(cli):
@@ -80,11 +84,11 @@ def rescaled(kind, scale, shift):
 def test_the_gap_is_the_same_in_other_units(kind):
     gaps = []
     for scale, shift in [(1, 0), (1e3, 5e4), (1e-3, 0)]:
-        game = rescaled(kind, scale, shift)
+        problem = Problem(rescaled(kind, scale, shift))
         players = scripted(
-            game, lambda s, k=scale, c=shift: s * 0 + 12 * k + c, lambda s, a, k=scale, c=shift: s * 0 + 9 * k + c
+            problem, lambda s, k=scale, c=shift: s * 0 + 12 * k + c, lambda s, a, k=scale, c=shift: s * 0 + 9 * k + c
         )
-        gaps.append(GapMeter(game, Settings(), 100, 0, LIGHT).measure(players).value / scale)
+        gaps.append(GapMeter(problem, Settings(), 100, 0, LIGHT).measure(players).value / scale)
     assert gaps[1:] == pytest.approx(gaps[:1] * 2, rel=0.01) and gaps[0] > 10
 
 
@@ -93,7 +97,7 @@ def test_training_is_the_same_in_other_units(gradient):
     actions, states = [], torch.linspace(25, 85, 9)[:, None]
     for scale, shift in [(1, 0), (1e3, 2e3), (1e-3, 0)]:
         settings = Settings(gradient=gradient, batch_size=32, optimizer="adam", lookahead=0, epochs=2, minibatches=1)
-        policies = Policies(Trainer(rescaled(Reservoir, scale, shift), settings).train(12).pair)
+        policies = Policies(Trainer(Problem(rescaled(Reservoir, scale, shift)), settings).train(12).pair)
         actions.append((policies.leader(scale * states + shift) - shift) / scale)
     moved = float((actions[0] - 12.5).abs().max())
     assert moved > 0.3 and all(float((each - actions[0]).abs().max()) < 0.2 * moved for each in actions[1:])
@@ -102,17 +106,17 @@ def test_training_is_the_same_in_other_units(gradient):
 def test_a_lower_bound_is_never_near_equilibrium():
     from ray_stackelberg_envs.linear_quadratic import LinearQuadratic
 
-    game = LinearQuadratic(A=(0.5 * np.eye(4)).tolist(), B=[1, 0, 0, 0], C=[0, 0.1, 0, 0], horizon=8)
-    best = [each.act for each in game.opponents().values()]
-    meter = GapMeter(game, Settings(gradient="pathwise", policy="linear"), 100, 0, LIGHT)
-    assert meter.measure(scripted(game, *best)).summary()["verdict"] == "unknown"
-    assert meter.measure(scripted(game, lambda s: s[:, :1], best[1])).summary()["verdict"] == "exploitable"
+    problem = Problem(LinearQuadratic(A=(0.5 * np.eye(4)).tolist(), B=[1, 0, 0, 0], C=[0, 0.1, 0, 0], horizon=8))
+    best = [each.act for each in problem.opponents().values()]
+    meter = GapMeter(problem, Settings(gradient="pathwise", policy="linear"), 100, 0, LIGHT)
+    assert meter.measure(scripted(problem, *best)).summary()["verdict"] == "unknown"
+    assert meter.measure(scripted(problem, lambda s: s[:, :1], best[1])).summary()["verdict"] == "exploitable"
 
 
 def test_a_state_with_no_feasible_action_is_named():
-    game = type("Stuck", (Tariff,), {"constraint": lambda _, state, a, b: 0.8 - state - b})()
-    players = scripted(game, lambda s: torch.zeros(len(s)).long(), lambda s, a: s * 0)
-    gap = GapMeter(game, Settings(), 100, 0, LIGHT).measure(players).summary()
+    problem = Problem(type("Stuck", (Tariff,), {"constraint": lambda _, state, a, b: 0.8 - state - b})())
+    players = scripted(problem, lambda s: torch.zeros(len(s)).long(), lambda s, a: s * 0)
+    gap = GapMeter(problem, Settings(), 100, 0, LIGHT).measure(players).summary()
     assert gap["no_feasible_action"]["state"][0] > 0.8 and gap["verdict"] != "near_equilibrium"
     assert "no feasible action at state" in sentences(gap)[-1]
 
@@ -134,16 +138,18 @@ class Dawdler(Game):
 
 
 def test_exact_players_do_not_put_off_the_win_and_the_verdict_knows_a_win():
-    solution, game = exact.solve(Dawdler()), Dawdler()
-    assert play_match(game, solution.leader, solution.follower, evaluation_draws(game, 1, 0)).returns.tolist() == [1]
-    gap = GapMeter(game, Settings(), 1, 0, LIGHT).measure({"leader": solution.leader, "follower": solution.follower})
+    solution, problem = exact.solve(Dawdler()), Problem(Dawdler())
+    assert play_match(
+        problem, solution.leader, solution.follower, evaluation_draws(problem, 1, 0)
+    ).returns.tolist() == [1]
+    gap = GapMeter(problem, Settings(), 1, 0, LIGHT).measure({"leader": solution.leader, "follower": solution.follower})
     assert "our follower wins 100%" in sentences(gap.summary())[2]
 
 
 def test_a_search_past_its_budget_falls_back(monkeypatch):
     monkeypatch.setattr(exact, "MAX_TRANSITIONS", 10)
-    zero = scripted(game := CountsOn(), lambda s: torch.zeros(len(s)).long(), lambda s, a: a)
-    gap = GapMeter(game, Settings(), 4, 0, LIGHT).measure(zero).summary()
+    zero = scripted(problem := Problem(CountsOn()), lambda s: torch.zeros(len(s)).long(), lambda s, a: a)
+    gap = GapMeter(problem, Settings(), 4, 0, LIGHT).measure(zero).summary()
     assert (gap["gap"], gap["exact"]) == (15, False)
 
 
@@ -165,7 +171,7 @@ def test_solve_mixes_where_both_move_at_once():
     solution = exact.solve(Biased())
     assert solution.leader.probabilities(torch.zeros(1, 1))[0].tolist() == pytest.approx([0.25, 0.5, 0.25])
     exact_players = exact.solve(Tag())
-    gap = GapMeter(Tag(), Settings(), 4, 0, LIGHT).measure(
+    gap = GapMeter(Problem(Tag()), Settings(), 4, 0, LIGHT).measure(
         {"leader": exact_players.leader, "follower": exact_players.follower}
     )
     assert gap.value == pytest.approx(0, abs=1e-6)

@@ -10,9 +10,10 @@ from scipy.stats import norm
 from support import MISLEADING, trainer_for
 
 from ray_stackelberg import Continuous, InputError, Step
+from ray_stackelberg.backend.matrix_games import solve_matrix_games
 from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.solving import game_value
-from ray_stackelberg.kernels.matrix_games import solve_matrix_games
+from ray_stackelberg.problem import Problem
 
 
 class SlantedLoss(cases.Line):
@@ -51,13 +52,13 @@ class FarFromZero(cases.Line):
     ids=lambda each: type(each).__name__,
 )
 def test_a_light_grid_finds_the_value(game, value):
-    solution = GridSolution(game, work=0.3)
-    assert solution.objection is None and solution.value == pytest.approx(value, rel=0.01)
+    solution = GridSolution(Problem(game), work=0.3)
+    assert solution.why_no_value is None and solution.value == pytest.approx(value, rel=0.01)
 
 
 @pytest.mark.slow
 def test_a_game_of_three_states_gets_its_value_within_the_error():
-    found = game_value(cases.Stock())
+    found = game_value(Problem(cases.Stock()))
     assert abs(found["value"] - 11_715) <= found["error"] < 117
 
 
@@ -68,12 +69,12 @@ def test_a_value_with_no_bound_is_refused():
         def step(self, state, a, b, noise):
             return Step(state, (a**2 + b)[:, 0])
 
-    assert "keeps leaving" in GridSolution(Unbounded(), work=0.05).objection
+    assert "keeps leaving" in GridSolution(Problem(Unbounded()), work=0.05).why_no_value
 
 
 @pytest.mark.parametrize("cost", [1e10, 1e12, 1e30])
 def test_a_forbidden_move_does_not_spoil_a_matrix_game(cost):
-    assert game_value(cases.Forbidden(cost))["value"] == pytest.approx(0.5, abs=1e-9)
+    assert game_value(Problem(cases.Forbidden(cost)))["value"] == pytest.approx(0.5, abs=1e-9)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e6, 1e12, 1e18]))
@@ -97,7 +98,7 @@ def test_lists_that_do_not_match_play_are_refused(cli, tmp_path, monkeypatch, co
 
 def test_a_wrong_list_is_never_called_exact_from_python():
     with pytest.raises(InputError, match="does not list"):
-        game_value(cases.MissingStarts())
+        game_value(Problem(cases.MissingStarts()))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -117,5 +118,5 @@ def test_training_walks_to_a_prize_that_random_play_never_finds():
     from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 
     trainer = trainer_for(f"{MISLEADING}:FarPrize", outer_iterations=500, decay_iterations=500).train()
-    match = play_match(trainer.game, *trainer.pair.players().values(), evaluation_draws(trainer.game, 16, 0))
+    match = play_match(trainer.problem, *trainer.pair.players().values(), evaluation_draws(trainer.problem, 16, 0))
     assert match.returns.mean() > 100

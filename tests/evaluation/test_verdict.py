@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from support import MISLEADING, trainer_for
 
 from ray_stackelberg import Continuous, Step
+from ray_stackelberg.backup.q import action_values
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.bounds import Bound, decide
 from ray_stackelberg.evaluation.control_variates import noise_adjusted_returns
@@ -20,8 +21,8 @@ from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.scoring import judge
-from ray_stackelberg.policies.backup import action_values
 from ray_stackelberg.policies.players import ScriptedPlayer
+from ray_stackelberg.problem import Problem
 
 LIGHT = Effort(steps=20, work=0.05)
 
@@ -30,15 +31,16 @@ def around(estimate, error=0.0):
     return Bound(estimate, estimate - error, estimate + error, "grid", spacing=0.004)
 
 
-def constant_players(game, a, b):
+def constant_players(problem, a, b):
     return {
-        "leader": ScriptedPlayer(game, "leader", lambda state: torch.full((len(state), 1), float(a))),
-        "follower": ScriptedPlayer(game, "follower", lambda state, _: torch.full((len(state), 1), float(b))),
+        "leader": ScriptedPlayer(problem, "leader", lambda state: torch.full((len(state), 1), float(a))),
+        "follower": ScriptedPlayer(problem, "follower", lambda state, _: torch.full((len(state), 1), float(b))),
     }
 
 
 def judged(game, a, b, **options):
-    return GapMeter(game, Settings(), 200, 0, LIGHT, **options).measure(constant_players(game, a, b)).summary()
+    problem = Problem(game)
+    return GapMeter(problem, Settings(), 200, 0, LIGHT, **options).measure(constant_players(problem, a, b)).summary()
 
 
 @pytest.mark.parametrize(
@@ -76,7 +78,7 @@ def test_the_gaps_error_is_the_sum_of_its_worst_cases_errors():
     worst_cases = (
         WorstCase(bound, "grid", exact_rates={"end_rate": 0}) for bound in (around(13, 0.5), around(9, 0.25))
     )
-    summary = Gap(cases.SecondPeak(), "grid", 1, *worst_cases, around(10, 0.125), tolerance=1.0).summary()
+    summary = Gap(Problem(cases.SecondPeak()), "grid", 1, *worst_cases, around(10, 0.125), tolerance=1.0).summary()
     assert (summary["gap"], summary["gap_error"], summary["value_error"]) == (4, 0.75, 0.125)
 
 
@@ -132,11 +134,11 @@ class Drift(cases.Line):
 
 
 def test_a_control_variate_with_the_true_value_takes_out_all_of_the_noise():
-    game = Drift()
-    match = play_match(game, *constant_players(game, 0, 0).values(), evaluation_draws(game, 64, 0))
+    problem = Problem(Drift())
+    match = play_match(problem, *constant_players(problem, 0, 0).values(), evaluation_draws(problem, 64, 0))
 
     def q(*arguments):
-        return action_values(game, lambda state, round: (4 - round) * state[:, 0], *arguments)
+        return action_values(problem, lambda state, round: (4 - round) * state[:, 0], *arguments)
 
     expected = 4 * match.draws.start[:, 0]
     assert (match.returns - expected).std() > 2

@@ -12,7 +12,7 @@ from support import ROOT
 
 from ray_stackelberg import Continuous, Game, InputError, Step, sweep, train
 from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.saved.assets import game_from
+from ray_stackelberg.saved.assets import problem_from
 
 SHORT = {"algorithm.outer_iterations": 20, "checkpoint.every": 20}
 
@@ -69,8 +69,9 @@ def test_an_instance_that_its_arguments_do_not_rebuild_is_refused():
 
 
 def test_arguments_that_json_cannot_hold_are_written_into_the_code():
-    config, assets, *_ = configure(local_class()(pull=torch.tensor([0.125])), {}, False)
-    assert game_from(config.game.name, config.game.params, assets).pull.tolist() == [0.125]
+    plan = configure(local_class()(pull=torch.tensor([0.125])), {}, False)
+    config, assets = plan.config, plan.assets
+    assert problem_from(config.game.name, config.game.params, assets).game.pull.tolist() == [0.125]
 
 
 @pytest.mark.slow

@@ -4,7 +4,8 @@ from continuous_games import Battery, Furnace, Inventory, Treasury
 from traps import Tariff, YesOrNo
 
 from ray_stackelberg import Continuous
-from ray_stackelberg.policies.feasibility import Projection
+from ray_stackelberg.problem import Problem
+from ray_stackelberg.projection import Projection
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.rollouts.examples import fastest
 from ray_stackelberg.rollouts.measuring import measured_spaces
@@ -23,21 +24,25 @@ class Ring(Tariff):
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("kind", [Battery, Furnace, Inventory, Treasury, Tariff, YesOrNo, Ring])
-def test_every_wish_becomes_feasible_and_a_feasible_one_stays(kind, compiled):
-    game, generator = kind(), generator_for(0)
-    spaces, state = measured_spaces(game), game.start(500, generator)
+def test_every_raw_action_becomes_feasible_and_a_feasible_one_stays(kind, compiled):
+    problem, generator = Problem(kind()), generator_for(0)
+    spaces, state = measured_spaces(problem), problem.start(500, generator)
     first, raw_action = (
         space.act(torch.zeros(500, space.outputs), None, space.noise((500,), generator), 2.0)
         for space in spaces.values()
     )
-    action, feasible = Projection(fastest(kind()) if compiled else game, spaces["follower"])(state, first, raw_action)
-    fine = (game.constraint(state, first, raw_action) >= 0).all(dim=1)
+    action, feasible = Projection(fastest(Problem(kind())) if compiled else problem, spaces["follower"])(
+        state, first, raw_action
+    )
+    fine = (problem.constraint(state, first, raw_action) >= 0).all(dim=1)
     assert feasible.all() and 0 < fine.sum() < 500 and torch.equal(action[fine], raw_action[fine])
-    assert (game.constraint(state, first, action) >= (-1e-6 if compiled else 0)).all()
+    assert (problem.constraint(state, first, action) >= (-1e-6 if compiled else 0)).all()
 
 
 @pytest.mark.parametrize("kind", [Tariff, YesOrNo])
-def test_a_wish_goes_no_further_than_the_edge(kind):
-    game = kind()
-    action = Projection(game, game.follower_actions)(torch.zeros(2, 1), torch.tensor([0, 1]), torch.ones(2, 1)).action
+def test_a_raw_action_goes_no_further_than_the_edge(kind):
+    problem = Problem(kind())
+    action = Projection(problem, problem.follower_actions)(
+        torch.zeros(2, 1), torch.tensor([0, 1]), torch.ones(2, 1)
+    ).action
     assert action[:, 0].tolist() == pytest.approx([0.6, 0.9], abs=1e-4)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from support import flat_gradient
 
 from ray_stackelberg import Discrete
+from ray_stackelberg.backend.mlp import choose_actions
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.advantages import advantages, scanned_advantages, standardise
-from ray_stackelberg.kernels.mlp import choose_actions
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.policies.module import UserModule
 from ray_stackelberg.rollouts.draws import generator_for

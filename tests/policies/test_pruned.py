@@ -2,11 +2,12 @@ import pytest
 import torch
 from support import trainer_for
 
+from ray_stackelberg.backup.quadrature import fixed_quadrature
 from ray_stackelberg.evaluation.exact import solve
-from ray_stackelberg.policies.backup import fixed_chance
 from ray_stackelberg.policies.lookahead import LookaheadPlayer
 from ray_stackelberg.policies.players import RandomPlayer
 from ray_stackelberg.policies.pruned import PrunedPlayer
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.export import export_policies
 from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 
@@ -26,39 +27,41 @@ class Hopeful:
         return (self.sign * hope).where(round < self.horizon, 0)
 
 
-def searcher(kind, game, role, critic):
-    policies = {each: RandomPlayer(game, each) for each in ("leader", "follower")}
-    return kind(game, role, critic, fixed_chance(game, 2), policies, DEPTH)
+def searcher(kind, problem, role, critic):
+    policies = {each: RandomPlayer(problem, each) for each in ("leader", "follower")}
+    return kind(problem, role, critic, fixed_quadrature(problem, 2), policies, DEPTH)
 
 
 @pytest.mark.parametrize("role", ["leader", "follower"])
 def test_a_hopeful_critic_is_corrected_to_the_exact_value_and_to_best_moves(role):
-    game = GridReachAvoid(size=4, horizon=DEPTH)
-    solution, player = solve(game), searcher(PrunedPlayer, game, role, Hopeful(role))
-    start = game.finite_starts()
+    problem = Problem(GridReachAvoid(size=4, horizon=DEPTH))
+    solution, player = solve(problem.game), searcher(PrunedPlayer, problem, role, Hopeful(role))
+    start = problem.finite_starts()
     assert float(player.value(DEPTH, start, torch.zeros(len(start)).long()).mean()) == pytest.approx(solution.value)
 
-    states, full = solution.states, searcher(LookaheadPlayer, game, role, Hopeful(role))
+    states, full = solution.states, searcher(LookaheadPlayer, problem, role, Hopeful(role))
     rounds = torch.zeros(len(states)).long()
     exact = full.value(DEPTH, states, rounds)
     assert len(exact.unique()) > 1
     torch.testing.assert_close(player.value(DEPTH, states, rounds), exact)
-    leader = player if role == "leader" else searcher(LookaheadPlayer, game, "leader", Hopeful(role))
+    leader = player if role == "leader" else searcher(LookaheadPlayer, problem, "leader", Hopeful(role))
     first = leader.act(states)
-    second = (player if role == "follower" else searcher(LookaheadPlayer, game, "follower", Hopeful(role))).act(
+    second = (player if role == "follower" else searcher(LookaheadPlayer, problem, "follower", Hopeful(role))).act(
         states, first
     )
-    after, reward, outcome = game.step(states, first, second, torch.zeros(len(states), 0))
+    after, reward, outcome = problem.step(states, first, second, torch.zeros(len(states), 0))
     torch.testing.assert_close(
-        reward + game.discount * full.value(DEPTH - 1, after, rounds + 1) * (outcome == 0), exact
+        reward + problem.discount * full.value(DEPTH - 1, after, rounds + 1) * (outcome == 0), exact
     )
 
 
 def test_a_critic_that_is_not_surprised_is_asked_far_less():
-    game, asked = GridReachAvoid(size=9), {}
+    problem, asked = Problem(GridReachAvoid(size=9)), {}
     for kind in (LookaheadPlayer, PrunedPlayer):
         rows = []
-        player = searcher(kind, game, "leader", lambda state, _, rows=rows: rows.append(len(state)) or state[:, 0] * 0)
+        player = searcher(
+            kind, problem, "leader", lambda state, _, rows=rows: rows.append(len(state)) or state[:, 0] * 0
+        )
         player.act(torch.tensor([[1.0, 3.0, 7.0, 8.0]]))
         asked[kind] = sum(rows)
     assert 0 < asked[PrunedPlayer] < asked[LookaheadPlayer] / 4

@@ -34,7 +34,7 @@ def test_every_estimator_learns_on_an_accelerator_as_on_the_cpu(cluster, monkeyp
         with stand_in_device() if device == DEVICE else nullcontext():
             algorithm = config.training(optimizer="sgd", **SMALL | settings).build_algo()
             algorithm.train()
-            assert {each.weights.device for each in algorithm.env_runner.networks.values()} == {device}
+            assert {each.weights.device for each in algorithm.env_runner.vectors.values()} == {device}
             tensors = algorithm._to_checkpoint().tensors
             algorithm.stop()
         return {name: each for name, each in tensors.items() if name.startswith("network.")}

@@ -39,7 +39,7 @@ def state(algorithm):
 
 
 def bare(made, iterations):
-    return Trainer(made.build_game(), made.algorithm_settings(), made.seed).train(iterations).updater.state()
+    return Trainer(made.build_problem(), made.algorithm_settings(), made.seed).train(iterations).updater.state()
 
 
 def test_training_callbacks_modules_and_checkpoints(tmp_path, monkeypatch):

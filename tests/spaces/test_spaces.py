@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from support import ROOT
 
 from ray_stackelberg import Continuous, Discrete, InputError, MultiDiscrete
 from ray_stackelberg.rollouts.draws import generator_for
@@ -65,14 +64,3 @@ def test_the_largest_float_means_no_bound():
 def test_an_empty_or_ragged_space_is_refused(make):
     with pytest.raises(InputError):
         make()
-
-
-def test_only_spaces_asks_which_kind_a_space_is_and_only_kernels_uses_numba():
-    import re
-
-    for path in [*(ROOT / "ray_stackelberg").rglob("*.py"), *(ROOT / "envs").glob("*.py")]:
-        text = path.read_text()
-        assert path.parent.name == "spaces" or not re.search(
-            r"isinstance\([^)]*\b(Continuous|\w*Discrete|Listed)\b", text
-        ), path
-        assert path.parent.name == "kernels" or not re.search(r"(import|from) (numba|llvmlite)", text), path

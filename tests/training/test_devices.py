@@ -32,7 +32,7 @@ def test_a_step_stays_on_its_device_and_copies_to_it_only_its_draws(source, chan
 
 
 def test_draws_arrive_whole_from_one_copy():
-    draws = draw(trainer_for("budget").game, 7, ("key",)).select(slice(2, 6))
+    draws = draw(trainer_for("budget").problem, 7, ("key",)).select(slice(2, 6))
     arrived = draws.to(torch.device("cpu", 0)).tensors()  # To torch, this is another device than "cpu".
     assert len({each.untyped_storage().data_ptr() for each in arrived}) == 1
     assert all(map(torch.equal, arrived, draws.tensors()))

@@ -5,7 +5,7 @@ import torch
 from support import GAMES, saved_run, trainer_for
 
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.estimators.table import ESTIMATORS
+from ray_stackelberg.estimators.registry import ESTIMATORS
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.policies.players import RandomPlayer
 
@@ -94,14 +94,14 @@ def trainer_on(base, **changes):
 
 def result_of(trainer):
     """The actions against random players, and the policies and their averages."""
-    game, players, found = trainer.train(3).game, trainer.pair.players(), []
+    problem, players, found = trainer.train(3).problem, trainer.pair.players(), []
     for pair in (
-        (players["leader"], RandomPlayer(game, "follower")),
-        (RandomPlayer(game, "leader"), players["follower"]),
+        (players["leader"], RandomPlayer(problem, "follower")),
+        (RandomPlayer(problem, "leader"), players["follower"]),
     ):
-        rows = play_match(game, *pair, evaluation_draws(game, 40, 0)).rollout
+        rows = play_match(problem, *pair, evaluation_draws(problem, 40, 0)).rollout
         found += [rows.leader.action.tolist(), rows.follower.action.tolist()]
-    return found + [network.weights.tolist() for name, network in trainer.networks.items() if name.endswith("_average")]
+    return found + [network.weights.tolist() for name, network in trainer.vectors.items() if name.endswith("_average")]
 
 
 @pytest.mark.parametrize("base", BASES)
@@ -114,7 +114,7 @@ def test_each_key_changes_the_result(base):
 
 def test_every_key_has_a_test():
     assert set(Settings.model_fields) == CHANGES.keys() | TESTED_ALONE
-    assert all(key in CHANGES or key in TESTED_ALONE for each in ESTIMATORS.values() for key in each.keys)
+    assert all(key in CHANGES or key in TESTED_ALONE for each in ESTIMATORS.values() for key in each.own_keys())
 
 
 def test_outer_iterations_and_time_limit_end_the_run():
@@ -126,8 +126,8 @@ def test_a_run_that_its_time_limit_will_cut_short_still_ends_on_small_steps():
     moves = []
     for seconds in (0, 999):
         trainer = trainer_on("pathwise", time_limit=1000, leader_lr_decay="linear", decay_iterations=1000)
-        before, trainer.timer.seconds = trainer.networks["leader"].weights.clone(), seconds
-        moves.append(float((trainer.train(1).networks["leader"].weights - before).abs().max()))
+        before, trainer.timer.seconds = trainer.vectors["leader"].weights.clone(), seconds
+        moves.append(float((trainer.train(1).vectors["leader"].weights - before).abs().max()))
     assert moves == pytest.approx([0.05, 0.0005], rel=0.01)
 
 

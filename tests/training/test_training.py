@@ -11,6 +11,7 @@ from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.errors import DivergedError
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.minmax.steps import step_size
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.training.schedule import outer_iteration
 from ray_stackelberg.training.trainer import Trainer
@@ -54,8 +55,8 @@ def test_only_the_stepping_player_changes(preset, gradient, role):
 def test_a_batch_is_the_same_however_it_is_shared(games, shares):
     shares = min(shares, games)
     whole, parts = (
-        draw(Budget(horizon=2), games, (1,)),
-        [draw(Budget(horizon=2), games, (1,), (each, shares)) for each in range(shares)],
+        draw(Problem(Budget(horizon=2)), games, (1,)),
+        [draw(Problem(Budget(horizon=2)), games, (1,), (each, shares)) for each in range(shares)],
     )
     assert torch.equal(torch.cat([part.start for part in parts]), whole.start)
     assert torch.equal(torch.cat([part.transition for part in parts], dim=1), whole.transition)
@@ -83,14 +84,14 @@ def test_the_average_is_weighted_by_step_size_and_weights_stay_bounded():
         "parameter_bound": 0.12,
     }
     trainer = trainer_for("budget", {"horizon": 3}, average_from=2, **settings)
-    iterates = torch.stack([trainer.train(1).networks["leader"].weights.clone() for _ in range(6)])
+    iterates = torch.stack([trainer.train(1).vectors["leader"].weights.clone() for _ in range(6)])
     rates = 0.1 / torch.arange(3, 7)
-    torch.testing.assert_close(trainer.networks["leader_average"].weights.data, rates @ iterates[2:] / rates.sum())
+    torch.testing.assert_close(trainer.vectors["leader_average"].weights.data, rates @ iterates[2:] / rates.sum())
     assert iterates.abs().max() == pytest.approx(0.12)
 
 
 def test_a_gradient_that_is_not_finite_moves_nothing():
-    trainer = Trainer(Line(fault="nan"), Settings(gradient="pathwise", batch_size=17))
+    trainer = Trainer(Problem(Line(fault="nan")), Settings(gradient="pathwise", batch_size=17))
     with pytest.raises(DivergedError, match="not finite"):
         trainer.train(10)
     assert all(tensor.isfinite().all() for tensor in trainer.updater.state().values())
@@ -104,7 +105,7 @@ def test_without_a_compiler_training_warns_once_and_is_unchanged(monkeypatch):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         states = [
-            Trainer(Line(), Settings(gradient="reinforce", compile=each)).train(2).updater.state()
+            Trainer(Problem(Line()), Settings(gradient="reinforce", compile=each)).train(2).updater.state()
             for each in (True, False)
         ]
     assert sum("runs uncompiled" in str(each.message) for each in caught) == 1

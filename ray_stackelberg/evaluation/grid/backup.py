@@ -10,12 +10,17 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ...game import Game, Role
-from ...policies.backup import Chance, playable
-from ...policies.feasibility import Projection
+from ... import backend
+from ...backup.induction import backward_induction
+from ...backup.options import playable
+from ...backup.q import expected_backup
+from ...backup.quadrature import Quadrature
+from ...game import Role
 from ...policies.inputs import Round
 from ...policies.lookahead import rounds_of
 from ...policies.players import Move, Player
+from ...problem import Problem
+from ...projection import Projection
 from .search import Search
 from .values import GridValue
 from .vertices import Vertices
@@ -28,11 +33,9 @@ Hint = Callable[[Tensor, Tensor], Tensor]
 
 
 def _repeat(values: Tensor, times: int) -> Tensor:
-    from ...kernels.grids import repeat_rows
-
     if times == 1:
         return values
-    rows = repeat_rows(values.reshape(len(values), -1).contiguous().numpy(), times)
+    rows = backend.repeat_rows(values.reshape(len(values), -1).contiguous().numpy(), times)
     return torch.from_numpy(rows).view(len(rows), *values.shape[1:])
 
 
@@ -40,41 +43,40 @@ def _repeat(values: Tensor, times: int) -> Tensor:
 class Backup:
     """`searches` has each player that is not `frozen`. Every Q is float64, and `round` is int64 `[n]`."""
 
-    game: Game
+    problem: Problem
     value: GridValue
-    chance: Chance
+    quadrature: Quadrature
     searches: Mapping[Role, Search]
     projection: Projection | None
     frozen: Mapping[Role, Player] = field(default_factory=dict)
     leader_hint: Hint | None = None
 
-    def q(self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], chance: Chance | None = None) -> Tensor:
+    def q(
+        self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], quadrature: Quadrature | None = None
+    ) -> Tensor:
         """`E[r + γV(s', round + 1)]` for each of the follower's actions. A row of the rest may serve several."""
-        from ...kernels.grids import expectation
-
-        noise, weights = chance or self.chance
+        noise, weights = quadrature or self.quadrature
         count = len(actions[1]) * len(weights)
         rows = [_repeat(part, count // len(part)) for part in (state, *actions)]
-        noise = noise.expand(len(actions[1]), -1, -1).reshape(count, self.game.noise_size)
-        after, reward, outcome = self.game.step(rows[0], rows[1], rows[2], noise)
-        later = self.value(after, round + 1).numpy()
+        noise = noise.expand(len(actions[1]), -1, -1).reshape(count, self.problem.noise_size)
+        next_state, reward, outcome = self.problem.step(rows[0], rows[1], rows[2], noise)
+        objective = self.problem.objective
+        next_value = self.value(next_state, round + 1)
         if outcome is not None:
-            later *= (outcome == 0).numpy()
-        shares = weights.double().numpy()
-        return torch.from_numpy(
-            expectation(reward.contiguous().numpy(), later, shares / shares.sum(), float(self.game.discount))
-        )
+            next_value.masked_fill_(outcome != 0, objective.after_end)
+        weights = weights.double()
+        return expected_backup(objective, reward, next_value, weights / weights.sum())
 
     def cost(self, role: Role) -> int:
         """The transitions behind one of its moves."""
-        replies = len(self.chance.weights) * (self.searches["follower"].cost if "follower" in self.searches else 1)
+        replies = len(self.quadrature.weights) * (self.searches["follower"].cost if "follower" in self.searches else 1)
         return replies * (self.searches["leader"].cost if role == "leader" and role in self.searches else 1)
 
     def _in_batches(
         self, role: Role, method: Callable[..., tuple[Tensor, Tensor]], *rows: Tensor
     ) -> tuple[Tensor, Tensor]:
         searches = [search for each, search in self.searches.items() if role in (each, "leader")]
-        widest = len(self.chance.weights) * math.prod(len(search.candidates) for search in searches)
+        widest = len(self.quadrature.weights) * math.prod(len(search.candidates) for search in searches)
         # The leader's refinements are narrow, and the follower's search splits its own batch again.
         size = max(1, TRANSITIONS_AT_ONCE * (4 if role == "leader" else 1) // widest)
         if len(rows[0]) <= size:
@@ -92,28 +94,28 @@ class Backup:
             return second, self.q(state, round, (first, second))
         search, more = self.searches["follower"], [each[:, None] for each in also]
 
-        def objective(tried: Tensor) -> tuple[Tensor, Tensor]:
-            tried, allowed = self._feasible(state, first, tried)
-            q = self.q(state, round, (first, tried.flatten(0, 1))).view(len(state), -1)
-            return tried, q if allowed is None else q.where(allowed, math.nan)
+        def gains_of(candidates: Tensor) -> tuple[Tensor, Tensor]:
+            candidates, allowed = self._feasible(state, first, candidates)
+            q = self.q(state, round, (first, candidates.flatten(0, 1))).view(len(state), -1)
+            return candidates, q if allowed is None else q.where(allowed, math.nan)
 
         if self.projection and search.actions and len(search.actions.scale) > 1:
-            more.append(Vertices(self.game, search.actions)(state, first))
-        return search.best(objective, len(state), torch.cat(more, dim=1) if more and search.actions else None)
+            more.append(Vertices(self.problem, search.actions)(state, first))
+        return search.best(gains_of, len(state), torch.cat(more, dim=1) if more and search.actions else None)
 
-    def _feasible(self, state: Tensor, first: Tensor, tried: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _feasible(self, state: Tensor, first: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor | None]:
         """The follower's candidates as they can be played, and which of them may be; None if all may."""
-        count = tried.shape[1]
-        if self.game.follower_actions.choices:
-            return _playable_only(tried, self.game.follower_mask(state, first))
+        count = candidates.shape[1]
+        if self.problem.is_masked("follower"):
+            return _playable_only(candidates, self.problem.mask(state, first))
         if self.projection is None:
-            return tried, None
-        moved, feasible = self.projection(_repeat(state, count), _repeat(first, count), tried.flatten(0, 1))
+            return candidates, None
+        moved, feasible = self.projection(_repeat(state, count), _repeat(first, count), candidates.flatten(0, 1))
         if feasible.numpy().all():
-            return moved.view(tried.shape), None
+            return moved.view(candidates.shape), None
         # With no feasible action, the follower takes the best of those that break the constraint least.
         feasible = feasible.view(-1, count)
-        return moved.view(tried.shape), feasible | ~feasible.any(dim=1, keepdim=True)
+        return moved.view(candidates.shape), feasible | ~feasible.any(dim=1, keepdim=True)
 
     def best_move(self, state: Tensor, round: Tensor, *also: Tensor) -> tuple[Tensor, Tensor]:
         """The leader's action, and `min_a max_b Q`. Each of `also` is one more candidate for each state."""
@@ -125,28 +127,37 @@ class Backup:
     def _best_move(self, state: Tensor, round: Tensor, *also: Tensor) -> tuple[Tensor, Tensor]:
         search = self.searches["leader"]
 
-        def objective(tried: Tensor) -> tuple[Tensor, Tensor]:
-            tried, legal = _playable_only(tried, None if search.actions else self.game.leader_mask(state))
-            count = tried.shape[1]
-            q = self.best_reply(_repeat(state, count), _repeat(round, count), tried.flatten(0, 1))[1].view(-1, count)
-            return tried, -q if legal is None else -q.where(legal, math.nan)
+        def gains_of(candidates: Tensor) -> tuple[Tensor, Tensor]:
+            candidates, legal = _playable_only(candidates, self.problem.mask(state))
+            count = candidates.shape[1]
+            q = self.best_reply(_repeat(state, count), _repeat(round, count), candidates.flatten(0, 1))[1].view(
+                -1, count
+            )
+            return candidates, -q if legal is None else -q.where(legal, math.nan)
 
         more = [*also, *([self.leader_hint(state, round)] if self.leader_hint else [])]
-        first, gain = search.best(objective, len(state), torch.stack(more, dim=1) if more and search.actions else None)
+        first, gain = search.best(gains_of, len(state), torch.stack(more, dim=1) if more and search.actions else None)
         return first, -gain
 
     def induce(self) -> Tensor:
         """Fills in `value` from the last round back. Gives the leader's action at each node, `[rounds, nodes, ...]`."""
-        moves = None
-        for round in reversed(range(self.game.horizon)):
-            if len(states := self.value.states(round)):
-                first, values = self.best_move(states, rounds_of(round, states))
-                self.value.assign(round, values)
-                if moves is None:
-                    moves = first[0].expand(*self.value.values.shape, *first.shape[1:]).clone()
-                moves[round, : len(first)] = first
-        assert moves is not None
-        return moves
+        self.value.end_with(self.problem.objective.after_end)
+        by_round = [moves for _, moves in backward_induction(self.problem.horizon, self.value, self._fill_round)][::-1]
+        some_move = by_round[0][0]
+        table = some_move.expand(*self.value.values.shape, *some_move.shape).clone()
+        for round, moves in enumerate(by_round):
+            if len(moves):
+                table[round, : len(moves)] = moves
+        return table
+
+    def _fill_round(self, round: int, value: GridValue) -> tuple[GridValue, Tensor]:
+        """The one `GridValue` holds all rounds. A round that no game reaches has no nodes, and so no moves."""
+        states = value.states(round)
+        if not len(states):
+            return value, states
+        moves, values = self.best_move(states, rounds_of(round, states))
+        value.assign(round, values)
+        return value, moves
 
 
 def _playable_only(listed: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
@@ -162,8 +173,8 @@ class GreedyPlayer(Player):
     """Takes the best action by a backup. It also tries the action of `partner`, a player of the same role."""
 
     def __init__(self, backup: Backup, role: Role, partner: Player | None = None) -> None:
-        super().__init__(backup.game, role)
-        self.backup, self.partner = backup, None if self.space.choices else partner
+        super().__init__(backup.problem, role)
+        self.backup, self.partner = backup, partner if self.space.dimensions else None
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         rounds = rounds_of(round, state)

@@ -111,8 +111,8 @@ def missed_by_search(backup: Backup, role: Role, match: Match, budget: float, ke
     search, rows = backup.searches[role], match.rollout
     if search.actions is None:
         return Missed(0.0)
-    cost += len(backup.chance.weights) if role == "follower" else backup.cost("follower")
-    fewest = max(FEWEST_STATES, min(MOST_STATES, 2 * backup.game.horizon))
+    cost += len(backup.quadrature.weights) if role == "follower" else backup.cost("follower")
+    fewest = max(FEWEST_STATES, min(MOST_STATES, 2 * backup.problem.horizon))
     probes = int(min(MOST_PROBES * len(search.actions.scale), max(FEWEST_PROBES, budget / (cost * fewest))))
     count = int(min(len(rows.state), MOST_STATES, max(fewest, budget / (cost * probes))))
     chosen = ((torch.arange(count) + 0.5) * len(rows.state) / count).long()
@@ -125,7 +125,7 @@ def missed_by_search(backup: Backup, role: Role, match: Match, budget: float, ke
     again = replace(probe, candidates=winners, spacing=search.spacing / 2, refinements=2 * PROBE_REFINEMENTS)
     nearby = _gains(replace(backup, searches={**backup.searches, role: again}), role, played, from_played=True)[1]
 
-    weights = backup.game.discount ** played.round.double() * len(rows.state) / (count * len(match.returns))
+    weights = backup.problem.discount ** played.round.double() * len(rows.state) / (count * len(match.returns))
     return Missed(float(weights @ gains.maximum(nearby).clamp(min=0)), winners, probe.spacing / 2)
 
 

@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...game import Role, is_random, other
+from ...game import Role, other
 from ...policies.players import Player
 from ...rollouts.draws import draw
 from ...rollouts.reachable import Decisions
@@ -44,23 +44,23 @@ class GridReply:
     def __init__(self, solution: GridSolution, player: Player, partner: Player, own: Match, work: float) -> None:
         self.solution, self.player, self.partner, self.own, self.work = solution, player, partner, own, work
         self.role: Role = other(player.role)
-        game, search = solution.game, self._search(1)
+        problem, search = solution.problem, self._search(1)
         backup = replace(solution.backup, searches={self.role: search}, frozen={player.role: player})
         if self.role == "leader" and search.actions is not None:
             backup = replace(backup, leader_hint=solution.leader_action_nearby)
 
         # A reply that looks one round ahead with V shows roughly where the best one goes.
         scout = EpsilonGreedy(GreedyPlayer(backup, self.role), solution.spaces[self.role])
-        scouted = meet(game, player, scout, draw(game, SCOUTING_GAMES, ("reply",))).rollout
+        scouted = meet(problem, player, scout, draw(problem, SCOUTING_GAMES, ("reply",))).rollout
         if work > 1:
-            backup = replace(backup, chance=solution.chance_for(Decisions.of(scouted), finer=work))
-        played = states_by_round([scouted, own.rollout], game.horizon)
+            backup = replace(backup, quadrature=solution.quadrature_for(Decisions.of(scouted), finer=work))
+        played = states_by_round([scouted, own.rollout], problem.horizon)
         extents = extents_of([torch.cat(pair) for pair in zip(solution.reachable, played, strict=True)])
         count = int(solution.function.counts.max())
         while count > 4 and node_total(extents, count) * self._cost(backup) > work * BUDGET:
             count = int(0.95 * count)
         grid = partial(
-            GridValue, extents, states_by_round([scouted], game.horizon), focus=FOCUS, base=solution.function
+            GridValue, extents, states_by_round([scouted], problem.horizon), focus=FOCUS, base=solution.function
         )
         self.backup = replace(backup, value=grid(count))
         for nodes, candidates in FINER:
@@ -80,7 +80,7 @@ class GridReply:
     def _search(self, factor: int) -> Search:
         """With about `factor` times the usual candidates."""
         solution, space = self.solution, self.solution.spaces[self.role]
-        if self.role == "follower" or space.choices:
+        if self.role == "follower" or not space.dimensions:
             return solution.searches_at(solution.resolution.emphasised([self.role], factor))[self.role]
         count = round(factor * LEADER_CANDIDATES.get(space.outputs, 32) * max(1, self.work)) | 1
         search = Search.on_lattice(space, solution.explorer.reach, count, LEADER_REFINEMENTS + (self.work > 1))
@@ -100,14 +100,14 @@ class GridReply:
 
         One end is what was played. The other adds all that the checks found the grid to miss.
         """
-        solution, game, sign, draws = self.solution, self.solution.game, sign_of(self.role), self.own.draws
+        solution, problem, sign, draws = self.solution, self.solution.problem, sign_of(self.role), self.own.draws
         finer = replace(self.backup, searches={self.role: self.backup.searches[self.role].finer(PLAYED_REFINEMENTS)})
-        match = meet(game, self.player, GreedyPlayer(finer, self.role, self.partner), draws)
+        match = meet(problem, self.player, GreedyPlayer(finer, self.role, self.partner), draws)
         some = draws.select(slice(solution.games_within(0.02)))
         matches = {
             "own player": self.own,
             "grid": match,
-            "the solution's player": meet(game, self.player, solution.player(self.role), some),
+            "the solution's player": meet(problem, self.player, solution.player(self.role), some),
         }
         found = {name: earned(self.backup, each, solution.starts, self.work) for name, each in matches.items()}
         plays: dict[str, Callable[[], Match]] = {name: (lambda each=each: each) for name, each in matches.items()}  # type: ignore[misc]
@@ -122,7 +122,7 @@ class GridReply:
         # On a tie the last stands: a search's play says more than the run's own.
         search = max(reversed([name for name in found if name != "the solution's player"]), key=sure_gain)
         search = max(search, "the solution's player", key=sure_gain)
-        best = found[search] if is_random(game) else _best_from_each_start(list(found.values()), sign)
+        best = found[search] if problem.is_random else _best_from_each_start(list(found.values()), sign)
 
         extra_cost = TRANSITIONS_PER_EVALUATION * cost_of(self.player) if self.role == "leader" else 0
         budget = PROBE_SHARE * self.work * BUDGET * TRANSITIONS_PER_EVALUATION

@@ -8,13 +8,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ... import backend
 from ...rollouts.draws import generator_for
 from ...spaces import ActionSpace
 from ...spaces.continuous import cube
 from ...spaces.ranges import ActionRange
 
 #: For candidates `[n, count, ...]`: the same as they would be played, and float64 gains `[n, count]`, NaN if illegal.
-Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+Gains = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Search:
 
     @staticmethod
     def on_lattice(space: ActionSpace, reach: float, count: int, refinements: int) -> "Search":
-        if space.choices:
+        if not space.dimensions:
             return Search(space.spanning(0))
         actions, points = ActionRange(space, reach), cube(space.outputs, count)
         if not (points == 0).all(dim=1).any():
@@ -70,19 +71,19 @@ class Search:
         """The candidates tried at one state."""
         return len(self.candidates) + 2 * self._size * self._steps
 
-    def best(self, objective: Objective, count: int, also: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def best(self, gains_of: Gains, count: int, also: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The action of the largest gain at each of `count` states, and that gain. `also` are more candidates for
         each, `[count, any, size]`.
         """
-        from ...kernels.grids import keep_best
-
         tried = self.candidates.expand(count, *self.candidates.shape)
-        tried, gains = objective(tried.contiguous() if also is None else torch.cat([also, tried], dim=1))
+        tried, gains = gains_of(tried.contiguous() if also is None else torch.cat([also, tried], dim=1))
         best, best_gain = tried[:, 0].clone(), torch.full((count,), math.nan, dtype=torch.float64)
 
         def offer(actions: Tensor, gains: Tensor) -> Tensor:
             flat = actions.reshape(*gains.shape, -1).contiguous().numpy()
-            return torch.from_numpy(keep_best(flat, gains.numpy(), best.view(count, -1).numpy(), best_gain.numpy()))
+            return torch.from_numpy(
+                backend.keep_best(flat, gains.numpy(), best.view(count, -1).numpy(), best_gain.numpy())
+            )
 
         offer(tried, gains)
         step = torch.full((count, 1), self.spacing / 2)
@@ -90,7 +91,7 @@ class Search:
             assert self.actions is not None
             length = step * self.actions.slope(best)
             around = [best + length * direction for direction in _directions(self._size, number)]
-            improved = offer(*objective(self.actions.clamp(torch.stack(around, dim=1))))
+            improved = offer(*gains_of(self.actions.clamp(torch.stack(around, dim=1))))
             step = step / 2 if self._size == 1 else step.where(improved[:, None], step / 2)
         return best, best_gain
 

@@ -12,15 +12,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...game import ROLES, Game, Role
-from ...policies.backup import Chance, Value, listed_chance
+from ...backup.q import Value
+from ...backup.quadrature import Quadrature, exact_quadrature
+from ...game import ROLES, Role
 from ...policies.inputs import Round
 from ...policies.players import Move, Player, RandomPlayer, kept_feasible
+from ...problem import Problem
 from ...rollouts.draws import draw, generator_for
 from ...rollouts.examples import fastest
 from ...rollouts.listing import listing_fault
 from ...rollouts.measuring import measured_spaces, random_play
-from ...rollouts.quadrature import fitted_chance, next_reward
+from ...rollouts.rare_events import fitted_quadrature, next_reward
 from ...rollouts.reachable import Decisions, Explorer
 from ...rollouts.rollout import Rollout
 from ...spaces import ActionSpace
@@ -67,19 +69,19 @@ TRUST = 0.25
 HOPELESS = 1.0
 
 
-def suits_grid(game: Game) -> bool:
-    if not game.has_model or game.hidden_chance:
+def suits_grid(problem: Problem) -> bool:
+    if not problem.has_model or problem.hidden_chance:
         return False
-    sizes = [space.outputs for space in (game.leader_actions, game.follower_actions) if not space.choices]
-    return game.start(1, generator_for(0)).shape[1] <= MAX_DIMENSIONS and sum(sizes) <= MAX_ACTION_DIMENSIONS
+    action_dimensions = sum(problem.actions(role).dimensions for role in ROLES)
+    return problem.start(1, generator_for(0)).shape[1] <= MAX_DIMENSIONS and action_dimensions <= MAX_ACTION_DIMENSIONS
 
 
 class EpsilonGreedy(Player):
     """Moves at random with probability `EPSILON`."""
 
     def __init__(self, player: Player, space: ActionSpace) -> None:
-        super().__init__(player.game, player.role)
-        self.player, self.random = player, kept_feasible(RandomPlayer(player.game, player.role, space))
+        super().__init__(player.problem, player.role)
+        self.player, self.random = player, kept_feasible(RandomPlayer(player.problem, player.role, space))
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         action = self.player.act(state, leader_action, round).clone()
@@ -123,19 +125,19 @@ class GridSolution:
     """
 
     @torch.no_grad()
-    def __init__(self, game: Game, work: float = 1.0, target: float = 0.01) -> None:
-        self.game = game = fastest(game)
-        self.work, self.spaces = work, measured_spaces(game)
-        self.starts = game.start(VALUED_STARTS, generator_for("grid"))
-        self.explorer = Explorer(game, self.spaces, REACH[self.starts.shape[1]])
+    def __init__(self, problem: Problem, work: float = 1.0, target: float = 0.01) -> None:
+        self.problem = problem = fastest(problem)
+        self.work, self.spaces = work, measured_spaces(problem)
+        self.starts = problem.start(VALUED_STARTS, generator_for("grid"))
+        self.explorer = Explorer(problem, self.spaces, REACH[self.starts.shape[1]])
         self.resolution, self.winners = Resolution(), dict[Role, Tensor]()
-        self.listed = listed_chance(game) if not game.noise_size or listing_fault(game) is None else None
+        self.listed = exact_quadrature(problem) if not problem.noise_size or listing_fault(problem) is None else None
         # Play that ran away, or was cut short, still says where the later rounds' states usually are.
-        random = random_play(game, self.spaces, 256, "grid")
+        random = random_play(problem, self.spaces, 256, "grid")
         self.played, self.decisions = [random], Decisions.of(random)
         self._explore()
-        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], game.horizon)]
-        self._solve(PILOT, usual, PILOT_FOCUS, next_reward(game, self.spaces))
+        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], problem.horizon)]
+        self._solve(PILOT, usual, PILOT_FOCUS, next_reward(problem, self.spaces))
 
         checked = None
         for number, share in enumerate([*PASSES, *FURTHER_PASSES] if work >= 1 else PASSES[-1:]):
@@ -145,9 +147,9 @@ class GridSolution:
                     break
                 self._heed(checked, target * self.scale)
             self._follow_play(number, checked)
-            self._solve(share, states_by_round(self.played, game.horizon), FOCUS, self.function)
+            self._solve(share, states_by_round(self.played, problem.horizon), FOCUS, self.function)
             checked = self._check(share, number, checked)
-            self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.chance, checked.earned.mean)
+            self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.quadrature, checked.earned.mean)
         assert checked is not None
         self.checked, self.value, self.error = checked, checked.earned.mean, checked.error
 
@@ -164,10 +166,10 @@ class GridSolution:
 
     def games_within(self, share: float) -> int:
         """How many games the solution's leader can play on this share of the budget."""
-        return max(48, min(512, int(share * self.work * BUDGET / (self.game.horizon * self.backup.cost("leader")))))
+        return max(48, min(512, int(share * self.work * BUDGET / (self.problem.horizon * self.backup.cost("leader")))))
 
     def _explore(self, known: Sequence[Rollout] = ()) -> None:
-        also = states_by_round(known, self.game.horizon) if known else ()
+        also = states_by_round(known, self.problem.horizon) if known else ()
         self.reachable = self.explorer.reachable(self.starts, also)
         self.extents, self.anywhere = extents_of(self.reachable), self.explorer.decisions(self.reachable, 128)
 
@@ -185,34 +187,36 @@ class GridSolution:
         }
 
     def _cost(self, resolution: Resolution) -> float:
-        draws = len(self.listed.weights) if self.listed else resolution.noise_nodes(self.game.noise_size)
+        draws = len(self.listed.weights) if self.listed else resolution.noise_nodes(self.problem.noise_size)
         nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1]))
         # Playing it costs as much as so many nodes, which matters where a game has few.
-        played = 48 * self.game.horizon
+        played = 48 * self.problem.horizon
         pairs = math.prod(search.cost for search in self.searches_at(resolution).values())
         return (nodes + played) * pairs * (draws + INFEASIBLE_COST * self.infeasible_share)
 
-    def chance_for(self, decisions: Decisions, later: Value | None = None, finer: float = 1.0) -> Chance:
+    def quadrature_for(self, decisions: Decisions, later: Value | None = None, finer: float = 1.0) -> Quadrature:
         """Noise nodes that suit these decisions, and random ones at any state. `later` is V, by default."""
         if self.listed is not None:
             return self.listed
         decisions = decisions.sample(384, generator_for("decisions")).joined(self.anywhere)
-        count = self.resolution.emphasised(["noise"], finer).noise_nodes(self.game.noise_size)
-        return fitted_chance(self.game, decisions, later or self.function, count)
+        count = self.resolution.emphasised(["noise"], finer).noise_nodes(self.problem.noise_size)
+        return fitted_quadrature(self.problem, decisions, later or self.function, count)
 
     def _solve(self, share: float, played: Sequence[Tensor], focus: float, later: Value) -> None:
         self.resolution = self.resolution.within(share * self.work * BUDGET, self._cost)
         value = GridValue(self.extents, played, self.resolution.nodes(self.starts.shape[1]), focus)
         searches = self.searches_at(self.resolution)
         self.backup = Backup(
-            self.game, value, self.chance_for(self.decisions, later), searches, self.explorer.projection
+            self.problem, value, self.quadrature_for(self.decisions, later), searches, self.explorer.projection
         )
         self.moves = self.backup.induce()
 
     def _follow_play(self, number: int, checked: Checked | None) -> None:
         """Sees where the last pass's players go, and grows the range if that is beyond it."""
         leader, follower = (EpsilonGreedy(self.player(role), self.spaces[role]) for role in ROLES)
-        match = play_match(self.game, leader, follower, draw(self.game, self.games_within(0.02), ("follow", number)))
+        match = play_match(
+            self.problem, leader, follower, draw(self.problem, self.games_within(0.02), ("follow", number))
+        )
         matches = [match, *([checked.earned.match] if checked else [])]
         self.played, self.decisions = [each.rollout for each in matches], Decisions.of(match.rollout)
         if any(self._needs_more_reach(each) for each in matches[1:]):
@@ -227,8 +231,8 @@ class GridSolution:
         )
 
     def _check(self, share: float, number: int, before: Checked | None) -> Checked:
-        draws = draw(self.game, self.games_within(0.08 * share), ("check", number))
-        match = play_match(self.game, self.player("leader"), self.player("follower"), draws)
+        draws = draw(self.problem, self.games_within(0.08 * share), ("check", number))
+        match = play_match(self.problem, self.player("leader"), self.player("follower"), draws)
         found = earned(self.backup, match, self.starts, share * self.work)
         budget = PROBE_SHARE * share * self.work * BUDGET
         missed = {role: missed_by_search(self.backup, role, match, budget, number) for role in ROLES}
@@ -255,7 +259,7 @@ class GridSolution:
         return checked.outside > MOST_OUTSIDE
 
     @property
-    def objection(self) -> str | None:
+    def why_no_value(self) -> str | None:
         """Why the grid gives no value, if it does not."""
         if self._leaves(self.checked):
             return (

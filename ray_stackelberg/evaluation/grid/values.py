@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import backend
 from ...rollouts.rollout import Rollout
 
 #: An entry that takes no more values than this, such as a flag or a count, can have a node at each.
@@ -131,7 +132,7 @@ class GridValue:
         ]
         for axes, coarser in zip(self.nodes, base.nodes, strict=True) if base and refines_base else ():
             axes[: len(coarser)] = [np.union1d(*pair) for pair in zip(axes, coarser, strict=False)]
-        # The same, padded to one shape for the kernels. After the last round there is one node, of value 0.
+        # The same, padded to one shape for the kernels. After the last round there is one node.
         longest = max(len(axis) for axes in self.nodes for axis in axes)
         self.axes = np.zeros((len(extents) + 1, size, longest), np.float32)
         self.counts = np.ones((len(extents) + 1, size), np.int64)
@@ -152,6 +153,10 @@ class GridValue:
         columns = np.meshgrid(*self.nodes[round][::-1], indexing="ij")[::-1]
         return torch.from_numpy(np.stack(columns, axis=-1).reshape(-1, len(columns)))
 
+    def end_with(self, value: float) -> None:
+        """Sets V after the last round. A base has it already."""
+        self.values[-1] = value if self.base is None else 0
+
     def assign(self, round: int, values: Tensor) -> None:
         """The value at each of `states(round)`."""
         if self.base is not None:
@@ -168,20 +173,16 @@ class GridValue:
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         """An entry of `round` may serve several states."""
-        from ...kernels.grids import interpolate
-
         total = torch.zeros(len(state), dtype=torch.float64) if self.base is None else self.base(state, round)
         if len(state):
             states, rounds = state.contiguous().numpy(), round.contiguous().numpy()
-            interpolate(self.axes, self.counts, self.values, states, rounds, total.numpy())
+            backend.interpolate(self.axes, self.counts, self.values, states, rounds, total.numpy())
         return total
 
     def nearest(self, state: Tensor, round: Tensor) -> Tensor:
         """The number of each state's nearest node in its round."""
-        from ...kernels.grids import nearest_nodes
-
         states, rounds = state.contiguous().numpy(), round.contiguous().numpy()
-        return torch.from_numpy(nearest_nodes(self.axes, self.counts, states, rounds))
+        return torch.from_numpy(backend.nearest_nodes(self.axes, self.counts, states, rounds))
 
     def is_outside(self, state: Tensor, round: Tensor) -> Tensor:
         """Bool `[n]`."""

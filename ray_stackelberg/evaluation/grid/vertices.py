@@ -10,8 +10,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ...game import Game
-from ...kernels.fusing import repeated
+from ...problem import Problem
+from ...rows import TINY, repeated
 from ...spaces.ranges import ActionRange
 
 #: The most vertices of each of the two kinds that are tried at one state.
@@ -21,8 +21,8 @@ MOST_SYSTEMS = 300
 
 
 class Vertices:
-    def __init__(self, game: Game, actions: ActionRange) -> None:
-        self.game, self.actions, self.size = game, actions, len(actions.scale)
+    def __init__(self, problem: Problem, actions: ActionRange) -> None:
+        self.problem, self.actions, self.size = problem, actions, len(actions.scale)
         points, self.ends = _lattice(self.size)
         self.points = actions.low + (actions.high - actions.low) * points
 
@@ -36,7 +36,7 @@ class Vertices:
 
     def _slack(self, state: Tensor, leader_action: Tensor, points: Tensor) -> Tensor:
         rows = repeated(state, len(points)), repeated(leader_action, len(points)), points.repeat(len(state), 1)
-        return self.game.constraint(*rows).unflatten(0, (len(state), len(points)))
+        return self.problem.constraint(*rows).unflatten(0, (len(state), len(points)))
 
     def _on_edges(self, slack: Tensor) -> Tensor:
         """Where an edge of the lattice enters or leaves the set, with g taken as linear along the edge."""
@@ -60,7 +60,7 @@ class Vertices:
         slack = self._slack(state, leader_action, centre + half * torch.cat([torch.zeros(1, size), eye / 2]))
         # In units of the box, each constraint and each bound is `offset + slope · u >= 0`.
         slope, offset = 2 * (slack[:, 1:] - slack[:, :1]).mT, slack[:, 0]
-        length = slope.norm(dim=2).clamp(min=1e-30)
+        length = slope.norm(dim=2).clamp(min=TINY)
         slope = torch.cat([slope / length[:, :, None], torch.cat([eye, -eye]).expand(len(state), -1, -1)], dim=1)
         offset = torch.cat([offset / length, torch.ones(len(state), 2 * size)], dim=1)
         active = _active_sets(size, slack.shape[2])

@@ -7,36 +7,50 @@ in the action's own units, and each constraint is weighed by its own slope, so n
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..game import Game
-from ..kernels.compiling import compiles, fused
-from ..kernels.fusing import aligned, repeated
-from ..kernels.tracing import active_tracer
-from ..spaces import ActionSpace
-from ..spaces.base import beside
+from .backend import active_tracer, fused, is_compiled, masked_apply
+from .problem import Problem
+from .rows import TINY, aligned, picked, repeated, where_rows
+from .spaces import ActionSpace
+from .spaces.base import beside
 
-#: For each Newton step: how far past the boundary it aims, as a length and as a share of the step. Going well
-#: past is what ends the zigzag between two constraints.
+
+class Aim(NamedTuple):
+    """How far past the boundary a Newton step aims: as a length, and as a share of the step."""
+
+    margin: float
+    overshoot: float
+
+
+#: One for each Newton step. Going well past the boundary is what ends the zigzag between two constraints.
 AIMS = [
-    (2e-6, 0.0),
-    (1e-5, 0.0),
-    (2e-5, 0.01),
-    (5e-5, 0.1),
-    (1e-4, 0.5),
-    (0.0, 0.0),
-    (3e-4, 0.9),
-    (1e-3, 0.9),
-    (0.0, 0.0),
+    Aim(2e-6, 0.0),
+    Aim(1e-5, 0.0),
+    Aim(2e-5, 0.01),
+    Aim(5e-5, 0.1),
+    Aim(1e-4, 0.5),
+    Aim(0.0, 0.0),
+    Aim(3e-4, 0.9),
+    Aim(1e-3, 0.9),
+    Aim(0.0, 0.0),
 ]
-PROBE, QUICK_STEPS = 2e-2, 3
+#: The first finite difference's step. It is long, since g is a float32.
+PROBE = 2e-2
+#: So many Newton steps settle most rows, and run as one compiled loop.
+QUICK_STEPS = 3
 #: An action that lands deeper than this inside the set is taken back to the edge.
 DEPTH = 1e-3
-FALLBACK_POINTS, SECTIONS, NARROWINGS = 256, 16, 4
+#: The fixed actions that are tried where Newton steps fail: so many for each entry, up to so many entries.
+FALLBACK_POINTS, FALLBACK_DIMENSIONS = 256, 4
+#: Steps of these powers of 2 are tried there too. The further ones serve only a set with no bounds.
+NEAR_POWERS, FAR_POWERS = range(-10, 0, 2), range(-10, 21, 2)
+#: The search for the edge cuts the line into so many sections, so many times.
+SECTIONS, NARROWINGS = 16, 4
+#: This bounds the memory of the fallback.
 ROWS_AT_ONCE = 1024
 
 
@@ -56,51 +70,16 @@ class _Found(NamedTuple):
     deep: Tensor
 
 
-Parts = TypeVar("Parts", bound=tuple)
-
-
-def masked_apply(rows: Tensor, kept: Parts, function: Callable[..., Parts], *inputs: Tensor) -> Parts:
-    """`kept`, with `function(*inputs)` in the chosen rows. A trace, an export or an accelerator cannot pick
-    rows, so there all are computed. An input with fewer rows stands for each of them repeated.
-    """
-    if torch.compiler.is_compiling() or active_tracer() or not rows.is_cpu:
-        pairs = zip(function(*aligned(*inputs, rows)[:-1]), kept, strict=True)
-        return type(kept)(*(_where(rows, new, old) for new, old in pairs))
-    count, chosen = rows.shape[0], np.flatnonzero(rows.numpy())  # numpy takes a fifth of torch's time.
-    if not len(chosen):
-        return kept
-    if len(chosen) == count:
-        return function(*aligned(*inputs, rows)[:-1])
-    index = torch.from_numpy(chosen)
-    taken = (
-        part.index_select(0, index if part.shape[0] == count else index // (count // part.shape[0])) for part in inputs
-    )
-    return type(kept)(*(old.index_copy(0, index, new) for new, old in zip(function(*taken), kept, strict=True)))
-
-
-def _where(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    if new.dtype == torch.bool:  # ONNX Runtime has no `Where` for them.
-        return (rows & new) | (~rows & old)
-    return new.where(rows.view(-1, *[1] * (new.dim() - 1)), old)
-
-
-def picked(values: Tensor, index: Tensor) -> Tensor:
-    """`values[i, index[i]]`."""
-    return values[torch.arange(values.shape[0], device=values.device), index]
-
-
 class Projection:
     """Newton steps on the most violated constraint, which are exact where it is linear. Where they fail, the nearest
     feasible one of a fixed set of actions stands in. Either way, a search along the line back finds the edge.
     """
 
-    def __init__(self, game: Game, space: ActionSpace) -> None:
-        self.game, self.space, self.fallback_count = game, space, FALLBACK_POINTS * min(space.outputs, 4)
+    def __init__(self, problem: Problem, space: ActionSpace) -> None:
+        self.problem = problem
+        self.space = space
+        self.fallback_count = FALLBACK_POINTS * min(space.outputs, FALLBACK_DIMENSIONS)
         space.spanning(self.fallback_count)  # Its lattice is made and cached now, and not within an export.
-
-    @staticmethod
-    def is_needed(game: Game) -> bool:
-        return game._has_constraint() and not game.follower_actions.choices
 
     @torch.no_grad()
     def __call__(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
@@ -113,11 +92,11 @@ class Projection:
     @cached_property
     def _loops(self) -> dict[object, Callable[..., Any]] | None:
         """Its parts as compiled loops, in a game that runs as such."""
-        if not compiles(self.game) or not self.space.units.scale.is_cpu:
+        if not is_compiled(self.problem) or not self.space.units.scale.is_cpu:
             return None
         steps = {attempt: partial(self._step, attempt) for attempt in range(len(AIMS))}
         parts: dict[object, Callable[..., Any]] = {"quickly": self.quickly, "narrow": self._narrow, **steps}  # type: ignore[dict-item]
-        return {key: fused(self.game, function) for key, function in parts.items()}
+        return {key: fused(self.problem, function) for key, function in parts.items()}
 
     def _project(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
         slack = self._slack(state, leader_action, action)
@@ -134,33 +113,35 @@ class Projection:
         found = _Found(raw_action, _holds(slack), raw_action, torch.zeros_like(_holds(slack)))
         for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
             stepped, slack, _ = self._step(attempt, state, leader_action, found.action, slack)
-            found = _Found._make(_where(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
+            found = _Found._make(where_rows(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
         return found.action, ~found.feasible | found.deep
 
-    def _slack(self, state: Tensor, first: Tensor, action: Tensor) -> Tensor:
-        return self.game.constraint(state, first, action)
+    def _slack(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
+        return self.problem.constraint(state, leader_action, action)
 
-    def _slacks(self, state: Tensor, first: Tensor, actions: Tensor) -> Tensor:
+    def _slacks(self, state: Tensor, leader_action: Tensor, actions: Tensor) -> Tensor:
         """For several actions at each state, `[batch, actions, constraints]`."""
         count = actions.shape[1]
-        slack = self._slack(repeated(state, count), repeated(first, count), actions.flatten(0, 1))
+        slack = self._slack(repeated(state, count), repeated(leader_action, count), actions.flatten(0, 1))
         return slack.view(-1, count, slack.shape[1])
 
-    def _restore(self, state: Tensor, first: Tensor, raw_action: Tensor, slack: Tensor) -> Projected:
-        found = self._newton(0, state, first, raw_action, slack)
-        found = masked_apply(~found.feasible, found, self._fallback, state, first, raw_action, found.action)
+    def _restore(self, state: Tensor, leader_action: Tensor, raw_action: Tensor, slack: Tensor) -> Projected:
+        found = self._newton(0, state, leader_action, raw_action, slack)
+        found = masked_apply(~found.feasible, found, self._fallback, state, leader_action, raw_action, found.action)
         kept = Projected(found.action, found.feasible)
-        return masked_apply(found.deep & found.feasible, kept, self._edge, state, first, found.outside, found.action)
+        return masked_apply(
+            found.deep & found.feasible, kept, self._edge, state, leader_action, found.outside, found.action
+        )
 
-    def _newton(self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor) -> _Found:
+    def _newton(self, attempt: int, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor) -> _Found:
         step = self._loops[attempt] if self._loops else partial(self._step, attempt)
-        found, after, again = step(state, first, action, slack)
+        found, after, again = step(state, leader_action, action, slack)
         if attempt + 1 == len(AIMS):
             return found
-        return masked_apply(again, found, partial(self._newton, attempt + 1), state, first, found.action, after)
+        return masked_apply(again, found, partial(self._newton, attempt + 1), state, leader_action, found.action, after)
 
     def _step(
-        self, attempt: int, state: Tensor, first: Tensor, action: Tensor, slack: Tensor
+        self, attempt: int, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor
     ) -> tuple[_Found, Tensor, Tensor]:
         """Where one Newton step lands, g there, and whether another may help."""
         space, (margin, overshoot) = self.space, AIMS[attempt]
@@ -168,53 +149,55 @@ class Projection:
         # Probes go toward the middle of the set, since g may be undefined outside it.
         reach = torch.where(action > centre, -PROBE, PROBE) / (1 + attempt)
         probes = action[:, None] + (reach * scale)[:, None] * torch.eye(space.outputs, device=action.device)
-        slopes = (self._slacks(state, first, probes) - slack[:, None]) / reach[:, :, None]
+        slopes = (self._slacks(state, leader_action, probes) - slack[:, None]) / reach[:, :, None]
         if slack.shape[1] > 1:
-            worst = (slack / slopes.abs().sum(dim=1).clamp(min=1e-30)).argmin(dim=1, keepdim=True)
+            worst = (slack / slopes.abs().sum(dim=1).clamp(min=TINY)).argmin(dim=1, keepdim=True)
             slack, slopes = slack.gather(1, worst), slopes.gather(2, worst[:, None].expand(-1, space.outputs, 1))
         slope = slopes.squeeze(2)
         if space.outputs > 1:  # An entry that a bound holds cannot help.
             slope = slope * ~(((action <= low) & (slope < 0)) | ((action >= high) & (slope > 0)))
-        largest = slope.abs().amax(dim=1, keepdim=True).clamp(min=1e-30)
+        largest = slope.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
         length = largest * (slope / largest).square().sum(dim=1, keepdim=True).sqrt().clamp(min=1)
         step = (slope / length * (margin - (1 + overshoot) * slack / length)).nan_to_num(0, 0, 0)
         moved = space.project(torch.addcmul(action, step, scale))
-        after = self._slack(state, first, moved)
+        after = self._slack(state, leader_action, moved)
         landed = after if after.shape[1] == 1 else after.gather(1, worst)
         found = _Found(moved, _holds(after), action, (landed > DEPTH * length).squeeze(1))
         return found, after, ~found.feasible & (step != 0).any(dim=1)
 
-    def _fallback(self, state: Tensor, first: Tensor, raw_action: Tensor, last: Tensor) -> _Found:
+    def _fallback(self, state: Tensor, leader_action: Tensor, raw_action: Tensor, last: Tensor) -> _Found:
         if not torch.compiler.is_compiling() and len(state) > ROWS_AT_ONCE:
-            shares = zip(*(part.split(ROWS_AT_ONCE) for part in (state, first, raw_action, last)), strict=True)
-            return _Found(*map(torch.cat, zip(*(self._fallback(*share) for share in shares), strict=True)))
-        space, scale = self.space, self.space.units.scale.to(raw_action).clamp(min=1e-30)
+            batches = zip(*(part.split(ROWS_AT_ONCE) for part in (state, leader_action, raw_action, last)), strict=True)
+            return _Found(*map(torch.cat, zip(*(self._fallback(*batch) for batch in batches), strict=True)))
+        space, scale = self.space, self.space.units.scale.to(raw_action).clamp(min=TINY)
         # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
         middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(raw_action)
         fixed = torch.cat([middles, space.spanning(self.fallback_count).to(raw_action)])
         # An open-ended set may be feasible only far from its usual place.
         axes = torch.eye(space.outputs, device=raw_action.device)
         steps = torch.cat([axes, -axes]).to(raw_action) * scale
-        far = torch.cat([steps * 2.0**power for power in range(-10, 0 if space.is_bounded else 21, 2)])
-        tried = torch.cat(
+        far = torch.cat([steps * 2.0**power for power in (NEAR_POWERS if space.is_bounded else FAR_POWERS)])
+        candidates = torch.cat(
             [last[:, None], space.project(last[:, None] + far), fixed.expand(raw_action.shape[0], -1, -1)], 1
         )
-        slack = self._slacks(state, first, tried).nan_to_num(-math.inf).amin(dim=2)
+        slack = self._slacks(state, leader_action, candidates).nan_to_num(-math.inf).amin(dim=2)
         feasible = (slack >= 0).any(dim=1)
-        distance = ((tried - raw_action[:, None]) / scale).square().sum(dim=2).where(slack >= 0, math.inf)
-        best = picked(tried, distance.where(feasible[:, None], -slack).argmin(dim=1))
+        distance = ((candidates - raw_action[:, None]) / scale).square().sum(dim=2).where(slack >= 0, math.inf)
+        best = picked(candidates, distance.where(feasible[:, None], -slack).argmin(dim=1))
         return _Found(best, feasible, raw_action, feasible)
 
-    def _edge(self, state: Tensor, first: Tensor, outside: Tensor, inside: Tensor) -> Projected:
+    def _edge(self, state: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> Projected:
         """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""
         for _ in range(NARROWINGS):
-            outside, inside = (self._loops["narrow"] if self._loops else self._narrow)(state, first, outside, inside)
+            outside, inside = (self._loops["narrow"] if self._loops else self._narrow)(
+                state, leader_action, outside, inside
+            )
         return Projected(inside, torch.ones_like(inside[:, 0], dtype=torch.bool))
 
-    def _narrow(self, state: Tensor, first: Tensor, outside: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    def _narrow(self, state: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
         shares = torch.arange(1, SECTIONS, device=state.device)[:, None] / SECTIONS
         between = outside[:, None] + shares * (inside - outside)[:, None]
-        holds = (self._slacks(state, first, between) >= 0).all(dim=2)
+        holds = (self._slacks(state, leader_action, between) >= 0).all(dim=2)
         failing = (holds.int().cumsum(dim=1) == 0).sum(dim=1)
         line = torch.cat([outside[:, None], between, inside[:, None]], dim=1)
         return picked(line, failing), picked(line, failing + 1)

@@ -13,10 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..game import Game, Role
-from ..kernels.fusing import repeated
-from ..policies.backup import Chance, Value, fixed_chance, listed_chance
+from ..backup.q import Value
+from ..backup.quadrature import Quadrature, exact_quadrature, fixed_quadrature
+from ..game import Role
 from ..policies.players import RandomPlayer, kept_feasible
+from ..problem import Problem
+from ..rows import repeated
 from ..spaces import ActionSpace
 from .draws import generator_for
 from .reachable import Decisions
@@ -57,57 +59,59 @@ def tail_sample(size: int, count: int, key: object) -> Sample:
     return Sample(noise.clamp(-FURTHEST, FURTHEST).float(), 2 / (1 + wide_to_normal))
 
 
-def next_reward(game: Game, spaces: Mapping[Role, ActionSpace]) -> Value:
+def next_reward(problem: Problem, spaces: Mapping[Role, ActionSpace]) -> Value:
     """Stands in for V before there is one: the reward of a round of middling actions with no noise."""
-    leader, follower = (kept_feasible(RandomPlayer(game, role, space)) for role, space in spaces.items())
+    leader, follower = (kept_feasible(RandomPlayer(problem, role, space)) for role, space in spaces.items())
 
     def reward(state: Tensor, round: Tensor) -> Tensor:
         middling = [0 * space.noise((len(state),), generator_for(0)) for space in spaces.values()]
         first = leader.move(state, None, middling[0], round).action
         second = follower.move(state, first, middling[1], round).action
-        return game.step(state, first, second, state.new_zeros(len(state), game.noise_size))[1]
+        return problem.step(state, first, second, state.new_zeros(len(state), problem.noise_size))[1]
 
     return reward
 
 
-def _effects(game: Game, decisions: Decisions, noise: Tensor, later: Value) -> Tensor:
+def _effects(problem: Problem, decisions: Decisions, noise: Tensor, later: Value) -> Tensor:
     """`r + γ later(s')`, r, whether the game ends, and each entry of s'; `[decisions, draws, 3 + size]`."""
     state, round, first, second = (repeated(column, len(noise)) for column in decisions)
-    after, reward, outcome = game.step(state, first, second, noise.repeat(len(decisions.state), 1))
+    after, reward, outcome = problem.step(state, first, second, noise.repeat(len(decisions.state), 1))
     ended = torch.zeros_like(round, dtype=torch.bool) if outcome is None else outcome != 0
-    going, payoff = ~ended & (round + 1 < game.horizon), reward.clone()
-    if going.any():
-        payoff[going] += game.discount * later(after[going], round[going] + 1).float()
+    goes_on = ~ended & (round + 1 < problem.horizon)
+    next_value = torch.full_like(reward, problem.objective.after_end)
+    if goes_on.any():
+        next_value[goes_on] = later(after[goes_on], round[goes_on] + 1).float()
+    payoff = problem.objective.backup(reward, next_value)
     effects = torch.cat([torch.stack([payoff, reward, ended.float()], dim=1), after], dim=1)
     return effects.nan_to_num(0, 0, 0).unflatten(0, (-1, len(noise)))
 
 
 @torch.no_grad()
-def has_rare_events(game: Game, decisions: Decisions, later: Value, plain_nodes: int) -> bool:
+def has_rare_events(problem: Problem, decisions: Decisions, later: Value, plain_nodes: int) -> bool:
     """Whether `fixed_chance(game, plain_nodes)` misses a part of an expectation that matters."""
-    if listed_chance(game) is not None:
+    if exact_quadrature(problem) is not None:
         return False
-    decisions, plain = decisions.sample(SCREENED // 2, generator_for("rare")), fixed_chance(game, plain_nodes)
-    noise, weights = tail_sample(game.noise_size, 4 * SCREENING_DRAWS, "screen")
-    estimate = plain.weights @ _effects(game, decisions, plain.noise[0], later)
-    missed = (weights / len(weights)).float() @ (_effects(game, decisions, noise, later) - estimate[:, None])
+    decisions, plain = decisions.sample(SCREENED // 2, generator_for("rare")), fixed_quadrature(problem, plain_nodes)
+    noise, weights = tail_sample(problem.noise_size, 4 * SCREENING_DRAWS, "screen")
+    estimate = plain.weights @ _effects(problem, decisions, plain.noise[0], later)
+    missed = (weights / len(weights)).float() @ (_effects(problem, decisions, noise, later) - estimate[:, None])
     spread = (estimate - estimate.median(dim=0).values).abs().mean(dim=0)
     rounding = 1e-5 * estimate.abs().amax(dim=0)
     return bool((missed.abs().amax(dim=0) > MISSED_SHARE * spread + rounding).any())
 
 
 @torch.no_grad()
-def fitted_chance(game: Game, decisions: Decisions, later: Value, count: int) -> Chance:
+def fitted_quadrature(problem: Problem, decisions: Decisions, later: Value, count: int) -> Quadrature:
     """`count` weighted nodes that have the normal distribution's effects at decisions like these.
 
     The sample is clustered by its effects, and each cluster's most central draw is a node. The clusters' masses are
     then adjusted, so that the nodes also give each effect its mean, and the noise its mean and variance.
     """
-    size = game.noise_size
+    size = problem.noise_size
     noise, weights = tail_sample(size, SAMPLE if size == 1 else WIDE_SAMPLE, "fit")
     counts = weights > NEGLIGIBLE_WEIGHT
     noise, weights = noise[counts], (weights / weights.sum()).float()[counts]
-    effects = _standardised(_probed_effects(game, decisions, noise, later), weights)
+    effects = _standardised(_probed_effects(problem, decisions, noise, later), weights)
     # The noise itself counts a little, in case it matters only at decisions that were not probed.
     features = torch.cat([effects, noise * (0.02 * max(1, effects.shape[1]) / size) ** 0.5], dim=1)
     clusters = _clusters(features, weights, count)
@@ -117,7 +121,7 @@ def fitted_chance(game: Game, decisions: Decisions, later: Value, count: int) ->
     masses = torch.stack([weights[rows].double().sum() for rows in clusters]).numpy()
 
     means = torch.cat([effects[nodes], noise[nodes], noise[nodes].square() - 1], dim=1).double().numpy()
-    return Chance(noise[nodes][None], torch.from_numpy(_calibrated(masses, means)).float())
+    return Quadrature(noise[nodes][None], torch.from_numpy(_calibrated(masses, means)).float())
 
 
 def _calibrated(masses: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -131,17 +135,17 @@ def _calibrated(masses: np.ndarray, values: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
-def _probed_effects(game: Game, decisions: Decisions, noise: Tensor, later: Value) -> Tensor:
+def _probed_effects(problem: Problem, decisions: Decisions, noise: Tensor, later: Value) -> Tensor:
     """`[draws, effects]`. Half of the probes are taken at random, and half where the payoff varies most."""
     decisions = decisions.sample(SCREENED, generator_for("probes"))
-    screening, weights = tail_sample(game.noise_size, SCREENING_DRAWS, "screen")
-    payoff = _effects(game, decisions, screening, later)[:, :, 0].t()
+    screening, weights = tail_sample(problem.noise_size, SCREENING_DRAWS, "screen")
+    payoff = _effects(problem, decisions, screening, later)[:, :, 0].t()
     variance = weights.float() @ _centred(payoff, weights.float()).square()
     # Probes spread over the upper quarter differ more from each other than the very top ones do.
     upper = variance.argsort(descending=True)[: max(1, len(variance) // 4)]
     ranks = (torch.linspace(0, 1, PROBES // 2) ** 2 * (len(upper) - 1)).long()
     probes = torch.cat([upper[ranks], torch.arange(min(len(variance), PROBES // 2))]).unique()
-    effects = [_effects(game, decisions.select(probe[None]), noise, later)[0] for probe in probes]
+    effects = [_effects(problem, decisions.select(probe[None]), noise, later)[0] for probe in probes]
     # The payoff is what must be right. A few probes' other effects guard against a poor `later`.
     return torch.cat([each if number % 6 == 0 else each[:, :1] for number, each in enumerate(effects)], dim=1)
 

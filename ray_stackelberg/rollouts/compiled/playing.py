@@ -6,45 +6,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..game import Game
-from ..kernels.compiling import compiles
-from ..kernels.fusing import RowLoop
-from ..kernels.graph import Untraceable
-from ..policies.mlp import Network
-from ..policies.players import Move, NetworkPlayer, Player
-from .draws import Draws
-from .examples import random_rows
-from .rollout import Rollout
+from ... import backend
+from ...backend.compiling import is_compiled
+from ...backend.fusing import RowLoop
+from ...backend.graph import Untraceable
+from ...policies.mlp import Network
+from ...policies.players import Move, NetworkPlayer, Player
+from ...problem import Problem
+from ..draws import Draws
+from ..examples import random_rows
+from ..rollout import Rollout
 
 #: Gives the rows game by game, or None where the game would raise.
 CompiledPlay = Callable[[Draws], Rollout | None]
 
 
 @torch.no_grad()
-def compiled_play(game: Game, players: Sequence[Player]) -> CompiledPlay | None:
+def compiled_play(problem: Problem, players: Sequence[Player]) -> CompiledPlay | None:
     """None unless the game compiles, and both players are networks of our own on the CPU."""
-    policies = [player.policy for player in players if isinstance(player, NetworkPlayer) and player.game is game]
+    policies = [player.policy for player in players if isinstance(player, NetworkPlayer) and player.problem is problem]
     networks = [each.network for each in policies if isinstance(each.network, Network) and each.space.plain_logits]
-    if len(networks) < 2 or not all(each.runs_compiled(each.weights) for each in networks) or not compiles(game):
+    if len(networks) < 2 or not all(each.runs_compiled(each.weights) for each in networks) or not is_compiled(problem):
         return None
-    state, first, second, noise = random_rows(game)
-    masked = [players[0].mask(state, None) is not None, players[1].mask(state, first) is not None]
+    state, first, second, noise = random_rows(problem)
+    masked = [problem.mask(state) is not None, problem.mask(state, first) is not None]
 
     def sight(state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        who = leader_action is not None
-        mask, everything = (
-            players[who].mask(state, leader_action),
-            state.new_ones(len(state), players[who].space.choices).bool(),
-        )
-        return policies[who].inputs(
-            players[who].observe(state, leader_action), round
-        ), everything if mask is None else mask
+        """What the moving player's network is given, and its mask."""
+        policy = policies[0 if leader_action is None else 1]
+        mask = problem.mask(state, leader_action)
+        if mask is None:
+            mask = state.new_ones(len(state), policy.space.outputs).bool()
+        return policy.inputs(problem.observe(state, leader_action), round), mask
 
     def step(*arguments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        after, reward, outcome = game.step(*arguments)
+        after, reward, outcome = problem.step(*arguments)
         return after, reward, torch.zeros_like(arguments[1]) if outcome is None else outcome.long()
 
-    rounds = torch.arange(len(state)) % game.horizon
+    rounds = torch.arange(len(state)) % problem.horizon
     try:
         loops = [
             RowLoop(sight, (state, rounds)),
@@ -59,8 +58,6 @@ def compiled_play(game: Game, players: Sequence[Player]) -> CompiledPlay | None:
     wanted.append([((1, state.shape[1]), torch.float32), ((1,), torch.float32), ((1,), torch.int64)])
     if [loop.outputs for loop in loops] != wanted:
         return None
-    from ..kernels.rounds import play_listed
-
     addresses = np.array([each.loop.address for each in loops])
 
     def play(draws: Draws) -> Rollout | None:
@@ -68,7 +65,7 @@ def compiled_play(game: Game, players: Sequence[Player]) -> CompiledPlay | None:
         if start.shape[1:] != state.shape[1:] or start.dtype != np.float32:
             return None
         arrays, sizes = tuple(each.array for each in networks), tuple(each.size_array for each in networks)
-        fault, rows, *moves = play_listed(addresses, start, arrays, sizes, tuple(uniform), transition)[:4]
+        fault, rows, *moves = backend.play_listed(addresses, start, arrays, sizes, tuple(uniform), transition)[:4]
         leader, follower = (
             Move._make([*map(torch.from_numpy, move[: 2 + has_mask]), None, None, None][:5])
             for move, has_mask in zip(moves, masked, strict=True)

@@ -1,4 +1,3 @@
-import copy
 import math
 import re
 import time
@@ -10,10 +9,11 @@ from games import Line
 from support import ORDINARY, trainer_for
 
 from ray_stackelberg import Discrete, Game, Step
+from ray_stackelberg.backend import formulas, graph, is_compiled
+from ray_stackelberg.backend.agreement import hold_to_torch
+from ray_stackelberg.backend.fusing import RowLoop
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.kernels import formulas, graph
-from ray_stackelberg.kernels.agreement import hold_to_torch
-from ray_stackelberg.kernels.fusing import RowLoop
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.rollouts.examples import trace_if_declared, what_stops_compiling
 from ray_stackelberg.training.trainer import Trainer
@@ -25,14 +25,14 @@ from ray_stackelberg_envs.tic_tac_toe import TicTacToe
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("game", [ReachAvoid(capture_radius=0.9), GridReachAvoid(size=4), TicTacToe()])
 def test_traced_methods_equal_the_torch_definition(game):
-    plain, generator = copy.copy(game), generator_for(0)
-    trace_if_declared(game)
+    problem, generator = Problem(game), generator_for(0)
+    trace_if_declared(problem)
     state = game.start_anywhere(2000, generator)
     a, b = torch.randint(game.leader_actions.count, (2, 2000), generator=generator)
     calls = {"observe_leader": [state], "observe_follower": [state, a], "follower_mask": [state, a]}
     for name, inputs in {**calls, "step": [state, a, b, torch.zeros(2000, 0)]}.items():
-        torch.testing.assert_close(getattr(game, name)(*inputs), getattr(plain, name)(*inputs), atol=1e-4, rtol=1e-4)
-        assert getattr(game, name).loop is not None
+        torch.testing.assert_close(problem.methods[name](*inputs), getattr(game, name)(*inputs), atol=1e-4, rtol=1e-4)
+        assert problem.methods[name].loop is not None
 
 
 @pytest.mark.parametrize(
@@ -48,18 +48,18 @@ def test_traced_methods_equal_the_torch_definition(game):
 )
 def test_what_cannot_be_traced_warns_and_runs_in_torch(reward, reason):
     game = type("Odd", (Line,), {"traceable": True, "step": lambda _, s, a, b, n: Step(s, reward(b))})()
-    trace_if_declared(game)
+    trace_if_declared(problem := Problem(game))
     inputs = torch.rand(3, 9, 1, generator=generator_for(0))
     with pytest.warns(UserWarning, match=reason):
-        assert torch.equal(game.step(*inputs, torch.zeros(9, 0)).reward, reward(inputs[2]))
+        assert torch.equal(problem.step(*inputs, torch.zeros(9, 0)).reward, reward(inputs[2]))
 
 
 def test_gradients_and_subclasses_stay_in_torch():
-    game, child = ReachAvoid(), type("Child", (ReachAvoid,), {})()
-    for each in (game, child):
+    parent, child = Problem(ReachAvoid()), Problem(type("Child", (ReachAvoid,), {})())
+    for each in (parent, child):
         trace_if_declared(each)
-    assert game.observe_leader(game.start(2, generator_for(0)).requires_grad_()).requires_grad
-    assert "step" not in vars(child)
+    assert parent.observe(parent.start(2, generator_for(0)).requires_grad_()).requires_grad
+    assert is_compiled(parent) and not is_compiled(child)
 
 
 @dataclass
@@ -87,11 +87,11 @@ def trainer_of(**attributes):
     settings = Settings(
         gradient="reinforce", normalize=False, schedule="simultaneous", batch_size=8, policy="linear", critic_layers=[]
     )
-    return Trainer(type("Own", (Tug,), attributes)(), settings)
+    return Trainer(Problem(type("Own", (Tug,), attributes)()), settings)
 
 
 def is_traced(trainer):
-    return getattr(trainer.sampler.game.step, "loop", None) is not None
+    return getattr(trainer.sampler.problem.methods["step"], "loop", None) is not None
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -99,7 +99,7 @@ def test_plain_arithmetic_is_traced_unasked_and_follows_a_changed_parameter():
     traced, plain = trainer_of(), trainer_of(traceable=False)
     for pull, expected in [(0.5, True), (2.0, False)]:
         for trainer in (traced, plain):
-            trainer.game.pull = pull
+            trainer.problem.game.pull = pull
             trainer.train(3)
         assert (is_traced(traced), is_traced(plain)) == (expected, False)
         assert traced.tally.means() == pytest.approx(plain.tally.means(), rel=1e-4)
@@ -133,13 +133,13 @@ def test_side_effects_happen_once_at_every_call():
 
     for reward, calls, count in [(assigning, 0, int), (appending, [], len), (in_place, torch.zeros(()), int)]:
         trainer = trainer_of(reward=reward, calls=calls)
-        before = count(trainer.train(1).game.calls)
-        assert count(trainer.train(2).game.calls) - before == 2 * Tug.horizon
+        before = count(trainer.train(1).problem.game.calls)
+        assert count(trainer.train(2).problem.game.calls) - before == 2 * Tug.horizon
 
 
 def test_what_stops_compiling_is_named():
-    assert what_stops_compiling(Tug()) == []
-    (found,) = what_stops_compiling(type("Own", (Tug,), {"reward": lambda _, state: state[:, 0].digamma()})())
+    assert what_stops_compiling(Problem(Tug())) == []
+    (found,) = what_stops_compiling(Problem(type("Own", (Tug,), {"reward": lambda _, state: state[:, 0].digamma()})()))
     assert found.startswith("step(): it uses aten.digamma") and "test_tracing.py:" in found
 
 
@@ -161,9 +161,9 @@ def test_ordinary_games_compile_and_train(name):
 
 
 def test_a_compiled_gradient_that_is_not_finite_is_redone_in_torch(monkeypatch):
-    expected = pathwise_on("Cart").train(3).networks["leader"].weights
+    expected = pathwise_on("Cart").train(3).vectors["leader"].weights
     monkeypatch.setitem(graph._SLOPES, "tanh", lambda g, y, a: (g * math.nan,))
-    torch.testing.assert_close(pathwise_on("Cart").train(3).networks["leader"].weights, expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(pathwise_on("Cart").train(3).vectors["leader"].weights, expected, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("gradient", ["pathwise", "minimax"])

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from ray_stackelberg.kernels.normals import _equals_torch, last_normals
+from ray_stackelberg.backend.normals import _equals_torch, last_normals
 
 
 @pytest.mark.parametrize("seed", range(12))

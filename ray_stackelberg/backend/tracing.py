@@ -5,13 +5,9 @@ the nodes that it holds. An operation that only moves entries is applied to the 
 adds a node for each entry.
 """
 
-import contextlib
-import functools
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -40,21 +36,6 @@ _STEERS_AUTOGRAD = {"register_hook", "detach_", "requires_grad_", "backward", "g
 _BUILDS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 _active: ContextVar["Tracer | None"] = ContextVar("tracer", default=None)
 active_tracer = _active.get
-
-
-def foreign_frames(error: BaseException) -> list[traceback.FrameSummary]:
-    """The frames of its traceback that are in neither this package, torch nor Python's own library: the game's."""
-    folders = Path(__file__).parents[1], Path(torch.__file__).parent
-    ours = (*(f"{folder}/" for folder in folders), "<", contextlib.__file__, functools.__file__)
-    return [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(ours)]
-
-
-def culprit(error: BaseException) -> str:
-    """The error's message, and at which line of the game it arose."""
-    frames = foreign_frames(error)
-    if not frames:
-        return str(error)
-    return f"{error}, at {Path(frames[-1].filename).name}:{frames[-1].lineno}: {frames[-1].line}"
 
 
 class _NoReading(TorchFunctionMode):

@@ -197,15 +197,15 @@ def outputs_of(
 
 
 @kernel()
-def forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, keep: bool) -> tuple[np.ndarray, ...]:
-    """The outputs, and if `keep` the traces that `backward` reads."""
+def network_forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, keep: bool) -> tuple[np.ndarray, ...]:
+    """The outputs, and if `keep` the traces that `network_backward` reads."""
     plan = plan_of(sizes)
     values, masks = empty_traces(plan, -(-len(inputs) // TILE) if keep else 1, TILE)
     return outputs_of(packed(weights, plan, np.bool_(False)), plan, inputs, values, masks), values, masks
 
 
 @kernel()
-def backward(
+def network_backward(
     weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, values: np.ndarray, masks: np.ndarray, delta: np.ndarray
 ) -> np.ndarray:
     """`∇_weights Σ output · delta`."""
@@ -242,5 +242,5 @@ def choose_actions(
     weights: np.ndarray, sizes: np.ndarray, observations: np.ndarray, mask: np.ndarray, uniform: np.ndarray
 ) -> np.ndarray:
     actions = np.empty(len(observations), np.int64)
-    draw_actions(forward(weights, sizes, observations, np.bool_(False))[0], mask, uniform, actions)
+    draw_actions(network_forward(weights, sizes, observations, np.bool_(False))[0], mask, uniform, actions)
     return actions

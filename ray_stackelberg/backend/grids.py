@@ -74,19 +74,6 @@ def nearest_nodes(axes: np.ndarray, counts: np.ndarray, states: np.ndarray, roun
 
 
 @kernel()
-def expectation(reward: np.ndarray, later: np.ndarray, weights: np.ndarray, discount: float) -> np.ndarray:
-    """`Σ_k weights[k] (reward[i, k] + discount · later[i, k])`, with the first two flat."""
-    draws = len(weights)
-    out = np.zeros(len(reward) // draws)
-    for row in range(len(out)):
-        total = 0.0
-        for draw in range(draws):
-            total += weights[draw] * (reward[row * draws + draw] + discount * later[row * draws + draw])
-        out[row] = total
-    return out
-
-
-@kernel()
 def keep_best(actions: np.ndarray, gains: np.ndarray, best: np.ndarray, best_gain: np.ndarray) -> np.ndarray:
     """Replaces `best[n, size]` by the best of `actions[n, count, size]` where that gains more, and says where.
 

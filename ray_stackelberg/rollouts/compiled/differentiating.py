@@ -7,22 +7,22 @@ two cuts is a stage, which is compiled once forward and once backward.
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..game import Game
-from ..kernels.graph import Place, Untraceable, Value, adjoints
-from ..kernels.machine import SIGNATURE, WIDTH, Store, compile_loop
-from ..kernels.tracing import Tracer
-from ..policies.feasibility import Projection
-from ..policies.mlp import Network
-from ..policies.players import Player
-from .draws import Draws
-from .rollout import Rollout
+from ... import backend
+from ...backend.graph import Place, Untraceable, Value, adjoints
+from ...backend.machine import SIGNATURE, WIDTH, Store, compile_loop
+from ...backend.tracing import Tracer
+from ...policies.mlp import Network
+from ...policies.players import Player
+from ...problem import Problem
+from ...projection import Projection
+from ..draws import Draws
+from ..rollout import Rollout
 
 #: From some rows and γ^t for each, what each adds to some sums. The first sum is the one that is differentiated.
 Summands = Callable[[Rollout, Tensor], Mapping[str, Tensor]]
@@ -47,9 +47,9 @@ class DifferentiatedPlay:
     """Raises `Untraceable` where it cannot stand in for autograd. `draws` are any, for their shapes."""
 
     def __init__(
-        self, game: Game, players: Sequence[Player], summands: Summands, learning: Mapping[str, Any], draws: Draws
+        self, problem: Problem, players: Sequence[Player], summands: Summands, learning: Mapping[str, Any], draws: Draws
     ) -> None:
-        self.game, self.learning, self.tracer = game, learning, Tracer(self._cut)
+        self.problem, self.learning, self.tracer = problem, learning, Tracer(self._cut)
         self.cuts: list[_Cut] = []
         self.affine: list[Network] = []
         self.columns = STATE
@@ -68,7 +68,6 @@ class DifferentiatedPlay:
         }
         self.tape, self.first_round = np.empty((0, 0, 0), np.float32), -1
         self._lay_out()
-        self.kernels = import_module("..kernels.rounds", __package__)  # numba takes a second to import.
 
     def _lay_out(self) -> None:
         """One vector holds all that a call sums: by lane the totals and affine gradients, then the other gradients."""
@@ -142,7 +141,7 @@ class DifferentiatedPlay:
         with tracer.running():
             first = players[0].move(state, None, noises[0], round)
             second = players[1].move(state, first.action, noises[1], round)
-            after, reward, outcome = self.game.step(state, first.action, second.action, noises[2])
+            after, reward, outcome = self.problem.step(state, first.action, second.action, noises[2])
             goes_on = live
             if outcome is not None:
                 goes_on = live * (outcome == 0)
@@ -234,15 +233,15 @@ class DifferentiatedPlay:
         (rounds, games), padded = noises[0].shape[:2], -(-len(start) // WIDTH) * WIDTH
         if self.tape.shape != (rounds + 1, self.columns, padded):
             self.tape = np.zeros((rounds + 1, self.columns, padded), np.float32)
-            self.tape[:, WEIGHT], self.first_round = self.game.discount ** np.arange(rounds + 1)[:, None], -1
+            self.tape[:, WEIGHT], self.first_round = self.problem.discount ** np.arange(rounds + 1)[:, None], -1
         if self.first_round != first_round:
             self.tape[:, ROUND], self.first_round = first_round + np.arange(rounds + 1)[:, None], first_round
         self.tape[0, LIVE, :games], self.tape[0, LIVE, games:] = 1, 0
         for first, values in zip([STATE, *self.noise_columns], [start[None], *noises], strict=True):
             if not self.read_columns.isdisjoint(range(first, first + values.shape[2])):
-                self.kernels.fill_columns(self.tape, first, np.ascontiguousarray(values))
+                backend.fill_columns(self.tape, first, np.ascontiguousarray(values))
         self.sums.fill(0)
-        if self.kernels.play_and_differentiate(self.stages, self.arrays, self.tape, *self.network_arrays):
+        if backend.play_and_differentiate(self.stages, self.arrays, self.tape, *self.network_arrays):
             return None
         lanes = self.sums[: self.lanes_end].reshape(-1, WIDTH) @ _ONES
         gradients = {name: (lanes if affine else self.sums)[at].copy() for name, (affine, at) in self.found.items()}

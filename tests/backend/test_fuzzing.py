@@ -9,10 +9,10 @@ import pytest
 import torch
 from torch.nn import functional
 
-from ray_stackelberg.kernels.fusing import Fused
-from ray_stackelberg.kernels.graph import Place, Untraceable, adjoints
-from ray_stackelberg.kernels.machine import Store, compile_loop
-from ray_stackelberg.kernels.tracing import Tracer
+from ray_stackelberg.backend.fusing import Fused
+from ray_stackelberg.backend.graph import Place, Untraceable, adjoints
+from ray_stackelberg.backend.machine import Store, compile_loop
+from ray_stackelberg.backend.tracing import Tracer
 from ray_stackelberg.rollouts.draws import generator_for
 
 SPECIAL = torch.tensor([0.0, 0.0, 1.0, -1.0, 0.5, -0.5, 0.1, 0.3, 2.0, 3.0, 6.0, -2.0])

@@ -7,17 +7,18 @@ from types import MappingProxyType
 
 from torch import Tensor
 
-from ..config.settings import Settings
+from ..backup.q import Value
+from ..config.settings import Settings, Spec
 from ..estimators.base import Estimator
-from ..estimators.model import Model, Networks, Widths, input_width
-from ..estimators.table import estimator_for
-from ..game import ROLES, Game, Role, actions_of
+from ..estimators.networks import Networks, Vectors, Widths, input_width
+from ..estimators.registry import estimator_for
+from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
-from ..policies.backup import Value
 from ..policies.mlp import Network
 from ..policies.module import ModuleMaker, UserModule
 from ..policies.players import Player, kept_feasible
 from ..policies.statistics import Statistics
+from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
 from ..rollouts.measuring import measure
@@ -25,27 +26,29 @@ from ..rollouts.measuring import measure
 #: A user's networks, by the name that the settings give them.
 Modules = Mapping[str, ModuleMaker]
 NO_MODULES: Modules = MappingProxyType({})
+#: A new policy is nearly uniform, or nearly at the centre of its set.
+POLICY_OUTPUT_GAIN = 0.01
 
 
 def frozen_source(settings: Settings, role: Role) -> str | None:
     return settings.frozen_leader if role == "leader" else settings.frozen_follower
 
 
-def network_sizes(game: Game, settings: Settings) -> dict[str, tuple[int, ...]]:
-    """Each network's layer sizes, and each plain vector's one length."""
-    widths, affine, sizes = Widths.of(game), settings.policy == "linear", {}
+def network_sizes(problem: Problem, settings: Spec) -> dict[str, tuple[int, ...]]:
+    """Each network's layer sizes, and the one length of each vector of state."""
+    widths, affine, sizes = Widths.of(problem), settings.policy == "linear", {}
     for role in ROLES:
-        inputs, outputs = input_width(game, settings, widths.observed[role], affine), actions_of(game, role).outputs
+        inputs, outputs = input_width(problem, settings, widths.observed[role], affine), problem.actions(role).outputs
         sizes[role] = sizes[f"{role}_average"] = (inputs, *([] if affine else settings.policy_layers), outputs)
-    sizes.update(estimator_for(settings).networks(game, settings, widths))
+    estimator = estimator_for(settings)
+    sizes.update(estimator.network_sizes(problem, settings, widths))
+    sizes.update({name: (length,) for name, length in estimator.state_sizes(problem, settings, widths).items()})
     if settings.normalize:
-        sizes["statistics"] = (sum(Statistics.layout(game, widths.observed, widths.constraints)),)
+        sizes["statistics"] = (sum(Statistics.layout(problem, widths.observed, widths.constraints)),)
     return sizes
 
 
-def new_network(
-    name: str, sizes: tuple[int, ...], settings: Settings, seed: int, modules: Modules = NO_MODULES
-) -> Vector:
+def new_network(name: str, sizes: tuple[int, ...], settings: Spec, seed: int, modules: Modules = NO_MODULES) -> Vector:
     """An average starts as a copy of its policy, since both draw from the same key."""
     if len(sizes) == 1:
         return Vector(sizes[0])
@@ -55,36 +58,38 @@ def new_network(
     if ":" in kind and (is_critic or name in ROLES):
         network = UserModule(modules[kind], kind, sizes, generator.initial_seed())
     else:
-        network = Network(sizes).initialise(generator, settings.init == "orthogonal", 1.0 if is_critic else 0.01)
+        network = Network(sizes).initialise(
+            generator, settings.init == "orthogonal", 1.0 if is_critic else POLICY_OUTPUT_GAIN
+        )
     project(name, network, settings)
     return network
 
 
-def blank_networks(game: Game, settings: Settings, seed: int = 0, modules: Modules = NO_MODULES) -> dict[str, Vector]:
+def blank_vectors(problem: Problem, settings: Spec, seed: int = 0, modules: Modules = NO_MODULES) -> dict[str, Vector]:
     """To be filled from a checkpoint, or by `prepare`."""
-    sizes = network_sizes(game, settings)
+    sizes = network_sizes(problem, settings)
     return {name: new_network(name, each, settings, seed, modules) for name, each in sizes.items()}
 
 
 def prepare(
-    game: Game, settings: Settings, networks: Networks, seed: int, start: Mapping[str, Tensor] | None = None
+    problem: Problem, settings: Spec, vectors: Vectors, seed: int, start: Mapping[str, Tensor] | None = None
 ) -> None:
-    """Measure the game's units, and fill the estimator's plain vectors. Then take over what fits of the weights
+    """Measure the game's units, and initialise the estimator's state. Then take over what fits of the weights
     `start`, for a warm start.
     """
-    copies = {name: each if each.weights.is_cpu else _blank_on_cpu(each) for name, each in networks.items()}
-    model = Model(game, settings, copies)
-    with keyed_chance(game, "prepare"):
-        if model.statistics is not None:
-            measure(game, model.statistics)
-        estimator_for(settings)(model, seed).prepare()
-    for name, network in networks.items():
+    copies = {name: each if each.weights.is_cpu else _blank_on_cpu(each) for name, each in vectors.items()}
+    on_cpu = Networks(problem, settings, copies)
+    with keyed_chance(problem, "prepare"):
+        if on_cpu.statistics is not None:
+            measure(problem, on_cpu.statistics)
+        estimator_for(settings)(on_cpu, seed).initialise_state()
+    for name, network in vectors.items():
         if type(network) is Vector:
             network.weights.data.copy_(copies[name].weights)
-    for name, network in networks.items() if start else ():
+    for name, network in vectors.items() if start else ():
         earlier = (start or {}).get(name.removesuffix("_average"))
         if earlier is not None and name == "statistics" and earlier.shape != network.weights.shape:
-            shared = len(network.weights) - game.horizon - 1  # Only the baseline depends on the horizon.
+            shared = len(network.weights) - problem.horizon - 1  # Only the baseline depends on the horizon.
             network.weights.data[:shared] = earlier[:shared]
         elif (
             earlier is not None
@@ -99,7 +104,7 @@ def _blank_on_cpu(network: Vector) -> Vector:
     return Network(network.sizes) if isinstance(network, Approximator) else Vector(len(network.weights))
 
 
-def project(name: str, network: Vector, settings: Settings) -> None:
+def project(name: str, network: Vector, settings: Spec) -> None:
     """Put the weights back into their set: a box for policies, `[0, λ_max]` for constant multipliers."""
     if name in ROLES and settings.parameter_bound is not None:
         network.weights.clamp_(-settings.parameter_bound, settings.parameter_bound)
@@ -108,7 +113,7 @@ def project(name: str, network: Vector, settings: Settings) -> None:
 
 
 @dataclass(frozen=True)
-class Pair(Model):
+class PlayerPair(Networks):
     """A game's two players."""
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..rows import aligned
 from .graph import Place, Untraceable
 from .machine import Store, compile_loop
 from .tracing import KINDS, Tracer, active_tracer
@@ -19,20 +20,6 @@ MOST_ENTRIES = 4000
 #: The `repeats` of an argument whose one row serves all.
 ALWAYS = 1 << 62
 REMEMBERED_SHAPES = 64
-
-
-def repeated(values: Tensor, times: int) -> Tensor:
-    """Each row `times` times over, as `repeat_interleave` but faster."""
-    return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
-
-
-def aligned(*tensors: Tensor) -> list[Tensor]:
-    """Each with as many rows as the last."""
-    count = tensors[-1].shape[0]
-    return [
-        each if each.shape[0] == count else repeated(each, count // each.shape[0]) if each.shape[0] else each
-        for each in tensors
-    ]
 
 
 def leaves_of(result: Any) -> list[Any]:

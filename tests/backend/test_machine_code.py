@@ -8,9 +8,10 @@ import torch
 from torch.nn import functional
 
 from ray_stackelberg import Continuous, Game, Step
+from ray_stackelberg.backend.fusing import Fused, RowLoop
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
-from ray_stackelberg.kernels.fusing import Fused, RowLoop
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.rollouts.examples import fastest, random_rows
 from ray_stackelberg.training.trainer import Trainer
@@ -117,15 +118,16 @@ def test_each_operation_compiles_to_torchs_values(number):
 @pytest.mark.parametrize("seed", range(30))
 def test_random_games_play_the_same_traced_or_not(seed):
     kind = random_game(seed, OPERATIONS + 2 * HABITS)
-    rows = random_rows(kind(), 96)
-    for ours, theirs in zip(fastest(kind()).step(*rows)[:2], kind().step(*rows), strict=False):
+    rows = random_rows(Problem(kind()), 96)
+    for ours, theirs in zip(fastest(Problem(kind())).step(*rows)[:2], kind().step(*rows), strict=False):
         assert ((ours - theirs).abs() > 1e-4 * (1 + theirs.abs())).sum() <= 3  # Rounding may cross a jump.
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_random_games_have_autograds_gradient(seed):
     trainer = Trainer(
-        random_game(seed, OPERATIONS)(), Settings(gradient="pathwise", policy="linear", init="uniform", normalize=False)
+        Problem(random_game(seed, OPERATIONS)()),
+        Settings(gradient="pathwise", policy="linear", init="uniform", normalize=False),
     )
     estimator, roles = trainer.sampler.estimator, ("leader", "follower")
     draws = estimator.draws(GradientStep(0, 0, roles), (0, 1))

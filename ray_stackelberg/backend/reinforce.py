@@ -6,7 +6,7 @@ Rows lie game by game, and all are of live games. A mask with no rows allows eve
 import numpy as np
 
 from .caching import kernel
-from .mlp import TILE, backward, backward_room, backward_tile, empty_traces, forward, outputs_of
+from .mlp import TILE, backward_room, backward_tile, empty_traces, network_backward, network_forward, outputs_of
 from .packing import packed, plan_of, unpack, zero_gradient
 
 
@@ -66,12 +66,12 @@ def critic_pass(
     decay: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The advantages, and the critic's direction of descent."""
-    values, hidden, masks = forward(weights, sizes, observations, np.bool_(True))
+    values, hidden, masks = network_forward(weights, sizes, observations, np.bool_(True))
     goes_on = np.zeros(len(reward), np.float32)
     for row in range(1, len(reward)):
         goes_on[row - 1] = rounds[row] > 0
     advantage = discounted_sums(reward, values.reshape(-1), goes_on, discount, decay)
-    return advantage, backward(weights, sizes, observations, hidden, masks, (-advantage).reshape(-1, 1))
+    return advantage, network_backward(weights, sizes, observations, hidden, masks, (-advantage).reshape(-1, 1))
 
 
 @kernel()

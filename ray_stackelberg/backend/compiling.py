@@ -1,6 +1,5 @@
 """Tracing and `torch.compile`, two ways to speed up a game's per-round methods. Each falls back to plain torch."""
 
-import copy
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -10,14 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..blame import culprit
 from ..game import Game
+from ..problem import PER_ROUND_METHODS, Method, Problem
+from ..rows import aligned
 from .agreement import hold_to_torch
-from .fusing import Fused, RowLoop, aligned, may_loop
+from .fusing import Fused, RowLoop, may_loop
 from .graph import Untraceable
 from .purity import Impure, Sources, values_read
-from .tracing import culprit
 
-_PER_ROUND = ("observe_leader", "observe_follower", "leader_mask", "follower_mask", "constraint", "step")
 # A method's loop is held to torch at each of its first calls, and then once in so many.
 FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
 
@@ -25,57 +25,65 @@ FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
 Examples = Callable[[str], tuple[Tensor, ...]]
 
 
-def methods_of(game: Game) -> list[str]:
-    """Those that do any work."""
-    return [
-        name for name in _PER_ROUND if name == "follower_mask" or getattr(type(game), name) is not getattr(Game, name)
-    ]
+def _working_methods(problem: Problem) -> list[str]:
+    """Those that do any work. The default `follower_mask` derives from the constraint."""
+    return [name for name in PER_ROUND_METHODS if name == "follower_mask" or name in problem.own_methods]
 
 
-def trace_game(game: Game, examples: Examples) -> None:
-    """If the game's own class declares `traceable`, make its methods run as compiled loops from now on.
+def _is_traced(problem: Problem) -> bool:
+    return isinstance(problem.methods["step"], _Traced)
+
+
+def _traces(problem: Problem) -> dict[str, "_Traced"]:
+    return {name: method for name, method in problem.methods.items() if isinstance(method, _Traced)}
+
+
+def trace_declared(problem: Problem, examples: Examples) -> None:
+    """If the game's own class declares `traceable`, its methods run as compiled loops from now on.
 
     A subclass does not inherit the promise, since it may add state that a trace cannot see.
     """
-    if vars(type(game)).get("traceable") and "step" not in vars(game):  # Else it is traced or guarded already.
-        plain = copy.copy(game)
-        for name in methods_of(game):
-            setattr(game, name, _Traced(getattr(plain, name), partial(examples, name)))
+    is_declared = vars(type(problem.game)).get("traceable")
+    if is_declared and not problem.why_uncompiled and not _is_traced(problem):
+        problem.wrap(_working_methods(problem), lambda name, method: _Traced(method, partial(examples, name)))
+
+
+def _forbids_tracing(problem: Problem) -> bool:
+    owners = [problem.game, *(kind for kind in type(problem.game).__mro__ if kind is not Game)]
+    return any(vars(owner).get("traceable") is False for owner in owners)
 
 
 class WatchedTrace:
-    """A traced copy of a game that says nothing of `traceable`, but whose code is plain arithmetic.
+    """Its `problem` is a traced copy of one whose game says nothing of `traceable`, but is plain arithmetic.
 
-    A callback may change the original's parameters, so `refresh` comes before each use.
+    A callback may change the game's parameters, so `refresh` comes before each use.
     """
 
-    def __init__(self, game: Game, examples: Examples) -> None:
-        self.original, self.game, self.methods = game, copy.copy(game), methods_of(game)
+    def __init__(self, problem: Problem, examples: Examples) -> None:
+        self.methods = _working_methods(problem)
         self.sources = Sources()
-        self.values, self.seen = values_read(game, self.methods, self.sources), self.sources.glance()
-        self.traces = {
-            name: _Traced(getattr(game, name), partial(examples, name), self.refresh) for name in self.methods
-        }
-        vars(self.game).update(self.traces)
+        self.values = values_read(problem.game, self.methods, self.sources)
+        self.seen = self.sources.glance()
+        self.problem = problem.wrapped(
+            self.methods, lambda name, method: _Traced(method, partial(examples, name), self.refresh)
+        )
 
     @staticmethod
-    def of(game: Game, examples: Examples) -> "WatchedTrace | None":
-        own = [game, *(kind for kind in type(game).__mro__ if kind is not Game)]
-        if not game.has_model or "step" in vars(game) or any(vars(each).get("traceable") is False for each in own):
+    def of(problem: Problem, examples: Examples) -> "WatchedTrace | None":
+        if not problem.has_model or problem.why_uncompiled or _is_traced(problem) or _forbids_tracing(problem):
             return None
         try:
-            return WatchedTrace(game, examples)
+            return WatchedTrace(problem, examples)
         except Impure:
             return None
 
     def refresh(self) -> bool:
-        """Take over the original's attributes. If anything that the traces read has changed, drop them all."""
-        vars(self.game).update(vars(self.original))
+        """Whether the traces still hold. If anything that they read has changed, all are dropped."""
         with suppress(Impure):
-            if self.sources.are_as(self.seen) or values_read(self.original, self.methods) == self.values:
+            if self.sources.are_as(self.seen) or values_read(self.problem.game, self.methods) == self.values:
                 return True
-        for each in self.traces.values():
-            each.give_up(Untraceable("a value that it reads has changed"))
+        for trace in _traces(self.problem).values():
+            trace.give_up(Untraceable("a value that it reads has changed"))
         return False
 
 
@@ -97,7 +105,7 @@ class _Traced:
         self.loop: RowLoop | None = None
         self.failure: Exception | None = None
         #: On `step`: for each `staged` function, the game that it was compiled for, and the result.
-        self.stages: dict[object, tuple[Game, Callable[..., Any]]] = {}
+        self.stages: dict[object, tuple[Problem, Callable[..., Any]]] = {}
 
     def __call__(self, *tensors: Tensor) -> Any:
         if not may_loop(tensors):
@@ -139,56 +147,71 @@ class _Traced:
             warnings.warn(f"{self.function.__qualname__} runs in plain torch: {culprit(error)}", stacklevel=1)
 
 
-def agrees_with_torch(game: Game, arguments: Examples) -> bool:
+def agrees_with_torch(problem: Problem, arguments: Examples) -> bool:
     """Holds each method of a game that compiles to torch on these rows. One that differs runs in torch from now on."""
-    for name in methods_of(game):
-        vars(game)[name].check(arguments(name))
-    return compiles(game)
+    for name, trace in _traces(problem).items():
+        trace.check(arguments(name))
+    return is_compiled(problem)
 
 
-def obstacles(game: Game) -> list[str]:
+def obstacles(problem: Problem) -> list[str]:
     """Why each method of a traced game that does not compile does not."""
-    methods = {name: method for name in _PER_ROUND if isinstance(method := vars(game).get(name), _Traced)}
+    methods = _traces(problem)
     for method in methods.values():
         if not method.tried:
             method(*method.examples())
     return [f"{name}(): {culprit(method.failure)}" for name, method in methods.items() if method.failure]
 
 
-def compiles(game: Game) -> bool:
+def is_compiled(problem: Problem) -> bool:
     """Whether all its methods run as loops, so that larger loops may hold them."""
-    return isinstance(vars(game).get("step"), _Traced) and not obstacles(game)
+    return _is_traced(problem) and not obstacles(problem)
 
 
-def fused(game: Game, function: Callable[..., Any], *shared: Tensor) -> Callable[..., Any]:
+def why_in_torch(problem: Problem) -> list[str]:
+    """Why a game that we have tried to trace runs in plain torch. The list is empty if it runs compiled."""
+    if _is_traced(problem):
+        return obstacles(problem)
+    if problem.why_uncompiled:
+        return [problem.why_uncompiled]
+    if _forbids_tracing(problem):
+        return ["it sets `traceable = False`"]
+    try:
+        values_read(problem.game, _working_methods(problem))
+    except Impure as error:
+        return [f"{error}. If that has no side effect and never changes, set `traceable = True` on the class"]
+    return ["a value that it reads has changed"]
+
+
+def fused(problem: Problem, function: Callable[..., Any], *shared: Tensor) -> Callable[..., Any]:
     """A function of ours that calls the game, as one loop if the game compiles. It reads `shared` anew at each call."""
-    if all(each.is_cpu for each in shared) and compiles(game):
+    if all(each.is_cpu for each in shared) and is_compiled(problem):
         return Fused(function, shared)
     return lambda *tensors: function(*aligned(*tensors))
 
 
 def staged(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Makes `function(game, *tensors)` run `fused`, for whichever game it is given."""
+    """Makes `function(problem, *tensors)` run `fused`, for whichever game it is given."""
 
     @wraps(function)
-    def call(game: Game, *tensors: Tensor) -> Any:
-        step = vars(game).get("step")
+    def call(problem: Problem, *tensors: Tensor) -> Any:
+        step = problem.methods["step"]
         if isinstance(step, _Traced) and not step.failure and may_loop(tensors):
             if function not in step.stages:
-                step.stages[function] = game, fused(game, partial(function, game))
+                step.stages[function] = problem, fused(problem, partial(function, problem))
             owner, stage = step.stages[function]
-            if owner is game:  # A copy shares the traces, but may have other attributes.
+            if owner is problem:  # A copy shares the traces, but may wrap its other methods otherwise.
                 return stage(*tensors)
-        return function(game, *aligned(*tensors))
+        return function(problem, *aligned(*tensors))
 
     return call
 
 
-def compiled_game(game: Game) -> Game:
+def torch_compiled(problem: Problem) -> Problem:
     """A copy of the game whose methods go through `torch.compile` on first use."""
-    fast, broken = copy.copy(game), list[str]()
+    broken: list[str] = []
 
-    def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    def compiled(name: str, method: Method) -> Method:
         optimised = torch.compile(method.function if isinstance(method, _Traced) else method)
 
         def call(*tensors: Tensor) -> Any:
@@ -204,6 +227,6 @@ def compiled_game(game: Game) -> Game:
 
         return call
 
-    for name in methods_of(game):
-        setattr(fast, name, compiled(getattr(game, name)))
+    fast = problem.wrapped(_working_methods(problem), compiled)
+    fast.why_uncompiled = "it goes through torch.compile instead"
     return fast

@@ -1,0 +1,55 @@
+"""The one interface to compiled code. Torch is the definition, and everything here stands in for it.
+
+| to | use |
+| --- | --- |
+| run a game's methods as compiled loops | `trace_declared`, `WatchedTrace`; or `torch_compiled` |
+| run a torch function of ours as one loop | `fused`, `staged`, `Fused`; within it, `masked_apply` |
+| learn which path a game takes, and why | `is_compiled`, `why_in_torch` |
+| hold compiled code to torch | `agrees_with_torch`, `nudged` |
+| call a hand-written numba routine | `backend.NAME`, for each name in `_ROUTINES` |
+"""
+
+from importlib import import_module
+from typing import Any
+
+from .agreement import nudged
+from .compiling import (
+    Examples,
+    WatchedTrace,
+    agrees_with_torch,
+    fused,
+    is_compiled,
+    obstacles,
+    staged,
+    torch_compiled,
+    trace_declared,
+    why_in_torch,
+)
+from .fusing import Fused
+from .graph import Untraceable
+from .masking import masked_apply
+from .tracing import active_tracer
+
+__all__ = [
+    "Examples", "Fused", "Untraceable", "WatchedTrace", "active_tracer", "agrees_with_torch", "fused", "is_compiled",
+    "masked_apply", "nudged", "obstacles", "staged", "torch_compiled", "trace_declared", "why_in_torch",
+]  # fmt: skip
+
+#: By file. Importing numba takes a second, so each file waits until one of its routines is asked for.
+_ROUTINES = {
+    "adam": ("adam_step",),
+    "grids": ("interpolate", "keep_best", "nearest_nodes", "repeat_rows"),
+    "matrix_games": ("solve_matrix_games",),
+    "mlp": ("choose_actions", "network_backward", "network_forward"),
+    "normals": ("last_normals",),
+    "reinforce": ("acted", "critic_pass", "discounted_sums", "discounted_total", "policy_pass", "scaled_rewards"),
+    "rounds": ("fill_columns", "play_and_differentiate", "play_listed"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for file, names in _ROUTINES.items():
+        if name in names:
+            routine = globals()[name] = getattr(import_module(f".{file}", __name__), name)
+            return routine
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

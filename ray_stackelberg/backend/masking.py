@@ -1,0 +1,41 @@
+"""Applying a function to some rows of a batch, in a way that a trace, an export and an accelerator can follow."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..rows import aligned, where_rows
+from .tracing import active_tracer
+
+#: A tensor, or a named tuple of them.
+Result = TypeVar("Result", bound=Tensor | tuple)
+
+
+def masked_apply(rows: Tensor, kept: Result, function: Callable[..., Result], *inputs: Tensor) -> Result:
+    """`kept`, with `function(*inputs)` in the rows where `rows` `[n]` is true.
+
+    An input with fewer rows stands for each of them repeated. Where shapes must be static, all rows are computed.
+    """
+    if torch.compiler.is_compiling() or active_tracer() or not rows.is_cpu:
+        everywhere = function(*aligned(*inputs, rows)[:-1])
+        return _merged(lambda new, old: where_rows(rows, new, old), everywhere, kept)
+
+    count = rows.shape[0]
+    chosen = np.flatnonzero(rows.numpy())  # numpy takes a fifth of torch's time.
+    if not len(chosen):
+        return kept
+    if len(chosen) == count:
+        return function(*aligned(*inputs, rows)[:-1])
+
+    index = torch.from_numpy(chosen)
+    taken = (
+        part.index_select(0, index if part.shape[0] == count else index // (count // part.shape[0])) for part in inputs
+    )
+    return _merged(lambda new, old: old.index_copy(0, index, new), function(*taken), kept)
+
+
+def _merged(merge: Callable[[Tensor, Tensor], Tensor], new: Any, old: Any) -> Any:
+    return merge(new, old) if isinstance(old, Tensor) else type(old)(*map(merge, new, old))

@@ -1,0 +1,168 @@
+"""What the estimators share that learn from whole games between the present policies."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+from torch import Tensor
+
+from .. import backend
+from ..config.settings import Spec
+from ..game import ROLES, Role
+from ..policies.players import Player
+from ..problem import Problem
+from ..rollouts.compiled.playing import CompiledPlay, compiled_play
+from ..rollouts.draws import Draws
+from ..rollouts.measuring import Observed
+from ..rollouts.play import play
+from ..rollouts.rollout import Rollout
+from .advantages import goes_on
+from .base import GradientStep, Totals, totals_of
+from .multipliers import Multipliers
+from .networks import Networks, Widths, input_width
+
+
+class Moves(NamedTuple):
+    """One player's, with the fields of a `Move`."""
+
+    observation: Tensor
+    action: Tensor
+    mask: Tensor | None
+    exploration_noise: Tensor | None
+
+    def acted(self, live: Tensor) -> Tensor:
+        """1 in the rows where it moved. A cornered player took no action, so its row must not reach the policy."""
+        return live if self.mask is None else live * self.mask.any(dim=1)
+
+
+class PlayedBatch(NamedTuple):
+    """A row for each round, game by game. `reward` includes the constraint's term, and `slack` is g behind that.
+
+    A player that does not step has no `Moves`. `waiting_observation` is then the leader's, if a critic needs it.
+    `cut` is 1 in a row after which an environment's time limit struck, when the leader saw `cut_observation`.
+    """
+
+    round: Tensor
+    live: Tensor
+    reward: Tensor
+    slack: Tensor | None
+    leader: Moves | None
+    follower: Moves | None
+    waiting_observation: Tensor | None = None
+    cut: Tensor | None = None
+    cut_observation: Tensor | None = None
+
+    def moves(self, role: Role) -> Moves:
+        moves = self.leader if role == "leader" else self.follower
+        assert moves is not None
+        return moves
+
+    def observation(self, role: Role) -> Tensor:
+        is_waiting = role == "leader" and self.waiting_observation is not None
+        return cast(Tensor, self.waiting_observation) if is_waiting else self.moves(role).observation
+
+    def goes_on(self) -> Tensor:
+        return goes_on(self.round, self.live)
+
+    def discounts(self, discount: float) -> Tensor:
+        """γ^t for each row, and 0 for rows of finished games."""
+        return self.live * discount ** self.round.to(self.live.dtype)
+
+
+def played_batch(
+    step: GradientStep, rollout: Rollout, totals: Totals, multipliers: Multipliers | None, needs_leader: bool
+) -> PlayedBatch:
+    """Adds the constraint's figures to `totals`. `needs_leader` says that a critic sees the leader's observation."""
+    reward, slack = rollout.reward, None
+    if multipliers:
+        term, slack, logged = multipliers.constraint_term(rollout)
+        totals.update({name: each.sum() for name, each in logged.items()})
+        reward = reward + term
+
+    def moves(role: Role) -> Moves | None:
+        played = rollout.moves(role)
+        if role not in step.players or played.observation is None:
+            return None
+        return Moves(played.observation, played.action, played.mask, played.exploration_noise)
+
+    waiting = rollout.leader.observation if needs_leader and "leader" not in step.players else None
+    return PlayedBatch(rollout.round, rollout.live, reward, slack, moves("leader"), moves("follower"), waiting)
+
+
+def critic_sizes(
+    problem: Problem, settings: Spec, widths: Widths, hidden: list[int], shared: bool
+) -> dict[str, tuple[int, ...]]:
+    """Of a critic for each player, or of one that is `shared` and sees what the leader does."""
+    viewers: dict[str, Role] = {"critic": "leader"} if shared else {f"{role}_critic": role for role in ROLES}
+    affine = settings.policy == "linear"
+    return {
+        name: (input_width(problem, settings, widths.observed[role], affine), *hidden, 1)
+        for name, role in viewers.items()
+    }
+
+
+def may_run_kernel(settings: Spec) -> bool:
+    """A game's own rollout knows plain networks on plain observations alone."""
+    is_frozen = settings.frozen_leader is not None or settings.frozen_follower is not None
+    return not (settings.clock or settings.normalize or is_frozen or ":" in settings.policy)
+
+
+class SelfPlay:
+    """Plays batches of games by the fastest means that applies. With `use_kernel`, that may be the game's own."""
+
+    def __init__(self, networks: Networks, use_kernel: bool) -> None:
+        self.networks = networks
+        self.problem = networks.problem
+        self.use_kernel = use_kernel and may_run_kernel(networks.settings) and networks.device.type == "cpu"
+
+    @cached_property
+    def players(self) -> list[Player]:
+        leader, follower = (self.networks.in_training(role, self.networks.policy(role)) for role in ROLES)
+        return [Observed(leader) if "leader" in self.networks.frozen else leader, follower]
+
+    @cached_property
+    def _kernel(self) -> Callable[..., dict[str, Tensor]] | None:
+        return self.problem.kernel() if self.use_kernel else None
+
+    @cached_property
+    def _compiled(self) -> CompiledPlay | None:
+        return compiled_play(self.problem, self.players)
+
+    def __call__(self, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
+        """The games' rows, game by game, between the usual players or these."""
+        rollout = self._fast_rollout(draws, players)
+        if rollout is None:
+            leader, follower = players or self.players
+            rollout = play(self.problem, leader, follower, draws).game_by_game()
+        if "leader" in self.networks.frozen:  # It has no network, but a critic may need its inputs.
+            assert rollout.leader.observation is not None
+            inputs = self.networks.inputs("leader")(rollout.leader.observation, rollout.round)
+            rollout = rollout._replace(leader=rollout.leader._replace(observation=inputs))
+        return rollout, self._totals(rollout, len(draws))
+
+    def _fast_rollout(self, draws: Draws, players: list[Player] | None) -> Rollout | None:
+        if players is not None:
+            quick = self.problem.simulator and self.problem.simulator.quick_play(players, draws)
+            return quick.game_by_game() if quick else None
+        if self._kernel is not None:
+            return Rollout.from_columns(self._kernel(*(self.networks[role] for role in ROLES), draws))
+        return self._compiled(draws) if draws.start.is_cpu and self._compiled else None
+
+    def _totals(self, rollout: Rollout, games: int) -> Totals:
+        """`totals_of`, by numba on the CPU."""
+        if not rollout.reward.is_cpu:
+            return totals_of(rollout, games, self.problem.discount)
+        reward = rollout.reward.numpy()
+        acted = (backend.acted(mask_array(each.mask), len(reward)) for each in (rollout.leader, rollout.follower))
+        moves = sum(int(np.count_nonzero(each)) for each in acted)
+        returns = backend.discounted_total(reward, rollout.round.numpy(), float(self.problem.discount))
+        return {"games": games, "rounds": len(reward), "moves": moves, "return": returns}
+
+
+_NO_MASK = np.ones((0, 0), bool)
+
+
+def mask_array(mask: Tensor | None) -> np.ndarray:
+    """A mask as the numba routines take it."""
+    return _NO_MASK if mask is None else np.ascontiguousarray(mask.numpy())

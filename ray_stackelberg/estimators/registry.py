@@ -1,0 +1,36 @@
+"""The estimators by name."""
+
+from ..config.settings import Settings, Spec
+from ..errors import InputError, nearest
+from .base import Estimator
+from .minimax import Minimax
+from .pathwise import Pathwise
+from .played_backups import PlayedBackups
+from .ppo import Ppo
+from .reinforce import NoBaseline, Reinforce
+
+#: In the order in which `auto` asks them.
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "pathwise": Pathwise,
+    "minimax": Minimax,
+    "ppo": Ppo,
+    "reinforce": Reinforce,
+}
+_REINFORCE_BY_CRITIC: dict[str, type[Estimator]] = {"minimax": PlayedBackups, "none": NoBaseline}
+
+
+def estimator_named(name: str, settings: Settings) -> type[Estimator]:
+    if name not in ESTIMATORS:
+        raise InputError(f"algorithm.gradient = {name!r}: not a choice. {nearest(name, ['auto', *ESTIMATORS])}")
+    return _REINFORCE_BY_CRITIC.get(settings.critic, ESTIMATORS[name]) if name == "reinforce" else ESTIMATORS[name]
+
+
+def estimator_for(settings: Spec) -> type[Estimator]:
+    return estimator_named(settings.gradient, settings)
+
+
+def unread_keys(estimator: type[Estimator], settings: Settings) -> list[str]:
+    """The keys that differ from their defaults, and that only other estimators read."""
+    every = [*ESTIMATORS.values(), *_REINFORCE_BY_CRITIC.values()]
+    unread = frozenset().union(*(each.own_keys() for each in every)) - estimator.own_keys()
+    return [key for key, value in settings if key in unread and value != Settings.model_fields[key].default]

@@ -1,0 +1,33 @@
+"""Tensors whose first axis is a batch of rows."""
+
+import torch
+from torch import Tensor
+
+#: A floor under a divisor that may be 0. Far smaller ones overflow a float32.
+TINY = 1e-30
+
+
+def repeated(values: Tensor, times: int) -> Tensor:
+    """Each row `times` times over, as `repeat_interleave` but faster."""
+    return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
+
+
+def aligned(*tensors: Tensor) -> list[Tensor]:
+    """Each with as many rows as the last."""
+    count = tensors[-1].shape[0]
+    return [
+        each if each.shape[0] == count else repeated(each, count // each.shape[0]) if each.shape[0] else each
+        for each in tensors
+    ]
+
+
+def picked(values: Tensor, index: Tensor) -> Tensor:
+    """`values[i, index[i]]`."""
+    return values[torch.arange(values.shape[0], device=values.device), index]
+
+
+def where_rows(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """`new` in the rows where `rows` `[n]` is true, and `old` in the others."""
+    if new.dtype == torch.bool:  # ONNX Runtime has no `Where` for them.
+        return (rows & new) | (~rows & old)
+    return new.where(rows.view(-1, *[1] * (new.dim() - 1)), old)
