@@ -70,6 +70,23 @@ class _Found(NamedTuple):
     deep: Tensor
 
 
+class _Loops(NamedTuple):
+    quickly: Callable[..., Any]
+    step: Callable[..., Any]
+    narrow: Callable[..., Any]
+
+
+@torch.inference_mode(False)
+def _plan_of(attempt: int) -> Tensor:
+    """A Newton step's margin, the factor on its length, and the divisor of its probe, `[1, 3]`."""
+    margin, overshoot = AIMS[attempt]
+    return torch.tensor([[margin, 1 + overshoot, 1 + attempt]], dtype=torch.float32)
+
+
+#: As tensors, so that one compiled loop serves every step.
+_PLANS = [_plan_of(attempt) for attempt in range(len(AIMS))]
+
+
 class Projection:
     """Newton steps on the most violated constraint, which are exact where it is linear. Where they fail, the nearest
     feasible one of a fixed set of actions stands in. Either way, a search along the line back finds the edge.
@@ -86,17 +103,15 @@ class Projection:
         """A row of the first two may serve several actions."""
         if self._loops is None or active_tracer():
             return self._project(*aligned(state, leader_action, action))
-        moved, unsettled = self._loops["quickly"](state, leader_action, action)
+        moved, unsettled = self._loops.quickly(state, leader_action, action)
         return masked_apply(unsettled, Projected(moved, ~unsettled), self._project, state, leader_action, action)
 
     @cached_property
-    def _loops(self) -> dict[object, Callable[..., Any]] | None:
+    def _loops(self) -> _Loops | None:
         """Its parts as compiled loops, in a game that runs as such."""
         if not is_compiled(self.problem) or not self.space.units.scale.is_cpu:
             return None
-        steps = {attempt: partial(self._step, attempt) for attempt in range(len(AIMS))}
-        parts: dict[object, Callable[..., Any]] = {"quickly": self.quickly, "narrow": self._narrow, **steps}  # type: ignore[dict-item]
-        return {key: fused(self.problem, function) for key, function in parts.items()}
+        return _Loops(*(fused(self.problem, part) for part in (self.quickly, self._step, self._narrow)))
 
     def _project(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
         slack = self._slack(state, leader_action, action)
@@ -112,7 +127,7 @@ class Projection:
             return raw_action, ~_holds(slack)
         found = _Found(raw_action, _holds(slack), raw_action, torch.zeros_like(_holds(slack)))
         for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
-            stepped, slack, _ = self._step(attempt, state, leader_action, found.action, slack)
+            stepped, slack, _ = self._step(_PLANS[attempt], state, leader_action, found.action, slack)
             found = _Found._make(where_rows(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
         return found.action, ~found.feasible | found.deep
 
@@ -134,20 +149,21 @@ class Projection:
         )
 
     def _newton(self, attempt: int, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor) -> _Found:
-        step = self._loops[attempt] if self._loops else partial(self._step, attempt)
-        found, after, again = step(state, leader_action, action, slack)
+        step = self._loops.step if self._loops else self._step
+        found, after, again = step(_PLANS[attempt], state, leader_action, action, slack)
         if attempt + 1 == len(AIMS):
             return found
         return masked_apply(again, found, partial(self._newton, attempt + 1), state, leader_action, found.action, after)
 
     def _step(
-        self, attempt: int, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor
+        self, plan: Tensor, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor
     ) -> tuple[_Found, Tensor, Tensor]:
         """Where one Newton step lands, g there, and whether another may help."""
-        space, (margin, overshoot) = self.space, AIMS[attempt]
+        space = self.space
+        margin, stretch, probe_divisor = beside(plan, action).split(1, dim=1)
         centre, scale, low, high = (beside(part, action) for part in (*space.units, *space.box()))
         # Probes go toward the middle of the set, since g may be undefined outside it.
-        reach = torch.where(action > centre, -PROBE, PROBE) / (1 + attempt)
+        reach = torch.where(action > centre, -PROBE, PROBE) / probe_divisor
         probes = action[:, None] + (reach * scale)[:, None] * torch.eye(space.outputs, device=action.device)
         slopes = (self._slacks(state, leader_action, probes) - slack[:, None]) / reach[:, :, None]
         if slack.shape[1] > 1:
@@ -158,7 +174,7 @@ class Projection:
             slope = slope * ~(((action <= low) & (slope < 0)) | ((action >= high) & (slope > 0)))
         largest = slope.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
         length = largest * (slope / largest).square().sum(dim=1, keepdim=True).sqrt().clamp(min=1)
-        step = (slope / length * (margin - (1 + overshoot) * slack / length)).nan_to_num(0, 0, 0)
+        step = (slope / length * (margin - stretch * slack / length)).nan_to_num(0, 0, 0)
         moved = space.project(torch.addcmul(action, step, scale))
         after = self._slack(state, leader_action, moved)
         landed = after if after.shape[1] == 1 else after.gather(1, worst)
@@ -189,7 +205,7 @@ class Projection:
     def _edge(self, state: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> Projected:
         """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""
         for _ in range(NARROWINGS):
-            outside, inside = (self._loops["narrow"] if self._loops else self._narrow)(
+            outside, inside = (self._loops.narrow if self._loops else self._narrow)(
                 state, leader_action, outside, inside
             )
         return Projected(inside, torch.ones_like(inside[:, 0], dtype=torch.bool))

@@ -40,10 +40,20 @@ class RowLoop:
     A function that returns `[rows · k, ...]` has k rows for each of its inputs'.
     """
 
-    def __init__(self, function: Callable[..., Any], tensors: Sequence[Tensor], shared: Sequence[Tensor] = ()) -> None:
-        self.shared, self.inputs, rows = shared, self.form(tensors), aligned(*tensors)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        tensors: Sequence[Tensor],
+        shared: Sequence[Tensor] = (),
+        is_ours: bool = False,
+    ) -> None:
+        """A function that `is_ours` calls no code of a game's but methods that have been traced by themselves."""
+        self.shared = shared
+        self.inputs = self.form(tensors)
+        rows = aligned(*tensors)
         tracer, stores = self._trace(function, [each[:1] for each in rows])
-        for row in (len(rows[0]) // 2, -1):  # A value that was frozen unseen differs from row to row.
+        # A value that a game's code froze unseen differs from row to row.
+        for row in () if is_ours else (len(rows[0]) // 2, -1):
             again = self._trace(function, [each[row:][:1] for each in rows])[0]
             if repr(again.graph.nodes) != repr(tracer.graph.nodes):
                 raise Untraceable("its trace depends on the row that it is taken from")
@@ -132,7 +142,7 @@ class Fused:
             if sum(each[0].numel() for each in tensors) > MOST_ENTRIES:
                 raise Untraceable("it is too large")
             self.function(*(each[:2].clone() for each in aligned(*tensors)))  # Whatever it caches is made now.
-            return RowLoop(self.function, tensors, self.shared)
+            return RowLoop(self.function, tensors, self.shared, is_ours=True)
         except Exception as error:
             self.failure = error
             return None

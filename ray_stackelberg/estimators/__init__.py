@@ -1,1 +1,1 @@
-"""Where a gradient step's directions come from: one file for each way, and a line in `table.py`."""
+"""Where a step's gradients come from: one file for each way, and a line in `registry.py`."""

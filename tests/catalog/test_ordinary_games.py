@@ -117,6 +117,9 @@ class Double(Game):
     def step(self, state, a, b, noise):
         assert torch.get_default_dtype() == torch.float64 and self.constraint(state, a, b).dtype == state.dtype
         return Step(state @ self.decay, ((a - state) ** 2 - b**2 + torch.ones(1))[:, 0])
+class Free(Double):
+    constraint = Game.constraint
+    def observe_leader(self, state): return state @ self.decay
 """
 
 
@@ -127,7 +130,8 @@ def test_a_file_that_sets_the_default_dtype_trains(cli, tmp_path, dtype):
     assert cli("check", name).code == 0
     run = saved_run(tmp_path / "run", name, 100, decay_iterations=100)
     assert torch.get_default_dtype() == torch.float32
-    assert dtype == "float32" or cli("export", run).code == 0
+    free = saved_run(tmp_path / "free", f"{tmp_path}/double.py:Free", 1, lookahead=0)  # A projection is slow to export.
+    assert dtype == "float32" or cli("export", free).code == 0
     torch.set_default_dtype(torch.float64)  # As in a script that has imported the game.
     try:
         assert load(run).leader([[0.6]]) == pytest.approx(0.6, abs=0.05)

@@ -71,7 +71,11 @@ def main(kind, work):
     preset = Path("tune_configs/budget.yaml")
     preset.write_text(preset.read_text().replace("outer_iterations: 400", "outer_iterations: 3"))
     shell(f"ray rsync-up {config}")
-    arguments = f"sweep budget 'sweep.seeds=[0, 1]' evaluation.score=reference report.at_end=false --out {work}/sweep"
+    # A new install compiles numba code, and affine networks under REINFORCE need the least.
+    quick = (
+        "algorithm.gradient=reinforce algorithm.critic_network=linear evaluation.score=reference report.at_end=false"
+    )
+    arguments = f"sweep budget 'sweep.seeds=[0, 1]' {quick} resources.concurrent_trials=1 --out {work}/sweep"
     shell(f"ray submit {config} {script} -- {arguments}")
 
 

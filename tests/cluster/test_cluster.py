@@ -80,8 +80,7 @@ def test_a_folder_of_games_needs_no_checkout(tmp_path):
     assert '"method": "grid"' in isolated("launcher.py", "folder", tmp_path)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("autoscaler", ["1", "2"])
+@pytest.mark.parametrize("autoscaler", [pytest.param("1", marks=pytest.mark.slow), "2"])
 def test_a_head_with_no_cpus_grows_for_every_trial_and_outlives_a_node(tmp_path, autoscaler):
     require(namespaces=True)
     printed = isolated("autoscaled.py", tmp_path, autoscaler)
@@ -131,6 +130,8 @@ def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_p
         "algorithm.outer_iterations=4",
         "algorithm.follower_lr=1e-3",
         "algorithm.leader_lr=1e-3",
+        "algorithm.policy=linear",  # A new install compiles numba code, and affine networks need the least.
+        "algorithm.critic_network=linear",
         "game.params.horizon=5",
         "resources.concurrent_trials=1",
         "report.at_end=false",

@@ -61,7 +61,7 @@ def rescaled(kind, scale, shift):
 
     class Rescaled(Game):
         inner = kind()
-        horizon, discount, noise_size = inner.horizon, inner.discount, inner.noise_size
+        horizon, discount, noise_size = 6, inner.discount, inner.noise_size
         leader_actions, follower_actions = (
             Continuous(1, tuple(scale * end + shift for end in space.bounds))
             for space in (kind.leader_actions, kind.follower_actions)

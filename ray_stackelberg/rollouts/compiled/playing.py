@@ -46,9 +46,9 @@ def compiled_play(problem: Problem, players: Sequence[Player]) -> CompiledPlay |
     rounds = torch.arange(len(state)) % problem.horizon
     try:
         loops = [
-            RowLoop(sight, (state, rounds)),
-            RowLoop(sight, (state, rounds, first)),
-            RowLoop(step, (state, first, second, noise)),
+            RowLoop(sight, (state, rounds), is_ours=True),
+            RowLoop(sight, (state, rounds, first), is_ours=True),
+            RowLoop(step, (state, first, second, noise), is_ours=True),
         ]
     except Untraceable:
         return None
