@@ -8,13 +8,18 @@ import time
 from pathlib import Path
 
 import psutil
+from ray.autoscaler._private.fake_multi_node.node_provider import FAKE_HEAD_NODE_ID
 
 BIN = Path(sys.executable).parent
 CONFIG = {
     "cluster_name": "growing",
     "max_workers": 3,
     "provider": {
-        "type": "fake_multinode",
+        # Named by its module, since the type `fake_multinode` reads a file that Ray's wheel lacks.
+        "type": "external",
+        "module": "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider",
+        "launch_multiple": True,
+        "head_node_id": FAKE_HEAD_NODE_ID,
         "use_node_id_as_ip": True,
         "disable_node_updaters": True,
         "disable_launch_config_check": True,
@@ -52,6 +57,8 @@ def main(work, version):
         AUTOSCALER_UPDATE_INTERVAL_S="1",
         RAY_enable_autoscaler_v2=str(version - 1),
         RAY_AUTH_MODE="disabled",
+        RAY_CLOUD_INSTANCE_ID=FAKE_HEAD_NODE_ID,
+        RAY_OVERRIDE_NODE_ID_FOR_TESTING=FAKE_HEAD_NODE_ID,
     )
     # So that the lost node is noticed within seconds.
     os.environ.update(
