@@ -50,6 +50,8 @@ FALLBACK_POINTS, FALLBACK_DIMENSIONS = 256, 4
 NEAR_POWERS, FAR_POWERS = range(-10, 0, 2), range(-10, 21, 2)
 #: The search for the edge cuts the line into so many sections, so many times.
 SECTIONS, NARROWINGS = 16, 4
+#: A loop holds a copy of g for each entry of the action. With more entries, compiling it costs more than it saves.
+WIDEST_COMPILED = 12
 #: This bounds the memory of the fallback.
 ROWS_AT_ONCE = 1024
 
@@ -109,7 +111,11 @@ class Projection:
     @cached_property
     def _loops(self) -> _Loops | None:
         """Its parts as compiled loops, in a game that runs as such."""
-        if not is_compiled(self.problem) or not self.space.units.scale.is_cpu:
+        if (
+            self.space.dimensions > WIDEST_COMPILED
+            or not self.space.units.scale.is_cpu
+            or not is_compiled(self.problem)
+        ):
             return None
         return _Loops(*(fused(self.problem, part) for part in (self.quickly, self._step, self._narrow)))
 

@@ -13,6 +13,7 @@ PAGE = ROOT / "docs" / "configuration.md"
 #: For each estimator that `auto` fits settings to, a game for which it is chosen.
 EXAMPLES = {
     "minimax": f"{ROOT}/examples/thermostat.py:Thermostat",
+    "descent_ascent": f"{ROOT}/benchmarks/wide_games.py:Masses",
     "pathwise": "linear_quadratic",
     "ppo": "gymnasium:Pendulum-v1",
 }

@@ -26,6 +26,7 @@ GAMES = ROOT / "tests" / "games.py"
 
 TRAPS, OWN = ROOT / "tests" / "traps.py", ROOT / "benchmarks" / "continuous_games.py"
 MISLEADING = ROOT / "benchmarks" / "misleading_games.py"
+WIDE = ROOT / "benchmarks" / "wide_games.py"
 ORDINARY = ROOT / "tests" / "ordinary_inputs.py"
 trainer_for = bare_trainer
 

@@ -42,6 +42,7 @@ _ROUTINES = {
     "matrix_games": ("solve_matrix_games",),
     "mlp": ("choose_actions", "network_backward", "network_forward"),
     "normals": ("last_normals",),
+    "polytopes": ("nearest_points",),
     "reinforce": ("acted", "critic_pass", "discounted_sums", "discounted_total", "policy_pass", "scaled_rewards"),
     "rounds": ("fill_columns", "play_and_differentiate", "play_listed"),
 }

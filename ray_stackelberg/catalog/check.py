@@ -17,13 +17,13 @@ from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import draw, generator_for
+from ..rollouts.gradients import gradient_fault, outputs_of
 from ..rollouts.listing import listing_fault
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
 from ..simulator import Simulator
 from ..spaces import ActionSpace
 from .code import users_traceback
-from .gradients import gradient_fault
 
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
@@ -187,17 +187,6 @@ def _check_round(problem: Problem) -> None:
         _expect("step()'s outcome", step[2], (BATCH,), (torch.int64, torch.bool))
 
 
-def _functions(problem: Problem) -> dict[str, Callable[..., Tensor]]:
-    """Each output of the game as a function of (state, leader action, follower action, noise)."""
-    return {
-        "step()'s state": lambda *inputs: problem.step(*inputs)[0],
-        "step()'s reward": lambda *inputs: problem.step(*inputs)[1],
-        "constraint()": lambda state, first, second, _: problem.constraint(state, first, second),
-        "observe_leader()": lambda state, *_: problem.observe(state),
-        "observe_follower()": lambda state, first, *_: problem.observe(state, first),
-    }
-
-
 def _inputs(problem: Problem, rows: Rollout, count: int | None = SAMPLED_STATES) -> list[Tensor]:
     generator = generator_for("check")
     picked = torch.randperm(len(rows.state), generator=generator)[:count].sort().values
@@ -207,7 +196,7 @@ def _inputs(problem: Problem, rows: Rollout, count: int | None = SAMPLED_STATES)
 
 def _check_finite(problem: Problem, rows: Rollout) -> None:
     inputs = _inputs(problem, rows, None)
-    for name, function in _functions(problem).items():
+    for name, function in outputs_of(problem).items():
         output = function(*(part.clone() for part in inputs))
         bad = ~output.isfinite().reshape(len(output), -1).all(dim=1) if output.numel() else output.new_zeros(1).bool()
         if bad.any():
@@ -229,7 +218,7 @@ def _check_purity(problem: Problem, rows: Rollout) -> None:
         if not problem.hidden_chance and not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
             raise Fault(f"{name}() has unseeded randomness. Pass `generator=generator` to every draw.")
     inputs = _inputs(problem, rows)
-    for name, function in _functions(problem).items():
+    for name, function in outputs_of(problem).items():
         copies = [part.clone() for part in inputs]
         output = function(*copies)
         if not all(map(same, inputs, copies)):
@@ -281,7 +270,7 @@ def _check_gradients(problem: Problem, rows: Rollout) -> None:
     if not problem.differentiable or not problem.is_continuous:
         return
     inputs = _inputs(problem, rows)
-    for name, function in _functions(problem).items():
+    for name, function in outputs_of(problem).items():
         if fault := gradient_fault(name, function, inputs):
             raise Fault(fault)
 

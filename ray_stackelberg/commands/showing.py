@@ -8,7 +8,7 @@ from ..catalog.games import build_problem, built_in_games
 from ..config.files import parse_overrides, presets
 from ..errors import InputError
 from ..problem import Problem
-from ..rollouts.examples import what_stops_compiling
+from ..rollouts.examples import is_too_wide_to_trace, what_stops_compiling
 from ..runs.folder import Run
 from ..runs.storage import folder_at
 from ..terminal import print_json, print_summary, print_table, say
@@ -50,7 +50,9 @@ def check(name: str, arguments: list[str]) -> None:
     say(f"{name}: no faults found.")
     for note in notes:
         say(f"Note: {note}")
-    if (problem := build_problem(name, params)).has_model:
+    if is_too_wide_to_trace(problem := build_problem(name, params)):
+        say("It is wide enough that compiling would not pay, so it runs in plain torch.")
+    elif problem.has_model:
         stops = what_stops_compiling(problem)
         say(
             "\n- ".join(["It does not compile, so training runs in plain torch, several times slower:", *stops])

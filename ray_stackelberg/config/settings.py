@@ -12,13 +12,13 @@ class Settings(Section):
     schedule: Literal["nested", "simultaneous"] = "nested"
     """`nested`, or `simultaneous`: both players step on one sample."""
     gradient: Lower = "auto"
-    """The [estimator](method.md#estimators): `auto`, `minimax`, `ppo`, `pathwise` or `reinforce`."""
+    """The [estimator](method.md#estimators): `auto`, `descent_ascent`, `minimax`, `ppo`, `pathwise` or `reinforce`."""
     outer_iterations: Count = 1000
     """The length of the run. Nothing else depends on it, so a run can be extended exactly."""
     inner_iterations: Count = 3
-    """Follower steps before each leader step."""
+    """Follower steps before each leader step. With `descent_ascent`, they are taken on its action at each state."""
     batch_size: Count = 32
-    """Games for each gradient step, over all runners. With `minimax`, states."""
+    """Games for each gradient step, over all runners. With `minimax` and `descent_ascent`, states."""
 
     leader_lr: Positive = 1e-3
     """The leader's step size."""
@@ -50,7 +50,9 @@ class Settings(Section):
     """Clips each network's gradient."""
 
     policy: NetworkName = "mlp"
-    """`mlp`, `linear`, or [your own module](#your-own-network)."""
+    """`mlp`; `linear`; `skip`, [an MLP beside an affine part](method.md#nested-descent-ascent-on-q); or
+    [your own module](#your-own-network).
+    """
     policy_layers: list[Count] = Field(default=[64, 64])
     """Hidden ReLU layers. Multiples of 64 are fastest on a CPU."""
     init: Literal["orthogonal", "uniform"] = "orthogonal"
@@ -64,8 +66,8 @@ class Settings(Section):
     exploring_starts: Fraction = 0.0
     """The fraction of games that start from the game's `start_anywhere`."""
     reachable_starts: Fraction = 0.0
-    """With `minimax`: the fraction that start anywhere that play can reach, which finds prizes far from random play. It
-    is 0 by default for over three state dimensions.
+    """With `minimax` and `descent_ascent`: the fraction that start anywhere that play can reach, which finds prizes far
+    from random play. It is 0 by default for over three state dimensions.
     """
     horizon_warmup: Natural = 0
     """Outer iterations over which games grow to the full horizon; for unstable dynamics."""
@@ -85,15 +87,17 @@ class Settings(Section):
     backup_states: Count = 512
     """With `critic: minimax`: the states backed up in each step."""
     noise_nodes: Annotated[Natural, Field(le=256)] = 0
-    """With `minimax`: average over so many weighted nodes in place of random draws. It is 16 by default for a game with
-    rare events.
+    """With `minimax` and `descent_ascent`: average over so many weighted nodes in place of random draws. It is 16 by
+    default for a game with rare events.
     """
     tremble: Fraction = 0.0
     """With minimax backups: the chance that the leader moves at random in them. With `ppo`: that the waiting player
     does.
     """
     lookahead: Annotated[Natural, Field(le=6)] = 0
-    """With minimax backups: rounds of search when the trained players act."""
+    """With minimax backups: rounds of search when the trained players act. With `descent_ascent`: 1 lets the
+    follower ascend when it acts.
+    """
     pruning: bool = False
     """With `minimax` and a `lookahead` of 3 or more: a [far cheaper search](method.md#minimax-backups-and-lookahead),
     which ONNX cannot hold.
@@ -118,6 +122,8 @@ class Settings(Section):
     """Networks are told the rounds left."""
     normalize: bool = True
     """Networks and step sizes work in the game's [measured units](method.md#units-and-the-clock)."""
+    whiten: bool = False
+    """With `normalize`: observations are also decorrelated."""
     feasibility: Literal["always", "deployed", "never"] = "always"
     """When a continuous follower is moved onto its constraint: `always`, only when `deployed`, or `never`."""
     lagrangian: Literal["augmented", "paper"] = "augmented"

@@ -21,7 +21,7 @@ def _lower(value: Any) -> Any:
 def _network_name(value: Any) -> Any:
     if not isinstance(value, str) or ":" in value:
         return value
-    if _lower(value) not in (built_in := ("mlp", "linear")):
+    if _lower(value) not in (built_in := ("mlp", "linear", "skip")):
         raise ValueError(f"not a choice. {nearest(value, built_in)} Your own is named 'path/to/file.py:Class'")
     return _lower(value)
 

@@ -91,6 +91,8 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     differentiates: ClassVar[bool] = False
     #: Whether its `defaults` apply also where it is named and not chosen.
     always_fits_defaults: ClassVar[bool] = False
+    #: Whether it takes the follower's inner steps itself, at each state, so that one batch serves a whole iteration.
+    nests_at_each_state: ClassVar[bool] = False
     #: Whether its real-valued policies' outputs are clipped into the set, in place of being squashed.
     direct: ClassVar[bool] = False
 

@@ -22,16 +22,16 @@ import torch
 from torch import Tensor
 
 from ..backup.q import QTable, action_values, q_table
-from ..backup.quadrature import Quadrature, exact_quadrature, fixed_quadrature, small_exact_quadrature, stratified_noise
+from ..backup.quadrature import exact_quadrature
 from ..config.settings import Settings, Spec
 from ..game import ROLES, Role
 from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..policies.pruned import PrunedPlayer
 from ..problem import Problem
-from ..rollouts.draws import generator_for, sent_together
-from ..rollouts.rare_events import fitted_quadrature
+from ..rollouts.draws import generator_for, shard_of
 from ..rows import TINY, picked
+from .backup_noise import BackupNoise
 from .base import (
     SIGN,
     CriticParameters,
@@ -46,7 +46,7 @@ from .base import (
 from .batches import map_rows
 from .candidates import Candidates
 from .critics import Critic
-from .minimax_defaults import DEPLOYED_DRAWS, DRAWS, candidate_pairs, minimax_defaults, noise_probes
+from .minimax_defaults import candidate_pairs, minimax_defaults
 from .networks import Widths, input_width
 from .parallel_games import Advanced, ParallelGames
 
@@ -169,10 +169,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
 
     @classmethod
     def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
-        sizes = ParallelGames.state_sizes(settings, widths)
-        if nodes := cls.parameters_from(settings).noise_nodes:
-            sizes["noise_nodes"] = nodes * (problem.noise_size + 1)
-        return sizes
+        return ParallelGames.state_sizes(settings, widths) | BackupNoise.state_sizes(problem, settings)
 
     @classmethod
     def rows_per_game(cls, problem: Problem) -> float:
@@ -182,13 +179,8 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         return [*super().shipped(), "critic"]
 
     @cached_property
-    def _noise_nodes(self) -> Quadrature | None:
-        """Views of the saved vector, which holds the nodes' weights and then their noise."""
-        if not (count := self.parameters.noise_nodes):
-            return None
-        with torch.inference_mode(False):
-            vector = self.networks.state("noise_nodes")
-            return Quadrature(vector[count:].view(1, count, -1), vector[:count])
+    def _noise(self) -> BackupNoise:
+        return BackupNoise(self.networks)
 
     @cached_property
     def games(self) -> ParallelGames:
@@ -196,10 +188,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
 
     def initialise_state(self) -> None:
         self.games.initialise(self.seed)
-        if self._noise_nodes is not None:
-            fitted = fitted_quadrature(self.problem, *noise_probes(self.problem), self.parameters.noise_nodes)
-            for saved, values in zip(self._noise_nodes, fitted, strict=True):
-                saved.copy_(values)
+        self._noise.initialise()
 
     def critic(self) -> Critic:
         return self._critic
@@ -213,7 +202,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         policies = {each: NetworkPlayer(self.problem, each, policy(each), self.settings.mixed) for each in ROLES}
         if not parameters.lookahead or self.networks.frozen:  # A search would take the other player for its best.
             return policies[role]
-        quadrature = self._noise_nodes or fixed_quadrature(self.problem, DEPLOYED_DRAWS)
+        quadrature = self._noise.deployed()
         searcher = PrunedPlayer if parameters.pruning else LookaheadPlayer
         return searcher(
             self.problem, role, self._critic, quadrature, policies, parameters.lookahead, parameters.tremble
@@ -248,23 +237,9 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         epsilons = torch.linspace(0, 1, self.settings.batch_size) ** 2 * LARGEST_EPSILON
         return (torch.ones_like(epsilons) if self.problem.simultaneous else epsilons).to(self.networks.device)
 
-    @cached_property
-    def _fixed_quadrature(self) -> Quadrature | None:
-        """The transitions to average over, unless they are drawn anew for each state."""
-        if self._noise_nodes is not None:
-            return self._noise_nodes
-        listed = small_exact_quadrature(self.problem, DRAWS)
-        return listed and listed.to(self._epsilons)
-
-    @cached_property
-    def _draw_weights(self) -> Tensor:
-        return torch.full((DRAWS,), 1 / DRAWS).to(self._epsilons)
-
-    @cached_property
+    @property
     def _evaluates_twice(self) -> bool:
-        """The best of several noisy estimates is biased. So it is evaluated again on fresh noise, as in double Q."""
-        is_noisy = self._noise_nodes is None and exact_quadrature(self.problem) is None
-        return is_noisy and not self.problem.simultaneous and not self.parameters.tremble
+        return self._noise.is_sampled and not self.problem.simultaneous and not self.parameters.tremble
 
     def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
         """A step's randomness. It is drawn for all games, so that a share does not depend on how many there are."""
@@ -273,17 +248,11 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         drawn: dict[str, list[Tensor]] = {}
         for role, candidates in self._candidates.items():
             drawn[role] = candidates.draw(count, role in step.players, generator)
-        if self._fixed_quadrature is None:
-            drawn["backups"] = list(stratified_noise(2, count, DRAWS, noise_size, generator))
+        drawn["backups"] = self._noise.draw(count, generator)
         uniform = torch.rand(count, 4, generator=generator)
         drawn["round"] = [uniform, torch.randn(count, noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(uniform[:, _RESTART_DRAW], generator)
-
-        device = self.networks.device
-        if device.type == "cpu" and mine.stop - mine.start == count:
-            return drawn
-        sent = iter(sent_together([each[mine] for group in drawn.values() for each in group], device))
-        return {name: [next(sent) for _ in group] for name, group in drawn.items()}
+        return shard_of(drawn, mine, count, self.networks.device)
 
     @torch.inference_mode()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[MinimaxBatch, Totals]:
@@ -295,7 +264,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         state, round = self.games.state_and_round(mine)
 
         # Q for every pair of candidates, and the backup.
-        quadrature = self._fixed_quadrature or Quadrature(drawn["backups"][0], self._draw_weights)
+        quadrature, fresh = self._noise.quadratures(drawn["backups"])
         moves = self._candidates["leader"].options("leader" in step.players, drawn["leader"], state, None, round)
         replier = partial(self._candidates["follower"].options, "follower" in step.players, drawn["follower"])
         q, replies = q_table(problem, critic, state, round, quadrature, moves, replier)
@@ -304,7 +273,6 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
             moves.actions, replies, leader_gain, follower_gain, q.legal, q.allowed, self._epsilons[mine], uniform
         )
         if self._evaluates_twice:
-            fresh = Quadrature(drawn["backups"][1], self._draw_weights)
             value = action_values(problem, critic, state, round, choices.best, fresh)
 
         # What each network is fitted to.

@@ -6,23 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backup.q import Value
-from ..backup.quadrature import EXACT_COST, exact_quadrature
 from ..game import ROLES
 from ..problem import Problem
-from ..rollouts.draws import generator_for
 from ..rollouts.examples import random_rows
-from ..rollouts.measuring import GAMES, measured_spaces, random_play
-from ..rollouts.rare_events import has_rare_events, next_reward
-from ..rollouts.reachable import Decisions, reachable_decisions
+from .backup_noise import default_noise_nodes, transitions_per_backup
 from .base import Defaults
 from .candidates import MOST_PAIRS
 from .networks import Widths
 
-#: Transitions averaged in a backup of a noisy game: in training, and by a deployed player.
-DRAWS, DEPLOYED_DRAWS = 4, 8
-#: A few draws would miss a rare event. A game that has one is averaged over so many fixed, weighted nodes instead.
-RARE_EVENT_NODES = 16
 #: The share of games that begin anywhere that play can reach, and not at a start.
 REACHABLE_STARTS = 0.2
 #: With more state dimensions, so much can be reached that it would take the critic away from where good play goes.
@@ -35,8 +26,6 @@ CHEAP_STEP = 12_000
 USUAL_ITERATIONS, LONGER_ITERATIONS = 2500, 4000
 #: With more pairs of actions at a state, a policy gradient is cheaper than trying them all.
 MOST_ACTION_PAIRS = 4096
-#: The noise's effects are measured at so many decisions of random play, and at so many anywhere in reach.
-USUAL_PROBES, REACHABLE_PROBES = 384, 128
 #: About how many real-valued candidates there are besides the steps near the policy's own action.
 GLOBAL_CANDIDATES = 4
 
@@ -47,29 +36,17 @@ def candidate_pairs(problem: Problem) -> int:
     return math.prod(space.choices or GLOBAL_CANDIDATES + 2 * min(space.dimensions, MOST_PAIRS) for space in spaces)
 
 
-def noise_probes(problem: Problem) -> tuple[Decisions, Value]:
-    """Where the noise's effects are measured before training, and what stands in for V."""
-    spaces = measured_spaces(problem)
-    usual = Decisions.of(random_play(problem, spaces, GAMES)).sample(USUAL_PROBES, generator_for("probes"))
-    return usual.joined(reachable_decisions(problem, REACHABLE_PROBES)), next_reward(problem, spaces)
-
-
 def minimax_defaults(problem: Problem) -> Defaults:
     settings = _settings_for(problem)
-    if problem.hidden_chance or candidate_pairs(problem) > MOST_ACTION_PAIRS or _hides_something(problem):
+    if problem.hidden_chance or candidate_pairs(problem) > MOST_ACTION_PAIRS or hides_something(problem):
         return Defaults("", settings)
     how = "solved as a matrix game" if problem.simultaneous else "searched for both players' best actions"
     return Defaults(f"the game has a model, so each state can be {how}", settings)
 
 
 def _settings_for(problem: Problem) -> dict[str, Any]:
-    listed = exact_quadrature(problem)
-    is_drawn = listed is None and not problem.hidden_chance
-    needs_nodes = is_drawn and has_rare_events(problem, *noise_probes(problem), DEPLOYED_DRAWS)
-    noise_nodes = RARE_EVENT_NODES if needs_nodes else 0
-
-    transitions = noise_nodes or (DRAWS if listed is None else min(len(listed.weights), EXACT_COST * DRAWS))
-    evaluations = candidate_pairs(problem) * transitions
+    noise_nodes = default_noise_nodes(problem)
+    evaluations = candidate_pairs(problem) * transitions_per_backup(problem, noise_nodes)
     smallest_batch = SMALLEST_BATCH_WITH_NODES if noise_nodes else SMALLEST_BATCH
     batch_size = max(smallest_batch, min(LARGEST_BATCH, EVALUATIONS_PER_STEP // evaluations))
 
@@ -99,7 +76,7 @@ def _settings_for(problem: Problem) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _hides_something(problem: Problem) -> bool:
+def hides_something(problem: Problem) -> bool:
     """Whether an entry of the state, or the leader's move, never shows in an observation. A search sees them all."""
     state, leader_action, _, _ = random_rows(problem)
 

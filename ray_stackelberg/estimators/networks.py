@@ -12,7 +12,7 @@ from ..backend import Fused, fused
 from ..config.settings import Spec
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
-from ..policies.inputs import Chain, Clock, InputTransform, Standardise
+from ..policies.inputs import Chain, Clock, InputTransform, Standardise, Whiten
 from ..policies.players import NetworkPlayer, Player, Policy, kept_feasible
 from ..policies.statistics import Statistics
 from ..problem import Problem
@@ -43,10 +43,13 @@ class Widths(NamedTuple):
         return Widths(state.shape[1], dict(zip(ROLES, seen, strict=True)), count)
 
 
-def input_transform(horizon: int, settings: Spec, units: Units | None, affine: bool = False) -> InputTransform:
+def input_transform(
+    horizon: int, settings: Spec, units: Units | None, affine: bool = False, whitening: Tensor | None = None
+) -> InputTransform:
     """The table of transforms: a line for each, in the order in which they apply."""
     table = [
         Standardise(units) if units is not None else None,
+        Whiten(whitening) if whitening is not None else None,
         Clock(horizon, gains=affine) if settings.clock else None,
     ]
     return Chain([transform for transform in table if transform is not None])
@@ -92,7 +95,7 @@ class Networks:
         if not self.settings.normalize:
             return None
         with torch.inference_mode(False):
-            return Statistics(self.state("statistics"), self.problem, *self.widths[1:])
+            return Statistics(self.state("statistics"), self.problem, *self.widths[1:], self.settings.whiten)
 
     def fused(self, function: Callable[..., Any], calls_game: bool = True) -> Callable[..., Any]:
         """A function of rows that may read the statistics, as one loop; if it calls the game, where that compiles."""
@@ -110,7 +113,8 @@ class Networks:
     def inputs(self, role: Role) -> InputTransform:
         """For every network that sees this player's observation."""
         units = None if self.statistics is None else self.statistics.observations[role]
-        return input_transform(self.problem.horizon, self.settings, units, self.settings.policy == "linear")
+        whitening = None if self.statistics is None else self.statistics.whitening.get(role)
+        return input_transform(self.problem.horizon, self.settings, units, self.settings.policy == "linear", whitening)
 
     def policy(self, role: Role, deployed: bool = False, direct: bool = False) -> Policy:
         settings = self.settings

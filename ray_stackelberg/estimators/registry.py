@@ -3,6 +3,7 @@
 from ..config.settings import Settings, Spec
 from ..errors import InputError, nearest
 from .base import Estimator
+from .descent_ascent import DescentAscent
 from .minimax import Minimax
 from .pathwise import Pathwise
 from .played_backups import PlayedBackups
@@ -12,6 +13,7 @@ from .reinforce import NoBaseline, Reinforce
 #: In the order in which `auto` asks them.
 ESTIMATORS: dict[str, type[Estimator]] = {
     "pathwise": Pathwise,
+    "descent_ascent": DescentAscent,
     "minimax": Minimax,
     "ppo": Ppo,
     "reinforce": Reinforce,

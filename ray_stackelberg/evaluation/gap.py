@@ -22,6 +22,8 @@ class WorstCase:
     search: str
     conceded: Value | None = None
     exact_rates: dict[str, float] | None = None
+    #: Of a loss that was planted to test the search, the share that it found.
+    found_share: float | None = None
 
     @property
     def value(self) -> float:
@@ -96,6 +98,8 @@ class Gap:
             "leader_worst_case": {"return": self.leader.value, **self.leader.rates},
             "searches": {"against_follower": self.follower.search, "against_leader": self.leader.search},
         }
+        if self.follower.found_share is not None:
+            summary["planted_loss_found"] = self.follower.found_share
         if wins:
             summary["won_rate"] = sum(self.follower.rates[name] for name in wins)
             summary["conceded_rate"] = sum(self.leader.rates[name] for name in wins)

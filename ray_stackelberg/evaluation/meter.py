@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -29,8 +29,9 @@ from .grid.replies import GridReply
 from .grid.solution import GridSolution, suits_grid
 from .infeasible import infeasibility
 from .matches import Match, evaluation_draws, meet, named_rates
-from .replies import NOISE_NODES, Effort, cost_of, critic_reply, planned_reply, sign_of, trained_replies
+from .replies import NOISE_NODES, Effort, cost_of, critic_reply, mean_gain, planned_reply, sign_of, trained_replies
 from .tolerance import reward_scale
+from .wide_replies import WideReplies, can_plan
 
 #: The effort behind a score in mid-run.
 QUICK = Effort(NARROW_BEAM, 100, 0.1)
@@ -184,15 +185,24 @@ class GapMeter:
         beam = [("beam search", *self._beam(player, own.draws, reply.conceded, 1))] if can_beam(self.problem) else []
         return WorstCase(*reply.bound(self.tolerance * self.solution.scale, beam), reply.conceded)
 
+    @cached_property
+    def _wide(self) -> WideReplies | None:
+        return WideReplies(self.problem, self.effort, self.seed) if can_plan(self.problem) else None
+
     def _searched(self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match) -> WorstCase:
         """A bound from one side, on the starts that were played. Its error is of the gain over the run's own player,
         since the starts are the same for both worst cases.
         """
         problem, draws, sign = self.problem, own.draws, sign_of(partner.role)
-        matches = [
-            ("own player", own),
-            *(self._trained(player, partner, draws, critic) if method == "training" else []),
-        ]
+        matches, found_share = [("own player", own)], None
+        plans = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
+        # Replies that are trained against a frozen player are weaker than the planner's, and slow against its search.
+        plans_alone = plans and self.settings.gradient == "descent_ascent"
+        if method == "training" and not plans_alone:
+            matches += self._trained(player, partner, draws, critic)
+        if plans and self._wide is not None:
+            planned_matches, found_share = self._wide.against(player, partner, own, critic, trains=plans_alone)
+            matches += planned_matches
 
         def steadied(match: Match) -> Tensor:
             if critic is None:
@@ -201,10 +211,10 @@ class GapMeter:
 
         found = [(name, steadied(match), partial(_given, match)) for name, match in matches]
         per_start = problem.has_model and not (problem.is_random or player.stochastic)
-        if per_start and method == "training" and not can_beam(problem):
+        if per_start and method == "training" and not can_beam(problem) and not plans_alone:
             planned = planned_reply(problem, player, [match for _, match in matches], self.effort.work)
             found.append(("planning", steadied(planned), partial(_given, planned)))
-        search, returns, play = max(found, key=lambda each: _mean(sign * each[1]))
+        search, returns, play = max(found, key=lambda each: mean_gain(sign * each[1]))
         if per_start and can_beam(problem):
             search, (returns, play) = "beam search", self._beam(player, draws, critic, 3)  # type: ignore[assignment]
         if per_start:  # Without chance, each start may have a reply of its own.
@@ -214,7 +224,8 @@ class GapMeter:
         value = float(returns.mean())
         played_end = value - sign * sampling_error(returns - found[0][1])
         bound = Bound(value, -math.inf, math.inf, method, play, _ONLY_PLAYED.format(method))
-        return WorstCase(replace(bound, lower=played_end) if sign > 0 else replace(bound, upper=played_end), search)
+        bound = replace(bound, lower=played_end) if sign > 0 else replace(bound, upper=played_end)
+        return WorstCase(bound, search, found_share=found_share)
 
     def _trained(self, player: Player, partner: Player, draws: Draws, critic: Value | None) -> list[tuple[str, Match]]:
         problem, sign = self.problem, sign_of(partner.role)
@@ -223,13 +234,11 @@ class GapMeter:
             replies.append(("critic", critic_reply(problem, player, partner, critic)))
         if problem.is_random or player.stochastic:  # The best of many noisy estimates would look stronger than it is.
             trial = evaluation_draws(problem, len(draws), self.seed - 1000)
-            replies = sorted(replies, key=lambda each: _mean(sign * meet(problem, player, each[1], trial).returns))[-1:]
+            replies = sorted(replies, key=lambda each: mean_gain(sign * meet(problem, player, each[1], trial).returns))[
+                -1:
+            ]
         return [(name, meet(problem, player, reply, draws)) for name, reply in replies]
 
 
 def _given(match: Match) -> Match:
     return match
-
-
-def _mean(gains: Tensor) -> float:
-    return float(gains.double().mean().nan_to_num(-math.inf))

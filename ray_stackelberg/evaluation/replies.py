@@ -1,5 +1,6 @@
 """The searches for a best reply in a game that cannot be listed. Each gives matches, and the best one stands."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -42,6 +43,11 @@ def cost_of(player: Player) -> int:
 
 def sign_of(role: Role) -> int:
     return 1 if role == "follower" else -1
+
+
+def mean_gain(gains: Tensor) -> float:
+    """A reply whose return is not a number ranks last."""
+    return float(gains.double().mean().nan_to_num(-math.inf))
 
 
 def _guided(

@@ -1,5 +1,6 @@
 """A gap's summary in words, the same in the terminal and in the report."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,6 +28,8 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
         f"Best-response gap: {bound}{figure(gap['gap'])}{error} in return{share} ({how}).",
         f"Verdict: {gap['verdict'].replace('_', ' ')}. {gap['reason']}{_ADVICE.get(gap['verdict'], '')}",
     ]
+    if bound and "leader_worst_case" in gap:
+        lines.append(_each_player(gap))
     if "conceded_rate" in gap:
         lines.append(
             f"Against the strongest replies found, our follower wins {gap['won_rate']:.0%} of games "
@@ -42,3 +45,18 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
             "that of the same follower made feasible. A new run deploys it so."
         )
     return lines
+
+
+def _each_player(gap: Mapping[str, Any]) -> str:
+    """Where nothing bounds the game's value, each player's worst case is all that is known of it."""
+    leader, follower = (gap[f"{role}_worst_case"]["return"] for role in ("leader", "follower"))
+    if leader is None or follower is None or not math.isfinite(leader - follower):
+        return "A reply was found that gains without bound."
+    apart = f", {figure(100 * (leader - follower) / abs(leader))}% less" if leader else ""
+    line = (
+        f"The leader's worst case found is {leader:.4g}, and the follower's {follower:.4g}{apart}. Unless a stronger "
+        "reply exists, the game's value lies between them."
+    )
+    if "planted_loss_found" in gap:
+        line += f" Of a loss that was planted in the leader, the search found {gap['planted_loss_found']:.0%}."
+    return line

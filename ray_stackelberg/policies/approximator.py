@@ -32,18 +32,26 @@ class Approximator(Vector, ABC):
     def __init__(self, sizes: Sequence[int], count: int) -> None:
         super().__init__(count)
         self.sizes = tuple(sizes)
+        #: The shapes of the matrices that `weights` consists of, if it does. Each has its bias as a last row.
+        self.blocks: Sequence[tuple[int, int]] = ()
 
     @abstractmethod
     def forward(self, inputs: Tensor) -> Tensor:
         """The output. Autograd follows the inputs, but not the weights."""
 
-    @abstractmethod
+    @torch.inference_mode(False)
+    @torch.enable_grad()
     def trace(self, inputs: Tensor) -> Trace:
         """The output, with what `gradient` needs."""
+        function, leaves = self.differentiable()
+        output = function(inputs.detach().clone())
+        return Trace(output.detach(), leaves, output)
 
-    @abstractmethod
+    @torch.inference_mode(False)
     def gradient(self, trace: Trace, output_gradient: Tensor) -> Tensor:
         """`∇_weights Σ output · output_gradient`, laid out like `weights`."""
+        pieces = torch.autograd.grad(trace.packed, trace.inputs, output_gradient.clone(), materialize_grads=True)
+        return torch.cat([piece.flatten() for piece in pieces])
 
     @abstractmethod
     def differentiable(self) -> tuple[Function, list[Tensor]]:

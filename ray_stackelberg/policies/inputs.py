@@ -32,6 +32,14 @@ class Standardise(InputTransform):
         return (values - self.units.centre) / self.units.scale
 
 
+class Whiten(InputTransform):
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    def __call__(self, values: Tensor, round: Round) -> Tensor:
+        return values @ self.matrix
+
+
 @cache
 @torch.inference_mode(False)
 def _clock_table(horizon: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..backend import active_tracer
 from ..errors import InputError
-from .approximator import Approximator, Function, Trace
+from .approximator import Approximator, Function
 
 #: Called with the widths of the input and the output.
 ModuleMaker = Callable[[int, int], nn.Module]
@@ -54,18 +54,6 @@ class UserModule(Approximator):
     def differentiable(self) -> tuple[Function, list[Tensor]]:
         parts = {key: part.detach().requires_grad_() for key, part in self._parts().items()}
         return partial(self._call, parts), list(parts.values())
-
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def trace(self, inputs: Tensor) -> Trace:
-        function, leaves = self.differentiable()
-        output = function(inputs.detach().clone())
-        return Trace(output.detach(), leaves, output)
-
-    @torch.inference_mode(False)
-    def gradient(self, trace: Trace, output_gradient: Tensor) -> Tensor:
-        pieces = torch.autograd.grad(trace.packed, trace.inputs, output_gradient.clone(), materialize_grads=True)
-        return torch.cat([piece.flatten() for piece in pieces])
 
 
 def _built(make: ModuleMaker, name: str, inputs: int, outputs: int) -> nn.Module:

@@ -48,6 +48,8 @@ class Player(ABC):
     depth = leaves = 0
     #: What moves the follower's actions onto the constraint, in a player that does so itself.
     projection: Projection | None = None
+    #: Why ONNX cannot hold it, if that is known beforehand.
+    why_not_exported: str | None = None
 
     def __init__(self, problem: Problem, role: Role) -> None:
         self.problem = problem

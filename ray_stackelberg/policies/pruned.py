@@ -32,6 +32,8 @@ class _Best(NamedTuple):
 class PrunedPlayer(LookaheadPlayer):
     """For listed actions. Gains are the searcher's, so that more is better."""
 
+    why_not_exported = "A pruned search has no fixed shape."
+
     def _backup(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
         """The one-round backup, moved by as much as the search moves its minimax value."""
         if depth == 1:

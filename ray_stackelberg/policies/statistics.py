@@ -13,6 +13,8 @@ from ..spaces import Units
 RANGE_IN_SCALES = 6
 #: A value that moves by less than this share of its size moves by rounding alone.
 ROUNDING = 1e-6
+#: Whitening counts a smaller variance as this, so that a direction that hardly varies is not blown up.
+SMALLEST_VARIANCE = 1e-3
 
 
 class Statistics:
@@ -20,21 +22,26 @@ class Statistics:
 
     `observations[role]` and `actions[role]` are `Units`. `slack` `[constraints]` is the usual size of each entry of
     g, `reward` `[1]` that of a round's reward about its mean, and `value` `[1]` that of the return from a round on,
-    about its mean `baseline[round]`. `baseline` is `[horizon + 1]`, and ends in 0.
+    about its mean `baseline[round]`. `baseline` is `[horizon + 1]`, and ends in 0. With `whiten`, the matrix
+    `whitening[role]` decorrelates an observation that is in its units.
     """
 
-    def __init__(self, vector: Tensor, problem: Problem, observed: Mapping[Role, int], constraints: int) -> None:
-        parts = iter(vector.split(self.layout(problem, observed, constraints)))
+    def __init__(
+        self, vector: Tensor, problem: Problem, observed: Mapping[Role, int], constraints: int, whiten: bool
+    ) -> None:
+        parts = iter(vector.split(self.layout(problem, observed, constraints, whiten)))
         self.observations = {role: Units(next(parts), next(parts)) for role in ROLES}
         self.actions = {role: Units(next(parts), next(parts)) for role in ROLES}
+        self.whitening = {role: next(parts).view(observed[role], -1) for role in ROLES if whiten}
         self.slack, self.reward, self.value, self.baseline = parts
         #: What training never changes.
         self.fixed = vector[: -1 - len(self.baseline)]
 
     @staticmethod
-    def layout(problem: Problem, observed: Mapping[Role, int], constraints: int) -> list[int]:
+    def layout(problem: Problem, observed: Mapping[Role, int], constraints: int, whiten: bool) -> list[int]:
         widths = [*(observed[role] for role in ROLES), *(len(problem.actions(role).units.scale) for role in ROLES)]
-        return [width for width in widths for _ in Units._fields] + [constraints, 1, 1, problem.horizon + 1]
+        matrices = [observed[role] ** 2 for role in ROLES if whiten]
+        return [width for width in widths for _ in Units._fields] + matrices + [constraints, 1, 1, problem.horizon + 1]
 
 
 def units_of(values: Tensor) -> Units:
@@ -48,3 +55,11 @@ def units_of(values: Tensor) -> Units:
     varies = scale > ROUNDING * centre.abs()
     guess = centre.abs().where(centre != 0, scale[varies].max() if varies.any() else 1.0)
     return Units(centre.float(), scale.where(varies, guess).float())
+
+
+def whitening_of(values: Tensor) -> Tensor:
+    """The inverse square root of the columns' correlation matrix (ZCA), which leaves independent columns alone."""
+    values = values[values.isfinite().all(dim=1)].double()
+    correlation = values.t().corrcoef().nan_to_num(0).view(values.shape[1], -1).fill_diagonal_(1)
+    variances, axes = torch.linalg.eigh(correlation)
+    return ((axes * variances.clamp(min=SMALLEST_VARIANCE).rsqrt()) @ axes.t()).float()

@@ -53,6 +53,8 @@ class PlayerModule(TorchRLModule):
         if self.has_units:  # Its own copy, so that it can be saved alone.
             self.register_buffer("observation_units", torch.ones(2, self.observation_space.shape[0]))
             self.register_buffer("action_units", torch.ones(2, len(self.space.units.scale)))
+        if self.has_units and self.settings.whiten:
+            self.register_buffer("whitening", torch.eye(self.observation_space.shape[0]))
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, torch.Tensor]:
         player = self.deployed() if self.deployed else None
@@ -82,7 +84,8 @@ class PlayerModule(TorchRLModule):
         config, settings, space, units = self.model_config, self.settings, self.space, None
         if self.has_units:
             units, space = Units(*self.observation_units), space.in_units(Units(*self.action_units))
-        inputs = input_transform(config["horizon"], settings, units, settings.policy == "linear")
+        whitening = self.whitening if self.has_units and settings.whiten else None
+        inputs = input_transform(config["horizon"], settings, units, settings.policy == "linear", whitening)
         name = config["head"] + "_average" * (settings.iterate == "average" and config["head"] in ROLES)
         output = self.networks[name](inputs(batch[Columns.OBS], batch.get("round", 0)))
         if space.dimensions:
@@ -153,6 +156,8 @@ def copy_units(module: Any, networks: Networks) -> None:
         for role in ROLES:
             module[role].observation_units.copy_(torch.stack(networks.statistics.observations[role]))
             module[role].action_units.copy_(torch.stack(networks.statistics.actions[role]))
+        for role, matrix in networks.statistics.whitening.items():
+            module[role].whitening.copy_(matrix)
 
 
 def device_for(gpus: float) -> torch.device:

@@ -112,3 +112,11 @@ def draw_starts(problem: Problem, count: int, generator: torch.Generator, anywhe
             return start
         chosen = torch.rand(count, 1, generator=generator) < anywhere
         return problem.start_anywhere(count, generator).where(chosen, start)
+
+
+def shard_of(drawn: dict[str, list[Tensor]], rows: slice, count: int, device: torch.device) -> dict[str, list[Tensor]]:
+    """These rows of groups of draws, on the device. All `count` were drawn, so no row depends on the shards."""
+    if device.type == "cpu" and rows.stop - rows.start == count:
+        return drawn
+    sent = iter(sent_together([each[rows] for group in drawn.values() for each in group], device))
+    return {name: [next(sent) for _ in group] for name, group in drawn.items()}

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backend import Examples, WatchedTrace, agrees_with_torch, trace_declared, why_in_torch
+from ..game import ROLES
 from ..policies.players import Player, RandomPlayer, kept_feasible
 from ..problem import Problem
 from .draws import draw, generator_for
@@ -15,6 +16,8 @@ from .play import play
 
 #: The rows are taken from so many games, of at most so many rounds.
 GAMES, ROUNDS, ROWS = 32, 50, 256
+#: The most entries of a state and both actions together, in a game that is traced.
+WIDEST_TRACED = 64
 #: How many of `step`'s arguments each method takes.
 _ARGUMENTS = {
     "observe_leader": 1,
@@ -52,12 +55,21 @@ def plays_as_in_torch(problem: Problem, leader: Player, follower: Player, key: o
     return agrees_with_torch(problem, lambda method: arguments[: _ARGUMENTS[method]])
 
 
+def is_too_wide_to_trace(problem: Problem) -> bool:
+    """Torch's operations are then long enough to outweigh their overhead, and a trace would take minutes."""
+    if not problem.has_model or problem.why_uncompiled:
+        return False
+    actions = sum(problem.actions(role).dimensions for role in ROLES)
+    return problem.start(1, generator_for(0)).shape[1] + actions > WIDEST_TRACED
+
+
 def trace_if_declared(problem: Problem) -> None:
-    trace_declared(problem, examples_of(problem))
+    if not is_too_wide_to_trace(problem):
+        trace_declared(problem, examples_of(problem))
 
 
 def watched_trace(problem: Problem) -> WatchedTrace | None:
-    return WatchedTrace.of(problem, examples_of(problem))
+    return None if is_too_wide_to_trace(problem) else WatchedTrace.of(problem, examples_of(problem))
 
 
 def fastest(problem: Problem) -> Problem:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..game import ROLES, Role
 from ..policies.inputs import Round
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
-from ..policies.statistics import Statistics, units_of
+from ..policies.statistics import Statistics, units_of, whitening_of
 from ..problem import Problem
 from ..rows import repeated
 from ..spaces import ActionSpace, Units
@@ -169,6 +169,8 @@ def measure(problem: Problem, statistics: Statistics) -> None:
         found = [*units_of(seen), *spaces[role].units]
         for part, values in zip([*statistics.observations[role], *statistics.actions[role]], found, strict=True):
             part.copy_(values)
+        if role in statistics.whitening:
+            statistics.whitening[role].copy_(whitening_of(seen))
     if len(statistics.slack):
         raw_action = rollout.follower.raw_action if rollout.follower.raw_action is not None else rollout.follower.action
         statistics.slack.copy_(units_of(problem.constraint(rollout.state, rollout.leader.action, raw_action)).scale)

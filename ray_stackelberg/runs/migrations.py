@@ -27,7 +27,7 @@ def _from_3(manifest: Manifest) -> None:
     """Format 3 drew all noise at random, began every training game at one of the game's own starts, and read other
     libraries' environments by other rules.
     """
-    manifest["config"]["algorithm"].update(noise_nodes=0, reachable_starts=0.0, training_discount=None)
+    manifest["config"]["algorithm"].update(noise_nodes=0, reachable_starts=0.0, training_discount=None, whiten=False)
     game = manifest["config"]["game"]
     if game["name"].startswith(("gymnasium:", "pettingzoo:", "rllib:")):
         game["params"]["as_in_format_3"] = True

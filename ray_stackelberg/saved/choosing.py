@@ -14,7 +14,8 @@ from .assets import Assets, as_assets, carried_run, code_of, modules_from, own_n
 
 #: The keys that say what a run's weights mean.
 _ARCHITECTURE = {
-    "policy", "policy_layers", "critic", "critic_network", "critic_layers", "clock", "normalize", "multiplier", "mixed",
+    "policy", "policy_layers", "critic", "critic_network", "critic_layers", "clock", "normalize", "whiten",
+    "multiplier", "mixed",
 }  # fmt: skip
 
 
@@ -58,10 +59,10 @@ def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved
     weights = starting_weights(request, assets) or {}
     vectors = blank_vectors(problem, resolved.spec, modules=modules_from(resolved.spec, assets))
     fresh = [name for name, each in vectors.items() if name not in weights or weights[name].shape != each.weights.shape]
-    if set(fresh) & set(ROLES) or resolved.spec.normalize != before.normalize:
+    if set(fresh) & set(ROLES) or (resolved.spec.normalize, resolved.spec.whiten) != (before.normalize, before.whiten):
         raise InputError(
             f"algorithm.start_from = {request.start_from!r} has other policies than this run's. Leave out policy, "
-            "policy_layers, clock and normalize, and use a game with the same observations and actions."
+            "policy_layers, clock, normalize and whiten, and use a game with the same observations and actions."
         )
     notes = [
         f"The {name.replace('_', ' ')} starts afresh: {request.start_from} has none that fits."

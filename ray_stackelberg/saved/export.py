@@ -60,8 +60,8 @@ def export_policies(pair: PlayerPair) -> dict[str, bytes]:
         try:
             if searches and settings.feasibility == "never":
                 raise RunError("This run was trained for format 1.")
-            if searches and settings.pruning:
-                raise RunError("A pruned search has no fixed shape.")
+            if searches and (why := pair.player(role).why_not_exported):
+                raise RunError(why)
             models[f"{role}.onnx"] = _checked_model(pair, role)
         except RunError as error:
             if not searches:

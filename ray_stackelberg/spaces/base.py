@@ -151,6 +151,10 @@ class ActionSpace(ABC):
         """As `act`, for a policy that `fit` has trained."""
         return self.act(output, mask, noise, deviation)
 
+    def place(self, action: Tensor) -> Tensor:
+        """The output for which `direct` gives this real-valued action."""
+        raise TypeError(f"{self} has no real-valued actions.")
+
     def direct(self, output: Tensor) -> Tensor:
         """The action of an output that `fit` has trained."""
         return self.act(output, None, None, 0.0)

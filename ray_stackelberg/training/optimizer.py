@@ -5,6 +5,7 @@ on its first step. A test holds the two equal.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,12 +20,12 @@ RADAM_WARMUP = 5
 
 
 class Optimizer:
-    def __init__(self, weights: Tensor, settings: Spec, sizes: tuple[int, ...] = ()) -> None:
-        """`sizes` are the layers of a network of our own. SOAP is plain Adam for any other."""
+    def __init__(self, weights: Tensor, settings: Spec, blocks: Sequence[tuple[int, int]] = ()) -> None:
+        """`blocks` are those of a network of our own. SOAP is plain Adam for any other."""
         self.weights, self.settings = weights, settings
         self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
         self.steps = 0
-        self.rotation = Rotation(sizes, weights) if settings.optimizer == "soap" and Rotation.suits(sizes) else None
+        self.rotation = Rotation(blocks, weights) if settings.optimizer == "soap" and Rotation.suits(blocks) else None
         self.arrays = [each.numpy() for each in (weights, self.mean, self.square)] if weights.is_cpu else None
 
     def descend(self, gradient: Tensor, rate: float) -> None:

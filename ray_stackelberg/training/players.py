@@ -17,6 +17,7 @@ from ..policies.approximator import Approximator, Vector
 from ..policies.mlp import Network
 from ..policies.module import ModuleMaker, UserModule
 from ..policies.players import Player, kept_feasible
+from ..policies.skip import SkipNetwork
 from ..policies.statistics import Statistics
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
@@ -28,6 +29,8 @@ Modules = Mapping[str, ModuleMaker]
 NO_MODULES: Modules = MappingProxyType({})
 #: A new policy is nearly uniform, or nearly at the centre of its set.
 POLICY_OUTPUT_GAIN = 0.01
+#: A quadratic form needs a squared unit for each input. Spare ones let it differ between rounds.
+FEWEST_SQUARES, SQUARES_PER_INPUT = 16, 1.25
 
 
 def frozen_source(settings: Settings, role: Role) -> str | None:
@@ -44,7 +47,7 @@ def network_sizes(problem: Problem, settings: Spec) -> dict[str, tuple[int, ...]
     sizes.update(estimator.network_sizes(problem, settings, widths))
     sizes.update({name: (length,) for name, length in estimator.state_sizes(problem, settings, widths).items()})
     if settings.normalize:
-        sizes["statistics"] = (sum(Statistics.layout(problem, widths.observed, widths.constraints)),)
+        sizes["statistics"] = (sum(Statistics.layout(problem, widths.observed, widths.constraints, settings.whiten)),)
     return sizes
 
 
@@ -58,9 +61,10 @@ def new_network(name: str, sizes: tuple[int, ...], settings: Spec, seed: int, mo
     if ":" in kind and (is_critic or name in ROLES):
         network = UserModule(modules[kind], kind, sizes, generator.initial_seed())
     else:
-        network = Network(sizes).initialise(
-            generator, settings.init == "orthogonal", 1.0 if is_critic else POLICY_OUTPUT_GAIN
-        )
+        squares = max(FEWEST_SQUARES, round(SQUARES_PER_INPUT * sizes[0])) if is_critic else 0
+        is_skip = kind == "skip" and sizes[0] > 0
+        built = SkipNetwork(sizes, squares, settings.clock) if is_skip else Network(sizes)
+        network = built.initialise(generator, settings.init == "orthogonal", 1.0 if is_critic else POLICY_OUTPUT_GAIN)
     project(name, network, settings)
     return network
 

@@ -11,7 +11,7 @@ from ..game import ROLES, Role
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
-from ..rollouts.examples import plays_as_in_torch, trace_if_declared, watched_trace
+from ..rollouts.examples import is_too_wide_to_trace, plays_as_in_torch, trace_if_declared, watched_trace
 from .players import PlayerPair
 
 
@@ -67,6 +67,8 @@ class Sampler:
     def slow_path(self) -> str | None:
         """Why this game, or the estimator's work on it, runs in plain torch on the CPU."""
         if not self.problem.has_model or not self.on_cpu or self.pair.settings.compile:
+            return None
+        if is_too_wide_to_trace(self.problem):
             return None
         if is_compiled(self.problem):
             return self.estimator.slow_path

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from ..config.settings import Spec
 from ..estimators.base import GradientStep
+from ..estimators.registry import estimator_for
 from ..game import ROLES
 from .players import frozen_source
 
@@ -26,7 +27,7 @@ def outer_iteration(
     """
     hastened = spent * settings.outer_iterations if spent > START_UP_SHARE else 0.0
     learning = tuple(role for role in ROLES if frozen_source(settings, role) is None)
-    if settings.schedule == "simultaneous":
+    if settings.schedule == "simultaneous" or estimator_for(settings).nests_at_each_state:
         sample_and_step(GradientStep(iteration, 0, learning, hastened))
         return
     if "follower" in learning:

@@ -5,7 +5,7 @@ For a layer's gradient G `[inputs + 1, outputs]`, with running means `L` of GGáµ
 closely than Adam does in as many steps, which is what a search over that function needs.
 """
 
-from itertools import pairwise
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,8 +19,8 @@ REFRESH, WIDEST = 25, 512
 class Rotation:
     """`state` holds L, U, R and V for each layer in turn, flat, so that a checkpoint can hold it."""
 
-    def __init__(self, sizes: tuple[int, ...], weights: Tensor) -> None:
-        self.shapes = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
+    def __init__(self, shapes: Sequence[tuple[int, int]], weights: Tensor) -> None:
+        self.shapes = shapes
         sides = [side for shape in self.shapes for side in shape for _ in range(2)]
         self.state = weights.new_zeros(sum(side * side for side in sides))
         parts = [
@@ -37,8 +37,8 @@ class Rotation:
         ]
 
     @staticmethod
-    def suits(sizes: tuple[int, ...]) -> bool:
-        return len(sizes) > 2 and max(sizes) < WIDEST
+    def suits(shapes: Sequence[tuple[int, int]]) -> bool:
+        return len(shapes) > 1 and all(min(shape) > 0 and max(shape[0] - 1, shape[1]) < WIDEST for shape in shapes)
 
     def blocks(self, flat: Tensor) -> list[Tensor]:
         pieces = flat.split([rows * columns for rows, columns in self.shapes])

@@ -14,7 +14,6 @@ from ..estimators.registry import estimator_for
 from ..game import ROLES
 from ..minmax.steps import fold_into_average, step_size
 from ..policies.approximator import Approximator
-from ..policies.mlp import Network
 from .diagnostics import StepDiagnostics
 from .optimizer import Optimizer
 from .players import project
@@ -37,7 +36,7 @@ class Updater:
         self.total = total
         self.estimator = estimator_for(networks.settings)(networks, seed)
         self.optimizers = {
-            name: Optimizer(network.weights.data, self.settings, network.sizes if isinstance(network, Network) else ())
+            name: Optimizer(network.weights.data, self.settings, network.blocks)
             for name, network in self.vectors.items()
             if isinstance(network, Approximator) and not name.endswith("_average")
         }

@@ -76,7 +76,7 @@ def test_soap_steps_in_the_eigenbasis_and_fits_more_closely_than_adam():
     wanted, losses = inputs @ torch.tensor([[9.0], [-9.0], [4.0], [-4.0]]), {}
     for name in ("adam", "soap"):
         net = network([4, 16, 1])
-        optimizer = Optimizer(net.weights.data, Settings(optimizer=name), net.sizes)
+        optimizer = Optimizer(net.weights.data, Settings(optimizer=name), net.blocks)
         for step in range(400):
             trace = net.trace(inputs)
             optimizer.descend(net.gradient(trace, trace.output - wanted), 0.02 * (1 - step / 400))

@@ -21,6 +21,7 @@ SHORT = {"horizon": 3}
         (f"{MISLEADING}:RareLoss", {}, {"policy": f"{GAMES}:Masked", "critic_network": f"{GAMES}:Masked"}),
         (f"{GAMES}:Tag", {}, {}),
         ("budget", SHORT, {"gradient": "pathwise"}),
+        ("budget", SHORT, {"gradient": "descent_ascent"}),
         ("budget", SHORT, {"gradient": "reinforce", "policy": f"{GAMES}:Masked"}),
         ("budget", SHORT, {"gradient": "ppo", "epochs": 1, "minibatches": 1}),
         ("reach_avoid", SHORT, {"gradient": "reinforce", "critic": "minimax", "backup_states": 8}),

@@ -86,8 +86,9 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
 
 @pytest.mark.filterwarnings("ignore:.*GPU")
 @pytest.mark.slow
-def test_two_runners_and_two_learners_match_one_process_and_resume_exactly():
-    made = config("budget", runners=2, learners=2, gradient="minimax")
+@pytest.mark.parametrize("gradient", ["minimax", "descent_ascent"])
+def test_two_runners_and_two_learners_match_one_process_and_resume_exactly(gradient):
+    made = config("budget", runners=2, learners=2, gradient=gradient)
     algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()
     with pytest.warns(UserWarning, match="A GPU was reserved"):  # Raised in the learners.
         algorithm.train()

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import GAMES, saved_run, trainer_for
+from support import GAMES, WIDE, saved_run, trainer_for
 
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.registry import ESTIMATORS
@@ -19,6 +19,7 @@ BASES = {
     "minimax": (*BUDGET, {"gradient": "minimax"}),
     "listed minimax": ({"game": GRID[0]}, GRID[1], {"gradient": "minimax"}),
     "played backups": (*GRID, {"backup_states": 16}),
+    "descent ascent": (f"{WIDE}:Budgets", {"goods": 2, "horizon": 3}, {"gradient": "descent_ascent"}),
 }
 EVERY, LAGRANGIAN, CRITICS = (
     list(BASES),
@@ -29,7 +30,7 @@ EVERY, LAGRANGIAN, CRITICS = (
 CHANGES = {
     "schedule": ("simultaneous", EVERY),
     "gradient": ("ppo", ["reinforce"]),
-    "inner_iterations": (2, EVERY),
+    "inner_iterations": (2, [*(name for name in EVERY if name != "descent ascent"), "concave reply"]),
     "batch_size": (18, EVERY),
     "leader_lr": (0.1, EVERY),
     "follower_lr": (0.1, EVERY),
@@ -39,7 +40,7 @@ CHANGES = {
     "follower_lr_decay": ("sqrt", ["reinforce", "minimax"]),
     "critic_lr_decay": ("sqrt", CRITICS),
     "multiplier_lr_decay": ("sqrt", LAGRANGIAN),
-    "decay_iterations": (9, ["minimax"]),
+    "decay_iterations": (9, ["minimax", "descent ascent"]),
     "optimizer": ("radam", ["reinforce"]),
     "beta1": (0.1, ["reinforce", "minimax"]),
     "beta2": (0.5, ["reinforce", "minimax"]),
@@ -48,7 +49,7 @@ CHANGES = {
     "policy_layers": ([4], ["reinforce"]),
     "init": ("uniform", ["reinforce"]),
     "parameter_bound": (0.1, ["reinforce"]),
-    "action_noise": (0.5, [*LAGRANGIAN, "minimax"]),
+    "action_noise": (0.5, [*LAGRANGIAN, "minimax", "descent ascent"]),
     "entropy": (0.5, ["listed", "ppo", "listed minimax", "played backups"]),
     "exploring_starts": (1.0, ["exploring", "exploring minimax"]),
     "horizon_warmup": (4, [*LAGRANGIAN, "played backups"]),
@@ -60,22 +61,23 @@ CHANGES = {
     "backup_states": (24, ["played backups"]),
     "tremble": (0.5, ["listed ppo", "minimax", "listed minimax", "played backups"]),
     "lookahead": (2, ["listed minimax", "played backups"]),
-    "noise_nodes": (6, ["minimax"]),
-    "reachable_starts": (0.9, ["minimax", "listed minimax"]),
+    "noise_nodes": (6, ["minimax", "descent ascent"]),
+    "reachable_starts": (0.9, ["minimax", "listed minimax", "descent ascent"]),
     "disturbance_warmup": (5, ["disturbed"]),
     "training_discount": (0.3, ["ppo", "disturbed"]),
     "clip_ratio": (0.001, ["ppo"]),
     "epochs": (3, ["ppo"]),
     "minibatches": (3, ["ppo"]),
-    "clock": (False, ["reinforce", "minimax"]),
-    "normalize": (False, ["reinforce", "minimax"]),
+    "clock": (False, ["reinforce", "minimax", "descent ascent"]),
+    "normalize": (False, ["reinforce", "minimax", "descent ascent"]),
+    "whiten": (True, ["reinforce", "minimax"]),
     "feasibility": ("never", [*LAGRANGIAN]),
     "lagrangian": ("paper", LAGRANGIAN),
     "penalty": (9.0, LAGRANGIAN),
     "multiplier": ("state", LAGRANGIAN),
     "multiplier_max": (1e-3, LAGRANGIAN),
     "mixed": (True, ["listed"]),
-    "iterate": ("average", ["reinforce", "minimax"]),
+    "iterate": ("average", ["reinforce", "minimax", "descent ascent"]),
     "average_from": (2, ["reinforce"]),
     "frozen_leader": ("idle", [*LAGRANGIAN, "minimax"]),
     "frozen_follower": ("spender", [*LAGRANGIAN, "minimax"]),
@@ -83,6 +85,8 @@ CHANGES = {
 BASES["listed ppo"] = (*BASES["listed"][:2], {"gradient": "ppo", "epochs": 1})
 BASES["exploring"] = ({"game": "reach_avoid"}, {"horizon": 2}, {"gradient": "reinforce"})
 BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
+# One step of ascent already solves `Budgets`, which is linear in the reply.
+BASES["concave reply"] = (f"{WIDE}:Saturated", {"states": 4, "horizon": 3}, {})
 BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
 TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "kernel", "compile"}
 

@@ -6,13 +6,17 @@ import torch
 from torch import Tensor
 
 from ..policies.statistics import units_of
+from ..problem import Problem
 from ..rollouts.draws import generator_for
+from .examples import random_rows
 
 ARGUMENTS = ("the state", "the leader's action", "the follower's action")
 #: A finite difference's step, in usual sizes of the entry.
 STEP = 1e-2
 #: Kinks spoil a few finite differences of a sound game, but no larger share than this.
 MOST_WRONG = 0.2
+#: Each entry of an action must have a slope in at least this share of rounds.
+FEWEST_WITH_SLOPE = 0.25
 _ADVICE = "or set `differentiable = False`."
 
 
@@ -57,3 +61,33 @@ def _share_wrong(at: Callable[[Tensor], Tensor], point: Tensor, slope: Tensor, g
         misses.append(miss.where(miss.abs() > room, 0))
     # Curvature bends both sides the same way, which gives these opposite signs.
     return float((misses[0] * misses[1] > 0).float().mean())
+
+
+def outputs_of(problem: Problem) -> dict[str, Callable[..., Tensor]]:
+    """Each output of the game as a function of (state, leader action, follower action, noise)."""
+    return {
+        "step()'s state": lambda *inputs: problem.step(*inputs)[0],
+        "step()'s reward": lambda *inputs: problem.step(*inputs)[1],
+        "constraint()": lambda state, first, second, _: problem.constraint(state, first, second),
+        "observe_leader()": lambda state, *_: problem.observe(state),
+        "observe_follower()": lambda state, first, *_: problem.observe(state, first),
+    }
+
+
+def has_useful_gradients(problem: Problem) -> bool:
+    """Whether autograd sees all that the game does, and sees each entry of each action in most rounds.
+
+    An action that is rounded has a gradient of 0, which is right and yet leads nowhere.
+    """
+    rows = random_rows(problem)
+    if any(gradient_fault(name, function, rows) for name, function in outputs_of(problem).items()):
+        return False
+    with torch.enable_grad():
+        actions = [each.clone().requires_grad_() for each in rows[1:3]]
+        next_state, reward, _ = problem.step(rows[0].clone(), actions[0] * 1, actions[1] * 1, rows[3])
+        mixture = torch.linspace(1, 2, next_state.shape[1]).square()
+        total = (next_state @ mixture + reward + problem.constraint(rows[0], *actions).sum(dim=1)).sum()
+    if not total.requires_grad:
+        return False
+    slopes = torch.autograd.grad(total, actions, materialize_grads=True)
+    return all((slope != 0).float().mean(dim=0).min() >= FEWEST_WITH_SLOPE for slope in slopes)

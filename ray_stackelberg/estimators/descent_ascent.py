@@ -1,0 +1,266 @@
+"""Nested descent ascent on Q, at each state: the default for wide games with real-valued actions and gradients.
+
+`batch_size` games are always in progress. At each one's state, with `Q(s, a, b) = E[r + γV(s', t + 1)]`:
+
+    a = the leader's policy
+    b* = `inner_iterations` projected ascent steps on Q from the follower's policy, and from vertices of its set
+    L = Q(s, a, b*) + λ · g(s, a, b*),   with λ the multipliers at b*
+
+    the leader descends           ∇_a L
+    the follower is fitted to     b*
+    the critic is fitted to       Q(s, a, b*), and its slope to that of L
+
+By the envelope theorem (Milgrom and Segal, 2002), `∇L` is the gradient of `max_b Q`. Some games explore: their leader
+makes another move, toward which its policy is drawn if that does better. `descent_ascent_losses.py` has the
+learner's half.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backup.ascent import MOST_FLIPS, ReplySearch, Situation
+from ..backup.quadrature import exact_quadrature
+from ..config.settings import Settings, Spec
+from ..game import ROLES, Role
+from ..policies.ascending import AscendingFollower
+from ..policies.players import NetworkPlayer, Player
+from ..polytope import FeasibleSet
+from ..problem import Problem
+from ..rollouts.draws import generator_for, shard_of
+from ..rollouts.good_play import narrow_to_good_play
+from .backup_noise import BackupNoise
+from .base import CriticParameters, Defaults, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from .critics import Critic
+from .descent_ascent_defaults import descent_ascent_defaults
+from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, loss_gradients
+from .networks import Widths, input_width
+from .parallel_games import Advanced, ParallelGames
+
+#: The chance of an exploring move, in the game that explores most.
+LARGEST_EPSILON = 0.5
+#: This share of exploring moves is anywhere in a box so much wider than the set, so that some are at a bound.
+GLOBAL_SHARE, OVERSHOOT = 0.25, 1.2
+
+
+@dataclass(frozen=True)
+class DescentAscentParameters(CriticParameters):
+    action_noise: float
+    lookahead: int
+    noise_nodes: int
+    reachable_starts: float
+
+
+class _Exploration(NamedTuple):
+    """One player's draws: `chance` decides whether it explores, and `step` or `anywhere` where to."""
+
+    chance: Tensor
+    step: Tensor
+    anywhere: Tensor
+
+    def applied(self, point: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
+        """The points that are played, and which of them explore."""
+        explores = self.chance < epsilon
+        is_global = self.chance < GLOBAL_SHARE * epsilon
+        other = self.anywhere.where(is_global[:, None], point + self.step)
+        return other.where(explores[:, None], point), explores
+
+
+class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
+    parameters_type = DescentAscentParameters
+    batch_type = DescentAscentBatch
+    differentiates = True
+    always_fits_defaults = True
+    nests_at_each_state = True
+    direct = True
+
+    @classmethod
+    def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
+        is_smooth = problem.has_model and problem.differentiable and problem.is_continuous
+        rules = [
+            (not is_smooth, "needs a differentiable Game with real-valued actions. Use 'auto'."),
+            (problem.simultaneous, "needs a follower that sees the leader's move. Use 'auto'."),
+            (
+                settings.frozen_leader is not None or settings.frozen_follower is not None,
+                "trains both players. With a frozen one, use 'minimax' or 'pathwise'.",
+            ),
+            (settings.lookahead > 1, f"cannot search {settings.lookahead} rounds. Set algorithm.lookahead to 0 or 1."),
+            (
+                settings.noise_nodes and exact_quadrature(problem) is not None,
+                "needs no nodes in a game that has no noise, or that lists it. Unset algorithm.noise_nodes.",
+            ),
+        ]
+        return next((f"algorithm.gradient = 'descent_ascent' {text}" for broken, text in rules if broken), None)
+
+    @classmethod
+    def defaults(cls, problem: Problem) -> Defaults | None:
+        return descent_ascent_defaults(problem) if problem.has_model and problem.is_continuous else None
+
+    @classmethod
+    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
+        inputs = input_width(problem, settings, widths.observed["leader"], settings.policy == "linear")
+        return {"critic": (inputs, *cls.parameters_from(settings).hidden_layers, 1)}
+
+    @classmethod
+    def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
+        return ParallelGames.state_sizes(settings, widths) | BackupNoise.state_sizes(problem, settings)
+
+    @classmethod
+    def rows_per_game(cls, problem: Problem) -> float:
+        return min(problem.follower_actions.dimensions, MOST_FLIPS) + 1
+
+    def shipped(self) -> list[str]:
+        return [*super().shipped(), "critic"]
+
+    @cached_property
+    def games(self) -> ParallelGames:
+        return ParallelGames(self.networks, self._critic)
+
+    @cached_property
+    def _noise(self) -> BackupNoise:
+        return BackupNoise(self.networks)
+
+    def initialise_state(self) -> None:
+        if self.networks.statistics is not None:
+            narrow_to_good_play(self.problem, self.networks.statistics)
+        self.games.initialise(self.seed)
+        self._noise.initialise()
+
+    def critic(self) -> Critic:
+        return self._critic
+
+    @cached_property
+    def _critic(self) -> Critic:
+        return Critic(self.networks)
+
+    @cached_property
+    def _search(self) -> ReplySearch:
+        feasible = FeasibleSet(self.problem, self.networks.space("follower"), bool(self.networks.widths.constraints))
+        return ReplySearch(self.problem, self._critic, feasible, self.settings.inner_iterations)
+
+    def deployed(self, role: Role) -> Player:
+        policy = self.networks.policy(role, deployed=True, direct=True)
+        player = NetworkPlayer(self.problem, role, policy, self.settings.mixed)
+        if role == "leader" or not self.parameters.lookahead:
+            return player
+        return AscendingFollower(player, self._search, self._noise.deployed())
+
+    def exploring(self, role: Role) -> Player:
+        return NetworkPlayer(self.problem, role, self.networks.policy(role, direct=True), stochastic=True)
+
+    # The runner's half.
+
+    @cached_property
+    def _epsilons(self) -> Tensor:
+        """Each game has its own ε: some stay near the best play, and others map the rest."""
+        return (torch.linspace(0, 1, self.settings.batch_size) ** 2 * LARGEST_EPSILON).to(self.networks.device)
+
+    @cached_property
+    def _follower_inputs(self) -> Callable[..., Tensor]:
+        transform = self.networks.inputs("follower")
+        return self.networks.fused(lambda state, round, move: transform(self.problem.observe(state, move), round))
+
+    def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
+        count = self.settings.batch_size
+        generator = generator_for(self.seed, step.iteration, step.inner)
+        drawn: dict[str, list[Tensor]] = {}
+        for role in ROLES:
+            size = self.problem.actions(role).dimensions
+            chance, *anywhere = torch.rand(1 + size, count, generator=generator)
+            length, *direction = torch.randn(1 + size, count, generator=generator)
+            # A step's length is log-normal about `action_noise`, so that it probes at many scales.
+            steps = self.parameters.action_noise * length.exp() * torch.stack(direction)
+            drawn[role] = [chance, steps.t(), OVERSHOOT * (2 * torch.stack(anywhere).t() - 1)]
+        drawn["backups"] = self._noise.draw(count, generator)
+        drawn["round"] = [torch.randn(count, self.problem.noise_size, generator=generator)]
+        drawn["restarts"] = self.games.draw_restarts(torch.rand(count, generator=generator), generator)
+        return shard_of(drawn, mine, count, self.networks.device)
+
+    @torch.no_grad()
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[DescentAscentBatch, Totals]:
+        networks, critic, search = self.networks, self._critic, self._search
+        leader_space, feasible = networks.space("leader"), search.feasible
+        first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
+        mine = slice(first, last)
+        drawn, epsilon = self._draw(step, mine), self._epsilons[mine]
+        state, round = self.games.state_and_round(mine)
+
+        # The leader's move, and the follower's best reply to it.
+        observation = critic.inputs(state, round)
+        point, explored = _Exploration(*drawn["leader"]).applied(networks["leader"](observation), epsilon)
+        leader_action = leader_space.direct(point)
+        inputs = self._follower_inputs(state, round, leader_action)
+        own_action = feasible.restore(state, leader_action, networks["follower"](inputs)).action
+        searched_on, judged_on = self._noise.quadratures(drawn["backups"])
+        at = Situation(state, round, leader_action, searched_on)
+        best_action = search.best(at, own_action).action
+
+        # The Lagrangian there. The simultaneous schedule takes it at the follower's policy, as it is before its step.
+        reply = best_action if self.settings.schedule == "nested" else own_action
+        value, by_state, by_move = self._lagrangian(at._replace(quadrature=judged_on), reply)
+        target = critic.as_output(self.games.clipped(self.games.reward_range[None], value, round), round)
+        leader = LeaderRows(leader_space.place(leader_action), by_move * leader_space.units.scale / critic.scale)
+        follower = FollowerRows(inputs, feasible.space.place(best_action))
+
+        # Each game goes on by one round.
+        point, _ = _Exploration(*drawn["follower"]).applied(follower.best_point, epsilon)
+        played, is_feasible = feasible.project(state, leader_action, point)
+        played = played.where(is_feasible[:, None], best_action)
+        restarts = self.games.restarts(*drawn["restarts"])
+        next_rows, ranges, totals = self.games.advance(state, round, leader_action, played, *drawn["round"], restarts)
+        advanced = Advanced(torch.arange(first, last, device=networks.device), next_rows, ranges)
+
+        games, returns = totals.sum(dim=0).unbind()
+        slope = self._by_inputs(by_state)
+        batch = DescentAscentBatch(observation, target, slope, explored.float(), leader, follower, advanced)
+        return batch, {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
+
+    def _lagrangian(self, at: Situation, reply: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Q, and the gradients of `Q + λ · g` by the state and by the leader's action."""
+        slopes, feasible = self._search.slopes(at, reply), self._search.feasible
+        if not feasible.is_constrained:
+            return slopes.q, slopes.state, slopes.leader
+        gradient = slopes.follower * feasible.space.units.scale
+        multipliers = feasible.multipliers(at.state, at.leader_action, reply, gradient)
+        with torch.enable_grad():
+            leaves = [each.clone().requires_grad_() for each in (at.state, at.leader_action)]
+            term = (multipliers * self.problem.constraint(leaves[0], leaves[1], reply)).sum()
+        if not term.requires_grad:
+            return slopes.q, slopes.state, slopes.leader
+        by_state, by_move = (
+            each.nan_to_num(0, 0, 0) for each in torch.autograd.grad(term, leaves, materialize_grads=True)
+        )
+        return slopes.q, slopes.state + by_state, slopes.leader + by_move
+
+    @cached_property
+    def _state_by_inputs(self) -> Tensor | None:
+        """`∂ state / ∂ inputs`, if the critic's inputs are the clock and an invertible, affine map of the state."""
+        statistics = self.networks.statistics
+        if not self.problem.observes_state("leader") or self.problem.return_range or self.settings.policy == "linear":
+            return None
+        if statistics is None:
+            return torch.eye(self.networks.widths.state, device=self.networks.device)
+        scales = statistics.observations["leader"].scale.diag()
+        return scales @ statistics.whitening["leader"].inverse() if statistics.whitening else scales
+
+    def _by_inputs(self, by_state: Tensor) -> Tensor | None:
+        return None if self._state_by_inputs is None else by_state @ self._state_by_inputs / self._critic.scale
+
+    # The learner's half.
+
+    def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
+        yield loss_gradients(self.networks, self._critic, batch, total)
+
+    def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
+        self.games.update(step.age, batch.game, total)
+
+    def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None]:
+        return batch.observation if role == "leader" else batch.follower.observation, None
+
+    def explained_variance(self, step: GradientStep, batch: DescentAscentBatch) -> Tensor:
+        on_policy = batch.explored == 0
+        return self._critic.explained_variance(batch.observation[on_policy], batch.target[on_policy])

@@ -1,0 +1,60 @@
+"""The settings of nested descent ascent for a game, and whether `auto` should choose it."""
+
+from typing import Any
+
+from ..backup.ascent import search_cost
+from ..game import ROLES
+from ..problem import Problem
+from ..rollouts.gradients import has_useful_gradients
+from .backup_noise import default_noise_nodes, transitions_per_backup
+from .base import Defaults
+from .minimax_defaults import REACHABLE_DIMENSIONS, REACHABLE_STARTS, hides_something
+from .networks import Widths
+
+#: Up to so many state and action dimensions, a few candidate actions cover a set, and find what no gradient leads to.
+SMALL_STATE, SMALL_ACTION = 3, 2
+#: A step costs about its values of Q. The batch is as large as this many allow, within the limits.
+VALUES_PER_STEP, SMALLEST_BATCH, LARGEST_BATCH = 5000, 96, 256
+ITERATIONS = 3000
+#: Beyond so many state dimensions, a run is longer by the square root of their ratio, up to this factor.
+USUAL_DIMENSIONS, LONGEST = 12, 3
+
+
+def descent_ascent_defaults(problem: Problem) -> Defaults:
+    dimensions = Widths.of(problem).state
+    is_wide = dimensions > SMALL_STATE or any(problem.actions(role).dimensions > SMALL_ACTION for role in ROLES)
+    is_suitable = (
+        is_wide and not problem.hidden_chance and not hides_something(problem) and has_useful_gradients(problem)
+    )
+    reason = "the game is wide and has gradients, so both players follow them at each state" if is_suitable else ""
+    return Defaults(reason, _settings_for(problem, dimensions))
+
+
+def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:
+    noise_nodes = default_noise_nodes(problem)
+    # A flip may land beside the best point of a curved or a slanted face, which a second step then reaches.
+    ascent_steps = 2 if problem.needs_projection and problem.follower_actions.dimensions > 1 else 1
+    values = search_cost(problem.follower_actions, ascent_steps) * transitions_per_backup(problem, noise_nodes)
+    iterations = round(ITERATIONS * min(LONGEST, max(1, dimensions / USUAL_DIMENSIONS) ** 0.5), -2)
+    return {
+        "outer_iterations": int(iterations),
+        "decay_iterations": int(iterations),
+        "inner_iterations": ascent_steps,
+        "batch_size": max(SMALLEST_BATCH, min(LARGEST_BATCH, VALUES_PER_STEP // values)),
+        "optimizer": "soap",
+        "leader_lr": 5e-3,
+        "follower_lr": 3e-3,
+        "critic_lr": 6e-3,
+        "leader_lr_decay": "linear",
+        "follower_lr_decay": "linear",
+        "critic_lr_decay": "linear",
+        "policy": "skip",
+        "critic_network": "skip",
+        "policy_layers": [64, 64],
+        "critic_layers": [128, 64],
+        "whiten": True,
+        "exploring_starts": 0.5,
+        "lookahead": 1,
+        "noise_nodes": noise_nodes,
+        "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
+    }

@@ -1,0 +1,238 @@
+"""Strong replies in a wide game that has gradients: a beam over vertices, and gradient steps through whole games.
+
+Without chance, each start gets a plan of its own. With it, a plan must not know the noise to come, so one network
+corrects the replier's policy in all games, and is then judged on others.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from ..backend import masked_apply
+from ..backup.ascent import MOST_FLIPS
+from ..backup.q import Value
+from ..config.settings import Spec
+from ..estimators.networks import Widths
+from ..game import Role, other
+from ..policies.approximator import Function
+from ..policies.inputs import CLOCK_FEATURES, Chain, Clock, Round, Standardise
+from ..policies.players import Move, Player, kept_feasible
+from ..policies.skip import SkipNetwork
+from ..policies.statistics import units_of
+from ..polytope import ACTIVE, FeasibleSet
+from ..problem import Problem
+from ..rollouts.draws import Draws, draw, generator_for
+from ..rollouts.play import play
+from ..rollouts.rollout import Rollout
+from ..rows import repeated
+from ..spaces import ActionSpace
+from ..spaces.continuous import OPEN_REACH
+from ..training.optimizer import Optimizer
+from .matches import Match, Planned, meet
+from .replies import sign_of
+
+#: Adam's first step on a plan, in the action's units, and on a correcting network.
+PLAN_STEP, NETWORK_STEP = 0.03, 3e-3
+#: A plan's steps shrink geometrically to this share, since a kink is found only as closely as the last step is long.
+LAST_STEP_SHARE = 0.01
+BETAS = 0.6, 0.9
+#: A planned point may lie this far beyond the follower's set, so that it stays on a face that moves.
+OVERSHOOT = 0.05
+#: The games behind each step of a correcting network, and its hidden layer.
+NETWORK_GAMES, NETWORK_WIDTH = 128, 32
+
+#: For `(state, leader_action, noise, round)`, a change of the action in its own units.
+Correction = Callable[[Tensor, Tensor | None, Tensor, Round], Tensor]
+
+
+class _Differentiable(Player):
+    """The opponent as it plays. A follower's gradient is that of an action which stays on its faces."""
+
+    def __init__(self, player: Player, feasible: FeasibleSet) -> None:
+        super().__init__(player.problem, player.role)
+        self.player = player
+        self.feasible = feasible
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        action = self.player.act(state, leader_action, round)
+        if leader_action is None or not torch.is_grad_enabled():
+            return Move(action)
+        return Move(self.feasible.following(state, leader_action, action, keeps_own_slope=False))
+
+
+class _Corrected(Player):
+    """Plays `base` plus a `correction`, made feasible. With no base, the correction is the whole point."""
+
+    def __init__(self, planner: "Planner", base: Player | None, correction: Correction) -> None:
+        super().__init__(planner.problem, planner.role)
+        self.space = planner.space
+        self.feasible = planner.feasible
+        self.base = base
+        self.correction = correction
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        assert noise is not None
+        point = self.correction(state, leader_action, noise, round)
+        if self.base is not None:
+            point = point + self.space.place(self.base.act(state, leader_action, round))
+        # The gradient passes straight through the move into the set, so that a point beyond it can come back.
+        own_slope = (point - point.detach()) * self.space.units.scale
+        if leader_action is None:
+            return Move(self.space.direct(point.detach()) + own_slope)
+        with torch.no_grad():
+            fixed = state.detach(), leader_action.detach()
+            action = self.feasible.strictly_inside(*fixed, self.feasible.restore(*fixed, point.detach()).action)
+        return Move(self.feasible.following(state, leader_action, action + own_slope, keeps_own_slope=True))
+
+
+def _from_noise(state: Tensor, leader_action: Tensor | None, noise: Tensor, round: Round) -> Tensor:
+    """A plan reaches its player in place of noise."""
+    return noise
+
+
+class Planner:
+    """Searches for the best reply to a deterministic `opponent`."""
+
+    def __init__(self, problem: Problem, opponent: Player, spaces: Mapping[Role, ActionSpace]) -> None:
+        self.problem = problem
+        self.role = other(opponent.role)
+        self.sign = sign_of(self.role)
+        self.space = spaces[self.role]
+        self.feasible = FeasibleSet(problem, spaces["follower"], bool(Widths.of(problem).constraints))
+        self.opponent = _Differentiable(opponent, self.feasible)
+
+    def _play(self, replier: Player, draws: Draws) -> tuple[Rollout, Tensor]:
+        """The rows, and each game's gain to the replier."""
+        leader, follower = (replier, self.opponent) if self.role == "leader" else (self.opponent, replier)
+        rows = play(self.problem, leader, follower, draws)
+        return rows, self.sign * rows.returns(self.problem.objective, len(draws))
+
+    def _by_round(self, rows: Rollout, games: int) -> Tensor:
+        """The replier's actions, `[horizon, games, size]`. Rounds after a game's end hold its set's centre."""
+        actions = self.space.direct(torch.zeros(self.problem.horizon, games, self.space.dimensions))
+        return actions.index_put((rows.round, rows.game), rows.moves(self.role).action.detach())
+
+    def replayed(self, actions: Tensor, draws: Draws) -> Match:
+        replier = kept_feasible(Planned(self.problem, self.role))
+        return meet(self.problem, replier, self.opponent, draws.with_noise(self.role, actions))
+
+    def polished_plan(self, match: Match, steps: int) -> Match:
+        """Gradient steps on the actions that the replier played in a match."""
+        points = self.space.place(self._by_round(match.rollout, len(match.draws)))
+        return self.replayed(self._descend(None, points, match.draws, steps)[0], match.draws)
+
+    def polished_policy(self, base: Player, draws: Draws, steps: int, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Gradient steps on `offsets` `[horizon, games, size]` from the actions of `base`, whose feedback stays.
+
+        Gives the best actions found, and each game's gain before and after.
+        """
+        return self._descend(base, offsets, draws, steps)
+
+    @torch.enable_grad()
+    def _descend(self, base: Player | None, points: Tensor, draws: Draws, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        points = points.clone(memory_format=torch.contiguous_format).requires_grad_()
+        optimizer = _Adam(points)
+        replier = _Corrected(self, base, _from_noise)
+        for step in range(steps + 1):
+            rows, gain = self._play(replier, draws.with_noise(self.role, points))
+            actions = self._by_round(rows, len(draws))
+            found = gain.detach().nan_to_num(-math.inf)
+            if step == 0:
+                best_actions, first_gain, best_gain = actions, found, found
+            best_actions = actions.where((found > best_gain)[:, None], best_actions)
+            best_gain = best_gain.maximum(found)
+            if step == steps or not gain.requires_grad:
+                break
+            (gradient,) = torch.autograd.grad(gain.sum(), points, materialize_grads=True)
+            if base is None:
+                played = self.space.place(actions)
+                points.data.clamp_(played - OVERSHOOT, played + OVERSHOOT)
+            optimizer.ascend(gradient, PLAN_STEP * LAST_STEP_SHARE ** (step / steps))
+        return best_actions, first_gain, best_gain
+
+    @torch.enable_grad()
+    def corrected_policy(self, base: Player, seen: Match, steps: int) -> Player:
+        """`base` plus a network that is trained through whole games. `seen` gives the units of its inputs."""
+        problem, rows = self.problem, seen.rollout
+        observed = problem.observe(rows.state, None if self.role == "leader" else rows.leader.action)
+        inputs = Chain([Standardise(units_of(observed)), Clock(problem.horizon)])
+        sizes = observed.shape[1] + CLOCK_FEATURES, NETWORK_WIDTH, self.space.dimensions
+        network = SkipNetwork(sizes, 0, clocked=True).initialise(generator_for("correction"), True, 0.0)
+
+        def with_function(function: Function) -> Player:
+            return _Corrected(
+                self, base, lambda state, move, _, round: function(inputs(problem.observe(state, move), round))
+            )
+
+        optimizer = _Adam(network.weights)
+        for step in range(steps):
+            function, leaves = network.differentiable()
+            _, gain = self._play(with_function(function), draw(problem, NETWORK_GAMES, ("correction", step)))
+            if not gain.requires_grad:
+                break
+            pieces = torch.autograd.grad(gain.mean(), leaves, materialize_grads=True)
+            optimizer.ascend(torch.cat([each.flatten() for each in pieces]), NETWORK_STEP * (1 - step / steps) ** 2)
+        return kept_feasible(with_function(network))
+
+    @torch.no_grad()
+    def vertex_beam(self, guide: Player, critic: Value, draws: Draws, width: int) -> Match:
+        """For the follower. Each node tries the reply of `guide`, and that with each entry at each end of its range.
+
+        The `width` nodes of each start that go on are those with the most return so far plus the critic's estimate.
+        """
+        problem, objective, starts = self.problem, self.problem.objective, len(draws)
+        moves = _flips(self.space.dimensions)
+        state = draws.start[:, None]
+        so_far, is_live = torch.full((starts, 1), objective.after_end), torch.ones(starts, 1, dtype=torch.bool)
+        plans = torch.zeros(starts, 1, 0, self.space.dimensions)
+        for round in range(problem.horizon):
+            nodes, rows = state.shape[1], state.flatten(0, 1)
+            leader_action = self.opponent.act(rows, None, round)
+            point = self.space.place(guide.act(rows, leader_action, round))
+            points = (point[:, None] + moves).clamp(*self.feasible.box)
+            action, is_feasible = self.feasible.project(rows, leader_action, points.flatten(0, 1))
+            # A flip that lands where the guide's own reply does would only fill the beam with copies.
+            is_new = (self.space.place(action).view_as(points) - point[:, None]).abs().amax(dim=2) > ACTIVE
+            is_allowed = (is_new & is_feasible.view_as(is_new) & is_live.view(-1, 1)).index_fill(
+                1, torch.tensor(0), True
+            )
+
+            given = repeated(rows, len(moves)), repeated(leader_action, len(moves))
+            next_state, reward, outcome = problem.step(*given, action, torch.zeros(len(action), 0))
+            was_live, before = (repeated(each.flatten(), len(moves)) for each in (is_live, so_far))
+            total = objective.extend(before, reward, round).where(was_live, before)
+            goes_on = was_live & (round + 1 < problem.horizon) & (True if outcome is None else outcome == 0)
+            next_round = torch.full((len(action),), round + 1)
+            later = masked_apply(goes_on, torch.full_like(total, objective.after_end), critic, next_state, next_round)
+            promise = (
+                objective.extend(total, later, round + 1).nan_to_num(-math.inf).where(is_allowed.flatten(), -math.inf)
+            )
+
+            kept = promise.view(starts, -1).topk(min(width, nodes * len(moves)), dim=1)
+            # A start with too few distinct nodes repeats its best.
+            chosen = kept.indices.where(kept.values > -math.inf, kept.indices[:, :1])
+            flat = chosen + torch.arange(starts)[:, None] * nodes * len(moves)
+            so_far, is_live = total[flat], goes_on[flat]
+            # A node whose game has ended stands at its start, where the game is defined.
+            state = next_state[flat].where(is_live[:, :, None], draws.start[:, None])
+            plans = torch.cat([plans.flatten(0, 1)[flat // len(moves)], action[flat][:, :, None]], dim=2)
+        return self.replayed(plans[:, 0].transpose(0, 1), draws)
+
+
+def _flips(size: int) -> Tensor:
+    """No change, and then each entry far down and far up, `[1 + 2 · flips, size]`. Many entries share a flip."""
+    flips = min(size, MOST_FLIPS)
+    entries = (torch.arange(size) % flips == torch.arange(flips)[:, None]).float()
+    return 2 * OPEN_REACH * torch.cat([torch.zeros(1, size), entries, -entries])
+
+
+class _Adam:
+    """With little momentum, since it must settle on kinks. An entry whose gradient is not finite stays."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.optimizer = Optimizer(values.data.view(-1), Spec(gradient="pathwise", beta1=BETAS[0], beta2=BETAS[1]))
+
+    def ascend(self, gradient: Tensor, rate: float) -> None:
+        self.optimizer.descend(-gradient.nan_to_num(0, 0, 0).flatten(), rate)

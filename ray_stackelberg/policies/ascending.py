@@ -1,0 +1,44 @@
+"""A follower that improves on its policy by ascent on the critic."""
+
+import torch
+from torch import Tensor
+
+from ..backup.ascent import ReplySearch, Situation
+from ..backup.quadrature import Quadrature
+from .inputs import Round
+from .lookahead import rounds_of
+from .players import Move, NetworkPlayer, Player
+
+#: Values of Q at once, which bounds the memory of a large batch.
+VALUES_AT_ONCE = 1 << 16
+
+
+class AscendingFollower(Player):
+    depth = 1
+    why_not_exported = "Its search follows gradients."
+
+    def __init__(self, policy: NetworkPlayer, search: ReplySearch, quadrature: Quadrature) -> None:
+        super().__init__(policy.problem, "follower")
+        self.policy = policy
+        self.space = policy.space
+        self.search = search
+        self.quadrature = quadrature
+        self.projection = search.feasible.fallback
+        self.leaves = search.cost * len(quadrature.weights)
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        assert leader_action is not None
+        rows = state.detach(), rounds_of(round, state), leader_action.detach()
+        with torch.no_grad():
+            batches = zip(*(each.split(max(1, VALUES_AT_ONCE // self.leaves)) for each in rows), strict=True)
+            action = torch.cat([self._reply(*batch) for batch in batches])
+        if torch.is_grad_enabled():  # The policy's slope stands for the search's.
+            own = self.policy.act(state, leader_action, round)
+            action = action + (own - own.detach())
+        return Move(action)
+
+    def _reply(self, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
+        own = self.policy.output(state, leader_action, round)
+        start = self.search.feasible.restore(state, leader_action, own).action
+        best = self.search.best(Situation(state, round, leader_action, self.quadrature.to(state)), start)
+        return self.search.feasible.strictly_inside(state, leader_action, best.action)

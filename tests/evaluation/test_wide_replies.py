@@ -1,0 +1,73 @@
+"""The searches that bound a wide game's gap, against exact best replies."""
+
+import itertools
+
+import pytest
+import torch
+from support import WIDE, trainer_for
+from wide_games import Masses, Saturated
+from wide_solvers import SOLVERS
+
+from ray_stackelberg.evaluation.matches import evaluation_draws, meet
+from ray_stackelberg.evaluation.planning import Planner
+from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.evaluation.scoring import judge
+from ray_stackelberg.evaluation.wide_replies import WideReplies
+from ray_stackelberg.policies.players import Move, Player, ScriptedPlayer
+from ray_stackelberg.problem import Problem
+from ray_stackelberg.rollouts.measuring import measured_spaces
+
+
+def test_the_beam_finds_the_worst_sequence_of_vertices():
+    game = Masses(horizon=5)
+    problem, gust = Problem(game), game.follower_actions.bounds[1]
+    leader = ScriptedPlayer(problem, "leader", lambda state: (-state[:, 3:5]).clamp(-1, 1))
+    calm = ScriptedPlayer(problem, "follower", lambda state, move: state.new_zeros(len(state), 1))
+    draws = evaluation_draws(problem, 20, 0)
+
+    returns = []
+    for gusts in itertools.product([-gust, gust], repeat=game.horizon):
+        state, total = draws.start, 0
+        for each in gusts:
+            state, reward, _ = game.step(state, leader.act(state), torch.full((20, 1), each), None)
+            total = total + reward
+        returns.append(total)
+    planner = Planner(problem, leader, measured_spaces(problem))
+    found = planner.vertex_beam(calm, lambda state, round: state.new_zeros(len(state)), draws, 3**game.horizon)
+    assert torch.allclose(found.returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-4)
+
+
+class Exact(Player):
+    def __init__(self, problem, role, solver, offset=0.0):
+        super().__init__(problem, role)
+        self.solver, self.offset = solver, offset
+
+    def move(self, state, leader_action, noise, round):
+        if leader_action is None:
+            return Move(self.solver.leader(state, round) + self.offset)
+        return Move(self.solver.follower(state, leader_action, round) + self.offset)
+
+
+@pytest.mark.parametrize("spoiled", ["leader", "follower"])
+def test_planning_wins_back_what_a_spoiled_player_loses(spoiled):
+    problem = Problem(Saturated(horizon=6))
+    solver, draws = SOLVERS["Saturated"](problem.game), evaluation_draws(problem, 16, 0)
+    exact = {role: Exact(problem, role, solver) for role in ("leader", "follower")}
+    worse, opponent = Exact(problem, spoiled, solver, 0.2), exact["follower" if spoiled == "leader" else "leader"]
+    best, own = meet(problem, *exact.values(), draws), meet(problem, opponent, worse, draws)
+
+    replies = WideReplies(problem, Effort(), 0).against(opponent, worse, own, None, trains=False)
+    found = (replies.matches[-1][1].returns - own.returns).mean() / (best.returns - own.returns).mean()
+    assert 0.95 < found < 1.001
+    assert replies.found_share > 0.95 if spoiled == "leader" else replies.found_share is None
+
+
+def test_a_half_trained_pair_is_reported_with_its_true_gap_and_is_not_called_good():
+    trainer = trainer_for(f"{WIDE}:Saturated", {"horizon": 5}, outer_iterations=60).train()
+    gap = judge(trainer.pair, games=32, effort=Effort(steps=100, work=0.5))["gap"]
+    solver = SOLVERS["Saturated"](trainer.problem.game)
+    solver.starts = evaluation_draws(trainer.problem, 32, 0).start
+    players = trainer.pair.players()
+    leader = solver.conceded_by(lambda state, round: players["leader"].act(state, None, round))
+    assert gap["gap"] > 0.9 * (leader - solver.held_by(players["follower"].act)) > 0
+    assert gap["verdict"] != "near_equilibrium"
