@@ -149,9 +149,13 @@ class FeasibleSet:
             return action
         linear = self._linearised(state, leader_action, action)
         normals, offsets = linear.normals.nan_to_num(0, 0, 0), linear.offsets.nan_to_num(1, 1, 1)
-        moved = self.space.direct(nearest_point(self.space.place(action), normals, offsets - MARGIN, *self.box)[0])
-        holds = (self.problem.constraint(state, leader_action, moved) >= 0).all(dim=1)
-        return where_rows(holds & (linear.distance > -MARGIN), moved, action)
+        point = self.space.place(action)
+        inside = self.space.direct(nearest_point(point, normals, offsets - MARGIN, *self.box)[0])
+        has_room = (self.problem.constraint(state, leader_action, inside) >= 0).all(dim=1)
+        if not has_room.all():
+            on_boundary = self.space.direct(nearest_point(point, normals, offsets, *self.box)[0])
+            action = where_rows((linear.distance > 0) & (linear.distance <= ROUNDING), on_boundary, action)
+        return where_rows(has_room & (linear.distance > -MARGIN), inside, action)
 
     def following(self, state: Tensor, leader_action: Tensor, action: Tensor, keeps_own_slope: bool) -> Tensor:
         """The feasible `action`, with the gradient of a point that stays on the faces that hold it.

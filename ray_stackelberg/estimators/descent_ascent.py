@@ -15,6 +15,7 @@ makes another move, toward which its policy is drawn if that does better. `desce
 learner's half.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -45,6 +46,8 @@ from .parallel_games import Advanced, ParallelGames
 LARGEST_EPSILON = 0.5
 #: This share of exploring moves is anywhere in a box so much wider than the set, so that some are at a bound.
 GLOBAL_SHARE, OVERSHOOT = 0.25, 1.2
+#: The critic's units come from this share of the games. In the others, exploring moves would swamp the rewards.
+USUAL_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -256,7 +259,8 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
         yield loss_gradients(self.networks, self._critic, batch, total)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
-        self.games.update(step.age, batch.game, total)
+        least_exploring = slice(math.ceil(USUAL_SHARE * self.settings.batch_size))
+        self.games.update(step.age, batch.game, total, least_exploring)
 
     def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None]:
         return batch.observation if role == "leader" else batch.follower.observation, None

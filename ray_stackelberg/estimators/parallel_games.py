@@ -148,8 +148,11 @@ class ParallelGames:
         totals = torch.stack([games, self.discounts.index_select(0, round) * reward], dim=1)
         return next_row.where(~is_over[:, None], restart), _range_rows(reward, has_ended), totals
 
-    def update(self, age: float, advanced: Advanced, total: Total) -> None:
-        """Takes over the games' next states, and what their rewards tell. `age` is that of the `GradientStep`."""
+    def update(self, age: float, advanced: Advanced, total: Total, usual: slice = slice(None)) -> None:
+        """Takes over the games' next states, and what their rewards tell. `age` is that of the `GradientStep`.
+
+        The critic's units follow the rewards of the `usual` games.
+        """
         table, ranges = advanced.row, advanced.reward_range
         if table.shape[0] < self.table.shape[0]:  # Other learners have the rest.
             table, ranges = (total(self._among_zeros(rows, advanced.number)) for rows in (table, ranges))
@@ -159,7 +162,7 @@ class ParallelGames:
         statistics = self.networks.statistics
         is_early = age <= self.settings.decay_iterations * RECENTRING_SHARE
         if statistics and is_early and not self.problem.return_range:
-            self._recentre(statistics, ranges[:, 1])
+            self._recentre(statistics, ranges[usual, 1])
 
     def _among_zeros(self, rows: Tensor, game_number: Tensor) -> Tensor:
         return rows.new_zeros(len(self.table), rows.shape[1]).index_copy_(0, game_number, rows)

@@ -24,18 +24,17 @@ from .play import play
 #: So many games are planned, for at most so many rounds, by so many steps of L-BFGS.
 GAMES, ROUNDS, STEPS = 64, 20, 80
 #: A unit is this many times the spread of planned play, which leaves room for what the follower adds.
-STATE_MARGIN, ACTION_MARGIN = 3, 8
-#: Units change only where that makes one of them this many times smaller.
-WORTHWHILE = 2
+STATE_MARGIN, ACTION_MARGIN = 4, 8
 #: An action that the plans hardly use may still be needed against the follower, so its unit keeps this share.
 SMALLEST_ACTION_SHARE = 0.02
 
 
 class GoodPlay(NamedTuple):
-    """Rows `[n, size]` of states and of the leader's actions at them, and the leader's space in their units."""
+    """Rows of states, with the leader's action and the reward at each; and the leader's space in their units."""
 
     state: Tensor
     leader_action: Tensor
+    reward: Tensor
     leader_space: ActionSpace
 
 
@@ -73,8 +72,8 @@ def good_play(problem: Problem) -> GoodPlay:
     action = torch.cat([calm.leader.action, disturbed.leader.action[is_early]])
 
     spread = (space.place(action).square().mean(dim=0).sqrt() * ACTION_MARGIN).nan_to_num(1)
-    share = spread.clamp(min=SMALLEST_ACTION_SHARE).where(spread < 1 / WORTHWHILE, 1)
-    return GoodPlay(state, action, space.in_units(Units(space.units.centre, share * space.units.scale)))
+    share = spread.clamp(SMALLEST_ACTION_SHARE, 1)
+    return GoodPlay(state, action, calm.reward, space.in_units(Units(space.units.centre, share * space.units.scale)))
 
 
 @torch.enable_grad()
@@ -102,16 +101,21 @@ def _plan(problem: Problem, space: ActionSpace, follower: Player, draws: Draws) 
 
 @torch.no_grad()
 def narrow_to_good_play(problem: Problem, statistics: Statistics) -> None:
-    """Shrinks the units of observations and of the leader's action. None grows."""
+    """Shrinks the units of observations, of values and of the leader's action. None grows."""
     found = good_play(problem)
     statistics.actions["leader"].scale.copy_(found.leader_space.units.scale)
 
     seen = {"leader": problem.observe(found.state), "follower": problem.observe(found.state, found.leader_action)}
     for role, units in statistics.observations.items():
         centre, scale = units_of(seen[role])
-        if not (WORTHWHILE * STATE_MARGIN * scale < units.scale).any():
+        is_narrower = STATE_MARGIN * scale < units.scale
+        if not is_narrower.any():
             continue
-        units.centre.copy_(centre.where(STATE_MARGIN * scale < units.scale, units.centre))
+        units.centre.copy_(centre.where(is_narrower, units.centre))
         units.scale.copy_(units.scale.minimum(STATE_MARGIN * scale))
         if role in statistics.whitening:
             statistics.whitening[role].copy_(whitening_of(seen[role]))
+        if role == "leader":
+            reward, rounds_left = units_of(found.reward[:, None]), problem.objective.unit_returns(problem.horizon)
+            statistics.baseline.copy_(reward.centre * rounds_left)
+            statistics.value.copy_(statistics.value.minimum(STATE_MARGIN * reward.scale * rounds_left[0].sqrt()))
