@@ -144,9 +144,6 @@ class Drone(Game):
         return {"pd": Opponent("leader", pd)}
 
 
-# The games below were kept out of all tuning.
-
-
 @dataclass
 class Ovens(Game):
     """Each oven loses heat through a door, by a curved limit on how far it opens. Sensors blend the ovens."""
@@ -211,3 +208,36 @@ class Delayed(Quadratic):
     leader_actions, follower_actions = Continuous(2, bounds=(-8, 8)), Continuous(2, bounds=(-3, 3))
     A = torch.ones(6).diag(2) + torch.block_diag(torch.tensor([[0.95, 0.1], [-0.1, 1.0]]), torch.zeros(6, 6))
     B, C = torch.eye(8)[:, 6:], 0.08 * torch.eye(8)[:, :2]
+
+
+# The games below were kept out of all tuning.
+
+
+class Arm(Quadratic):
+    """Three integrators behind a delay of three rounds, with limits a hundred times too wide."""
+
+    horizon, spread = 25, 1.0
+    leader_actions, follower_actions = Continuous(1, bounds=(-200, 200)), Continuous(1, bounds=(-20, 20))
+    A = torch.tensor([1.0, 1, 1, 0, 0, 0]).diag() + torch.tensor([0.2, 0.2, 0.5, 1, 1]).diag(1)
+    B, C = torch.eye(6)[:, 5:], 0.04 * torch.eye(6)[:, 2:3]
+
+
+class Rotors(Quadratic):
+    """Four coupled, unstable oscillators, seen by sensors that blend them."""
+
+    horizon, spread = 20, 2.0
+    leader_actions, follower_actions = Continuous(4, bounds=(-30, 30)), Continuous(2, bounds=(-6, 6))
+    blend = torch.eye(8) + 0.5 * torch.eye(8).roll(3, 1)
+    spin = torch.kron(torch.eye(4), torch.tensor([[1.0, 0.35], [-0.35, 1.0]])) + 0.05 * torch.eye(8).roll(2, 1)
+    A, B, C = blend @ spin @ blend.inverse(), blend[:, 1::2], 0.06 * blend[:, :4:2]
+
+
+@dataclass
+class Kilns(Ovens):
+    """Seven of them, whose doors open less the more they are heated."""
+
+    ovens: int = 7
+    horizon: int = 12
+
+    def limit(self, heat):
+        return 150 / (1 + 0.03 * heat)

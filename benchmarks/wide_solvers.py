@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sparse
 import torch
 from scipy.optimize import linprog
+from torch.nn.functional import grid_sample, pad
 
-STARTS = 2000
+STARTS = 600
 
 
 class Solver:
@@ -215,6 +216,86 @@ class GustTree(Solver):
         return total
 
 
+class Months:
+    """For `Stock`: backward induction over stock and budget against a frozen player. Its value is 11,715."""
+
+    broken = 0
+
+    def __init__(self, game):
+        self.game = game
+
+    def value(self):
+        return 11_715.0
+
+    def _induce(self, shape, backup):
+        nodes = torch.cartesian_prod(torch.linspace(0, 150, shape[0]), torch.linspace(0, self.game.budget, shape[1]))
+        values = torch.zeros(shape)
+
+        def later(state):
+            place = (2 * state[:, :2] / nodes[-1] - 1).flip(1)
+            return grid_sample(values[None, None], place[None, None], padding_mode="border", align_corners=True)[
+                0, 0, 0
+            ]
+
+        def q(state, order, deviation):
+            after, cost, _ = self.game.step(state, order, deviation, None)
+            return cost + later(after)
+
+        for month in reversed(range(self.game.horizon)):
+            values = backup(pad(nodes, (0, 1), value=month), month, q).view(shape)
+        return float(later(self.game.start(1, None)))
+
+    def conceded_by(self, leader):
+        def backup(state, month, q):
+            order, left = leader(state, month), state[:, 1:2]
+            return torch.stack([q(state, order, each.clamp(-left, left)) for each in torch.linspace(-1, 1, 41)]).amax(0)
+
+        return self._induce((151, 61), backup)
+
+    def held_by(self, follower):
+        def backup(state, month, q):
+            orders = [torch.full((len(state), 1), float(each)) for each in range(0, 91, 2)]
+            return torch.stack([q(state, order, follower(state, order, month)) for order in orders]).amin(0)
+
+        return self._induce((76, 13), backup)
+
+
+class Winds:
+    """For `Drone`, which has no exact solver: a search over corners of the wind that change every few rounds."""
+
+    CORNERS = torch.tensor([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
+
+    def __init__(self, game):
+        self.game, self.starts = game, game.start(300, torch.Generator().manual_seed(123))
+
+    def _returns(self, leader, plans):
+        """`plans` `[horizon, corners, starts]` holds the number of a corner."""
+        state, total, is_live = self.starts.repeat(len(self.CORNERS), 1), 0, torch.tensor(True)
+        for round, corners in enumerate(plans.flatten(1)):
+            after, cost, crashed = self.game.step(state, leader(state, round), self.CORNERS[corners], None)
+            total, is_live = total + self.game.discount**round * cost * is_live, is_live & ~crashed
+            state = after.where(is_live[:, None], state)
+        return total.view(plans.shape[1:])
+
+    def conceded_by(self, leader):
+        plan = torch.zeros(self.game.horizon, len(self.starts), dtype=torch.long)
+        worst = torch.full((len(self.starts),), -torch.inf)
+        for change in range(0, self.game.horizon, 4):
+            plans = plan[:, None].repeat(1, len(self.CORNERS), 1)
+            plans[change:] = torch.arange(len(self.CORNERS))[:, None]
+            found, corner = self._returns(leader, plans).max(dim=0)
+            plan[change:] = corner.where(found > worst, plan[change:])
+            worst = worst.maximum(found)
+        return float(worst.mean())
+
+    def drift(self, leader):
+        """With no wind: how far it strays from the middle, where it begins at rest."""
+        states = [torch.zeros(1, 4)]
+        for round in range(self.game.horizon):
+            states.append(self.game.step(states[-1], leader(states[-1], round), torch.zeros(1, 2), None)[0])
+        return float(torch.cat(states)[:, :2].norm(dim=1).max())
+
+
 SOLVERS = {
     "Warehouses": Shops,
     "Masses": GustTree,
@@ -223,4 +304,8 @@ SOLVERS = {
     "Ovens": Heaters,
     "Chain": Riccati,
     "Delayed": Riccati,
+    "Stock": Months,
+    "Arm": Riccati,
+    "Rotors": Riccati,
+    "Kilns": Heaters,
 }

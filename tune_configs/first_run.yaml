@@ -1,19 +1,26 @@
-# What `make run` sweeps: step sizes and inner iterations on the budget game, whose constraint couples the players.
-game: {name: budget, params: {horizon: 12}}
+# What `make run` sweeps: step sizes and inner iterations of nested descent ascent, on a game too wide for a grid.
+# Two motors steady three coupled oscillators, and a disturbance pushes all three.
+game:
+  name: linear_quadratic
+  params:
+    horizon: 10
+    discount: 0.9
+    A:
+      - [0.9, 0.3, 0, 0, 0, 0]
+      - [-0.3, 0.9, 0.1, 0, 0, 0]
+      - [0, 0, 0.9, 0.3, 0, 0]
+      - [0.1, 0, -0.3, 0.9, 0.1, 0]
+      - [0, 0, 0, 0, 0.9, 0.3]
+      - [0, 0, 0.1, 0, -0.3, 0.9]
+    B: [[0, 0], [1, 0], [0, 0], [0, 0], [0, 0], [0, 1]]
+    C: [[0.3, 0, 0], [0, 0, 0], [0, 0.3, 0], [0, 0, 0], [0, 0, 0.3], [0, 0, 0]]
 algorithm:
-  gradient: pathwise
-  policy: linear
-  outer_iterations: 300
+  gradient: descent_ascent
+  outer_iterations: 400
+  decay_iterations: 400
   batch_size: 128
-  follower_lr: 1e-2
-  leader_lr_decay: linear
-  follower_lr_decay: linear
-  multiplier_lr_decay: linear
-  decay_iterations: 300
-  beta1: 0.5
-  multiplier_lr: 3e-3
-checkpoint: {every: 150}
+evaluation: {score: reference}
 sweep:
   space:
-    algorithm.leader_lr: {grid: [3e-4, 1e-2]}
-    algorithm.inner_iterations: {grid: [1, 10]}
+    algorithm.leader_lr: {grid: [1e-4, 3e-3]}
+    algorithm.inner_iterations: {grid: [1, 4]}

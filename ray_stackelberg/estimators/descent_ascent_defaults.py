@@ -15,9 +15,10 @@ from .networks import Widths
 SMALL_STATE, SMALL_ACTION = 3, 2
 #: A step costs about its values of Q. The batch is as large as this many allow, within the limits.
 VALUES_PER_STEP, SMALLEST_BATCH, LARGEST_BATCH = 5000, 96, 256
-ITERATIONS = 3000
+#: Projecting doubles the cost of a step, so a game with a constraint gets fewer in the same time.
+ITERATIONS, CONSTRAINED_ITERATIONS = 4500, 2400
 #: Beyond so many state dimensions, a run is longer by the square root of their ratio, up to this factor.
-USUAL_DIMENSIONS, LONGEST = 12, 3
+USUAL_DIMENSIONS, LONGEST = 25, 2
 
 
 def descent_ascent_defaults(problem: Problem) -> Defaults:
@@ -35,22 +36,23 @@ def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:
     # A flip may land beside the best point of a curved or a slanted face, which a second step then reaches.
     ascent_steps = 2 if problem.needs_projection and problem.follower_actions.dimensions > 1 else 1
     values = search_cost(problem.follower_actions, ascent_steps) * transitions_per_backup(problem, noise_nodes)
-    iterations = round(ITERATIONS * min(LONGEST, max(1, dimensions / USUAL_DIMENSIONS) ** 0.5), -2)
+    usual = CONSTRAINED_ITERATIONS if problem.needs_projection else ITERATIONS
+    iterations = round(usual * min(LONGEST, max(1, dimensions / USUAL_DIMENSIONS) ** 0.5), -2)
     return {
         "outer_iterations": int(iterations),
         "decay_iterations": int(iterations),
         "inner_iterations": ascent_steps,
         "batch_size": max(SMALLEST_BATCH, min(LARGEST_BATCH, VALUES_PER_STEP // values)),
         "optimizer": "soap",
-        "leader_lr": 5e-3,
+        "leader_lr": 3e-3,
         "follower_lr": 3e-3,
-        "critic_lr": 6e-3,
+        "critic_lr": 4e-3,
         "leader_lr_decay": "linear",
         "follower_lr_decay": "linear",
         "critic_lr_decay": "linear",
         "policy": "skip",
         "critic_network": "skip",
-        "policy_layers": [64, 64],
+        "policy_layers": [128, 64],
         "critic_layers": [128, 64],
         "whiten": True,
         "exploring_starts": 0.5,

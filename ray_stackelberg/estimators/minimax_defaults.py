@@ -28,6 +28,8 @@ USUAL_ITERATIONS, LONGER_ITERATIONS = 2500, 4000
 MOST_ACTION_PAIRS = 4096
 #: About how many real-valued candidates there are besides the steps near the policy's own action.
 GLOBAL_CANDIDATES = 4
+#: A real-valued game of a few states often has jumps in its value, which take a deeper critic and a longer run.
+_FOR_JUMPS = {"outer_iterations": 8000, "decay_iterations": 8000, "critic_layers": [96, 96, 96], "critic_lr": 5e-3}
 
 
 def candidate_pairs(problem: Problem) -> int:
@@ -53,7 +55,7 @@ def _settings_for(problem: Problem) -> dict[str, Any]:
     dimensions = Widths.of(problem).state
     is_cheap = batch_size * evaluations < CHEAP_STEP
     iterations = LONGER_ITERATIONS if dimensions > 1 and is_cheap else USUAL_ITERATIONS
-    return {
+    settings = {
         "outer_iterations": iterations,
         "decay_iterations": iterations,
         "inner_iterations": 1,
@@ -73,6 +75,8 @@ def _settings_for(problem: Problem) -> dict[str, Any]:
         "noise_nodes": noise_nodes,
         "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
     }
+    may_jump = problem.is_continuous and 1 < dimensions <= REACHABLE_DIMENSIONS
+    return settings | _FOR_JUMPS if may_jump and is_cheap else settings
 
 
 @torch.no_grad()

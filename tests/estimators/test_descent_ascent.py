@@ -151,7 +151,8 @@ def test_auto_follows_gradients_only_where_there_are_some(game, chosen):
 
 
 @pytest.mark.parametrize(
-    ("name", "params", "iterations"), [("Saturated", {"states": 6, "horizon": 6}, 600), ("Budgets", {"goods": 4, "horizon": 4}, 200)]
+    ("name", "params", "iterations"),
+    [("Saturated", {"states": 6, "horizon": 6}, 600), ("Budgets", {"goods": 4, "horizon": 4}, 200)],
 )
 def test_a_short_run_comes_near_exact_play(name, params, iterations):
     trainer = trainer_for(f"{WIDE}:{name}", params, outer_iterations=iterations, decay_iterations=iterations).train()
