@@ -52,7 +52,8 @@ def _each_player(gap: Mapping[str, Any]) -> str:
     leader, follower = (gap[f"{role}_worst_case"]["return"] for role in ("leader", "follower"))
     if leader is None or follower is None or not math.isfinite(leader - follower):
         return "A reply was found that gains without bound."
-    apart = f", {figure(100 * (leader - follower) / abs(leader))}% less" if leader else ""
+    is_share_telling = abs(leader - follower) < abs(leader)
+    apart = f", {figure(100 * (leader - follower) / abs(leader))}% less" if is_share_telling else ""
     line = (
         f"The leader's worst case found is {leader:.4g}, and the follower's {follower:.4g}{apart}. Unless a stronger "
         "reply exists, the game's value lies between them."
