@@ -44,7 +44,7 @@ def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:
         "inner_iterations": ascent_steps,
         "batch_size": max(SMALLEST_BATCH, min(LARGEST_BATCH, VALUES_PER_STEP // values)),
         "optimizer": "soap",
-        "leader_lr": 3e-3,
+        "leader_lr": 5e-3,
         "follower_lr": 3e-3,
         "critic_lr": 4e-3,
         "leader_lr_decay": "linear",

@@ -24,7 +24,7 @@ from .play import play
 #: So many games are planned, for at most so many rounds, by so many steps of L-BFGS.
 GAMES, ROUNDS, STEPS = 64, 20, 80
 #: A unit is this many times the spread of planned play, which leaves room for what the follower adds.
-STATE_MARGIN, ACTION_MARGIN = 4, 8
+STATE_MARGIN, ACTION_MARGIN = 3, 8
 #: An action that the plans hardly use may still be needed against the follower, so its unit keeps this share.
 SMALLEST_ACTION_SHARE = 0.02
 

@@ -81,7 +81,7 @@ def test_an_estimator_reads_no_key_of_another_from_the_settings(estimator):
 
 
 def test_a_follower_whose_best_action_jumps_is_learned():
-    trainer = trained(f"{OWN}:Reservoir", 900)
+    trainer = trainer_for(f"{OWN}:Reservoir").train()
     assert judge(trainer.pair, 300, 0, Effort(work=0.15))["gap"]["gap_share"] < 0.04
     states = torch.tensor([[50.0], [70.0]])
     assert Policies(trainer.pair).follower(states, torch.full((2, 1), 10.0))[:, 0].tolist() == pytest.approx(
