@@ -108,7 +108,7 @@ def peer(name, seed, disturbance):
     model = PPO("MlpPolicy", env, seed=seed, **settings)
 
     def act(state):
-        seen = problem.observe(state).numpy()
+        seen = problem.observe(state, 0).numpy()
         return problem.simulator.actions.encode(
             model.predict(env.normalize_obs(seen) if normalise else seen, deterministic=True)[0]
         )

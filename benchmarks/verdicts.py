@@ -18,9 +18,9 @@ from shared import measured, row
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.policies.lookahead import rounds_of
 from ray_stackelberg.policies.players import Move, Player, kept_feasible
 from ray_stackelberg.problem import Problem
+from ray_stackelberg.rows import rounds_of
 from ray_stackelberg.training.trainer import Trainer
 
 ITERATIONS = {"trained": 800, "half-trained": 60}

@@ -18,7 +18,7 @@ class Budget(Game):
     leader_effect: float = 0.4
     follower_effect: float = 0.1
     noise: NonNegativeFloat = 0.2
-    horizon: PositiveInt = 30
+    horizon: PositiveInt | None = 30
 
     leader_actions = follower_actions = Continuous(1)
     noise_size = 1

@@ -27,7 +27,7 @@ class LinearQuadratic(Game):
     C: Matrix | list[float] | None = None
     Q: Matrix | None = None
     discount: Discount = 1.0
-    horizon: PositiveInt = 100
+    horizon: PositiveInt | None = 100
 
     def __post_init__(self) -> None:
         size = len(self.A or PUBLISHED["A"])

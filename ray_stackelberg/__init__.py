@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .api import Run, sweep, train
+    from .api import Run, attack, sweep, train
     from .disturbance import Disturbance
     from .errors import InputError
     from .game import Game, Opponent, Step
@@ -27,6 +27,7 @@ _HOMES = {
     "Opponent": "game",
     "Run": "api",
     "Step": "game",
+    "attack": "api",
     "load": "saved.loading",
     "results": "runs.tables",
     "sweep": "api",
@@ -34,7 +35,7 @@ _HOMES = {
 }
 __all__ = [
     "Continuous", "Discrete", "Disturbance", "Game", "InputError", "MultiDiscrete", "NestedGDA", "NestedGDAConfig",
-    "Opponent", "Run", "Step", "load", "results", "sweep", "train",
+    "Opponent", "Run", "Step", "attack", "load", "results", "sweep", "train",
 ]  # fmt: skip
 
 

@@ -5,20 +5,24 @@ import os
 import shlex
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from .catalog.precision import default_dtype
-from .errors import RunError
+from .errors import InputError, RunError
 from .evaluation.replies import Effort
-from .experiments.preparing import configure
+from .experiments.preparing import checked_game, configure
 from .experiments.sources import Source, label_of
+from .game import Role
 from .report.page import REPORT, write_report
 from .runs import folder as folders
 from .runs.files import WritableFolder
+from .runs.ranking import by_game
 from .runs.storage import LocalFolder, folder_at
 from .runs.tables import results_of
 from .runs.writing import refuse_occupied
+from .saved.attacking import Attack, attack_on
 from .saved.comparing import evaluate_run
 from .saved.loading import Policies, load
 from .terminal import ProgressBar, print_summary, say
@@ -64,16 +68,19 @@ class Run:
         seed: int = 0,
         width: int = 1000,
         steps: int = 400,
+        overrides: Overrides = None,
     ) -> dict[str, Any]:
-        """What `ray-stackelberg evaluate --json` prints."""
+        """What `ray-stackelberg evaluate --json` prints. `overrides` may set `game.params.KEY`, for a changed game."""
         with one_thread(), default_dtype():
-            found = evaluate_run(folders.Run(self._folder), os.fspath(against), games, seed, Effort(width, steps))
+            found = evaluate_run(
+                folders.Run(self._folder), os.fspath(against), games, seed, Effort(width, steps), overrides or {}
+            )
         return folders.finite(found)
 
-    def report(self) -> None:
-        """Write report.html, results.csv and history.csv, and print the verdict."""
+    def report(self, states: Sequence[str] = ()) -> None:
+        """Write report.html and the tables, and print the verdict. It also gets a slice over two named `states`."""
         with one_thread(), default_dtype():
-            lines = write_report(self._folder)
+            lines = write_report(self._folder, states)
         for line in [*lines, f"Report: {self._folder / REPORT}"]:
             say(line)
 
@@ -90,6 +97,26 @@ def train(config: Source, out: Place | None = None, overrides: Overrides = None,
 def sweep(config: Source, out: Place | None = None, overrides: Overrides = None, address: str | None = None) -> Run:
     """Try the settings in the config's `sweep` section, and rank them. The arguments are those of `train`."""
     return _start("sweep", config, out, overrides or {}, address)
+
+
+def attack(
+    game: Source,
+    leader: Any = None,
+    follower: Any = None,
+    games: int | None = None,
+    seed: int = 0,
+    overrides: Overrides = None,
+) -> Attack:
+    """The worst case of a `leader` or a `follower` that you already have. It starts no Ray.
+
+    The player is a function, a model with `predict`, a run folder, an ONNX file or a scripted player's name. A function
+    gets what `load`'s policies get, batch first, and the round if it has such a parameter.
+    """
+    if (leader is None) == (follower is None):
+        raise InputError("An attack needs one player. Give either `leader` or `follower`.")
+    with one_thread(), default_dtype(), closing(checked_game(game, overrides or {}).problem) as problem:
+        role: Role = "leader" if follower is None else "follower"
+        return attack_on(problem, role, leader if follower is None else follower, games, seed)
 
 
 def resume(path: Place, overrides: Overrides = None, address: str | None = None) -> Run:
@@ -113,7 +140,7 @@ def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str,
         say(note)
     from .experiments.launch import launch
 
-    return _watch(out, folder, lambda bar: launch(plan, folder, _command(verb, source, overrides), address, bar))
+    return _watch(out, folder, lambda bar: launch(plan, folder, command_line(verb, source, overrides), address, bar))
 
 
 def _is_on_cluster(address: str | None) -> bool:
@@ -123,7 +150,7 @@ def _is_on_cluster(address: str | None) -> bool:
     return joined or (address or os.environ.get("RAY_ADDRESS")) not in (None, "", "local")
 
 
-def _command(verb: str, source: Source, overrides: Mapping[str, Any]) -> str:
+def command_line(verb: str, source: Source, overrides: Mapping[str, Any]) -> str:
     if not isinstance(source, str | os.PathLike):
         return f"ray_stackelberg.{verb}({source!r}, overrides={dict(overrides)!r})"
     pairs = [
@@ -147,7 +174,7 @@ def _watch(path: Place, folder: WritableFolder, work: Callable[[ProgressBar], di
     if summary["status"] == "interrupted":
         say(f"Interrupted, and saved. {again}")
         raise KeyboardInterrupt
-    if best := summary.get("best"):
+    if (best := summary.get("best")) and len(by_game(summary["settings"])) == 1:
         values = " ".join(f"{key}={value}" for key, value in best["values"].items())
         say(f"Best: {values or 'the trial'} in {folder / best['path']}")
     say(f"Results: {folder}")

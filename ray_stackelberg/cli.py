@@ -21,6 +21,10 @@ ConfigName = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML or JSO
 Overrides = Annotated[
     list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as algorithm.leader_lr=1e-3.")
 ]
+GameName = Annotated[
+    str, typer.Argument(metavar="GAME", help="A name, module:Class, path/to/file.py:Class, or a config file.")
+]
+Params = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Such as game.params.horizon=20.")]
 Directory = Annotated[str, typer.Argument(metavar="DIR", help="A run's or a sweep's folder.")]
 Out = Annotated[str | None, typer.Option(metavar="DIR", help="A path or s3:// address. Default: runs/NAME-TIME.")]
 Address = Annotated[str | None, typer.Option(help="A cluster's HOST:PORT, or 'auto'. Default: a private local Ray.")]
@@ -55,6 +59,7 @@ def resume(directory: Directory, overrides: Overrides = None, address: Address =
 @app.command()
 def evaluate(
     directory: Directory,
+    params: Params = None,
     against: Annotated[
         str,
         typer.Option(
@@ -71,7 +76,7 @@ def evaluate(
     """Play a run's policies against an opponent, or measure how near to equilibrium they are."""
     from .commands import judging
 
-    judging.evaluate(directory, against, games, seed, width, steps, json)
+    judging.evaluate(directory, params or [], against, games, seed, width, steps, json)
 
 
 @app.command()
@@ -88,11 +93,36 @@ def tournament(
 
 
 @app.command()
-def solve(config: ConfigName, overrides: Overrides = None, json: Json = False) -> None:
-    """Find a small game's value with no training, by listing its states or on a grid."""
+def attack(
+    game: GameName,
+    params: Params = None,
+    leader: Annotated[
+        str | None,
+        typer.Option(metavar="PLAYER", help="file.py:function, a run folder, an ONNX file or a scripted name."),
+    ] = None,
+    follower: Annotated[str | None, typer.Option(metavar="PLAYER", help="The same, in place of a leader.")] = None,
+    games: Annotated[int | None, typer.Option(min=1, help="Default: up to 1000.")] = None,
+    seed: Seed = 0,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the whole scenario there, as CSV.")] = None,
+    json: Json = False,
+) -> None:
+    """Find how bad it can get for a controller that you already have."""
     from .commands import judging
 
-    judging.solve(config, overrides or [], json)
+    judging.attack(game, params or [], leader, follower, games, seed, out, json)
+
+
+@app.command()
+def solve(
+    config: GameName,
+    params: Params = None,
+    out: Annotated[str | None, typer.Option(metavar="DIR", help="Write both players there, as a run folder.")] = None,
+    json: Json = False,
+) -> None:
+    """Solve a small game with no training, by listing its states or on a grid."""
+    from .commands import judging
+
+    judging.solve(config, params or [], out, json)
 
 
 @app.command()
@@ -107,29 +137,30 @@ def status(directory: Directory, json: Json = False) -> None:
 def report(
     directory: Directory,
     watch: Annotated[bool, typer.Option("--watch", help="Keep it fresh while the run lasts.")] = False,
+    states: Annotated[
+        tuple[str, str] | None, typer.Option(metavar="X Y", help="Add a slice over these states.")
+    ] = None,
 ) -> None:
-    """Write report.html, results.csv and history.csv into the folder."""
+    """Write report.html, results.csv, history.csv and worst_case.csv into the folder."""
     from .commands import showing
 
-    showing.report(directory, watch)
+    showing.report(directory, watch, states or ())
 
 
 @app.command()
 def export(
     directory: Directory,
     out: Annotated[str | None, typer.Option(metavar="DIR", help="Default: DIR/export.")] = None,
+    plain: Annotated[bool, typer.Option("--plain", help="Write the bare networks, and measure their own gap.")] = False,
 ) -> None:
     """Write both policies as ONNX models, checked against torch."""
     from .commands import judging
 
-    judging.export(directory, out)
+    judging.export(directory, out, plain)
 
 
 @app.command()
-def check(
-    game: Annotated[str, typer.Argument(metavar="GAME", help="A name, module:Class or path/to/file.py:Class.")],
-    params: Annotated[list[str] | None, typer.Argument(metavar="[PARAM=VALUE]...")] = None,
-) -> None:
+def check(game: GameName, params: Params = None) -> None:
     """Find faults in a game, and say how to mend them."""
     from .commands import showing
 

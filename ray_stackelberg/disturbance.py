@@ -22,6 +22,10 @@ class Disturbance(ABC):
     def apply(self, env: Any, action: Any, push: np.ndarray) -> Any:
         """The action that one copy of the environment gets in place of the agent's. It may also change `env`."""
 
+    def distort(self, observation: np.ndarray, push: np.ndarray) -> np.ndarray:
+        """What the agent is shown in place of the flat observation that follows this push."""
+        return observation
+
     def constraint(self, observation: Tensor, action: Tensor, push: Tensor) -> Tensor:
         """g, `[batch, constraints]`, for flat observations and the agent's actions in the environment's units."""
         return observation.new_zeros(len(observation), 0)

@@ -48,11 +48,20 @@ class Opponent:
 
 
 class Game(ABC):
-    """A zero-sum Markov Stackelberg game. Its constructor's arguments are its `game.params`."""
+    """A zero-sum Markov Stackelberg game. Its constructor's arguments are its `game.params`.
+
+    Any method that is called in each round may take a further parameter `round`, int64 `[batch]`, from 0.
+    A game may also define these, which this class leaves free:
+
+    - `leader_constraint(state, a)`, `[batch, k]`: the leader's action is feasible where every entry is >= 0.
+    - `safety_margin(state)`, `[batch]`: the leader must keep it >= 0, whatever the follower does.
+    - `state_names`: a name for each entry of the state.
+    """
 
     leader_actions: ActionSpace
     follower_actions: ActionSpace
-    horizon: int
+    #: The number of rounds; or None for a game with no last round, whose policies are stationary.
+    horizon: int | None
     discount: float
 
     #: How many standard normal numbers `step` receives for each game.

@@ -93,14 +93,16 @@ class FeasibleSet:
         pays = self.space.units.scale.is_cpu and self.space.dimensions <= WIDEST_COMPILED
         return fused(self.problem, self._linearise) if pays else self._linearise
 
-    def _linearise(self, state: Tensor, leader_action: Tensor, action: Tensor) -> _Linearised:
-        state, leader_action, action = aligned(state, leader_action, action)
+    def _linearise(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> _Linearised:
+        state, round, leader_action, action = aligned(state, round, leader_action, action)
         size, point = self.space.dimensions, self.space.place(action)
         # Probes go toward the middle of the set, since g may be undefined outside it.
         reach = torch.where(point > 0, -PROBE, PROBE)
         probes = action[:, None] + (reach * self.space.units.scale)[:, None] * torch.eye(size, device=action.device)
-        slack = self.problem.constraint(state, leader_action, action)
-        probed = self.problem.constraint(repeated(state, size), repeated(leader_action, size), probes.flatten(0, 1))
+        slack = self.problem.constraint(state, round, leader_action, action)
+        probed = self.problem.constraint(
+            repeated(state, size), repeated(round, size), repeated(leader_action, size), probes.flatten(0, 1)
+        )
         slopes = ((probed.view(-1, size, slack.shape[1]) - slack[:, None]) / reach[:, :, None]).transpose(1, 2)
 
         lengths = slopes.square().sum(dim=2).sqrt()
@@ -111,53 +113,64 @@ class FeasibleSet:
         offsets = (slack / lengths - (normals * point[:, None]).sum(dim=2)).where(has_slope, 1)
         return _Linearised(normals, offsets, lengths, distance)
 
-    def project(self, state: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
-        """The feasible actions nearest to these points. A row of the first two arguments may serve several."""
+    def project(self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
+        """The feasible actions nearest to these points. A row of the first three arguments may serve several."""
         if not self.is_constrained:
             return Projected(self.space.direct(point), torch.ones_like(point[:, 0], dtype=torch.bool))
-        return self._project(LINEARISATIONS, state, leader_action, point)
+        return self._project(LINEARISATIONS, state, round, leader_action, point)
 
-    def _project(self, passes: int, state: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
+    def _project(self, passes: int, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """The first program aims at the point itself. Later ones only mend what curvature left of the violation."""
         action = self.space.direct(point)
-        linear = self._linearised(state, leader_action, action)
+        linear = self._linearised(state, round, leader_action, action)
         if passes == LINEARISATIONS:
-            return self._solve(passes, state, leader_action, linear.normals, linear.offsets, point)
+            return self._solve(passes, state, round, leader_action, linear.normals, linear.offsets, point)
         found = Projected(action, linear.distance <= ROUNDING)
         if not passes:
             return found
         may_mend = ~found.feasible & linear.distance.isfinite()
-        rows = state, leader_action, linear.normals, linear.offsets, self.space.place(action)
+        rows = state, round, leader_action, linear.normals, linear.offsets, self.space.place(action)
         return masked_apply(may_mend, found, partial(self._solve, passes), *rows)
 
     def _solve(
-        self, passes: int, state: Tensor, leader_action: Tensor, normals: Tensor, offsets: Tensor, point: Tensor
+        self,
+        passes: int,
+        state: Tensor,
+        round: Tensor,
+        leader_action: Tensor,
+        normals: Tensor,
+        offsets: Tensor,
+        point: Tensor,
     ) -> Projected:
         nearest, _ = nearest_point(point, normals.nan_to_num(0, 0, 0), offsets.nan_to_num(1, 1, 1), *self.box)
-        return self._project(passes - 1, state, leader_action, nearest)
+        return self._project(passes - 1, state, round, leader_action, nearest)
 
-    def restore(self, state: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
+    def restore(self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """`project`, with a search that needs no slope wherever that fails."""
-        found = self.project(state, leader_action, point)
+        found = self.project(state, round, leader_action, point)
         if self.fallback is None:
             return found
-        return masked_apply(~found.feasible, found, self.fallback, state, leader_action, self.space.direct(point))
+        return masked_apply(
+            ~found.feasible, found, self.fallback, state, round, leader_action, self.space.direct(point)
+        )
 
-    def strictly_inside(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
+    def strictly_inside(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
         """A feasible action, moved `MARGIN` into the set where it is on the boundary. An equality leaves no room."""
         if not self.is_constrained:
             return action
-        linear = self._linearised(state, leader_action, action)
+        linear = self._linearised(state, round, leader_action, action)
         normals, offsets = linear.normals.nan_to_num(0, 0, 0), linear.offsets.nan_to_num(1, 1, 1)
         point = self.space.place(action)
         inside = self.space.direct(nearest_point(point, normals, offsets - MARGIN, *self.box)[0])
-        has_room = (self.problem.constraint(state, leader_action, inside) >= 0).all(dim=1)
+        has_room = (self.problem.constraint(state, round, leader_action, inside) >= 0).all(dim=1)
         if not has_room.all():
             on_boundary = self.space.direct(nearest_point(point, normals, offsets, *self.box)[0])
             action = where_rows((linear.distance > 0) & (linear.distance <= ROUNDING), on_boundary, action)
         return where_rows(has_room & (linear.distance > -MARGIN), inside, action)
 
-    def following(self, state: Tensor, leader_action: Tensor, action: Tensor, keeps_own_slope: bool) -> Tensor:
+    def following(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor, keeps_own_slope: bool
+    ) -> Tensor:
         """The feasible `action`, with the gradient of a point that stays on the faces that hold it.
 
         By the implicit function theorem, `d point = -J⁺ dg` over the active constraints, whose Jacobian is J.
@@ -169,8 +182,8 @@ class FeasibleSet:
         own = (action - fixed) / scale.clamp(min=TINY)
         change = own if keeps_own_slope else own * is_free
         if self.is_constrained:
-            linear = self._linearised(state.detach(), leader_action.detach(), fixed)
-            slack = self.problem.constraint(state, leader_action, fixed) / linear.lengths
+            linear = self._linearised(state.detach(), round, leader_action.detach(), fixed)
+            slack = self.problem.constraint(state, round, leader_action, fixed) / linear.lengths
             normals = linear.normals.nan_to_num(0, 0, 0) * is_free[:, None] * (slack.detach() < ACTIVE)[:, :, None]
             drift = slack - slack.detach()
             if not keeps_own_slope:
@@ -179,13 +192,15 @@ class FeasibleSet:
             change = change - (torch.linalg.solve(gram, normals) * drift[:, :, None]).sum(dim=1)
         return fixed + change * scale
 
-    def multipliers(self, state: Tensor, leader_action: Tensor, action: Tensor, gradient: Tensor) -> Tensor:
+    def multipliers(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor, gradient: Tensor
+    ) -> Tensor:
         """λ `[n, constraints]` of the KKT conditions, given the `gradient` of the follower's objective by the point.
 
         A short step along the gradient is projected back. The constraints that resist it have `λ · step` as their
         multipliers in that program.
         """
-        linear = self._linearised(state, leader_action, action)
+        linear = self._linearised(state, round, leader_action, action)
         step = PROBE / gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
         target = self.space.place(action) + step * gradient
         _, found = nearest_point(

@@ -1,4 +1,4 @@
-"""Moving a follower's real-valued action onto its constraint.
+"""Moving a real-valued action onto its player's constraint.
 
 Only values of g are used, never its gradient, so any constraint will do and the move can be exported. Lengths are
 in the action's own units, and each constraint is weighed by its own slope, so no tolerance assumes a unit.
@@ -101,12 +101,12 @@ class Projection:
         space.spanning(self.fallback_count)  # Its lattice is made and cached now, and not within an export.
 
     @torch.no_grad()
-    def __call__(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
-        """A row of the first two may serve several actions."""
+    def __call__(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
+        """A row of the first three may serve several actions."""
         if self._loops is None or active_tracer():
-            return self._project(*aligned(state, leader_action, action))
-        moved, unsettled = self._loops.quickly(state, leader_action, action)
-        return masked_apply(unsettled, Projected(moved, ~unsettled), self._project, state, leader_action, action)
+            return self._project(*aligned(state, round, leader_action, action))
+        moved, unsettled = self._loops.quickly(state, round, leader_action, action)
+        return masked_apply(unsettled, Projected(moved, ~unsettled), self._project, state, round, leader_action, action)
 
     @cached_property
     def _loops(self) -> _Loops | None:
@@ -119,50 +119,62 @@ class Projection:
             return None
         return _Loops(*(fused(self.problem, part) for part in (self.quickly, self._step, self._narrow)))
 
-    def _project(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
-        slack = self._slack(state, leader_action, action)
+    def _project(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
+        slack = self._slack(state, round, leader_action, action)
         feasible = _holds(slack)
         if not slack.shape[1]:
             return Projected(action, feasible)
-        return masked_apply(~feasible, Projected(action, feasible), self._restore, state, leader_action, action, slack)
+        return masked_apply(
+            ~feasible, Projected(action, feasible), self._restore, state, round, leader_action, action, slack
+        )
 
-    def quickly(self, state: Tensor, leader_action: Tensor, raw_action: Tensor) -> tuple[Tensor, Tensor]:
+    def quickly(self, state: Tensor, round: Tensor, leader_action: Tensor, raw_action: Tensor) -> tuple[Tensor, Tensor]:
         """The action after the first Newton steps, which are enough for most rows; and bool `[batch]`, the others."""
-        slack = self._slack(state, leader_action, raw_action)
+        slack = self._slack(state, round, leader_action, raw_action)
         if not slack.shape[1]:  # A game may have no constraints under some of its parameters.
             return raw_action, ~_holds(slack)
         found = _Found(raw_action, _holds(slack), raw_action, torch.zeros_like(_holds(slack)))
         for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
-            stepped, slack, _ = self._step(_PLANS[attempt], state, leader_action, found.action, slack)
+            stepped, slack, _ = self._step(_PLANS[attempt], state, round, leader_action, found.action, slack)
             found = _Found._make(where_rows(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
         return found.action, ~found.feasible | found.deep
 
-    def _slack(self, state: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
-        return self.problem.constraint(state, leader_action, action)
+    def _slack(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
+        return self.problem.constraint(state, round, leader_action, action)
 
-    def _slacks(self, state: Tensor, leader_action: Tensor, actions: Tensor) -> Tensor:
+    def _slacks(self, state: Tensor, round: Tensor, leader_action: Tensor, actions: Tensor) -> Tensor:
         """For several actions at each state, `[batch, actions, constraints]`."""
         count = actions.shape[1]
-        slack = self._slack(repeated(state, count), repeated(leader_action, count), actions.flatten(0, 1))
+        slack = self._slack(
+            repeated(state, count), repeated(round, count), repeated(leader_action, count), actions.flatten(0, 1)
+        )
         return slack.view(-1, count, slack.shape[1])
 
-    def _restore(self, state: Tensor, leader_action: Tensor, raw_action: Tensor, slack: Tensor) -> Projected:
-        found = self._newton(0, state, leader_action, raw_action, slack)
-        found = masked_apply(~found.feasible, found, self._fallback, state, leader_action, raw_action, found.action)
+    def _restore(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, raw_action: Tensor, slack: Tensor
+    ) -> Projected:
+        found = self._newton(0, state, round, leader_action, raw_action, slack)
+        found = masked_apply(
+            ~found.feasible, found, self._fallback, state, round, leader_action, raw_action, found.action
+        )
         kept = Projected(found.action, found.feasible)
         return masked_apply(
-            found.deep & found.feasible, kept, self._edge, state, leader_action, found.outside, found.action
+            found.deep & found.feasible, kept, self._edge, state, round, leader_action, found.outside, found.action
         )
 
-    def _newton(self, attempt: int, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor) -> _Found:
+    def _newton(
+        self, attempt: int, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor
+    ) -> _Found:
         step = self._loops.step if self._loops else self._step
-        found, after, again = step(_PLANS[attempt], state, leader_action, action, slack)
+        found, after, again = step(_PLANS[attempt], state, round, leader_action, action, slack)
         if attempt + 1 == len(AIMS):
             return found
-        return masked_apply(again, found, partial(self._newton, attempt + 1), state, leader_action, found.action, after)
+        return masked_apply(
+            again, found, partial(self._newton, attempt + 1), state, round, leader_action, found.action, after
+        )
 
     def _step(
-        self, plan: Tensor, state: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor
+        self, plan: Tensor, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor
     ) -> tuple[_Found, Tensor, Tensor]:
         """Where one Newton step lands, g there, and whether another may help."""
         space = self.space
@@ -171,7 +183,7 @@ class Projection:
         # Probes go toward the middle of the set, since g may be undefined outside it.
         reach = torch.where(action > centre, -PROBE, PROBE) / probe_divisor
         probes = action[:, None] + (reach * scale)[:, None] * torch.eye(space.outputs, device=action.device)
-        slopes = (self._slacks(state, leader_action, probes) - slack[:, None]) / reach[:, :, None]
+        slopes = (self._slacks(state, round, leader_action, probes) - slack[:, None]) / reach[:, :, None]
         if slack.shape[1] > 1:
             worst = (slack / slopes.abs().sum(dim=1).clamp(min=TINY)).argmin(dim=1, keepdim=True)
             slack, slopes = slack.gather(1, worst), slopes.gather(2, worst[:, None].expand(-1, space.outputs, 1))
@@ -182,14 +194,18 @@ class Projection:
         length = largest * (slope / largest).square().sum(dim=1, keepdim=True).sqrt().clamp(min=1)
         step = (slope / length * (margin - stretch * slack / length)).nan_to_num(0, 0, 0)
         moved = space.project(torch.addcmul(action, step, scale))
-        after = self._slack(state, leader_action, moved)
+        after = self._slack(state, round, leader_action, moved)
         landed = after if after.shape[1] == 1 else after.gather(1, worst)
         found = _Found(moved, _holds(after), action, (landed > DEPTH * length).squeeze(1))
         return found, after, ~found.feasible & (step != 0).any(dim=1)
 
-    def _fallback(self, state: Tensor, leader_action: Tensor, raw_action: Tensor, last: Tensor) -> _Found:
+    def _fallback(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, raw_action: Tensor, last: Tensor
+    ) -> _Found:
         if not torch.compiler.is_compiling() and len(state) > ROWS_AT_ONCE:
-            batches = zip(*(part.split(ROWS_AT_ONCE) for part in (state, leader_action, raw_action, last)), strict=True)
+            batches = zip(
+                *(part.split(ROWS_AT_ONCE) for part in (state, round, leader_action, raw_action, last)), strict=True
+            )
             return _Found(*map(torch.cat, zip(*(self._fallback(*batch) for batch in batches), strict=True)))
         space, scale = self.space, self.space.units.scale.to(raw_action).clamp(min=TINY)
         # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
@@ -202,24 +218,26 @@ class Projection:
         candidates = torch.cat(
             [last[:, None], space.project(last[:, None] + far), fixed.expand(raw_action.shape[0], -1, -1)], 1
         )
-        slack = self._slacks(state, leader_action, candidates).nan_to_num(-math.inf).amin(dim=2)
+        slack = self._slacks(state, round, leader_action, candidates).nan_to_num(-math.inf).amin(dim=2)
         feasible = (slack >= 0).any(dim=1)
         distance = ((candidates - raw_action[:, None]) / scale).square().sum(dim=2).where(slack >= 0, math.inf)
         best = picked(candidates, distance.where(feasible[:, None], -slack).argmin(dim=1))
         return _Found(best, feasible, raw_action, feasible)
 
-    def _edge(self, state: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> Projected:
+    def _edge(self, state: Tensor, round: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> Projected:
         """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""
         for _ in range(NARROWINGS):
             outside, inside = (self._loops.narrow if self._loops else self._narrow)(
-                state, leader_action, outside, inside
+                state, round, leader_action, outside, inside
             )
         return Projected(inside, torch.ones_like(inside[:, 0], dtype=torch.bool))
 
-    def _narrow(self, state: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    def _narrow(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor
+    ) -> tuple[Tensor, Tensor]:
         shares = torch.arange(1, SECTIONS, device=state.device)[:, None] / SECTIONS
         between = outside[:, None] + shares * (inside - outside)[:, None]
-        holds = (self._slacks(state, leader_action, between) >= 0).all(dim=2)
+        holds = (self._slacks(state, round, leader_action, between) >= 0).all(dim=2)
         failing = (holds.int().cumsum(dim=1) == 0).sum(dim=1)
         line = torch.cat([outside[:, None], between, inside[:, None]], dim=1)
         return picked(line, failing), picked(line, failing + 1)
@@ -227,3 +245,28 @@ class Projection:
 
 def _holds(slack: Tensor) -> Tensor:
     return slack[:, 0] >= 0 if slack.shape[1] == 1 else (slack >= 0).all(dim=1)
+
+
+class _OntoLeaderConstraint(Projection):
+    """No move comes before the leader's, so its `leader_action` has no entries."""
+
+    def _slack(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
+        return self.problem.leader_constraint(state, round, action)
+
+
+class LeaderProjection:
+    """Onto the leader's constraint, and then through the problem's shield, which keeps to that constraint."""
+
+    def __init__(self, problem: Problem, space: ActionSpace) -> None:
+        self.onto_constraint = _OntoLeaderConstraint(problem, space) if problem.has_leader_constraint else None
+        self.shield = problem.shield
+
+    @staticmethod
+    def of(problem: Problem, space: ActionSpace) -> "LeaderProjection | None":
+        return LeaderProjection(problem, space) if problem.needs_leader_projection else None
+
+    def __call__(self, state: Tensor, round: Tensor, action: Tensor) -> Tensor:
+        """A row of the first two may serve several actions."""
+        if self.onto_constraint is not None:
+            action = self.onto_constraint(state, round, state[:, :0], action).action
+        return action if self.shield is None else self.shield(*aligned(state, round, action))

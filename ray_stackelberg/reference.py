@@ -107,7 +107,7 @@ def q_values(game: Game, value: Value, state: Tensor, round: Tensor) -> Tensor:
             for noise, chance in zip(noises, chances, strict=True):
                 noise = noise.expand(len(state), -1)
                 next_state, reward, outcome = game.step(state, leader_action, follower_action, noise)
-                goes_on = round + 1 < game.horizon
+                goes_on = round + 1 < (game.horizon or torch.inf)
                 if outcome is not None:
                     goes_on = goes_on & (outcome == 0)
                 later = torch.zeros(len(state))

@@ -5,6 +5,12 @@ from torch import Tensor
 
 #: A floor under a divisor that may be 0. Far smaller ones overflow a float32.
 TINY = 1e-30
+#: Rounds count from 0: one number for the whole batch, or int64 `[batch]`.
+Round = int | Tensor
+
+
+def rounds_of(round: Round, state: Tensor) -> Tensor:
+    return round if isinstance(round, Tensor) else torch.full_like(state[:, 0], round, dtype=torch.long)
 
 
 def repeated(values: Tensor, times: int) -> Tensor:

@@ -1,20 +1,21 @@
 """Games that wrap another library's environment, and what they declare beyond a `Game`."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 from torch import Tensor
 
 from .disturbance import Disturbance
-from .game import Game
+from .game import Game, Role
 
 
 class Simulator(Game):
     """A game with no model: each of its states can be stepped once."""
 
     has_model = differentiable = False
+    horizon: int
     #: About how many rounds a game lasts.
     usual_rounds: float
     #: Whether its players move one after the other, as in a board game.
@@ -49,6 +50,18 @@ class Simulator(Game):
         round: Any,
     ) -> Any:
         """A player's actions as the environment takes them, for observations as it gives them."""
+
+    @abstractmethod
+    def ask(self, controller: Callable[..., Any], state: Tensor, leader_action: Tensor | None) -> Tensor:
+        """The reverse of `act_on`: our actions, from a function of the environment's own observations and actions."""
+
+    @abstractmethod
+    def native_actions(self, role: Role, action: Tensor) -> Tensor | None:
+        """Our actions as the environment takes them, in torch; None for a player that is no agent of its."""
+
+    def shown_state(self, state: Tensor) -> Tensor:
+        """What of a state means something to a reader."""
+        return state[:, :0]
 
     def quick_play(self, players: Any, draws: Any) -> Any:
         """The rollout that `play` would give, by a faster way; or None if there is none for these players."""

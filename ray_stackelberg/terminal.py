@@ -13,9 +13,10 @@ from rich.table import Table
 
 from .experiments.observer import Observer
 from .runs.folder import finite
+from .runs.ranking import by_game
 from .runs.tables import short, trial_entries
 
-SHOWN_SETTINGS = 10
+SHOWN_SETTINGS, SHOWN_GAMES = 10, 40
 LINE_SECONDS = 15
 
 
@@ -61,7 +62,16 @@ def print_summary(summary: dict[str, Any]) -> None:
         metrics = summary.get("metrics", {})
         figures = {
             name: metrics[name]
-            for name in ("gap", "bellman_error", "return", "violation", "multiplier")
+            for name in (
+                "worst_case",
+                "value",
+                "gap",
+                "safe_share",
+                "bellman_error",
+                "return",
+                "violation",
+                "multiplier",
+            )
             if name in metrics
         }
         length = summary["config"]["algorithm"]["outer_iterations"]
@@ -71,14 +81,25 @@ def print_summary(summary: dict[str, Any]) -> None:
     else:
         statuses = [trial["status"] for trial in trials]
         counts = ", ".join(f"{statuses.count(name)} {name}" for name in dict.fromkeys(statuses)) or "none started"
-        settings, by_path = summary["settings"][:SHOWN_SETTINGS], {trial["path"]: trial for trial in trials}
+        games, by_path = by_game(summary["settings"]), {trial["path"]: trial for trial in trials}
+        settings = [each for group in games for each in group[: max(1, SHOWN_SETTINGS // len(games))]][:SHOWN_GAMES]
+        judged = ["worst_case", "value"] if len(games) > 1 else []
         keys, planned = list(settings[0]["values"]) if settings else [], summary.get("planned_trials", len(trials))
         print_table(
-            f"Sweep {summary['status']}: {planned} trials, {counts}. Best settings first:",
-            [*(key.rpartition(".")[2] for key in keys), "mean score", "sd", "seeds done", "iterations"],
+            f"Sweep {summary['status']}: {planned} trials, {counts}. "
+            + ("The best settings of each game:" if judged else "Best settings first:"),
+            [
+                *(key.rpartition(".")[2] for key in keys),
+                *(name.replace("_", " ") for name in judged),
+                "mean score",
+                "sd",
+                "seeds done",
+                "iterations",
+            ],
             [
                 [
                     *each["values"].values(),
+                    *(each.get(name) for name in judged),
                     each["score"],
                     each["score_sd"],
                     each["finished_seeds"],

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from ..disturbance import Disturbance
 from ..errors import InputError
-from ..game import Step
-from ..policies.inputs import Round
+from ..game import Role, Step
 from ..policies.players import Player
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
+from ..rows import Round
 from ..simulator import DisturbedSimulator
 from ..spaces.native import translate
+from .attacks import built_in_adversary
 from .gymnasium_rules import first_observation, running_statistics, stepped
 from .quick_play import play_in_numpy
 from .wrapped import Ticket, WrappedGame, as_number
@@ -39,7 +40,7 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
         self,
         new_env: Callable[[], Any],
         disturbance: float = 0.05,
-        adversary: type[Disturbance] | None = None,
+        adversary: type[Disturbance] | str | None = None,
         horizon: int | None = None,
         discount: float = 1.0,
     ) -> None:
@@ -50,8 +51,9 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
         self.horizon = horizon or getattr(env.spec, "max_episode_steps", None) or DEFAULT_HORIZON
         self.discount, self.usual_rounds, self._first_seen = discount, self.horizon, dict[Ticket, np.ndarray]()
         self.disturbance, self.refusals = disturbance, running_statistics(env)
-        self.adversary = adversary(disturbance) if adversary else None
-        self.has_constraint = self.adversary is not None
+        self._new_adversary = built_in_adversary(adversary, env) if isinstance(adversary, str) else adversary
+        self.adversary = self._new_adversary(disturbance) if self._new_adversary else None
+        self.has_constraint = self.adversary is not None and not isinstance(adversary, str)
         self.leader_actions = self.actions.space
         self.follower_actions = self.adversary.actions if self.adversary else self.actions.space
         if self.adversary is None and not self.leader_actions.is_bounded:
@@ -64,7 +66,10 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
     def at_strength(self, disturbance: float) -> Iterator[None]:
         """Under another disturbance meanwhile, which its players' constraints then follow too."""
         before = self.disturbance, self.adversary
-        self.disturbance, self.adversary = disturbance, self.adversary and type(self.adversary)(disturbance)
+        self.disturbance, self.adversary = (
+            disturbance,
+            self._new_adversary(disturbance) if self._new_adversary else None,
+        )
         try:
             yield
         finally:
@@ -132,11 +137,9 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
             if self.adversary is not None:
                 action = self.adversary.apply(env, action, pushes[row])
             observation, reward, terminated, truncated, _ = stepped(env, action)
-            state[row, 3:], rewards[row], ended[row] = (
-                self._flat(observation),
-                -as_number(reward),
-                terminated or truncated,
-            )
+            seen = self._flat(observation)
+            state[row, 3:] = seen if self.adversary is None else self.adversary.distort(seen, pushes[row])
+            rewards[row], ended[row] = -as_number(reward), terminated or truncated
             if ended[row] or round_ + 1 == self.horizon:
                 self.pool.take_back((first, second))
                 if not terminated:
@@ -146,7 +149,21 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
 
     def quick_play(self, players: Sequence[Player], draws: Draws) -> Rollout | None:
         """`play`, where it can do without torch; or else None."""
-        return None if self.adversary is not None else play_in_numpy(self, self.advance, players, draws)
+        return None if self.has_constraint else play_in_numpy(self, self.advance, players, draws)
+
+    def shown_state(self, state: Tensor) -> Tensor:
+        """The observation. That of the first round was not kept."""
+        return state[:, 3:].where(state[:, 2:3] != 0, torch.nan)
+
+    def native_actions(self, role: Role, action: Tensor) -> Tensor | None:
+        return self.actions.decode_in_torch(action) if role == "leader" else None
+
+    def ask(self, controller: Callable[..., Any], state: Tensor, leader_action: Tensor | None) -> Tensor:
+        if leader_action is not None:
+            raise InputError("A Gymnasium environment's agent leads. Give it as `leader`.")
+        observations = [spaces.unflatten(self.observations, each) for each in self.observe_leader(state).numpy()]
+        is_array = isinstance(self.observations, spaces.Box | spaces.Discrete)
+        return self.actions.encode(controller(np.array(observations) if is_array else observations))
 
     def act_on(
         self,

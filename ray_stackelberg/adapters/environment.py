@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..game import ROLES, Role, Step
-from ..policies.inputs import Round
 from ..policies.players import NetworkPlayer, Player, RandomPlayer
 from ..problem import Problem
 from ..rollouts.draws import draw
 from ..rollouts.play import play
+from ..rows import Round
 from ..spaces.native import translate
 from ..training.memory import refuse_long_horizon
 from .sessions import Session
@@ -35,7 +35,7 @@ class Seat:
             observations = spaces.Dict({key: part for key, part in observations.items() if key != MASK})
         self.agent, self.observations, self.size = agent, observations, spaces.flatdim(observations)
         self.native, self.masks_by_info = actions, False
-        self.actions, self.decode, self.encode_actions = translate(actions, f"Agent {agent!r}")
+        self.actions, self.decode, self.encode_actions, self.decode_in_torch = translate(actions, f"Agent {agent!r}")
         self.everything = np.ones(self.actions.choices or 1, bool)
 
     def encode(self, observation: Any, info: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -185,6 +185,19 @@ class EnvironmentGame(WrappedGame):
                     raise InputError(self._not_zero_sum("one game", led, followed))
         after = state + state.new_tensor([0, 0, 1])
         return Step(after, state.new_tensor(rewards), torch.tensor(outcomes, device=state.device))
+
+    def ask(self, controller: Callable[..., Any], state: Tensor, leader_action: Tensor | None) -> Tensor:
+        role: Role = "leader" if leader_action is None else "follower"
+        seat, tables = self.seats[role], self._open(state, leader_action)
+        action = seat.actions.idle(state)
+        moving = [at for at, table in enumerate(tables) if table.session.mover == seat.agent]
+        if moving:
+            observations = [tables[at].session.observe(seat.agent)[0] for at in moving]  # type: ignore[index]
+            action[moving] = seat.encode_actions(controller(observations))
+        return action
+
+    def native_actions(self, role: Role, action: Tensor) -> Tensor:
+        return self.seats[role].decode_in_torch(action)
 
     def act_on(
         self,

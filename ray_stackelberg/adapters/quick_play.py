@@ -62,11 +62,13 @@ def play_in_numpy(
     problem = players[0].problem
     problem.release()
     with keyed_chance(problem, "play", draws.key):
-        state, seen = draws.start.numpy(), problem.observe(draws.start).numpy()
+        state, seen = draws.start.numpy(), problem.observe(draws.start, 0).numpy()
         for round in range(len(draws.leader)):
             first = leader(seen, round, games)
             second = follower(np.concatenate([seen, one_hot[first[0]] if one_hot.size else first[0]], 1), round, games)
-            if one_hot.size:
+            if game.adversary is not None:
+                action = first[0]
+            elif one_hot.size:
                 action = np.where(replaced[round].take(games), second[0], first[0])
             else:
                 action = first[0] + game.disturbance * second[0]
@@ -79,7 +81,7 @@ def play_in_numpy(
                 break
     columns = [torch.from_numpy(np.concatenate(column)) for column in zip(*rows, strict=True)]
     moves = (
-        Move(action, inputs, None, None if one_hot.size else noise)
+        Move(action, inputs, None, noise if action.is_floating_point() else None)
         for action, inputs, noise in (columns[5:8], columns[8:])
     )
     return Rollout._make([*columns[:4], columns[4].long(), torch.ones_like(columns[3]), *moves])

@@ -52,11 +52,14 @@ class SingleGame:
         # The game's own methods need not be defined once it is over, so they are then asked about its last round.
         playing = self.last_played if self.terminated or self.truncated else self.state
         observed = self.state if self.problem.observes_state(role) else playing
-        observation = self.problem.observe(observed, seen_action)[0].numpy().astype(np.float32)
+        observation = self.problem.observe(observed, self.rounds, seen_action)[0].numpy().astype(np.float32)
         if not self.problem.is_masked(role):
             return observation
         mask = playable(
-            self.problem.mask(playing, seen_action), 1, self.problem.actions(role).choices, self.state.device
+            self.problem.mask(playing, self.rounds, seen_action),
+            1,
+            self.problem.actions(role).choices,
+            self.state.device,
         )
         return {"observation": observation, "action_mask": mask[0].numpy().astype(np.int8)}
 
@@ -73,13 +76,21 @@ class SingleGame:
         if self.leader_action is None:
             self.leader_action = batch
             return 0.0, {}
-        info: dict[str, Any] = {"constraint": problem.constraint(self.state, self.leader_action, batch)[0].numpy()}
+        info: dict[str, Any] = {
+            "constraint": problem.constraint(self.state, self.rounds, self.leader_action, batch)[0].numpy()
+        }
+        if problem.has_leader_constraint:
+            info["leader_constraint"] = problem.leader_constraint(self.state, self.rounds, self.leader_action)[
+                0
+            ].numpy()
         noise = torch.randn(1, problem.noise_size, generator=self.generator)
-        after, reward, outcome = problem.step(self.state, self.leader_action, batch, noise)
+        after, reward, outcome = problem.step(self.state, self.rounds, self.leader_action, batch, noise)
         self.leader_action, self.rounds = None, self.rounds + 1
         self.terminated = outcome is not None and bool(outcome)
-        self.truncated = not self.terminated and self.rounds >= problem.horizon
+        self.truncated = not self.terminated and self.rounds >= problem.round_limit
         self.state, self.last_played = after, self.state
+        if problem.has_margin:
+            info["safety_margin"] = float(problem.margin(after, self.rounds))
         if self.terminated or self.truncated:
             info["outcome"] = outcome_names(problem)[0 if outcome is None else int(outcome)]
         return float(reward), info

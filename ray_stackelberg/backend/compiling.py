@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..blame import culprit
 from ..game import Game
-from ..problem import PER_ROUND_METHODS, Method, Problem
+from ..problem import Method, Problem
 from ..rows import aligned
 from .agreement import hold_to_torch
 from .fusing import Fused, RowLoop, may_loop
@@ -27,7 +27,8 @@ Examples = Callable[[str], tuple[Tensor, ...]]
 
 def _working_methods(problem: Problem) -> list[str]:
     """Those that do any work. The default `follower_mask` derives from the constraint."""
-    return [name for name in PER_ROUND_METHODS if name == "follower_mask" or name in problem.own_methods]
+    derived = [] if problem.derives_timed_mask else ["follower_mask"]
+    return [name for name in problem.per_round_methods if name in (*derived, *problem.own_methods)]
 
 
 def _is_traced(problem: Problem) -> bool:
@@ -104,8 +105,8 @@ class _Traced:
         self.tried, self.calls = False, 0
         self.loop: RowLoop | None = None
         self.failure: Exception | None = None
-        #: On `step`: for each `staged` function, the game that it was compiled for, and the result.
-        self.stages: dict[object, tuple[Problem, Callable[..., Any]]] = {}
+        #: On `step`: each `staged` function, as it was compiled for each copy of the problem.
+        self.stages: dict[tuple[object, Problem], Callable[..., Any]] = {}
 
     def __call__(self, *tensors: Tensor) -> Any:
         if not may_loop(tensors):
@@ -197,11 +198,10 @@ def staged(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(problem: Problem, *tensors: Tensor) -> Any:
         step = problem.methods["step"]
         if isinstance(step, _Traced) and not step.failure and may_loop(tensors):
-            if function not in step.stages:
-                step.stages[function] = problem, fused(problem, partial(function, problem))
-            owner, stage = step.stages[function]
-            if owner is problem:  # A copy shares the traces, but may wrap its other methods otherwise.
-                return stage(*tensors)
+            # A copy shares the traces, but may have another objective, or wrap its other methods otherwise.
+            if (function, problem) not in step.stages:
+                step.stages[function, problem] = fused(problem, partial(function, problem))
+            return step.stages[function, problem](*tensors)
         return function(problem, *aligned(*tensors))
 
     return call

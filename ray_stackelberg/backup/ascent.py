@@ -89,7 +89,7 @@ class ReplySearch:
 
     def _evaluated(self, at: Situation, points: Tensor) -> Reply:
         """For `points` `[n, count, size]`, the feasible actions nearest to them, and Q; -inf where none was found."""
-        action, is_feasible = self.feasible.project(at.state, at.leader_action, points.flatten(0, 1))
+        action, is_feasible = self.feasible.project(at.state, at.round, at.leader_action, points.flatten(0, 1))
         actions = at.leader_action, action
         q = action_values(self.problem, self.value, at.state, at.round, actions, at.quadrature)
         return Reply(action.view(points.shape), q.where(is_feasible & ~q.isnan(), -math.inf).view(points.shape[:2]))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backend import staged
 from ..problem import Problem
-from ..projection import Projection
+from ..projection import LeaderProjection, Projection
 
 
 def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:
@@ -25,11 +25,11 @@ class Options(NamedTuple):
 
 
 @staged
-def _all_actions(problem: Problem, state: Tensor, leader_action: Tensor | None = None) -> Options:
+def _all_actions(problem: Problem, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Options:
     """The leader's discrete actions under their mask; or given its action, the follower's."""
     space = problem.actions("leader" if leader_action is None else "follower")
     rows = state.shape[0]
-    mask = problem.mask(state, leader_action)
+    mask = problem.mask(state, round, leader_action)
     every = space.at(torch.arange(space.choices, device=state.device))
     return Options(every.expand(rows, *every.shape), playable(mask, rows, space.choices, state.device))
 
@@ -39,29 +39,38 @@ def _playable(problem: Problem, feasible: Tensor) -> Tensor:
     return playable(feasible, feasible.shape[0], feasible.shape[1], feasible.device)
 
 
-def leader_options(problem: Problem, state: Tensor, candidates: Tensor | None = None) -> Options:
-    """`candidates`, or all discrete actions."""
+def leader_options(
+    problem: Problem,
+    state: Tensor,
+    round: Tensor,
+    candidates: Tensor | None = None,
+    projection: LeaderProjection | None = None,
+) -> Options:
+    """All discrete actions under their mask, or `candidates` as `projection` moves them."""
     if problem.is_masked("leader"):
-        return _all_actions(problem, state)
+        return _all_actions(problem, state, round)
     assert candidates is not None
+    if projection is not None:
+        candidates = projection(state, round, candidates.flatten(0, 1)).view(-1, *candidates.shape[1:])
     return Options(candidates, playable(None, state.shape[0], candidates.shape[1], state.device))
 
 
 def follower_options(
     problem: Problem,
     state: Tensor,
+    round: Tensor,
     leader_action: Tensor,
     candidates: Tensor | None = None,
     projection: Projection | None = None,
 ) -> Options:
     """All discrete actions under their mask, or `candidates` as `projection` moves them."""
     if problem.is_masked("follower"):
-        return _all_actions(problem, state, leader_action)
+        return _all_actions(problem, state, round, leader_action)
     assert candidates is not None
     count = candidates.shape[1]
     if projection is None:
         return Options(candidates, playable(None, state.shape[0], count, state.device))
-    moved, feasible = projection(state, leader_action, candidates.flatten(0, 1))
+    moved, feasible = projection(state, round, leader_action, candidates.flatten(0, 1))
     return Options(moved.view(-1, *candidates.shape[1:]), _playable(problem, feasible.view(-1, count)))
 
 

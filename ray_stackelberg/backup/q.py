@@ -42,7 +42,7 @@ class LearnedValue(ABC):
 
 def horizon_of(value: Value, problem: Problem) -> float:
     """The round from which it is 0."""
-    return value.horizon if isinstance(value, LearnedValue) else problem.horizon
+    return value.horizon if isinstance(value, LearnedValue) else problem.round_limit
 
 
 def expected_backup(objective: Objective, reward: Tensor, next_value: Tensor, weights: Tensor) -> Tensor:
@@ -97,7 +97,7 @@ def _transitions(
     state, round, leader_action, follower_action, goes_on = (
         repeated(each, draws) if draws > 1 else each for each in rows
     )
-    next_state, reward, outcome = problem.step(state, leader_action, follower_action, noise.flatten(0, 1))
+    next_state, reward, outcome = problem.step(state, round, leader_action, follower_action, noise.flatten(0, 1))
     if outcome is not None:
         goes_on = goes_on & (outcome == 0)
     return next_state.where(goes_on[:, None], state), round + 1, reward, goes_on
@@ -162,13 +162,13 @@ def q_table(
 
     By default both players choose among all of their discrete actions.
     """
-    moves = moves or leader_options(problem, state)
+    moves = moves or leader_options(problem, state, round)
     count = moves.allowed.shape[1]
     leader_action = moves.actions.flatten(0, 1)
     if replier:
         replies = replier(repeated(state, count), leader_action, repeated(round, count))
     else:
-        replies = follower_options(problem, state, leader_action)
+        replies = follower_options(problem, state, round, leader_action)
 
     shape = -1, count, replies.allowed.shape[1]
     allowed = replies.allowed.view(shape)

@@ -11,7 +11,7 @@ from ..config.settings import Settings, Spec
 from ..errors import InputError
 from ..estimators.registry import estimator_for
 from ..estimators.resolving import resolve
-from ..evaluation.infeasible import stuck_example, stuck_sentence
+from ..evaluation.infeasible import leader_breaks, stuck_example, stuck_sentence
 from ..game import ROLES
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
@@ -20,6 +20,7 @@ from ..rollouts.draws import draw, generator_for
 from ..rollouts.gradients import gradient_fault, outputs_of
 from ..rollouts.listing import listing_fault
 from ..rollouts.play import play
+from ..rollouts.rewards import unbounded_return_fault
 from ..rollouts.rollout import Rollout
 from ..simulator import Simulator
 from ..spaces import ActionSpace
@@ -56,12 +57,21 @@ def examine(problem: Problem) -> Findings:
     except Exception as error:
         return Findings([_told(error)], [])
     faults = _faults_in_play(problem, CHECKED_GAMES, _CHECKS)
+    unread = _unread_members(problem)
     of_gradients = [] if not problem.has_model else _faults_in_play(problem, CHECKED_GAMES, [_check_gradients])
     of_gradients = [each for each in of_gradients if each not in faults]
     if of_gradients and not faults and not estimator_for(settings := resolve(Settings(), problem).spec).differentiates:
         reason = f"The default for this game, {settings.gradient}, needs no gradient; pathwise would."
-        return Findings([], [f"{each} {reason}" for each in of_gradients])
-    return Findings(faults + of_gradients, [])
+        return Findings([], [f"{each} {reason}" for each in of_gradients] + unread)
+    return Findings(faults + of_gradients, unread)
+
+
+def _unread_members(problem: Problem) -> list[str]:
+    return [
+        f"{name}() is ignored, since it cannot be called as {name}({arguments}). If it is meant so, give it just those."
+        for name, arguments in [("leader_constraint", "state, action"), ("safety_margin", "state")]
+        if name in problem.unread_methods
+    ]
 
 
 def check_problem(problem: Problem) -> list[str]:
@@ -100,6 +110,7 @@ def screen_play(problem: Problem, name: str) -> None:
     A run that resumes has passed it, and is not held to it again.
     """
     faults = [fault for fault in _faults_in_play(problem, SCREENED_GAMES, _CHECKS) if not fault.startswith(_RAISED)]
+    faults += _unread_members(problem)
     if problem.hidden_chance:
         faults.append(
             "it draws chance from a generator of its own. That is seeded by the step where it can be, and the gap is "
@@ -168,17 +179,21 @@ def _check_round(problem: Problem) -> None:
         return
     state = _expect("start()", problem.start(BATCH, generator), (BATCH, None), real)
     _expect("start_anywhere()", problem.start_anywhere(BATCH, generator), tuple(state.shape), real)
+    _check_members(problem, state.shape[1])
     first, second = (
         space.act(torch.zeros(BATCH, space.outputs), None, space.noise((BATCH,), generator), 1.0)
         for space in (problem.leader_actions, problem.follower_actions)
     )
-    _expect("observe_leader()", problem.observe(state.clone()), (BATCH, None), real)
-    _expect("observe_follower()", problem.observe(state.clone(), first), (BATCH, None), real)
-    _expect("constraint()", problem.constraint(state.clone(), first, second), (BATCH, None), real)
-    for role, mask in zip(ROLES, (problem.mask(state), problem.mask(state, first)), strict=True):
+    _expect("observe_leader()", problem.observe(state.clone(), 0), (BATCH, None), real)
+    _expect("observe_follower()", problem.observe(state.clone(), 0, first), (BATCH, None), real)
+    _expect("constraint()", problem.constraint(state.clone(), 0, first, second), (BATCH, None), real)
+    _expect("leader_constraint()", problem.leader_constraint(state.clone(), 0, first), (BATCH, None), real)
+    if problem.has_margin:
+        _expect("safety_margin()", problem.margin(state.clone(), 0), (BATCH,), real)
+    for role, mask in zip(ROLES, (problem.mask(state, 0), problem.mask(state, 0, first)), strict=True):
         if mask is not None:
             _expect(f"{role}_mask()", mask, (BATCH, problem.actions(role).choices), (torch.bool,))
-    step = problem.step(state, first, second, torch.randn(BATCH, problem.noise_size, generator=generator))
+    step = problem.step(state, 0, first, second, torch.randn(BATCH, problem.noise_size, generator=generator))
     if not isinstance(step, tuple) or len(step) != 3:
         raise Fault(f"step() returned a {type(step).__name__}. Return Step(state, reward), with outcome if games end.")
     _expect("step()'s state", step[0], tuple(state.shape), real)
@@ -187,11 +202,22 @@ def _check_round(problem: Problem) -> None:
         _expect("step()'s outcome", step[2], (BATCH,), (torch.int64, torch.bool))
 
 
+def _check_members(problem: Problem, size: int) -> None:
+    names = problem.state_names
+    if names is not None and not len(names) == len(set(names)) == size:
+        raise Fault(f"state_names is {names}, and a state has {size} entries. Give each entry a name of its own.")
+    if problem.is_endless and problem.timed_methods:
+        raise Fault(
+            f"{min(problem.timed_methods)}() takes the round, but with horizon = None all rounds are alike. Give the "
+            "game a horizon, or keep what repeats, such as the month, in its state."
+        )
+
+
 def _inputs(problem: Problem, rows: Rollout, count: int | None = SAMPLED_STATES) -> list[Tensor]:
     generator = generator_for("check")
     picked = torch.randperm(len(rows.state), generator=generator)[:count].sort().values
     noise = torch.randn(len(picked), problem.noise_size, generator=generator)
-    return [*(part[picked] for part in (rows.state, rows.leader.action, rows.follower.action)), noise]
+    return [*(part[picked] for part in (rows.state, rows.round, rows.leader.action, rows.follower.action)), noise]
 
 
 def _check_finite(problem: Problem, rows: Rollout) -> None:
@@ -234,12 +260,14 @@ def _check_purity(problem: Problem, rows: Rollout) -> None:
 
 
 def _check_masks(problem: Problem, rows: Rollout) -> None:
-    state, first, _, _ = _inputs(problem, rows)
+    state, round, first, _, _ = _inputs(problem, rows)
     instead = {
-        "leader": "Give leader_actions `bounds`, or clamp the action in step().",
+        "leader": "Use leader_constraint(), or give leader_actions `bounds`.",
         "follower": "Use constraint(), or give follower_actions `bounds`.",
     }
-    for role, mask in zip(ROLES, (problem.unchecked_mask(state), problem.unchecked_mask(state, first)), strict=True):
+    for role, mask in zip(
+        ROLES, (problem.unchecked_mask(state, round), problem.unchecked_mask(state, round, first)), strict=True
+    ):
         if mask is not None and not problem.is_masked(role):
             raise Fault(f"{_UNSUPPORTED} {role}_mask() is for discrete actions, and these are real. {instead[role]}")
 
@@ -249,18 +277,29 @@ def _check_lists(problem: Problem, rows: Rollout) -> None:
         raise Fault(f"{_WRONG_LIST} {fault}")
 
 
+def _check_bounded(problem: Problem, rows: Rollout) -> None:
+    if fault := unbounded_return_fault(problem):
+        raise Fault(f"{_UNSUPPORTED} {fault}")
+
+
+def _check_leader_feasible(problem: Problem, rows: Rollout) -> None:
+    state, round, first, _, _ = _inputs(problem, rows, FEASIBILITY_STATES)
+    if problem.has_leader_constraint and (stuck := leader_breaks(problem, state, round, first)).any():
+        raise Fault(stuck_sentence({"state": state[stuck][0].tolist()}))
+
+
 def _check_feasible(problem: Problem, rows: Rollout) -> None:
-    state, first, second, _ = _inputs(problem, rows, FEASIBILITY_STATES)
+    state, round, first, second, _ = _inputs(problem, rows, FEASIBILITY_STATES)
     if not problem.is_masked("follower"):
-        if example := stuck_example(problem, state, first, second):
+        if example := stuck_example(problem, state, round, first, second):
             raise Fault(stuck_sentence(example))
         return
-    mask = problem.mask(state, first)
+    mask = problem.mask(state, round, first)
     if mask is None or problem.simultaneous or problem.hidden_chance:
         return
-    derived = problem.follower_actions.feasible(problem.constraint, state, first)
+    derived = problem.follower_actions.feasible(problem.constraint, state, round, first)
     differs = derived is not None and (mask != derived).float().mean() > MASK_ROUNDING
-    if problem.constraint(state, first, second).shape[1] and differs:
+    if problem.constraint(state, round, first, second).shape[1] and differs:
         raise Fault("follower_mask() disagrees with constraint(). Make them equal, or delete follower_mask().")
     if (stuck := ~mask.any(dim=1)).any() and not problem.handles_cornered:
         raise Fault(stuck_sentence({"state": state[stuck][0].tolist(), "leader_action": first[stuck][0].tolist()}))
@@ -275,4 +314,12 @@ def _check_gradients(problem: Problem, rows: Rollout) -> None:
             raise Fault(fault)
 
 
-_CHECKS = (_check_finite, _check_purity, _check_masks, _check_lists, _check_feasible)
+_CHECKS = (
+    _check_finite,
+    _check_purity,
+    _check_masks,
+    _check_lists,
+    _check_bounded,
+    _check_leader_feasible,
+    _check_feasible,
+)

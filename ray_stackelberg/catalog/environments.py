@@ -151,7 +151,7 @@ def pettingzoo_game(name: str, params: Mapping[str, Any], source: Source) -> Pro
 
 
 def gymnasium_game(
-    name: str, params: Mapping[str, Any], source: Source, adversary: type[Disturbance] | None
+    name: str, params: Mapping[str, Any], source: Source, adversary: type[Disturbance] | str | None
 ) -> Problem:
     """`gymnasium:ID`, or `gymnasium:MODULE:ID` for a module that registers it, or that holds a class of that name."""
     import gymnasium

@@ -36,6 +36,8 @@ from .precision import run_in_float64
 Kind = TypeVar("Kind")
 #: The bundles of a run's own code, by the name that its config gives each.
 Code = Mapping[str, Files]
+#: The parameter that a migration gives the game of an older run.
+OLDER_RULES = "as_in_format_3"
 NO_CODE: Code = MappingProxyType({})
 
 
@@ -101,8 +103,9 @@ def _build(name: str, params: Mapping[str, Any], source: Source, code: Code, gua
             return multi_agent_game(members[wanted], params, source)
         if name.startswith(GYMNASIUM):
             own = params.get("adversary")
-            kind = own and class_named("game.params.adversary", own, Disturbance, source_of(own, code.get(own)))  # type: ignore[type-abstract]
-            return gymnasium_game(name, params, source, kind)
+            if isinstance(own, str) and ":" in own:
+                own = class_named("game.params.adversary", own, Disturbance, source_of(own, code.get(own)))  # type: ignore[type-abstract]
+            return gymnasium_game(name, params, source, own or None)
         return construct(game_class(name, source), params, source, guarded and ":" in name)
     except InputError as error:
         # A relative path that the current folder lacks is most likely meant from the game's own folder.
@@ -142,7 +145,7 @@ def game_files(name: str, params: Mapping[str, Any], code: Code = NO_CODE) -> di
     return files
 
 
-def _limits(horizon: PositiveInt, discount: Discount) -> None:
+def _limits(horizon: PositiveInt | None, discount: Discount) -> None:
     """What every game must have."""
 
 
@@ -152,7 +155,7 @@ def construct(
     source = source or Source(None)
     if inspect.isabstract(kind):
         raise InputError(f"{kind.__name__} lacks {', '.join(sorted(kind.__abstractmethods__))}. Define them.")
-    checked = checked_params(kind.__init__, params)
+    checked = checked_params(kind.__init__, {key: value for key, value in params.items() if key != OLDER_RULES})
     try:
         with source.running():
             game = kind(**checked)
@@ -160,14 +163,25 @@ def construct(
         raise InputError(f"game.params: {error}") from error
     except Exception as error:
         raise InputError(f"{kind.__name__} could not be built:\n{users_traceback(error)}") from error
+    return problem_of(game, source, guarded, bool(params.get(OLDER_RULES)))
+
+
+def problem_of(
+    game: Game,
+    source: Source | None = None,
+    guarded: bool = True,
+    as_in_format_3: bool = False,
+    dtype: torch.dtype | None = None,
+) -> Problem:
+    source, kind = source or Source(None), type(game)
     for attribute in ("leader_actions", "follower_actions", "horizon", "discount"):
         if attribute not in dir(game):
             raise InputError(f"{kind.__name__} has no `{attribute}`. Set it on the class; see docs/games.md.")
     checked_params(_limits, {"horizon": game.horizon, "discount": game.discount})
-    problem = Problem(game)
+    problem = Problem(game, as_in_format_3)
     if all(isinstance(problem.actions(role), ActionSpace) for role in ROLES):
         refuse_long_horizon(problem)
-    if source.dtype == torch.float64:
+    if (dtype or source.dtype) == torch.float64:
         run_in_float64(problem)
     if guarded:
         with files_opened() as opened:

@@ -2,7 +2,7 @@
 
 import pickle
 from contextlib import nullcontext, suppress
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from ..game import ROLES
 from ..policies.players import RandomPlayer, kept_feasible
-from ..problem import PER_ROUND_METHODS, Method, Problem
+from ..problem import Method, Problem
 from ..rollouts.chance import seeded, sources_of
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.measuring import Observed
@@ -60,13 +60,15 @@ def _states(problem: Problem) -> bytes:
 
 def _play(problem: Problem, watch: _Watch) -> None:
     watch.varies |= not _same(*(problem.start(GAMES, generator_for(0)).clone() for _ in range(2)))
-    watched = problem.wrapped(PER_ROUND_METHODS, lambda name, method: partial(watch.call, name, method))
+    watched = problem.wrapped(problem.per_round_methods, lambda name, method: partial(watch.call, name, method))
     leader, follower = (Observed(kept_feasible(RandomPlayer(watched, role))) for role in ROLES)
     draws = draw(watched, GAMES, ("guard",), anywhere=0.5).rounds(slice(ROUNDS))
     # A second batch shows a reused buffer even in a game of one round.
     for batch in (draws, draws.rounds(slice(1)).select(torch.arange(GAMES).flip(0))):
         rows = play(watched, leader, follower, batch)
-        watched.constraint(rows.state[:GAMES], rows.leader.action[:GAMES], rows.follower.action[:GAMES])
+        watched.constraint(rows.state[:GAMES], 0, rows.leader.action[:GAMES], rows.follower.action[:GAMES])
+        if problem.has_margin:
+            watched.margin(rows.state[:GAMES], 0)
 
 
 @torch.no_grad()
@@ -87,14 +89,19 @@ def guard(problem: Problem, home: Path | None = None) -> None:
         problem.hidden_chance = True
         problem.why_uncompiled = "it draws chance of its own"
     if watch.writes or folder:
-        problem.wrap((*PER_ROUND_METHODS, "start", "start_anywhere"), lambda _, method: _on_copies(method, folder))
+        problem.wrap(
+            (*problem.per_round_methods, "start", "start_anywhere"), lambda _, method: _on_copies(method, folder)
+        )
         problem.wrap_opponents(partial(_on_copies, folder=folder))
         problem.why_uncompiled = "it writes into its arguments" if watch.writes else "it opens files as it plays"
 
 
 def _on_copies(method: Method, folder: Path | None) -> Method:
-    def call(*arguments: Any) -> Any:
+    @wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
         with working_in(folder) if folder else nullcontext():
-            return tree_map_only(Tensor, torch.clone, method(*tree_map_only(Tensor, torch.clone, arguments)))
+            return tree_map_only(
+                Tensor, torch.clone, method(*tree_map_only(Tensor, torch.clone, arguments), **keywords)
+            )
 
     return call

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, get_type_hints
 
-from pydantic import BaseModel, ConfigDict, ValidationError, create_model
+from pydantic import BaseModel, ConfigDict, PositiveInt, ValidationError, create_model
 
 from ..config.validation import as_meant, refusal
 
@@ -27,6 +27,9 @@ def params_model(function: Callable[..., Any]) -> type[BaseModel]:
             default = ... if parameter.default is parameter.empty else parameter.default
             guess = {bool: bool, int: int | float, float: float, str: str}.get(type(default), Any)
             fields[name] = (hints.get(name, guess), default)
+    if "horizon" in fields and function.__name__ == "__init__":  # Any game may be given no last round.
+        hint, default = fields["horizon"]
+        fields["horizon"] = (hint | None if hint is not type(None) else PositiveInt | None, default)
     config = ConfigDict(
         extra="allow" if open_ended else "forbid",
         allow_inf_nan=False,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import torch
@@ -44,9 +44,10 @@ def run_in_float64(problem: Problem) -> None:
 
 
 def _converting(method: Method, dtype: torch.dtype) -> Method:
-    def call(*arguments: Any) -> Any:
+    @wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
         with default_dtype(torch.float64):
-            return _as_type(method(*_as_type(arguments, dtype)), torch.float32)
+            return _as_type(method(*_as_type(arguments, dtype), **keywords), torch.float32)
 
     return call
 

@@ -1,29 +1,47 @@
-"""`evaluate`, `tournament`, `solve` and `export`."""
+"""`evaluate`, `attack`, `tournament`, `solve` and `export`."""
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
 from typing import Any
 
+from .. import api
 from ..api import Run
-from ..catalog.check import screen, screen_play
-from ..catalog.games import build_problem
-from ..config.files import parse_overrides
-from ..config.sections import make_config
-from ..evaluation.solving import game_value
-from ..evaluation.verdict import sentences
-from ..experiments.sources import read_source
+from ..config.files import parse_game_overrides
+from ..config.sections import DEFAULT_TOLERANCE
+from ..errors import InputError
+from ..evaluation.calibration import safe_set_of
+from ..evaluation.judging import judge
+from ..evaluation.solving import solve_outright
+from ..evaluation.verdict import safety_sentence, sentences
+from ..experiments.preparing import checked_game
+from ..runs.folder import JUDGEMENT, encode_json
 from ..runs.storage import folder_at
 from ..runs.tables import short
+from ..runs.writing import refuse_occupied
 from ..saved import comparing
-from ..saved.export import export_policies
+from ..saved.export import export_policies, without_search
 from ..saved.opening import open_pair
+from ..saved.solved import solved_pair, write_solved
 from ..terminal import print_json, print_table, say
 from ..training.threads import use_threads
 
+#: So much of the worst game is printed.
+SHOWN_ROUNDS, SHOWN_COLUMNS = 25, 12
 
-def evaluate(directory: str, against: str, games: int | None, seed: int, width: int, steps: int, as_json: bool) -> None:
+
+def evaluate(
+    directory: str,
+    arguments: list[str],
+    against: str,
+    games: int | None,
+    seed: int,
+    width: int,
+    steps: int,
+    as_json: bool,
+) -> None:
     with redirect_stdout(sys.stderr):  # A game that prints must not spoil the JSON.
-        result = Run(directory).evaluate(against, games, seed, width, steps)
+        result = Run(directory).evaluate(against, games, seed, width, steps, parse_game_overrides(arguments))
     if as_json:
         print_json(result)
     elif against == "best-response":
@@ -45,9 +63,11 @@ def evaluate(directory: str, against: str, games: int | None, seed: int, width: 
     else:
         columns = {f"as {result['role']}" if result.get("role") in ("leader", "follower") else "value": result}
         columns.update({"as leader": result["as_leader"]} if "as_leader" in result else {})
-        names = [name for name in result if name not in ("against", "role", "as_leader")]
+        names = [name for name in result if name not in ("against", "role", "as_leader", "note")]
         title = f"Against {against}. All figures are the follower's."
         print_table(title, ["", *columns], [[name, *(each[name] for each in columns.values())] for name in names])
+        if "note" in result:
+            say(result["note"])
 
 
 def tournament(directories: list[str], games: int, seed: int, as_json: bool) -> None:
@@ -75,27 +95,78 @@ def tournament(directories: list[str], games: int, seed: int, as_json: bool) -> 
     )
 
 
-def solve(source: str, arguments: list[str], as_json: bool) -> None:
+def attack(
+    game: str,
+    arguments: list[str],
+    leader: str | None,
+    follower: str | None,
+    games: int | None,
+    seed: int,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    if out is not None and not out.parent.is_dir():
+        raise InputError(f"--out {out}: there is no folder {out.parent}. Make it, or name another file.")
     use_threads(1)
     with redirect_stdout(sys.stderr):
-        config = make_config(*read_source(source, parse_overrides(arguments))[:2])
-        choice = config.game
-        screen(problem := build_problem(choice.name, choice.params), choice.name)
-        screen_play(problem, choice.name)
-        result = game_value(problem, config.evaluation.tolerance)
+        found = api.attack(game, leader, follower, games, seed, parse_game_overrides(arguments))
+        scenario = found.scenario()
+    if out is not None:
+        scenario.to_csv(out, index=False)
+    if as_json:
+        print_json(found.summary())
+        return
+    say(str(found))
+    rows = scenario[scenario["game"] == found.worst_game].drop(columns="game").iloc[:SHOWN_ROUNDS, :SHOWN_COLUMNS]
+    print_table("The worst of its games:", list(rows.columns), rows.astype(object).itertuples(index=False))
+    say(f"Wrote every game to {out}." if out else "To keep every game in full, add --out worst_case.csv.")
+
+
+def solve(source: str, arguments: list[str], out: str | None, as_json: bool) -> None:
+    use_threads(1)
+    overrides, folder = parse_game_overrides(arguments), folder_at(out) if out else None
+    if folder is not None:
+        refuse_occupied(folder)
+    with redirect_stdout(sys.stderr):
+        problem, config, assets = checked_game(source, overrides, is_saved=folder is not None)
+        solved = solve_outright(problem, config.evaluation.tolerance)
+        result = solved.summary()
+        pair = solved_pair(problem, solved) if folder is not None or problem.has_margin else None
+        if pair is not None and (safe_set := safe_set_of(pair)):
+            result["safety"] = safe_set.calibration.summary() | {"has_noise": problem.is_random}
+        if folder is not None and pair is not None:
+            write_solved(folder, config, assets, api.command_line("solve", source, overrides), pair, solved)
     if as_json:
         print_json(result)
     else:
-        how = (
-            "exactly, by listing every state"
-            if result["method"] == "exact"
-            else f"± {short(result['error'])}, on a grid"
-        )
-        say(f"The value of {choice.name}, the follower's mean return from the starts: {result['value']:.5g} {how}.")
+        _print_solution(config.game.name, result)
+    if out is not None and config.report.at_end:
+        with redirect_stdout(sys.stderr) if as_json else nullcontext():
+            Run(out).report()
 
 
-def export(directory: str, out: str | None) -> None:
-    folder = folder_at(out) if out else folder_at(directory) / "export"
-    for name, model in export_policies(open_pair(directory)).items():
+def _print_solution(name: str, result: dict[str, Any]) -> None:
+    how = "exactly, by listing every state" if result["method"] == "exact" else f"± {short(result['error'])}, on a grid"
+    if "objective" in result:
+        say(f"The least margin that the leader of {name} can guarantee, on average: {-result['value']:.5g} {how}.")
+    else:
+        starts = "the starts that can be kept safe" if "safety" in result else "the starts"
+        say(f"The value of {name}, the follower's mean return from {starts}: {result['value']:.5g} {how}.")
+    if "safety" in result:
+        say(safety_sentence(result["safety"]))
+
+
+def export(directory: str, out: str | None, plain: bool) -> None:
+    use_threads(1)
+    folder, pair = folder_at(out) if out else folder_at(directory) / "export", open_pair(directory)
+    pair = without_search(pair) if plain else pair
+    for name, model in export_policies(pair).items():
         folder.write(name, model)
         say(f"Wrote {folder / name}, checked against torch.")
+    if plain:
+        gap = judge(
+            pair, tolerance=Run(directory).summary()["config"]["evaluation"].get("tolerance", DEFAULT_TOLERANCE)
+        )["gap"]
+        folder.write(JUDGEMENT, encode_json(gap))
+        for line in [f"Of these networks by themselves, as {folder / JUDGEMENT} has it:", *sentences(gap)]:
+            say(line)

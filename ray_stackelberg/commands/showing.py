@@ -1,12 +1,15 @@
 """`status`, `report`, `check` and `list`."""
 
 import time
+from collections.abc import Sequence
 
 from .. import api
 from ..catalog.check import examine
 from ..catalog.games import build_problem, built_in_games
 from ..config.files import parse_overrides, presets
+from ..config.sections import make_config
 from ..errors import InputError
+from ..experiments.sources import read_source
 from ..problem import Problem
 from ..rollouts.examples import is_too_wide_to_trace, what_stops_compiling
 from ..runs.folder import Run
@@ -29,11 +32,11 @@ def status(directory: str, as_json: bool) -> None:
         say(f"To go on: ray-stackelberg resume {directory}")
 
 
-def report(directory: str, watch: bool) -> None:
+def report(directory: str, watch: bool, states: Sequence[str]) -> None:
     folder = folder_at(directory)
     while True:
         running, started = Run(folder).live_summary()["status"] == "running", time.monotonic()
-        api.Run(directory).report()
+        api.Run(directory).report(states)
         if not (watch and running):
             return
         # Judging the best trial takes a core, so rest for longer than that took.
@@ -44,6 +47,9 @@ def report(directory: str, watch: bool) -> None:
 
 def check(name: str, arguments: list[str]) -> None:
     params = {key.removeprefix("game.params."): value for key, value in parse_overrides(arguments).items()}
+    if name not in built_in_games() and (name in presets() or name.endswith((".yaml", ".yml", ".json"))):
+        game = make_config(*read_source(name, {})[:2]).game
+        name, params = game.name, game.params | params
     faults, notes = examine(build_problem(name, params, guarded=False))
     if faults:
         raise InputError("\n".join([f"{name} has faults:", *(f"- {fault}" for fault in faults)]))

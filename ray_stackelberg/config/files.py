@@ -153,3 +153,9 @@ def parse_overrides(arguments: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"'{pair}' is not KEY=VALUE. Write, say, algorithm.leader_lr=1e-3.")
         overrides[key.strip()] = parse(text, f"The argument {key}")
     return overrides
+
+
+def parse_game_overrides(arguments: list[str]) -> dict[str, Any]:
+    """For a command that trains nothing, where a key with no section can only be one of the game's parameters."""
+    parsed = parse_overrides(arguments)
+    return {key if "." in key or key == "seed" else f"game.params.{key}": value for key, value in parsed.items()}

@@ -12,7 +12,9 @@ class Settings(Section):
     schedule: Literal["nested", "simultaneous"] = "nested"
     """`nested`, or `simultaneous`: both players step on one sample."""
     gradient: Lower = "auto"
-    """The [estimator](method.md#estimators): `auto`, `descent_ascent`, `minimax`, `ppo`, `pathwise` or `reinforce`."""
+    """The [estimator](method.md#estimators): `auto`, `descent_ascent`, `minimax`, `margin`, `ppo`, `pathwise` or
+    `reinforce`.
+    """
     outer_iterations: Count = 1000
     """The length of the run. Nothing else depends on it, so a run can be extended exactly."""
     inner_iterations: Count = 3
@@ -96,7 +98,7 @@ class Settings(Section):
     """
     lookahead: Annotated[Natural, Field(le=6)] = 0
     """With minimax backups: rounds of search when the trained players act. With `descent_ascent`: 1 lets the
-    follower ascend when it acts.
+    follower ascend when it acts. With `margin`: 1 lets the leader search.
     """
     pruning: bool = False
     """With `minimax` and a `lookahead` of 3 or more: a [far cheaper search](method.md#minimax-backups-and-lookahead),

@@ -13,6 +13,7 @@ from ..backup.q import Value
 from ..config.settings import Settings, Spec
 from ..game import ROLES, Role
 from ..policies.players import NetworkPlayer, Player
+from ..policies.shield import Safety
 from ..problem import Problem
 from ..rollouts.draws import Draws, draw
 from ..rollouts.rollout import Rollout
@@ -95,6 +96,8 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     nests_at_each_state: ClassVar[bool] = False
     #: Whether its real-valued policies' outputs are clipped into the set, in place of being squashed.
     direct: ClassVar[bool] = False
+    #: Whether it learns from backups of single states, and not from whole games.
+    backs_up: ClassVar[bool] = False
 
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         self.networks = networks
@@ -118,6 +121,19 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     @classmethod
     def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
         """Why it cannot train this game, with the fix."""
+        return None
+
+    @classmethod
+    def unserved_reason(cls, problem: Problem) -> str | None:
+        """What the game states that only an estimator which `backs_up` can serve."""
+        if cls.backs_up:
+            return None
+        if problem.has_margin or problem.shield is not None:
+            return "cannot keep a safety_margin()"
+        if problem.needs_leader_projection:
+            return "cannot keep a leader_constraint() on real-valued actions"
+        if problem.horizon < problem.longest_play:
+            return f"learns from whole games. With no last round, a discount of {problem.discount} makes those too long"
         return None
 
     @classmethod
@@ -217,6 +233,10 @@ class Estimator(ABC, Generic[Parameters, Batch]):
 
     def critic(self) -> Value | None:
         """Its estimate of the game's own value, if it has one."""
+        return None
+
+    def safety(self) -> Safety | None:
+        """What it has learned of the game's safety margin, if there is one."""
         return None
 
 

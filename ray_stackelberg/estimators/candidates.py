@@ -13,7 +13,7 @@ from torch import Tensor
 from ..backup.options import Options, follower_options, leader_options, only
 from ..game import Role
 from ..policies.players import NetworkPlayer, kept_feasible
-from ..projection import Projection
+from ..projection import LeaderProjection, Projection
 from ..rows import aligned
 from .networks import Networks
 
@@ -37,13 +37,11 @@ class Candidates:
         self.deviation = networks.settings.action_noise
         is_projected = role == "follower" and self.problem.needs_projection
         self.projection = Projection(self.problem, self.space) if is_projected else None
-        self.inputs = networks.fused(self._inputs)
+        self.leader_projection = LeaderProjection.of(self.problem, self.space) if role == "leader" else None
+        self.inputs = networks.fused(self.player.inputs_at)
         self.candidates = {
             each: networks.fused(partial(self._candidates, each), calls_game=False) for each in (False, True)
         }
-
-    def _inputs(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
-        return self.player.policy.inputs(self.player.problem.observe(state, leader_action), round)
 
     def draw(self, count: int, stepping: bool, generator: torch.Generator) -> list[Tensor]:
         """For `count` states: the player's own noise, and what `_candidates` shapes into steps."""
@@ -87,5 +85,5 @@ class Candidates:
             inputs = self.inputs(state, round) if leader_action is None else self.inputs(state, round, leader_action)
             candidates = self.candidates[stepping](*drawn[1:], self.player.policy.network.forward(inputs))
         if leader_action is None:
-            return leader_options(self.problem, state, candidates)
-        return follower_options(self.problem, state, leader_action, candidates, self.projection)
+            return leader_options(self.problem, state, round, candidates, self.leader_projection)
+        return follower_options(self.problem, state, round, leader_action, candidates, self.projection)

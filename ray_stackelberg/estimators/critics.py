@@ -40,7 +40,7 @@ class Critic(LearnedValue):
         return self.problem.return_scale if self.statistics is None else self.statistics.value
 
     def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
-        return self.transform(self.problem.observe(state), round)
+        return self.transform(self.problem.observe(state, round), round)
 
     def baseline(self, round: Tensor) -> Tensor | float:
         if self.statistics is None or not self.has_clock:

@@ -24,23 +24,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backup.ascent import MOST_FLIPS, ReplySearch, Situation
+from ..backup.ascent import MOST_FLIPS, PROBING_STEP, ReplySearch, Situation
 from ..backup.quadrature import exact_quadrature
-from ..config.settings import Settings, Spec
+from ..config.settings import Settings
 from ..game import ROLES, Role
 from ..policies.ascending import AscendingFollower
 from ..policies.players import NetworkPlayer, Player
 from ..polytope import FeasibleSet
 from ..problem import Problem
+from ..projection import LeaderProjection
 from ..rollouts.draws import generator_for, shard_of
 from ..rollouts.good_play import narrow_to_good_play
-from .backup_noise import BackupNoise
-from .base import CriticParameters, Defaults, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from ..rows import TINY
+from .backing_up import BackingUp
+from .base import CriticParameters, Defaults, Gradients, GradientStep, Shard, Total, Totals
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
 from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, loss_gradients
-from .networks import Widths, input_width
-from .parallel_games import Advanced, ParallelGames
+from .parallel_games import Advanced
 
 #: The chance of an exploring move, in the game that explores most.
 LARGEST_EPSILON = 0.5
@@ -73,13 +74,11 @@ class _Exploration(NamedTuple):
         return other.where(explores[:, None], point), explores
 
 
-class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
+class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     parameters_type = DescentAscentParameters
     batch_type = DescentAscentBatch
     differentiates = True
-    always_fits_defaults = True
     nests_at_each_state = True
-    direct = True
 
     @classmethod
     def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
@@ -97,41 +96,22 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
                 "needs no nodes in a game that has no noise, or that lists it. Unset algorithm.noise_nodes.",
             ),
         ]
-        return next((f"algorithm.gradient = 'descent_ascent' {text}" for broken, text in rules if broken), None)
+        reason = next((text for broken, text in rules if broken), None) or cls.margin_reason(problem, settings)
+        return reason and f"algorithm.gradient = 'descent_ascent' {reason}"
 
     @classmethod
     def defaults(cls, problem: Problem) -> Defaults | None:
         return descent_ascent_defaults(problem) if problem.has_model and problem.is_continuous else None
 
     @classmethod
-    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
-        inputs = input_width(problem, settings, widths.observed["leader"], settings.policy == "linear")
-        return {"critic": (inputs, *cls.parameters_from(settings).hidden_layers, 1)}
-
-    @classmethod
-    def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
-        return ParallelGames.state_sizes(settings, widths) | BackupNoise.state_sizes(problem, settings)
-
-    @classmethod
     def rows_per_game(cls, problem: Problem) -> float:
         return min(problem.follower_actions.dimensions, MOST_FLIPS) + 1
 
-    def shipped(self) -> list[str]:
-        return [*super().shipped(), "critic"]
-
-    @cached_property
-    def games(self) -> ParallelGames:
-        return ParallelGames(self.networks, self._critic)
-
-    @cached_property
-    def _noise(self) -> BackupNoise:
-        return BackupNoise(self.networks)
-
     def initialise_state(self) -> None:
-        if self.networks.statistics is not None:
+        # Plans that ignore a safety margin say nothing of where safe play goes.
+        if self.networks.statistics is not None and self.margin is None:
             narrow_to_good_play(self.problem, self.networks.statistics)
-        self.games.initialise(self.seed)
-        self._noise.initialise()
+        super().initialise_state()
 
     def critic(self) -> Critic:
         return self._critic
@@ -147,13 +127,10 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
 
     def deployed(self, role: Role) -> Player:
         policy = self.networks.policy(role, deployed=True, direct=True)
-        player = NetworkPlayer(self.problem, role, policy, self.settings.mixed)
+        player = NetworkPlayer(self.leader_problem(deployed=True), role, policy, self.settings.mixed)
         if role == "leader" or not self.parameters.lookahead:
             return player
-        return AscendingFollower(player, self._search, self._noise.deployed())
-
-    def exploring(self, role: Role) -> Player:
-        return NetworkPlayer(self.problem, role, self.networks.policy(role, direct=True), stochastic=True)
+        return AscendingFollower(player, self._search, self.noise.deployed())
 
     # The runner's half.
 
@@ -165,7 +142,9 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
     @cached_property
     def _follower_inputs(self) -> Callable[..., Tensor]:
         transform = self.networks.inputs("follower")
-        return self.networks.fused(lambda state, round, move: transform(self.problem.observe(state, move), round))
+        return self.networks.fused(
+            lambda state, round, move: transform(self.problem.observe(state, round, move), round)
+        )
 
     def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
         count = self.settings.batch_size
@@ -178,7 +157,7 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
             # A step's length is log-normal about `action_noise`, so that it probes at many scales.
             steps = self.parameters.action_noise * length.exp() * torch.stack(direction)
             drawn[role] = [chance, steps.t(), OVERSHOOT * (2 * torch.stack(anywhere).t() - 1)]
-        drawn["backups"] = self._noise.draw(count, generator)
+        drawn["backups"] = self.noise.draw(count, generator)
         drawn["round"] = [torch.randn(count, self.problem.noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(torch.rand(count, generator=generator), generator)
         return shard_of(drawn, mine, count, self.networks.device)
@@ -196,9 +175,11 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
         observation = critic.inputs(state, round)
         point, explored = _Exploration(*drawn["leader"]).applied(networks["leader"](observation), epsilon)
         leader_action = leader_space.direct(point)
+        if self._leader_projection is not None:
+            leader_action = self._leader_projection(state, round, leader_action)
         inputs = self._follower_inputs(state, round, leader_action)
-        own_action = feasible.restore(state, leader_action, networks["follower"](inputs)).action
-        searched_on, judged_on = self._noise.quadratures(drawn["backups"])
+        own_action = feasible.restore(state, round, leader_action, networks["follower"](inputs)).action
+        searched_on, judged_on = self.noise.quadratures(drawn["backups"])
         at = Situation(state, round, leader_action, searched_on)
         best_action = search.best(at, own_action).action
 
@@ -207,11 +188,13 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
         value, by_state, by_move = self._lagrangian(at._replace(quadrature=judged_on), reply)
         target = critic.as_output(self.games.clipped(self.games.reward_range[None], value, round), round)
         leader = LeaderRows(leader_space.place(leader_action), by_move * leader_space.units.scale / critic.scale)
+        if self._leader_projection is not None:
+            leader = leader._replace(along_faces=self._along_faces(state, round, leader))
         follower = FollowerRows(inputs, feasible.space.place(best_action))
 
         # Each game goes on by one round.
         point, _ = _Exploration(*drawn["follower"]).applied(follower.best_point, epsilon)
-        played, is_feasible = feasible.project(state, leader_action, point)
+        played, is_feasible = feasible.project(state, round, leader_action, point)
         played = played.where(is_feasible[:, None], best_action)
         restarts = self.games.restarts(*drawn["restarts"])
         next_rows, ranges, totals = self.games.advance(state, round, leader_action, played, *drawn["round"], restarts)
@@ -219,8 +202,22 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
 
         games, returns = totals.sum(dim=0).unbind()
         slope = self._by_inputs(by_state)
-        batch = DescentAscentBatch(observation, target, slope, explored.float(), leader, follower, advanced)
+        batch = DescentAscentBatch(
+            observation, target, slope, explored.float(), leader, follower, advanced, self.margin_batch(step, shard)
+        )
         return batch, {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
+
+    @cached_property
+    def _leader_projection(self) -> LeaderProjection | None:
+        return LeaderProjection.of(self.leader_problem(deployed=False), self.networks.space("leader"))
+
+    def _along_faces(self, state: Tensor, round: Tensor, rows: LeaderRows) -> Tensor:
+        """The leader's projected gradient: what is left of a short step down it, once that is made feasible."""
+        assert self._leader_projection is not None
+        space = self.networks.space("leader")
+        step = PROBING_STEP / rows.gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
+        moved = self._leader_projection(state, round, space.direct(rows.point - step * rows.gradient))
+        return (rows.point - space.place(moved)).clamp(-PROBING_STEP, PROBING_STEP) / step
 
     def _lagrangian(self, at: Situation, reply: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Q, and the gradients of `Q + λ · g` by the state and by the leader's action."""
@@ -228,10 +225,10 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
         if not feasible.is_constrained:
             return slopes.q, slopes.state, slopes.leader
         gradient = slopes.follower * feasible.space.units.scale
-        multipliers = feasible.multipliers(at.state, at.leader_action, reply, gradient)
+        multipliers = feasible.multipliers(at.state, at.round, at.leader_action, reply, gradient)
         with torch.enable_grad():
             leaves = [each.clone().requires_grad_() for each in (at.state, at.leader_action)]
-            term = (multipliers * self.problem.constraint(leaves[0], leaves[1], reply)).sum()
+            term = (multipliers * self.problem.constraint(leaves[0], at.round, leaves[1], reply)).sum()
         if not term.requires_grad:
             return slopes.q, slopes.state, slopes.leader
         by_state, by_move = (
@@ -256,11 +253,13 @@ class DescentAscent(Estimator[DescentAscentParameters, DescentAscentBatch]):
     # The learner's half.
 
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
-        yield loss_gradients(self.networks, self._critic, batch, total)
+        yield loss_gradients(self.networks, self._critic, batch, total) | self.margin_gradients(batch.margin)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
+        self.update_margin(batch.margin, total)
         least_exploring = slice(math.ceil(USUAL_SHARE * self.settings.batch_size))
         self.games.update(step.age, batch.game, total, least_exploring)
+        self.games.level_baseline(step.age, batch.observation, batch.target, 1 - batch.explored, total)
 
     def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None]:
         return batch.observation if role == "leader" else batch.follower.observation, None

@@ -8,6 +8,7 @@ from ..problem import Problem
 from ..rollouts.gradients import has_useful_gradients
 from .backup_noise import default_noise_nodes, transitions_per_backup
 from .base import Defaults
+from .linear_quadratic import is_linear_quadratic
 from .minimax_defaults import REACHABLE_DIMENSIONS, REACHABLE_STARTS, hides_something
 from .networks import Widths
 
@@ -24,10 +25,15 @@ USUAL_DIMENSIONS, LONGEST = 25, 2
 def descent_ascent_defaults(problem: Problem) -> Defaults:
     dimensions = Widths.of(problem).state
     is_wide = dimensions > SMALL_STATE or any(problem.actions(role).dimensions > SMALL_ACTION for role in ROLES)
+    is_endless_quadratic = problem.is_endless and is_linear_quadratic(problem)
     is_suitable = (
-        is_wide and not problem.hidden_chance and not hides_something(problem) and has_useful_gradients(problem)
+        (is_wide or is_endless_quadratic)
+        and not problem.hidden_chance
+        and not hides_something(problem)
+        and has_useful_gradients(problem)
     )
-    reason = "the game is wide and has gradients, so both players follow them at each state" if is_suitable else ""
+    kind = "wide" if is_wide else "linear-quadratic"
+    reason = f"the game is {kind} and has gradients, so both players follow them at each state" if is_suitable else ""
     return Defaults(reason, _settings_for(problem, dimensions))
 
 
@@ -36,7 +42,7 @@ def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:
     # A flip may land beside the best point of a curved or a slanted face, which a second step then reaches.
     ascent_steps = 2 if problem.needs_projection and problem.follower_actions.dimensions > 1 else 1
     values = search_cost(problem.follower_actions, ascent_steps) * transitions_per_backup(problem, noise_nodes)
-    usual = CONSTRAINED_ITERATIONS if problem.needs_projection else ITERATIONS
+    usual = CONSTRAINED_ITERATIONS if problem.needs_projection or problem.has_margin else ITERATIONS
     iterations = round(usual * min(LONGEST, max(1, dimensions / USUAL_DIMENSIONS) ** 0.5), -2)
     return {
         "outer_iterations": int(iterations),

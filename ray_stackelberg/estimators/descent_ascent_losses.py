@@ -11,6 +11,7 @@ from ..rows import TINY
 from .base import Gradients, Total
 from .batches import map_rows
 from .critics import Critic
+from .margin_learning import MarginBatch
 from .networks import Networks
 from .parallel_games import Advanced
 
@@ -28,13 +29,19 @@ NEAREST_SQUARED = 0.1
 FREE_OVERSHOOT, PULL_BACK = 0.05, 0.05
 #: The follower's loss is linear beyond this error, so that where its best action jumps it fits one and not the mean.
 HUBER_WIDTH = 0.05
+#: Points that differ by less are the same.
+ROUNDING = 1e-5
 
 
 class LeaderRows(NamedTuple):
-    """The `point` that it played, in its action's units, and the gradient of L there in the critic's."""
+    """The `point` that it played, in its action's units, and the gradient of L there in the critic's.
+
+    A leader with a constraint descends only the part of that which is `along_faces` of its feasible set.
+    """
 
     point: Tensor
     gradient: Tensor
+    along_faces: Tensor | None = None
 
 
 class FollowerRows(NamedTuple):
@@ -56,6 +63,7 @@ class DescentAscentBatch(NamedTuple):
     leader: LeaderRows
     follower: FollowerRows
     game: Advanced
+    margin: MarginBatch | None = None
 
 
 @torch.inference_mode(False)
@@ -76,10 +84,16 @@ def loss_gradients(networks: Networks, critic: Critic, batch: DescentAscentBatch
 
     space = networks.space("leader")
     own_point = space.place(space.direct(output.detach()))
+    is_projected = torch.zeros_like(batch.explored, dtype=torch.bool)
+    if batch.leader.along_faces is not None:
+        played = batch.leader.point.where(batch.explored[:, None] == 0, own_point)
+        is_projected, own_point = (played - own_point).abs().amax(dim=1) > ROUNDING, played
+
     critic_loss = (error.detach() * weight).clamp(-LARGEST_ERROR, LARGEST_ERROR) @ error
     if batch.slope is not None:
         slope_error = _slope_error(inputs, value, output, own_point, batch)
-        critic_loss = critic_loss + _slope_loss(slope_error, weight, mean_error, count, total)
+        # Where the constraint holds the move, the policy's slope is not the move's.
+        critic_loss = critic_loss + _slope_loss(slope_error, weight * ~is_projected, mean_error, count, total)
 
     explored_gain = (error.detach() * relevance - CLEAR_GAIN * mean_error).clamp(0, LARGEST_ERROR) * batch.explored
     leader_loss = _leader_loss(output, own_point, batch.leader, weight, explored_gain)
@@ -100,7 +114,7 @@ def _slope_error(inputs: Tensor, value: Tensor, output: Tensor, own_point: Tenso
     give the same one.
     """
     assert batch.slope is not None
-    is_free = torch.isclose(output.detach(), own_point, atol=1e-5)
+    is_free = torch.isclose(output.detach(), own_point, atol=ROUNDING)
     (through_policy,) = torch.autograd.grad(output, inputs, batch.leader.gradient * is_free, retain_graph=True)
     (slope,) = torch.autograd.grad(value.sum(), inputs, create_graph=True)
     return (slope - through_policy)[:, : batch.slope.shape[1]] - batch.slope
@@ -119,7 +133,8 @@ def _leader_loss(output: Tensor, own_point: Tensor, rows: LeaderRows, weight: Te
     """Linear in the output, with the slope that it should descend."""
     outside = output.detach() - own_point
     is_held_by_bound = outside * rows.gradient < 0
-    along_lagrangian = rows.gradient.where(~is_held_by_bound, 0) * weight[:, None]
+    gradient = rows.gradient.where(~is_held_by_bound, 0) if rows.along_faces is None else rows.along_faces
+    along_lagrangian = gradient * weight[:, None]
 
     way = rows.point - own_point
     along_secant = explored_gain[:, None] * way / (way.square().sum(dim=1, keepdim=True) + NEAREST_SQUARED)

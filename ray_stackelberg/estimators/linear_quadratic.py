@@ -27,7 +27,8 @@ def is_linear_quadratic(problem: Problem) -> bool:
     and the reward is quadratic, and whether autograd sees all of that.
     """
     is_smooth = problem.has_model and problem.differentiable and problem.is_continuous and not problem.hidden_chance
-    if not is_smooth or Widths.of(problem).constraints:
+    is_plain = not (problem.timed_methods or problem.has_leader_constraint or problem.has_margin)
+    if not is_smooth or not is_plain or Widths.of(problem).constraints:
         return False
     if any(end.isfinite().any() for role in ROLES for end in problem.actions(role).box()):
         return False
@@ -44,8 +45,9 @@ def _differences(values: Tensor, order: int) -> tuple[Tensor, Tensor]:
 def _bends_in_play(problem: Problem) -> bool:
     """Whether the next state is clearly not affine, or the reward not quadratic, between rows of random play."""
     shares = (torch.tensor(POINTS)[:, None, None] + 2) / 4
-    points = [each.lerp(each.roll(7, 0), shares).flatten(0, 1) for each in random_rows(problem)]
-    next_state, reward, _ = problem.step(*points)
+    rows = random_rows(problem)
+    state, *others = (each.lerp(each.roll(7, 0), shares).flatten(0, 1) for each in (rows.state, *rows[2:]))
+    next_state, reward, _ = problem.step(state, 0, *others)
     pairs = _differences(next_state, 2), _differences(reward, 3)
     return any((bend > CLEAR_BEND * size.max()).any() for bend, size in pairs)
 
@@ -63,8 +65,10 @@ def _holds_far_out(problem: Problem) -> bool:
 
     try:
         with torch.enable_grad():
-            next_state, reward, outcome = problem.step(*points)
-            affine = torch.cat([next_state, problem.observe(points[0]), problem.observe(*points[:2])], dim=1)
+            next_state, reward, outcome = problem.step(points[0], 0, *points[1:])
+            affine = torch.cat(
+                [next_state, problem.observe(points[0], 0), problem.observe(points[0], 0, points[1])], dim=1
+            )
             total = reward.view(len(POINTS), -1).sum(dim=1) + next_state.view(len(POINTS), -1).sum(dim=1)
             (slope,) = torch.autograd.grad(total.sum(), along)
     except RuntimeError:

@@ -14,7 +14,7 @@ value iteration, and the policies are fitted to its mixed strategies.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -31,12 +31,11 @@ from ..policies.pruned import PrunedPlayer
 from ..problem import Problem
 from ..rollouts.draws import generator_for, shard_of
 from ..rows import TINY, picked
-from .backup_noise import BackupNoise
+from .backing_up import BackingUp
 from .base import (
     SIGN,
     CriticParameters,
     Defaults,
-    Estimator,
     Gradients,
     GradientStep,
     Shard,
@@ -46,9 +45,9 @@ from .base import (
 from .batches import map_rows
 from .candidates import Candidates
 from .critics import Critic
+from .margin_learning import MarginBatch
 from .minimax_defaults import candidate_pairs, minimax_defaults
-from .networks import Widths, input_width
-from .parallel_games import Advanced, ParallelGames
+from .parallel_games import Advanced
 
 #: The chance of a random move, in the game that explores most.
 LARGEST_EPSILON = 0.6
@@ -111,6 +110,7 @@ class MinimaxBatch(NamedTuple):
     leader: PolicyTargets | None
     follower: PolicyTargets | None
     game: Advanced
+    margin: MarginBatch | None = None
 
     def targets(self, role: Role) -> PolicyTargets:
         targets = self.leader if role == "leader" else self.follower
@@ -118,11 +118,9 @@ class MinimaxBatch(NamedTuple):
         return targets
 
 
-class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
+class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
     parameters_type = MinimaxParameters
     batch_type = MinimaxBatch
-    always_fits_defaults = True
-    direct = True
 
     @classmethod
     def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
@@ -150,7 +148,8 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
                 "needs no nodes in a game that has no noise, or that lists it. Unset algorithm.noise_nodes.",
             ),
         ]
-        return next((f"algorithm.gradient = 'minimax' {text}" for broken, text in rules if broken), None)
+        reason = next((text for broken, text in rules if broken), None) or cls.margin_reason(problem, settings)
+        return reason and f"algorithm.gradient = 'minimax' {reason}"
 
     @classmethod
     def defaults(cls, problem: Problem) -> Defaults | None:
@@ -163,32 +162,8 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         return _POLICY_KEYS if searches and problem.action_counts is not None else frozenset()
 
     @classmethod
-    def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
-        inputs = input_width(problem, settings, widths.observed["leader"], settings.policy == "linear")
-        return {"critic": (inputs, *cls.parameters_from(settings).hidden_layers, 1)}
-
-    @classmethod
-    def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
-        return ParallelGames.state_sizes(settings, widths) | BackupNoise.state_sizes(problem, settings)
-
-    @classmethod
     def rows_per_game(cls, problem: Problem) -> float:
         return candidate_pairs(problem)
-
-    def shipped(self) -> list[str]:
-        return [*super().shipped(), "critic"]
-
-    @cached_property
-    def _noise(self) -> BackupNoise:
-        return BackupNoise(self.networks)
-
-    @cached_property
-    def games(self) -> ParallelGames:
-        return ParallelGames(self.networks, self._critic)
-
-    def initialise_state(self) -> None:
-        self.games.initialise(self.seed)
-        self._noise.initialise()
 
     def critic(self) -> Critic:
         return self._critic
@@ -199,17 +174,13 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
 
     def deployed(self, role: Role) -> Player:
         parameters, policy = self.parameters, partial(self.networks.policy, deployed=True, direct=True)
-        policies = {each: NetworkPlayer(self.problem, each, policy(each), self.settings.mixed) for each in ROLES}
+        problem = self.leader_problem(deployed=True)
+        policies = {each: NetworkPlayer(problem, each, policy(each), self.settings.mixed) for each in ROLES}
         if not parameters.lookahead or self.networks.frozen:  # A search would take the other player for its best.
             return policies[role]
-        quadrature = self._noise.deployed()
+        quadrature = self.noise.deployed()
         searcher = PrunedPlayer if parameters.pruning else LookaheadPlayer
-        return searcher(
-            self.problem, role, self._critic, quadrature, policies, parameters.lookahead, parameters.tremble
-        )
-
-    def exploring(self, role: Role) -> Player:
-        return NetworkPlayer(self.problem, role, self.networks.policy(role, direct=True), stochastic=True)
+        return searcher(problem, role, self._critic, quadrature, policies, parameters.lookahead, parameters.tremble)
 
     @property
     def _temperature(self) -> float:
@@ -226,7 +197,8 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
 
     @cached_property
     def _candidates(self) -> dict[Role, Candidates]:
-        return {role: Candidates(self.networks, role) for role in ROLES}
+        leading = replace(self.networks, problem=self.leader_problem(deployed=False)) if self.margin else self.networks
+        return {"leader": Candidates(leading, "leader"), "follower": Candidates(self.networks, "follower")}
 
     @cached_property
     def _epsilons(self) -> Tensor:
@@ -239,7 +211,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
 
     @property
     def _evaluates_twice(self) -> bool:
-        return self._noise.is_sampled and not self.problem.simultaneous and not self.parameters.tremble
+        return self.noise.is_sampled and not self.problem.simultaneous and not self.parameters.tremble
 
     def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
         """A step's randomness. It is drawn for all games, so that a share does not depend on how many there are."""
@@ -248,7 +220,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         drawn: dict[str, list[Tensor]] = {}
         for role, candidates in self._candidates.items():
             drawn[role] = candidates.draw(count, role in step.players, generator)
-        drawn["backups"] = self._noise.draw(count, generator)
+        drawn["backups"] = self.noise.draw(count, generator)
         uniform = torch.rand(count, 4, generator=generator)
         drawn["round"] = [uniform, torch.randn(count, noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(uniform[:, _RESTART_DRAW], generator)
@@ -264,7 +236,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         state, round = self.games.state_and_round(mine)
 
         # Q for every pair of candidates, and the backup.
-        quadrature, fresh = self._noise.quadratures(drawn["backups"])
+        quadrature, fresh = self.noise.quadratures(drawn["backups"])
         moves = self._candidates["leader"].options("leader" in step.players, drawn["leader"], state, None, round)
         replier = partial(self._candidates["follower"].options, "follower" in step.players, drawn["follower"])
         q, replies = q_table(problem, critic, state, round, quadrature, moves, replier)
@@ -292,7 +264,7 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
         next_rows, reward_ranges, totals = self.games.advance(state, round, *choices.played, noise, restarts)
         advanced = Advanced(torch.arange(first, last, device=self.networks.device), next_rows, reward_ranges)
         games, returns = totals.sum(dim=0).unbind()
-        batch = MinimaxBatch(observation, target, leader, follower, advanced)
+        batch = MinimaxBatch(observation, target, leader, follower, advanced, self.margin_batch(step, shard))
         return batch, {"games": games, "rounds": count, "moves": 2 * count, "return": returns}
 
     def _solve(self, table: QTable) -> tuple[Tensor, Tensor, Tensor]:
@@ -322,10 +294,14 @@ class Minimax(Estimator[MinimaxParameters, MinimaxBatch]):
             trace = self.networks[role].trace(targets.observation)
             descent = self._loops[role](trace.output, targets.candidates, targets.gain)
             gradients[role] = self.networks[role].gradient(trace, descent)
-        yield gradients
+        yield gradients | self.margin_gradients(batch.margin)
 
     def update_state(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> None:
+        self.update_margin(batch.margin, total)
         self.games.update(step.age, batch.game, total)
+        self.games.level_baseline(
+            step.age, batch.critic_observation, batch.target, torch.ones_like(batch.target), total
+        )
 
     def policy_inputs(self, batch: MinimaxBatch, role: Role) -> tuple[Tensor, Tensor | None]:
         return batch.targets(role).observation, batch.targets(role).mask

@@ -76,19 +76,19 @@ def _settings_for(problem: Problem) -> dict[str, Any]:
         "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
     }
     may_jump = problem.is_continuous and 1 < dimensions <= REACHABLE_DIMENSIONS
-    return settings | _FOR_JUMPS if may_jump and is_cheap else settings
+    return settings | _FOR_JUMPS if may_jump and is_cheap and not problem.has_margin else settings
 
 
 @torch.no_grad()
 def hides_something(problem: Problem) -> bool:
     """Whether an entry of the state, or the leader's move, never shows in an observation. A search sees them all."""
-    state, leader_action, _, _ = random_rows(problem)
+    state, round, leader_action, _, _ = random_rows(problem)
 
     def differ(before: Tensor, after: Tensor) -> bool:
         return not torch.equal(before, after)
 
     def observations(state: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.observe(state), problem.observe(state, leader_action)
+        return problem.observe(state, round), problem.observe(state, round, leader_action)
 
     seen = observations(state)
     for entry in range(state.shape[1]):
@@ -97,5 +97,5 @@ def hides_something(problem: Problem) -> bool:
         if differ(state, changed) and not all(map(differ, seen, observations(changed))):
             return True
     other_action = leader_action.roll(1, dims=0)
-    shows_move = differ(seen[1], problem.observe(state, other_action))
+    shows_move = differ(seen[1], problem.observe(state, round, other_action))
     return not problem.simultaneous and differ(leader_action, other_action) and not shows_move

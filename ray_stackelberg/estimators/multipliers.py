@@ -78,12 +78,16 @@ class Multipliers:
             return hinge_term(slack, values)
         return augmented_term(slack, values, self.parameters.penalty)
 
-    def constraint_term(self, rollout: Rollout, function: Function | None = None) -> ConstraintTerm:
+    def constraint_term(
+        self, rollout: Rollout, function: Function | None = None, first_round: int = 0
+    ) -> ConstraintTerm:
         """`function` stands in for the network, so that autograd can follow its weights."""
         replies, statistics, live = rollout.follower, self.networks.statistics, rollout.live
         assert replies.observation is not None
         raw_action = replies.action if replies.raw_action is None else replies.raw_action
-        slack = self.networks.problem.constraint(rollout.state, rollout.leader.action, raw_action)
+        slack = self.networks.problem.constraint(
+            rollout.state, rollout.round + first_round, rollout.leader.action, raw_action
+        )
         values = self._values((function or self.network.in_torch)(self._inputs(replies.observation)))
 
         prices = values.detach() if statistics is None else values.detach() * statistics.reward / statistics.slack

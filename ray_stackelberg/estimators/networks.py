@@ -12,7 +12,7 @@ from ..backend import Fused, fused
 from ..config.settings import Spec
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
-from ..policies.inputs import Chain, Clock, InputTransform, Standardise, Whiten
+from ..policies.inputs import Calendar, Chain, Clock, InputTransform, Standardise, Whiten
 from ..policies.players import NetworkPlayer, Player, Policy, kept_feasible
 from ..policies.statistics import Statistics
 from ..problem import Problem
@@ -37,19 +37,25 @@ class Widths(NamedTuple):
         with keyed_chance(problem, "probe"):
             state = problem.start(2, generator_for("probe"))
             leader_action, follower_action = (problem.actions(role).idle(state) for role in ROLES)
-            seen = problem.observe(state).shape[1], problem.observe(state, leader_action).shape[1]
-            count = problem.unmasked_constraint(state, leader_action, follower_action).shape[1]
+            seen = problem.observe(state, 0).shape[1], problem.observe(state, 0, leader_action).shape[1]
+            count = problem.unmasked_constraint(state, 0, leader_action, follower_action).shape[1]
         problem.release()
         return Widths(state.shape[1], dict(zip(ROLES, seen, strict=True)), count)
 
 
 def input_transform(
-    horizon: int, settings: Spec, units: Units | None, affine: bool = False, whitening: Tensor | None = None
+    horizon: int,
+    settings: Spec,
+    units: Units | None,
+    affine: bool = False,
+    whitening: Tensor | None = None,
+    is_timed: bool = False,
 ) -> InputTransform:
     """The table of transforms: a line for each, in the order in which they apply."""
     table = [
         Standardise(units) if units is not None else None,
         Whiten(whitening) if whitening is not None else None,
+        Calendar(horizon) if settings.clock and is_timed else None,
         Clock(horizon, gains=affine) if settings.clock else None,
     ]
     return Chain([transform for transform in table if transform is not None])
@@ -57,7 +63,9 @@ def input_transform(
 
 def input_width(problem: Problem, settings: Spec, observed: int, affine: bool = False) -> int:
     units = Units(torch.zeros(observed), torch.ones(observed)) if settings.normalize else None
-    return input_transform(problem.horizon, settings, units, affine)(torch.zeros(1, observed), 0).shape[1]
+    return input_transform(problem.horizon, settings, units, affine, None, bool(problem.timed_methods))(
+        torch.zeros(1, observed), 0
+    ).shape[1]
 
 
 @dataclass(frozen=True)
@@ -97,9 +105,9 @@ class Networks:
         with torch.inference_mode(False):
             return Statistics(self.state("statistics"), self.problem, *self.widths[1:], self.settings.whiten)
 
-    def fused(self, function: Callable[..., Any], calls_game: bool = True) -> Callable[..., Any]:
+    def fused(self, function: Callable[..., Any], *also_reads: str, calls_game: bool = True) -> Callable[..., Any]:
         """A function of rows that may read the statistics, as one loop; if it calls the game, where that compiles."""
-        vectors = [self.state("statistics")] if self.settings.normalize else []
+        vectors = [self.state(name) for name in (*["statistics"] * self.settings.normalize, *also_reads)]
         if calls_game and self.device.type == "cpu":
             return fused(self.problem, function, *vectors)
         return Fused(function, vectors)
@@ -114,7 +122,14 @@ class Networks:
         """For every network that sees this player's observation."""
         units = None if self.statistics is None else self.statistics.observations[role]
         whitening = None if self.statistics is None else self.statistics.whitening.get(role)
-        return input_transform(self.problem.horizon, self.settings, units, self.settings.policy == "linear", whitening)
+        return input_transform(
+            self.problem.horizon,
+            self.settings,
+            units,
+            self.settings.policy == "linear",
+            whitening,
+            bool(self.problem.timed_methods),
+        )
 
     def policy(self, role: Role, deployed: bool = False, direct: bool = False) -> Policy:
         settings = self.settings

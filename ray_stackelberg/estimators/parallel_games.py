@@ -9,10 +9,11 @@ from ..config.settings import Spec
 from ..game import ROLES
 from ..policies.statistics import Statistics
 from ..rollouts.draws import draw_starts, generator_for
-from ..rollouts.measuring import random_play
+from ..rollouts.measuring import MIXING_ROUNDS, random_play
 from ..rollouts.reachable import reachable_decisions
+from ..rows import TINY
 from .base import Total
-from .critics import Critic
+from .critics import LARGEST_ERROR, Critic
 from .networks import Networks, Widths
 
 #: The name under which every checkpoint so far has saved `ParallelGames.table`.
@@ -29,6 +30,11 @@ SMALLEST_SCALE = 1e-3
 LATE_START_ODDS = 4
 #: Reachable starts are saved and sent with the networks, so they take about this many numbers, but no fewer rows.
 REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
+#: With no last round, the games of a batch start again after their own numbers of rounds, from the first to the second.
+SHORTEST_GAME, LONGEST_GAME = 5, 1500
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+#: The critic's baseline then takes this share of a Newton step, and the critic's mean is drawn to 0 by the second.
+LEVELLING_RATE, CENTRING_RATE = 0.05, 0.02
 
 
 class Advanced(NamedTuple):
@@ -55,9 +61,12 @@ class ParallelGames:
         with torch.inference_mode(False):
             self.table = networks.state(SAVED_TABLE).view(networks.settings.batch_size, -1)
             self.reward_range = networks.state("rewards")
-            discounts = self.problem.discount ** torch.arange(self.problem.horizon, dtype=torch.float64)
+            problem = self.problem
+            #: The round at which a game starts again.
+            self.limit = min(LONGEST_GAME, problem.longest_play) if problem.is_endless else problem.horizon
+            discounts = problem.discount ** torch.arange(self.limit, dtype=torch.float64)
             #: The return from round t on if every reward is 1, `[horizon + 1]`.
-            self.rounds_left = self.problem.objective.unit_returns(self.problem.horizon).float().to(networks.device)
+            self.rounds_left = problem.objective.unit_returns(problem.horizon).float().to(networks.device)
             self.discounts = discounts.float().to(networks.device)
         self.advance = networks.fused(self._advance)
 
@@ -84,11 +93,15 @@ class ParallelGames:
         self.reward_range[:] = _range_rows(played.reward.nan_to_num(0, 0, 0), played.outcome != 0).amax(dim=0)
         rows = torch.randint(len(played.state), (len(self.table),), generator=generator_for(seed, SAVED_TABLE))
         self.table.copy_(torch.cat([played.state[rows], played.round[rows, None]], dim=1))
+        if self.problem.is_endless:
+            self.table[:, -1] = self.limit - game_lengths(len(self.table), self.limit)
 
         if self.settings.reachable_starts:
             found = reachable_decisions(self.problem, len(self._reachable))
             rows = torch.linspace(0, len(found.state) - 1, len(self._reachable)).round().long()
             self._reachable.copy_(torch.cat([found.state[rows], found.round[rows, None]], dim=1))
+            if self.problem.is_endless:
+                self._reachable[:, -1] = max(0, self.limit - MIXING_ROUNDS)
 
     @property
     def _reachable(self) -> Tensor:
@@ -100,6 +113,8 @@ class ParallelGames:
         horizon, count = self.problem.horizon, len(uniform)
         late_round = (uniform * LATE_START_ODDS * horizon).long()
         first_round = late_round.where(late_round < horizon, 0)
+        if self.problem.is_endless:
+            first_round = self.limit - game_lengths(count, self.limit)
         start = draw_starts(self.problem, count, generator, self.settings.exploring_starts)
         rows = torch.cat([start, first_round[:, None]], dim=1)
         return [rows, torch.rand(count, generator=generator)] if self.settings.reachable_starts else [rows]
@@ -134,10 +149,12 @@ class ParallelGames:
         """Plays one round. Gives each game's next row of `table`, its row of `reward_range`, and its part of the
         totals `games` and `return`. A game that is over takes its row of `restart`.
         """
-        horizon = self.problem.horizon
-        next_state, reward, outcome = self.problem.step(state, leader_action, follower_action, noise)
+        horizon = self.limit
+        next_state, reward, outcome = self.problem.step(state, round, leader_action, follower_action, noise)
         has_ended = round < 0 if outcome is None else outcome != 0
         is_over = has_ended | (round + 1 >= horizon)
+        if self.problem.has_margin:  # No safe play goes on from there.
+            is_over = is_over | (self.problem.margin(next_state, round + 1) < 0)
         if self.networks.statistics is not None:
             observation = self.critic.inputs(next_state.where(~is_over[:, None], state), round)
             is_over = is_over | ~(observation.abs().amax(dim=1) < FURTHEST_OBSERVATION)
@@ -145,7 +162,10 @@ class ParallelGames:
         next_row = torch.cat([next_state, (round + 1)[:, None].to(next_state.dtype)], dim=1)
         # Each round counts as its share of a game, and an early end as the rest.
         games = (1 + is_over * (horizon - 1 - round)) / horizon
-        totals = torch.stack([games, self.discounts.index_select(0, round) * reward], dim=1)
+        if self.problem.is_endless:  # Rounds have no order then, and each is as likely to come up as it counts.
+            totals = torch.stack([1 - self.problem.discount * ~has_ended, reward], dim=1)
+        else:
+            totals = torch.stack([games, self.discounts.index_select(0, round) * reward], dim=1)
         return next_row.where(~is_over[:, None], restart), _range_rows(reward, has_ended), totals
 
     def update(self, age: float, advanced: Advanced, total: Total, usual: slice = slice(None)) -> None:
@@ -164,6 +184,25 @@ class ParallelGames:
         if statistics and is_early and not self.problem.return_range:
             self._recentre(statistics, ranges[usual, 1])
 
+    def level_baseline(self, age: float, inputs: Tensor, target: Tensor, counts: Tensor, total: Total) -> None:
+        """With no last round, moves the critic's baseline toward the fixed point: relative value iteration.
+
+        A constant c added to V changes every backup's error by only `-(1 - γ) c`. So near γ = 1 the network would need
+        thousands of steps to find V's level, and this takes a Newton step on it. `counts` is 1 in the rows to use.
+        """
+        statistics = self.networks.statistics
+        if not self.problem.is_endless or statistics is None or self.problem.return_range:
+            return
+        predicted = self.critic.predicted(self.critic.network.forward(inputs))
+        weight = counts / (1 + predicted.square())
+        error = (target - predicted).clamp(-LARGEST_ERROR, LARGEST_ERROR)
+        count, error_sum, predicted_sum = total(torch.stack([weight.sum(), weight @ error, weight @ predicted]))
+        # Where games end, a constant changes the errors by more. Ten rounds are a safe guess at their length.
+        slope = (1 - self.problem.discount + self.reward_range[2] / 10).clamp(min=1 / LONGEST_GAME**2)
+        rate = LEVELLING_RATE * max(0.1, 1 - age / self.settings.decay_iterations)
+        step = (error_sum + CENTRING_RATE * predicted_sum) / count.clamp(min=TINY) * statistics.value / slope
+        statistics.baseline.add_(rate * step)
+
     def _among_zeros(self, rows: Tensor, game_number: Tensor) -> Tensor:
         return rows.new_zeros(len(self.table), rows.shape[1]).index_copy_(0, game_number, rows)
 
@@ -174,9 +213,17 @@ class ParallelGames:
         wrong units is that much coarser. Units taken from the critic itself would feed on themselves.
         """
         mean = reward.mean()
-        spread = (reward - mean).abs().mean() * self.rounds_left[0].sqrt()
-        statistics.baseline.lerp_(mean * self.rounds_left, RECENTRING_RATE)
+        rounds = self.rounds_left[0].clamp(max=MIXING_ROUNDS) if self.problem.is_endless else self.rounds_left[0]
+        spread = (reward - mean).abs().mean() * rounds.sqrt()
+        if not self.problem.is_endless:
+            statistics.baseline.lerp_(mean * self.rounds_left, RECENTRING_RATE)
         statistics.value.lerp_(spread.clamp(min=SMALLEST_SCALE * statistics.reward), RECENTRING_RATE)
+
+
+def game_lengths(count: int, longest: int) -> Tensor:
+    """For each game of a batch, its rounds. Short games keep the starts in view, and long ones find slow drifts."""
+    share = (torch.arange(count) * GOLDEN_RATIO) % 1  # Neighbours, which explore alike, then differ in length.
+    return (SHORTEST_GAME * (longest / SHORTEST_GAME) ** share.square()).long().clamp(1, longest)
 
 
 def _range_rows(reward: Tensor, has_ended: Tensor) -> Tensor:

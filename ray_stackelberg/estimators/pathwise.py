@@ -78,7 +78,7 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
 
     @classmethod
     def defaults(cls, problem: Problem) -> Defaults | None:
-        if not is_linear_quadratic(problem):
+        if problem.is_endless or not is_linear_quadratic(problem):
             return None
         iterations = max(FEWEST_ITERATIONS, min(MOST_ITERATIONS, TRAINED_ROUNDS // problem.horizon))
         settings = {
@@ -124,11 +124,13 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
             self.networks.in_training("follower", follower, stochastic=False),
         ]
 
-    def _summands(self, functions: Mapping[str, Function], rollout: Rollout, discounts: Tensor) -> dict[str, Tensor]:
+    def _summands(
+        self, functions: Mapping[str, Function], rollout: Rollout, discounts: Tensor, first_round: int = 0
+    ) -> dict[str, Tensor]:
         """For each row, its part of the Lagrangian, as `objective`, and of each total."""
         reward, logged = rollout.reward, dict[str, Tensor]()
         if self.multipliers:
-            term, _, logged = self.multipliers.constraint_term(rollout, functions.get("multiplier"))
+            term, _, logged = self.multipliers.constraint_term(rollout, functions.get("multiplier"), first_round)
             reward = reward + term
         statistics = self.networks.statistics
         objective = discounts * reward if statistics is None else discounts * reward / statistics.reward
@@ -142,7 +144,9 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
             functions[name], leaves[name] = self.networks[name].differentiable()
         leader, follower = self._players(roles, functions)
         rollout = play(self.problem, leader, follower, draws, self._first_round(draws))
-        summands = self._summands(functions, rollout, rollout.discounts(self.problem.discount))
+        summands = self._summands(
+            functions, rollout, rollout.discounts(self.problem.discount), self._first_round(draws)
+        )
         sums = {name: each.sum() for name, each in summands.items()}
         if not sums["objective"].requires_grad:
             raise InputError(

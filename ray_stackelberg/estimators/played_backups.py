@@ -135,7 +135,7 @@ class PlayedBackups(Estimator[PlayedBackupParameters, BackupBatch]):
         if "follower" in step.players:
             leader_action = rollout.leader.action[rows]
             played = problem.leader_actions.index(leader_action)
-            inputs = self.networks.inputs("follower")(problem.observe(state, leader_action), round)
+            inputs = self.networks.inputs("follower")(problem.observe(state, round, leader_action), round)
             follower = ActionValues(inputs, picked(table.q, played), picked(table.allowed, played))
         return BackupBatch(rollout.live[rows], observation, target, leader, follower), totals
 

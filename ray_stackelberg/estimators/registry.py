@@ -4,6 +4,7 @@ from ..config.settings import Settings, Spec
 from ..errors import InputError, nearest
 from .base import Estimator
 from .descent_ascent import DescentAscent
+from .margin import Margin
 from .minimax import Minimax
 from .pathwise import Pathwise
 from .played_backups import PlayedBackups
@@ -12,6 +13,7 @@ from .reinforce import NoBaseline, Reinforce
 
 #: In the order in which `auto` asks them.
 ESTIMATORS: dict[str, type[Estimator]] = {
+    "margin": Margin,
     "pathwise": Pathwise,
     "descent_ascent": DescentAscent,
     "minimax": Minimax,

@@ -9,6 +9,7 @@ from ..config.settings import Settings, Spec
 from ..errors import InputError
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
+from ..rollouts.rewards import pays_nothing
 from .base import Defaults, Estimator
 from .registry import ESTIMATORS, estimator_for, estimator_named, unread_keys
 
@@ -41,7 +42,8 @@ def resolve(request: Settings, problem: Problem) -> Resolved:
         fitted = defaults.settings if defaults else {}
 
     from_traits = {
-        "clock": problem.has_model,  # A wrapped environment's policies are called with its observations alone.
+        # A wrapped environment's policies are called with its observations alone.
+        "clock": problem.has_model and not problem.is_endless,
         "mixed": problem.simultaneous and problem.action_counts is not None,
     }
     spec = Spec.of(Settings.model_validate(from_traits | fitted | given | {"gradient": name}))
@@ -89,11 +91,16 @@ def _first_suitable(problem: Problem, request: Settings) -> tuple[str, str, dict
     suitable: list[_Suitable] = []
     for name in ESTIMATORS:
         estimator = estimator_named(name, request)
-        defaults = None if estimator.unsupported_reason(problem, request) else _defaults_of(estimator, problem)
+        is_refused = estimator.unserved_reason(problem) or estimator.unsupported_reason(problem, request)
+        defaults = None if is_refused else _defaults_of(estimator, problem)
         if defaults and defaults.reason:
             suitable.append(_Suitable(name, defaults, unread_keys(estimator, request)))
             if not suitable[-1].unread:
                 break
+    if not suitable and ESTIMATORS["reinforce"].unserved_reason(problem):
+        name = "margin" if problem.has_margin and pays_nothing(problem) else "minimax"
+        reason = "no other estimator serves all that the game states"
+        return name, reason, (_defaults_of(ESTIMATORS[name], problem) or Defaults("", {})).settings
     if not suitable or (request.critic == "minimax" and suitable[-1].name != "reinforce"):
         return "reinforce", "", {}  # It then says why it cannot serve.
 
@@ -104,6 +111,10 @@ def _first_suitable(problem: Problem, request: Settings) -> tuple[str, str, dict
 
 def refuse_unsupported(problem: Problem, spec: Spec) -> None:
     estimator = estimator_for(spec)
+    if reason := estimator.unserved_reason(problem):
+        raise InputError(f"algorithm.gradient = '{spec.gradient}' {reason}. Use 'auto'.")
+    if problem.is_endless and spec.clock:
+        raise InputError("algorithm.clock = true counts the rounds left, and this game has no last round. Unset it.")
     if reason := estimator.unsupported_reason(problem, spec):
         raise InputError(reason)
     if spec.lookahead and "lookahead" not in estimator.own_keys():

@@ -13,7 +13,7 @@ from ..game import Role, other
 from ..policies.players import Player
 from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
-from ..rows import TINY
+from ..rows import TINY, rounds_of
 from .matches import Match, Planned, meet, outcome_worth
 
 #: States count as one where each entry agrees to this share of its spread among the nodes of that round.
@@ -108,7 +108,7 @@ def _search(
         parent, choice, leader_action, follower_action = _branches(problem, opponent, state, round)
         best.nodes += len(parent)
         state, reward, outcome = problem.step(
-            state[parent], leader_action, follower_action, torch.zeros(len(parent), 0)
+            state[parent], round, leader_action, follower_action, torch.zeros(len(parent), 0)
         )
         outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
         start, plan = start[parent], plan[parent]
@@ -145,9 +145,9 @@ def _search(
 def _branches(problem: Problem, opponent: Player, state: Tensor, round: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each playable action of the searcher: its parent state, its number, and both players' actions."""
     if opponent.role == "follower":
-        parent, choice = leader_options(problem, state).allowed.nonzero().t()
+        parent, choice = leader_options(problem, state, rounds_of(round, state)).allowed.nonzero().t()
         first = problem.leader_actions.at(choice)
         return parent, choice, first, opponent.act(state[parent], first, round)
     first = opponent.act(state, None, round)
-    parent, choice = follower_options(problem, state, first).allowed.nonzero().t()
+    parent, choice = follower_options(problem, state, rounds_of(round, state), first).allowed.nonzero().t()
     return parent, choice, first[parent], problem.follower_actions.at(choice)

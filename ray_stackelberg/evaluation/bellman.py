@@ -18,7 +18,7 @@ from ..projection import Projection
 from ..rollouts.draws import draw
 from ..rollouts.measuring import measured_spaces
 from ..rollouts.play import play
-from ..rows import TINY
+from ..rows import TINY, rounds_of
 from .matches import evaluation_draws
 
 SEARCH_STEPS = 120
@@ -29,10 +29,9 @@ BETAS = 0.5, 0.9
 
 
 def has_bellman_error(problem: Problem) -> bool:
-    """It needs a model, and actions that can be enumerated or optimised by gradient."""
-    return problem.has_model and (
-        problem.action_counts is not None or (problem.is_continuous and problem.differentiable)
-    )
+    """It needs a model, a last round, no safety margin, and actions that can be enumerated or optimised by gradient."""
+    is_plain = problem.has_model and not (problem.is_endless or problem.has_margin or problem.needs_leader_projection)
+    return is_plain and (problem.action_counts is not None or (problem.is_continuous and problem.differentiable))
 
 
 class MonteCarlo:
@@ -64,7 +63,7 @@ class MonteCarlo:
     def action_value(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
         """`q = E[r + γV(s')]`."""
         states, firsts, seconds, rollout = self.for_each_rollout(state, leader_action, follower_action)
-        after, reward, outcome = self.problem.step(states, firsts, seconds, self.first_noises[rollout])
+        after, reward, outcome = self.problem.step(states, 0, firsts, seconds, self.first_noises[rollout])
         goes_on = torch.ones_like(reward, dtype=torch.bool) if outcome is None else outcome == 0
         objective, count = self.problem.objective, len(self.draws)
         after_end = torch.full_like(reward, objective.after_end)
@@ -134,10 +133,13 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
 
 def _on_constraint(projection: Projection, state: Tensor, first: Tensor, raw_action: Tensor) -> Tensor:
     """The projected action, with the gradient of a point that stays on the boundary as both actions move."""
-    action = projection(state, first.detach(), raw_action.detach()).action
+    action = projection(state, rounds_of(0, state), first.detach(), raw_action.detach()).action
     moved = (action != raw_action).any(dim=1, keepdim=True)
     action = action + (raw_action - raw_action.detach())
-    if not moved.any() or not (slack := projection.problem.constraint(state, first, action).amin(dim=1)).requires_grad:
+    if (
+        not moved.any()
+        or not (slack := projection.problem.constraint(state, 0, first, action).amin(dim=1)).requires_grad
+    ):
         return action
     (normal,) = torch.autograd.grad(slack.sum(), action, retain_graph=True, materialize_grads=True)
     step = moved * normal / normal.square().sum(dim=1, keepdim=True).clamp(min=TINY)

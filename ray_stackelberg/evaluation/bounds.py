@@ -68,7 +68,7 @@ def decide(leader: Bound, follower: Bound, value: Bound | None, tolerance: float
         how = "The best replies gain" if gap.kind == "exact" else "Replies that were played gain"
         return Decision("exploitable", f"{how} {gain} against these players together; the tolerance is {allowed}.")
     if infeasible:
-        return Decision("unknown", "The follower breaks its constraint, so these players are no solution of the game.")
+        return Decision("unknown", "A player breaks its constraint, so these players are no solution of the game.")
     doubts = [each.doubt for each in (value, leader, follower) if each is not None and each.doubt]
     if doubts:
         return Decision("unknown", f"No reply found is sure to gain over {allowed}, but one may exist. {doubts[0]}")
@@ -81,6 +81,19 @@ def decide(leader: Bound, follower: Bound, value: Bound | None, tolerance: float
     tried = f"actions {gap.spacing:.2g} of their range apart and refining the best" if gap.spacing else "every action"
     where = "at every state" if gap.kind == "exact" else "on a grid of states"
     return Decision("near_equilibrium", f"No reply found gains over {allowed}, trying {tried} {where}.")
+
+
+def heeding_safety(decision: Decision, missed_share: float | None, lost: int, tolerance: float) -> Decision:
+    """`missed_share` is of the starts that can be saved: those that are not called safe. `lost` counts those that are
+    called safe, and that an attack won. `tolerance` is a share.
+    """
+    if missed_share is not None and missed_share > tolerance:
+        return Decision(
+            "exploitable", f"Of the starts that can be kept safe, this leader is not sure of {missed_share:.1%}."
+        )
+    if lost and decision.verdict == "near_equilibrium":
+        return Decision("unknown", f"An attack won from {lost} of the starts that are called safe.")
+    return decision
 
 
 def _disagreement(leader: Bound, follower: Bound, value: Bound | None, slack: float) -> str | None:

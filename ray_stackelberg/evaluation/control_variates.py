@@ -22,7 +22,7 @@ BATCHES = 32
 def sum_by_game(match: Match, values: Tensor) -> Tensor:
     """`Σ_t γ^t values` for each game, in float64, so that a large constant in the rewards costs no digits."""
     rows = match.rollout
-    discounts = rows.live.double() * match.problem.discount ** rows.round.double()
+    discounts = rows.live.double() * match.problem.objective.weights(rows.game, rows.round, rows.outcome)
     return rows.sum_by_game(discounts * values.double(), len(match.returns))
 
 
@@ -30,7 +30,7 @@ def returns_of(match: Match, reward: Tensor | None = None) -> Tensor:
     """Each game's return, in float64 likewise. `reward` stands in for the rewards that were paid."""
     rows = match.rollout
     reward = rows.reward if reward is None else reward
-    return match.problem.objective.returns(reward.double(), rows.game, rows.round, len(match.returns))
+    return match.problem.objective.returns(reward.double(), rows.game, rows.round, rows.outcome, len(match.returns))
 
 
 def sampling_error(sample: Tensor) -> float:
@@ -49,7 +49,7 @@ def noise_adjusted_returns(match: Match, q: QFunction, draws: int = 0) -> Tensor
     `draws` in all. So an event that is too rare to occur in the match still counts, by a sample that no grid saw.
     """
     problem, rows = match.problem, match.rollout
-    if not problem.noise_size or problem.hidden_chance:
+    if not problem.noise_size or problem.hidden_chance or not problem.objective.is_sum:
         return returns_of(match)
     decisions, count = Decisions.of(rows), len(rows.state)
     each = 1 << max(FEWEST_DRAWS, draws // count).bit_length() - 1

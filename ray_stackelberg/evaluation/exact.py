@@ -1,7 +1,6 @@
 """Finite games, solved by dynamic programming on `min_a max_{b feasible}`."""
 
 import math
-import time
 from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,129 +9,22 @@ import torch
 from torch import Tensor
 
 from ..backup.induction import backward_induction
-from ..backup.options import follower_options, leader_options
-from ..backup.q import QTable, expected_backup
 from ..errors import InputError
 from ..game import Game, Role, other
-from ..policies.inputs import Round
 from ..policies.players import Move, Player
-from ..problem import DiscountedReturn, Objective, Problem
+from ..policies.tables import drawn
+from ..problem import DiscountedReturn, Problem
 from ..rollouts.draws import Draws
-from ..rollouts.listing import listing_fault
-from ..rows import repeated
+from ..rows import Round, repeated
+from .finite import FiniteGame, surely
 from .matches import Match, meet, outcome_worth
 
-#: The budget for listing a game: about 250 MB, and a minute.
-MAX_TRANSITIONS, MAX_SECONDS = 10_000_000, 60
-# `solve` lists states past the horizon too, while there are few, so that each has a value for a whole game.
-SPARE_ROUNDS, SPARE_TRANSITIONS = 200, 200_000
-TRANSITIONS_AT_ONCE = 200_000
+#: `solve` lists states for so many rounds past the horizon too, so that each has a value for a whole game.
+SPARE_ROUNDS = 200
 #: Replies whose outcomes differ in worth by less than this share are equally good.
 TIE = 1e-9
 #: The chance of an outcome is the plain sum of its chances in each round.
 UNDISCOUNTED = DiscountedReturn(1.0)
-
-
-class TooLarge(InputError):
-    """Listing the game would take more than its budget."""
-
-
-def is_finite(problem: Problem) -> bool:
-    return problem.action_counts is not None and not problem.hidden_chance and problem.finite_starts() is not None
-
-
-class FiniteGame:
-    """Every state that play can reach within the horizon, and each transition, indexed `[state, a, b, chance]`.
-
-    States are numbered in the order of `first_round`, the earliest round in which each can occur. The game is
-    `closed` if no transition leads to a state that is not listed.
-    """
-
-    @torch.no_grad()
-    def __init__(self, problem: Problem, spare_rounds: int = 0) -> None:
-        starts, counts, name = problem.finite_starts(), problem.action_counts, problem.name
-        if starts is None or counts is None or problem.hidden_chance:
-            raise InputError(
-                f"{name} is not finite: it needs discrete actions, `finite_starts` and no chance but `noise`."
-            )
-        if fault := listing_fault(problem):
-            raise InputError(f"{name}: {fault}")
-        self.problem, self.counts = problem, counts
-        self.noise, chances = problem.finite_noise()
-        self.chances = chances.double() / chances.double().sum()
-        if self.noise.shape[1] != problem.noise_size:
-            raise InputError(f"{name} is finite and random, so it must define `finite_noise`.")
-        self._numbers: dict[tuple[float, ...], int] = {}
-        self._fresh: list[tuple[float, ...]] = []
-        self.starts = self._register(starts)
-        parts, each, deadline = [], math.prod(counts) * len(self.chances), time.monotonic() + MAX_SECONDS
-        for round in range(problem.horizon + spare_rounds):
-            if not self._fresh or (round >= problem.horizon and len(self._numbers) * each > SPARE_TRANSITIONS):
-                break
-            fresh, self._fresh = torch.tensor(self._fresh, dtype=starts.dtype), []
-            too_many = len(self._numbers) * each > MAX_TRANSITIONS
-            for states in fresh.split(max(1, TRANSITIONS_AT_ONCE // each)):
-                if too_many or time.monotonic() > deadline:
-                    raise TooLarge(
-                        f"{name} is too large to list: over {MAX_TRANSITIONS:,} transitions or {MAX_SECONDS} seconds."
-                    )
-                parts.append((states, torch.full((len(states),), round), *self._expand(states)))
-        self.states, self.first_round, self.legal, self.allowed, following, self.reward, self.outcome = map(
-            torch.cat, zip(*parts, strict=True)
-        )
-        self.closed, self.next = not self._fresh, following.where(following < len(self.states), 0)
-
-    def _register(self, states: Tensor) -> Tensor:
-        found = []
-        for row in map(tuple, states.tolist()):
-            if row not in self._numbers:
-                self._numbers[row] = len(self._numbers)
-                self._fresh.append(row)
-            found.append(self._numbers[row])
-        return torch.tensor(found, dtype=torch.long)
-
-    def numbers(self, states: Tensor) -> Tensor:
-        found = [self._numbers.get(tuple(row), len(self.states)) for row in states.tolist()]
-        if found and max(found) >= len(self.states):
-            raise InputError(
-                f"No game reaches the state {states[found.index(max(found))].tolist()}. Give one that does."
-            )
-        return torch.tensor(found, dtype=torch.long)
-
-    def _expand(self, states: Tensor) -> tuple[Tensor, ...]:
-        problem, shape = self.problem, (len(states), *self.counts, len(self.chances))
-        state, first, second, chance = torch.cartesian_prod(*map(torch.arange, shape)).t()
-        moves = leader_options(problem, states)
-        allowed = follower_options(problem, repeated(states, shape[1]), moves.actions.flatten(0, 1)).allowed.view(
-            shape[:3]
-        )
-        actions = problem.leader_actions.at(first), problem.follower_actions.at(second)
-        after, reward, outcome = problem.step(states[state], *actions, self.noise[chance])
-        outcome = torch.zeros_like(state) if outcome is None else outcome.long()
-        playable = moves.allowed[state, first] & allowed[state, first, second]
-        following, goes_on = torch.zeros_like(state), playable & (outcome == 0)
-        following[goes_on] = self._register(after[goes_on])
-        reward = reward.double().where(playable, 0)
-        return moves.allowed, allowed, following.view(shape), reward.view(shape), outcome.view(shape)
-
-    def q(self, objective: Objective, reward: Tensor, next_values: Tensor) -> Tensor:
-        """`E[r + γV(s')]`, `[state, a, b]`, from a `reward` for each transition and a value for each state."""
-        next_value = next_values[self.next].where(self.outcome == 0, objective.after_end)
-        return expected_backup(objective, reward.flatten(), next_value.flatten(), self.chances).view(self.allowed.shape)
-
-    @property
-    def after_end(self) -> Tensor:
-        """V after the last round, `[state]`."""
-        return torch.full((len(self.states),), self.problem.objective.after_end, dtype=torch.float64)
-
-    def backup(self, round: int, next_values: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        """V `[state]`, and each player's chance of each of its actions there."""
-        table = QTable(self.q(self.problem.objective, self.reward, next_values), self.allowed, self.legal)
-        if self.problem.simultaneous:
-            values, leader, follower = table.mixed_solution()
-            return values, (leader, follower)
-        best_replies = table.q.where(table.allowed, -math.inf).argmax(dim=2)
-        return table.value(), (_surely(table.choice(), self.counts[0]), _surely(best_replies, self.counts[1]))
 
 
 class _TablePlayer(Player):
@@ -144,21 +36,16 @@ class _TablePlayer(Player):
         self.stochastic = chances.is_floating_point()
 
     def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
-        chances = self.chances[torch.as_tensor(round).clamp(max=len(self.chances) - 1), self.finite.numbers(state)]
+        chances = self.chances[
+            torch.as_tensor(round).clamp(max=len(self.chances) - 1), self.finite.numbers(state, round)
+        ]
         if chances.dim() == 3 and leader_action is not None:
             chances = chances[torch.arange(len(state)), self.problem.leader_actions.index(leader_action)]
         return chances.float()
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         chances = self.probabilities(state, leader_action, round)
-        if noise is None or not self.stochastic:
-            return Move(self.space.at(chances.argmax(dim=1)))
-        running = chances.cumsum(dim=1)
-        return Move(self.space.at((running[:, :-1] <= noise[:, None] * running[:, -1:]).sum(dim=1)))
-
-
-def _surely(choice: Tensor, count: int) -> Tensor:
-    return choice[..., None] == torch.arange(count)
+        return Move(self.space.at(drawn(chances, noise if self.stochastic else None)))
 
 
 @dataclass(frozen=True)
@@ -182,6 +69,8 @@ def solve(game: Game) -> Solution:
     Where both move at once, each state's matrix game is solved, and the players draw from its mixed strategies.
     """
     problem = Problem(game)
+    if problem.has_margin:
+        raise InputError("This takes no game with a safety_margin(). Use `ray-stackelberg solve GAME --out DIR`.")
     try:
         return solved(FiniteGame(problem, SPARE_ROUNDS))
     except LookupError:  # It has a table with a row for each round.
@@ -190,11 +79,11 @@ def solve(game: Game) -> Solution:
 
 def solved(finite: FiniteGame) -> Solution:
     problem = finite.problem
-    by_rounds_left = list(backward_induction(problem.horizon, finite.after_end, finite.backup))
+    by_rounds_left = list(finite.induction())
     values = [finite.after_end, *(values for values, _ in by_rounds_left)]
     leader, follower = zip(*(strategies for _, strategies in by_rounds_left), strict=True)
     kept = torch.arange(len(finite.states))[finite.first_round < (math.inf if finite.closed else problem.horizon)]
-    left = problem.horizon - finite.first_round[kept] * (not finite.closed)
+    left = len(by_rounds_left) - finite.first_round[kept] * (not finite.closed)
     return Solution(
         float(values[-1][finite.starts].mean()),
         finite.states[kept],
@@ -206,20 +95,24 @@ def solved(finite: FiniteGame) -> Solution:
 
 def exact_value(finite: FiniteGame) -> Tensor:
     """The game's value from each start."""
-    ((values, _),) = deque(backward_induction(finite.problem.horizon, finite.after_end, finite.backup), maxlen=1)
+    ((values, _),) = deque(finite.induction(), maxlen=1)
     return values[finite.starts]
 
 
 def _chances_of(finite: FiniteGame, player: Player, round: int) -> Tensor:
     """`[state, a, 1]` for a leader and `[state, a, b]` for a follower; 0 at states that cannot occur yet."""
-    (firsts, seconds), states = finite.counts, finite.states[finite.first_round <= round]
+    occurs = finite.first_round == round if finite.is_timed else finite.first_round <= round
+    occurs |= finite.problem.is_endless
+    (firsts, seconds), states = finite.counts, finite.states[occurs]
+    if not len(states):
+        return torch.zeros(len(occurs), firsts, 1 if player.role == "leader" else seconds, dtype=torch.float64)
     if player.role == "leader":
         found = player.probabilities(states, None, round)[:, :, None]
     else:
-        moves = leader_options(finite.problem, states).actions.flatten(0, 1)
+        moves = finite.problem.leader_actions.at(torch.arange(firsts).repeat(len(states)))
         found = player.probabilities(repeated(states, firsts), moves, round).view(-1, firsts, seconds)
     found = found.double() / found.double().sum(dim=1 if player.role == "leader" else 2, keepdim=True)
-    return torch.cat([found, found.new_zeros(len(finite.states) - len(found), *found.shape[1:])])
+    return found.new_zeros(len(occurs), *found.shape[1:]).index_put_((occurs,), found)
 
 
 class _ReplyValues(NamedTuple):
@@ -230,12 +123,16 @@ class _ReplyValues(NamedTuple):
 
 
 @torch.no_grad()
-def exact_reply(finite: FiniteGame, opponent: Player, draws: Draws) -> tuple[float, Tensor, Match]:
+def exact_reply(
+    finite: FiniteGame, opponent: Player, draws: Draws, by_outcome: bool = True
+) -> tuple[float, Tensor | None, Match]:
     """The best reply's return, and the rate of each outcome under the reply that is best by outcome and then by
     return, both over all start states; and that reply played on `draws`. The opponent may be mixed.
+
+    Without `by_outcome`, or with no last round, the reply is the best by return. With no last round there are no rates.
     """
     problem, role = finite.problem, other(opponent.role)
-    sign, worth = 1 if role == "follower" else -1, outcome_worth(problem).double()
+    sign, worth = 1 if role == "follower" else -1, outcome_worth(problem).double() * by_outcome
 
     def own(q: Tensor, theirs: Tensor) -> Tensor:
         """What each of the replier's actions is worth, `[state, 1 or a, action]`."""
@@ -248,6 +145,22 @@ def exact_reply(finite: FiniteGame, opponent: Player, draws: Draws) -> tuple[flo
         return (values * theirs[:, :, 0]).sum(dim=1) if values.shape[1] > 1 else values[:, 0]
 
     options = finite.legal[:, None] if role == "leader" else finite.allowed[:, : 1 if problem.simultaneous else None]
+    if problem.is_endless:
+        theirs = _chances_of(finite, opponent, 0)
+
+        def choice_at(values: Tensor) -> tuple[Tensor, Tensor]:
+            returns = own(finite.q(problem.objective, finite.reward, values), theirs)
+            return returns, (sign * returns).where(options, -math.inf).argmax(dim=2)
+
+        def reply(values: Tensor) -> tuple[Tensor, Tensor]:
+            returns, choice = choice_at(values)
+            ours = surely(choice, options.shape[2])
+            return chosen(returns, choice, theirs), theirs * (ours.mT if role == "leader" else ours)
+
+        settled = finite.stationary(reply)
+        player = _TablePlayer(finite, role, surely(choice_at(settled)[1].squeeze(1), options.shape[2])[None])
+        return float(settled[finite.starts].mean()), None, meet(problem, player, opponent, draws)
+
     endings = [(finite.outcome == code).double() * (code > 0) for code in range(len(worth))]
 
     def backup(round: int, later: _ReplyValues) -> tuple[_ReplyValues, Tensor]:
@@ -263,7 +176,7 @@ def exact_reply(finite: FiniteGame, opponent: Player, draws: Draws) -> tuple[flo
         values = _ReplyValues(
             chosen(returns, gains.argmax(dim=2), theirs), [chosen(each, choice, theirs) for each in rates]
         )
-        return values, _surely(choice.squeeze(1), options.shape[2])
+        return values, surely(choice.squeeze(1), options.shape[2])
 
     # A game that is still going after the last round has timed out, which is the outcome 0.
     timed_out = [torch.full_like(finite.after_end, code == 0) for code in range(len(worth))]

@@ -53,6 +53,10 @@ class Gap:
     function: Value | None = None
     feasibility: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def is_infeasible(self) -> bool:
+        return bool(self.feasibility.get("infeasible_rate") or self.feasibility.get("leader_infeasible_rate"))
+
     @cached_property
     def bound(self) -> Bound:
         return gap_of(self.leader.bound, self.follower.bound)
@@ -68,8 +72,7 @@ class Gap:
 
     @cached_property
     def decision(self) -> Decision:
-        infeasible = bool(self.feasibility.get("infeasible_rate"))
-        return decide(self.leader.bound, self.follower.bound, self.game_value, self.tolerance, infeasible)
+        return decide(self.leader.bound, self.follower.bound, self.game_value, self.tolerance, self.is_infeasible)
 
     @property
     def verdict(self) -> Verdict:
@@ -84,6 +87,7 @@ class Gap:
             "games": self.games,
             "method": self.method,
             "exact": self.method == "exact",
+            "worst_case": self.leader.value,
             "gap": self.value,
             "gap_error": self.error,
             "value": value and value.estimate,
@@ -98,6 +102,12 @@ class Gap:
             "leader_worst_case": {"return": self.leader.value, **self.leader.rates},
             "searches": {"against_follower": self.follower.search, "against_leader": self.leader.search},
         }
+        if not self.problem.objective.is_sum:
+            summary["objective"] = "least_margin"
+        elif self.problem.is_endless:
+            summary["tail_error"] = (
+                0.0 if self.method == "exact" else self.leader.match.tail_error + self.follower.match.tail_error
+            )
         if self.follower.found_share is not None:
             summary["planted_loss_found"] = self.follower.found_share
         if wins:

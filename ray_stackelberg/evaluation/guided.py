@@ -9,12 +9,10 @@ from ..backup.options import Options, follower_options, leader_options, only
 from ..backup.q import Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
 from ..game import other
-from ..policies.inputs import Round
-from ..policies.lookahead import rounds_of
 from ..policies.players import Move, Player
 from ..problem import Problem
-from ..projection import Projection
-from ..rows import picked
+from ..projection import LeaderProjection, Projection
+from ..rows import Round, picked, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.continuous import cube
 
@@ -48,6 +46,8 @@ class GuidedReply(Player):
         self.spanning, self.closer = space.spanning(count), closer if space.dimensions else 0
         if self.role == "follower" and problem.needs_projection:
             self.projection = Projection(problem, space)
+        if self.role == "leader":
+            self.leader_projection = LeaderProjection.of(problem, space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         return Move(self.best(state, leader_action, rounds_of(round, state))[0])
@@ -88,12 +88,12 @@ class GuidedReply(Player):
             def answer(state: Tensor, first: Tensor, round: Tensor) -> Options:
                 return only(self.opponent.act(state, first, round))
 
-            options = leader_options(problem, state, candidates)
+            options = leader_options(problem, state, round, candidates, self.leader_projection)
             table, _ = q_table(problem, self.value, state, round, self.quadrature, options, answer)
             q = table.replies().nan_to_num(math.inf).where(table.legal, math.inf)
             best = q.argmin(dim=1)
         else:
-            options = follower_options(problem, state, first, candidates, self.projection)
+            options = follower_options(problem, state, round, first, candidates, self.projection)
             q = reply_values(problem, self.value, state, round, first, options, self.quadrature).nan_to_num(-math.inf)
             best = q.argmax(dim=1)
         return picked(options.actions, best), picked(q, best)

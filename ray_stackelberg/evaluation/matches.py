@@ -1,5 +1,6 @@
 """Two players, a set of games, and how those ended."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,13 @@ from torch import Tensor
 
 from ..game import Role
 from ..minmax.lagrangian import violation
-from ..policies.inputs import Round
 from ..policies.players import Move, Player
 from ..problem import Problem
 from ..rollouts.draws import Draws, draw
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout, joined
-from ..rows import picked
+from ..rows import Round, picked
+from .endless_play import play_on, tail_error
 
 # Games played at once, which bounds the memory of a large evaluation.
 GAMES_AT_ONCE = 4096
@@ -31,6 +32,11 @@ class Match:
     lengths: Tensor
     violations: Tensor
     rollout: Rollout
+
+    @property
+    def tail_error(self) -> float:
+        """Of the mean return, from the rounds that were not played. It is 0 in a game with a last round."""
+        return tail_error(self.problem, self.rollout, len(self.returns))
 
     def rates(self) -> dict[str, float]:
         counts = self.outcomes.bincount(minlength=len(self.problem.outcomes) + 1).double()
@@ -54,7 +60,9 @@ class Match:
         chosen = self.rollout.game == index
         rows = self.rollout.mapped(lambda column: column[chosen])
         noise = self.draws.transition[len(rows.state) - 1, index][None]
-        last = self.problem.step(rows.state[-1:], rows.leader.action[-1:], rows.follower.action[-1:], noise)
+        last = self.problem.step(
+            rows.state[-1:], rows.round[-1:], rows.leader.action[-1:], rows.follower.action[-1:], noise
+        )
         return torch.cat([rows.state, last[0]])
 
 
@@ -81,10 +89,16 @@ def evaluation_draws(problem: Problem, games: int, seed: int) -> Draws:
 @torch.no_grad()
 def play_match(problem: Problem, leader: Player, follower: Player, draws: Draws) -> Match:
     parts, kept = [], []
-    for offset in range(0, len(draws), GAMES_AT_ONCE):
-        batch = draws.select(slice(offset, offset + GAMES_AT_ONCE))
-        rows = play(problem, leader, follower, batch)
-        broken = violation(problem.unmasked_constraint(rows.state, rows.leader.action, rows.follower.action))
+    at_once = len(draws) if problem.is_endless else GAMES_AT_ONCE
+    for offset in range(0, len(draws), at_once):
+        batch = draws.select(slice(offset, offset + at_once))
+        if problem.is_endless:
+            rows, draws = play_on(problem, leader, follower, batch.rounds(slice(problem.horizon)))
+        else:
+            rows = play(problem, leader, follower, batch)
+        broken = violation(
+            problem.unmasked_constraint(rows.state, rows.round, rows.leader.action, rows.follower.action)
+        )
         sums = (rows.sum_by_game(values, len(batch)) for values in (rows.outcome, rows.live, broken))
         parts.append([rows.returns(problem.objective, len(batch)), *sums])
         kept.append(
@@ -100,6 +114,29 @@ def meet(problem: Problem, player: Player, opponent: Player, draws: Draws) -> Ma
     return play_match(problem, pair["leader"], pair["follower"], draws)
 
 
+def best_of(matches: Sequence[Match], sign: int) -> Match:
+    """Of matches from the same starts with no chance: each game from the one in which `sign · return` is largest."""
+    winner = torch.stack([(sign * each.returns).nan_to_num(-torch.inf) for each in matches]).argmax(dim=0)
+
+    def won_rows(number: int) -> Rollout:
+        is_won = winner[matches[number].rollout.game] == number
+        return matches[number].rollout.mapped(lambda column: column[is_won])
+
+    figures = zip(*((each.returns, each.outcomes, each.lengths, each.violations) for each in matches), strict=True)
+    returns, outcomes, lengths, violations = (picked(torch.stack(each, dim=1), winner) for each in figures)
+    rows = joined([won_rows(number) for number in range(len(matches))])
+    order = rows.round.argsort(stable=True)
+    return Match(
+        matches[0].problem,
+        matches[0].draws,
+        returns,
+        outcomes,
+        lengths,
+        violations,
+        rows.mapped(lambda column: column[order]),
+    )
+
+
 class Planned(Player):
     """Replays searched actions, which reach it in place of noise. A listed one that is not allowed gives way to
     the first that is.
@@ -107,7 +144,7 @@ class Planned(Player):
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
-        mask = self.problem.mask(state, leader_action)
+        mask = self.problem.mask(state, round, leader_action)
         if mask is None:
             return Move(noise)
         index = self.space.index(noise)

@@ -23,12 +23,14 @@ from ..rollouts.measuring import measured_spaces
 from .beam import NARROW_BEAM, beam_reply
 from .bounds import Bound, Method, error_of
 from .control_variates import noise_adjusted_returns, returns_of, sampling_error
-from .exact import FiniteGame, TooLarge, exact_reply, is_finite, solved
+from .corners import corner_reply
+from .exact import exact_reply, solved
+from .finite import FiniteGame, TooLarge, is_finite
 from .gap import Gap, WorstCase
 from .grid.replies import GridReply
 from .grid.solution import GridSolution, suits_grid
-from .infeasible import infeasibility
-from .matches import Match, evaluation_draws, meet, named_rates
+from .infeasible import infeasibility, leader_infeasibility
+from .matches import Match, best_of, evaluation_draws, meet, named_rates
 from .replies import NOISE_NODES, Effort, cost_of, critic_reply, mean_gain, planned_reply, sign_of, trained_replies
 from .tolerance import reward_scale
 from .wide_replies import WideReplies, can_plan
@@ -57,13 +59,14 @@ _ONLY_PLAYED = "Replies by {} bound the gap only from below."
 
 
 def can_beam(problem: Problem) -> bool:
-    return problem.action_counts is not None and problem.has_model and not problem.is_random
+    return problem.action_counts is not None and problem.has_model and not (problem.is_random or problem.is_endless)
 
 
 class GapMeter:
     """Measures pairs of players in one game on fixed starts.
 
     `settings` guide replies that are trained. `tolerance` is a share of the game's `reward_scale`.
+    `known` is its solution, if that has been found already.
     """
 
     def __init__(
@@ -74,16 +77,19 @@ class GapMeter:
         seed: int,
         effort: Effort,
         tolerance: float = DEFAULT_TOLERANCE,
+        known: FiniteGame | GridSolution | None = None,
     ) -> None:
         self.problem, self.settings, self.seed, self.effort, self.tolerance = problem, settings, seed, effort, tolerance
         self.finite: FiniteGame | None = None
         self.solution: GridSolution | None = None
+        #: A grid that is too coarse to give the value still gives fair players.
+        self.any_solution: GridSolution | None = None
         self.value: Bound | None = None
         #: Known where the game was solved. Elsewhere each pair's own play gives it.
         self.scale: float | None = None
         trace_if_declared(problem)
         with keyed_chance(problem, "meter"):
-            self.method = self._solve()
+            self.method = self._solve(known)
         self.given_games = games
         self.draws = evaluation_draws(
             problem,
@@ -91,11 +97,11 @@ class GapMeter:
             seed,
         )
 
-    def _solve(self) -> Method:
+    def _solve(self, known: FiniteGame | GridSolution | None) -> Method:
         problem = self.problem
         try:
             if is_finite(problem) and listing_fault(problem) is None:
-                self.finite = FiniteGame(problem)
+                self.finite = known if isinstance(known, FiniteGame) else FiniteGame(problem)
                 best = solved(self.finite)
                 play = partial(meet, problem, best.leader, best.follower, evaluation_draws(problem, STARTS["exact"], 0))
                 self.value, self.scale = Bound(best.value, best.value, best.value, "exact", play), self._scale(play())
@@ -103,7 +109,12 @@ class GapMeter:
         except TooLarge:
             pass
         if suits_grid(problem):
-            solution = GridSolution(problem, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
+            solution = (
+                known
+                if isinstance(known, GridSolution)
+                else GridSolution(problem, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
+            )
+            self.any_solution = solution
             if solution.why_no_value is None:
                 self.solution, self.scale = solution, solution.scale
                 # Where both move at once, V is only what a leader that showed its move would concede.
@@ -120,7 +131,7 @@ class GapMeter:
         with keyed_chance(self.problem, "gap", self.seed):
             gap = self._measure(players, critic)
             promising = gap.verdict == "unknown" and gap.value < PROMISING * gap.tolerance
-            settled = gap.feasibility.get("infeasible_rate") or (self.value and self.value.doubt)
+            settled = gap.is_infeasible or (self.value and self.value.doubt)
             if gap.method == "grid" and promising and not settled and self.effort.work >= 1:
                 return self._measure(players, critic, gap)
             return gap
@@ -150,9 +161,25 @@ class GapMeter:
         feasibility = {}
         if method != "exact" and problem.needs_projection:
             feasibility = infeasibility(problem, deployed["follower"], [own, follower.match])
+        if problem.has_leader_constraint:
+            feasibility |= leader_infeasibility(problem, [own, leader.match])
         games = len(self.finite.starts) if self.finite else len(own.draws)
         function = self.solution.function if self.solution else None
         return Gap(problem, method, games, leader, follower, self.value, tolerance, function, feasibility)
+
+    def worst_case(self, player: Player, partner: Player, critic: Value | None, trains: bool) -> WorstCase:
+        """Of one player by itself. `partner` is a reply to begin from. `trains` allows replies that are trained."""
+        player, partner = kept_feasible(player), kept_feasible(partner)
+        method = "training" if player.stochastic and self.method != "exact" else self.method
+        with keyed_chance(self.problem, "worst case", self.seed):
+            own = meet(
+                self.problem, player, partner, self._draws_for(method, {each.role: each for each in (player, partner)})
+            )
+            if method == "exact":
+                return self._exact(player, partner, own, by_outcome=False)
+            if method == "grid":
+                return self._on_grid(self.effort.work, player, partner, own)
+            return self._searched(method, critic, player, partner, own, trains)
 
     def _draws_for(self, method: Method, players: Mapping[Role, Player]) -> Draws:
         if self.given_games is None and method == "grid" and self.solution is not None:
@@ -165,12 +192,11 @@ class GapMeter:
             return self.draws.select(slice(DEEP_SEARCH_STARTS))
         return self.draws
 
-    def _exact(self, player: Player, partner: Player, own: Match) -> WorstCase:
+    def _exact(self, player: Player, partner: Player, own: Match, by_outcome: bool = True) -> WorstCase:
         assert self.finite is not None
-        value, rates, match = exact_reply(self.finite, player, own.draws)
-        return WorstCase(
-            Bound(value, value, value, "exact", lambda: match), "exact", None, named_rates(self.problem, rates)
-        )
+        value, rates, match = exact_reply(self.finite, player, own.draws, by_outcome)
+        named = None if rates is None else named_rates(self.problem, rates)
+        return WorstCase(Bound(value, value, value, "exact", lambda: match), "exact", None, named)
 
     def _beam(
         self, player: Player, draws: Draws, guide: Value | None, widths: int
@@ -189,7 +215,9 @@ class GapMeter:
     def _wide(self) -> WideReplies | None:
         return WideReplies(self.problem, self.effort, self.seed) if can_plan(self.problem) else None
 
-    def _searched(self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match) -> WorstCase:
+    def _searched(
+        self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match, trains: bool = True
+    ) -> WorstCase:
         """A bound from one side, on the starts that were played. Its error is of the gain over the run's own player,
         since the starts are the same for both worst cases.
         """
@@ -198,10 +226,20 @@ class GapMeter:
         plans = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
         # Replies that are trained against a frozen player are weaker than the planner's, and slow against its search.
         plans_alone = plans and self.settings.gradient == "descent_ascent"
+        per_start = problem.has_model and not (problem.is_random or player.stochastic)
+        has_plans = per_start and method == "training" and not (can_beam(problem) or problem.is_endless)
+        trains = trains and problem.objective.is_sum
+        if has_plans and partner.role == "follower":
+            corners, is_exhaustive = corner_reply(problem, player, draws, critic, self.effort.work / cost_of(player))
+            matches.append(("beam search", corners))
+            trains = trains and (plans_alone or not is_exhaustive)
         if method == "training" and not plans_alone:
-            matches += self._trained(player, partner, draws, critic)
+            matches += self._trained(player, partner, draws, critic, trains)
         if plans and self._wide is not None:
-            planned_matches, found_share = self._wide.against(player, partner, own, critic, trains=plans_alone)
+            best = best_of([match for _, match in matches], sign) if has_plans else None
+            planned_matches, found_share = self._wide.against(
+                player, partner, own, critic, trains and plans_alone, best
+            )
             matches += planned_matches
 
         def steadied(match: Match) -> Tensor:
@@ -210,26 +248,31 @@ class GapMeter:
             return noise_adjusted_returns(match, partial(action_values, problem, critic))
 
         found = [(name, steadied(match), partial(_given, match)) for name, match in matches]
-        per_start = problem.has_model and not (problem.is_random or player.stochastic)
-        if per_start and method == "training" and not can_beam(problem) and not plans_alone:
+        if has_plans and not plans_alone:
             planned = planned_reply(problem, player, [match for _, match in matches], self.effort.work)
             found.append(("planning", steadied(planned), partial(_given, planned)))
         search, returns, play = max(found, key=lambda each: mean_gain(sign * each[1]))
         if per_start and can_beam(problem):
             search, (returns, play) = "beam search", self._beam(player, draws, critic, 3)  # type: ignore[assignment]
+        if has_plans:
+            play = partial(_given, best_of([each() for _, _, each in found], sign))
         if per_start:  # Without chance, each start may have a reply of its own.
             gains = [(sign * each.double()).nan_to_num(-math.inf) for each in (returns, *(each[1] for each in found))]
             returns = sign * torch.stack(gains).amax(dim=0)
 
         value = float(returns.mean())
-        played_end = value - sign * sampling_error(returns - found[0][1])
+        played_end = value - sign * (
+            sampling_error(returns - found[0][1]) + (play().tail_error if problem.is_endless else 0)
+        )
         bound = Bound(value, -math.inf, math.inf, method, play, _ONLY_PLAYED.format(method))
         bound = replace(bound, lower=played_end) if sign > 0 else replace(bound, upper=played_end)
         return WorstCase(bound, search, found_share=found_share)
 
-    def _trained(self, player: Player, partner: Player, draws: Draws, critic: Value | None) -> list[tuple[str, Match]]:
+    def _trained(
+        self, player: Player, partner: Player, draws: Draws, critic: Value | None, trains: bool
+    ) -> list[tuple[str, Match]]:
         problem, sign = self.problem, sign_of(partner.role)
-        replies = list(trained_replies(problem, self.settings, player, self.effort, self.seed))
+        replies = list(trained_replies(problem, self.settings, player, self.effort, self.seed)) if trains else []
         if critic is not None and not player.stochastic and not problem.simultaneous:
             replies.append(("critic", critic_reply(problem, player, partner, critic)))
         if problem.is_random or player.stochastic:  # The best of many noisy estimates would look stronger than it is.

@@ -1,24 +1,35 @@
 """The numbers behind the report's pictures of one pair of players. All are JSON."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..backup.q import Value
 from ..game import ROLES, Role
-from ..policies.players import Player
+from ..policies.players import IdlePlayer, Player, kept_feasible
 from ..problem import Problem
 from ..projection import Projection
 from ..rollouts.measuring import measured_spaces
-from ..rows import repeated
+from ..rows import repeated, rounds_of
 from .gap import Gap
-from .matches import Match, outcome_names
+from .matches import Match, outcome_names, play_match
+from .safe_set import SafeSet
+from .scenario import action_names, named, named_columns, state_names
 
 GAMES_PER_MATCH, MAX_FRAMES, MAX_SERIES = 3, 200, 8
-#: Points along each axis of a picture of a game with one or two state dimensions.
-POINTS = {1: 120, 2: 36}
+#: The points along the one axis of a game with one state. With more, all slices together have about the second.
+LINE_POINTS, SLICE_POINTS = 120, 7000
+MOST_POINTS_ACROSS = 64
+#: Each pair of the first so many states gets a slice.
+SLICED_STATES = 5
+#: A player whose move takes more evaluations than this gets coarser slices.
+CHEAP_MOVE = 300
 
 
 def rounded(value: Any) -> Any:
@@ -32,14 +43,29 @@ def rounded(value: Any) -> Any:
 
 
 @torch.no_grad()
-def pictures(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str, Any]:
-    matches = {"Best response to our follower": gap.follower.match, "Best response to our leader": gap.leader.match}
+def pictures(
+    gap: Gap, problem: Problem, players: Mapping[Role, Player], critic: Value | None, safe_set: SafeSet | None
+) -> dict[str, Any]:
+    """`problem` is the whole game, of which the gap may measure a part."""
+    matches = {"Best response to our leader": gap.leader.match, "Best response to our follower": gap.follower.match}
+    values = {"value": gap.function, "critic's estimate": critic} if gap.problem.objective.is_sum else {}
+    slicer = Slicer.of(problem, list(matches.values()), players, values, safe_set)
+    calm = _undisturbed(gap, players["leader"])
     return {
         "replays": [replay for name, match in matches.items() for replay in replays(name, match)],
         "maps": [found for name, match in matches.items() if (found := start_map(name, match))],
-        "trajectories": [_trajectories(name, match) for name, match in matches.items()],
-        "fields": _fields(gap, players, critic),
+        "trajectories": [_trajectories(name, match, problem) for name, match in (matches | calm).items()],
+        "slices": [] if slicer is None or gap.method == "exact" else slicer.usual_slices(gap),
     }
+
+
+def _undisturbed(gap: Gap, leader: Player) -> dict[str, Match]:
+    """From the same starts, with no noise and the follower's action nearest to 0."""
+    problem, draws = gap.problem, gap.leader.match.draws.select(slice(2 * GAMES_PER_MATCH))
+    if problem.is_masked("follower") or not problem.has_model:
+        return {}
+    quiet = replace(draws, transition=torch.zeros_like(draws.transition))
+    return {"With no disturbance": play_match(problem, leader, kept_feasible(IdlePlayer(problem, "follower")), quiet)}
 
 
 @torch.no_grad()
@@ -67,55 +93,101 @@ def start_map(name: str, match: Match) -> dict[str, Any] | None:
     return {"name": name, "points": rounded(positions), "outcomes": [names[code] for code in match.outcomes]}
 
 
-def _entries(name: str, values: Tensor) -> dict[str, Tensor]:
-    columns = values.float().reshape(len(values), -1).t()[:MAX_SERIES]
-    return {name if len(columns) == 1 else f"{name} {at}": column for at, column in enumerate(columns)}
+def _first(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {name: values.float() for name, values in list(columns.items())[:MAX_SERIES]}
 
 
-def _trajectories(name: str, match: Match) -> dict[str, Any]:
+def _trajectories(name: str, match: Match, problem: Problem) -> dict[str, Any]:
     """For each quantity, its values round by round in the first few games."""
-    rows = match.rollout
-    series = {
-        **(_entries("state", rows.state) if match.problem.has_model else {}),
-        **_entries("leader's action", rows.leader.action),
-        **_entries("follower's action", rows.follower.action),
-        "reward": rows.reward,
-    }
-    games = [rows.game == index for index in range(min(2 * GAMES_PER_MATCH, len(match.draws)))]
+    groups = named_columns(match, problem)
+    series = {key: each for group in ("state", *ROLES, "reward") for key, each in _first(groups[group]).items()}
+    games = [match.rollout.game == index for index in range(min(2 * GAMES_PER_MATCH, len(match.draws)))]
     return {
         "name": name,
-        "series": {key: [rounded(each[problem][:MAX_FRAMES]) for problem in games] for key, each in series.items()},
+        "names": list(series),
+        "states": list(_first(groups["state"])),
+        "series": {key: [rounded(each[rows][:MAX_FRAMES]) for rows in games] for key, each in series.items()},
     }
 
 
-def _fields(gap: Gap, players: Mapping[Role, Player], critic: Any) -> dict[str, Any] | None:
-    """In the first round, over the states that the matches visit: both policies, the follower's feasible band,
-    the value, and what each player loses against the best reply from there.
+@dataclass(frozen=True)
+class Slicer:
+    """Pictures over one or two states, in the first round. They span the states `seen`, and hold the rest at their
+    medians.
     """
-    # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
-    problem, rollouts = gap.problem, [case.match.rollout for case in (gap.leader, gap.follower)]
-    rounds = max(1, problem.horizon - max(player.depth for player in players.values()))
-    seen = torch.cat([rows.state[rows.round < rounds] for rows in rollouts])
-    seen = seen[seen.isfinite().all(dim=1)]
-    if not problem.has_model or seen.shape[1] not in POINTS or gap.method == "exact" or not len(seen):
-        return None
-    axes = [torch.linspace(column.min(), column.max(), POINTS[seen.shape[1]]).unique() for column in seen.t()]
-    state = torch.cartesian_prod(*axes[::-1]).view(-1, len(axes)).flip(1)
-    noises = {role: players[role].space.noise((len(state),), torch.Generator().manual_seed(0)) for role in ROLES}
-    first = players["leader"].move(state, None, noises["leader"], 0).action
-    second = players["follower"].move(state, first, noises["follower"], 0).action
-    follower = _entries("follower's action", second) | _feasible_band(problem, state, first, second)
-    panels = {"Leader's policy": _entries("leader's action", first), "Follower's policy": follower}
-    start = torch.zeros(len(state), dtype=torch.long)
-    values = {"value": gap.function, "critic's estimate": critic}
-    panels["Value"] = {name: each(state, start) for name, each in values.items() if each is not None}
-    if gap.function is not None and gap.leader.conceded is not None and gap.follower.conceded is not None:
-        value = gap.function(state, start)
-        losses = gap.leader.conceded(state, start) - value, value - gap.follower.conceded(state, start)
-        panels["Where the loss arises"] = {
-            f"{role}'s loss": loss.clamp(min=0) for role, loss in zip(ROLES, losses, strict=True)
-        }
-    return rounded({"axes": axes, "panels": {name: panel for name, panel in panels.items() if panel}})
+
+    problem: Problem
+    seen: Tensor
+    players: Mapping[Role, Player]
+    values: Mapping[str, Value | None]
+    safe_set: SafeSet | None
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        matches: Sequence[Match],
+        players: Mapping[Role, Player],
+        values: Mapping[str, Value | None],
+        safe_set: SafeSet | None,
+    ) -> "Slicer | None":
+        # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
+        rounds = max(1, problem.horizon - max(player.depth for player in players.values()))
+        seen = torch.cat([each.rollout.state[each.rollout.round < rounds] for each in matches])
+        if not problem.has_model:
+            return None
+        if safe_set is not None:  # Its edge matters, and not how far lost games run away.
+            starts = problem.start(len(matches[0].draws), torch.Generator().manual_seed(0))
+            seen = starts if len(starts.unique(dim=0)) > 1 else seen
+        seen = seen[seen.isfinite().all(dim=1)]
+        return Slicer(problem, seen, players, values, safe_set) if len(seen) else None
+
+    @property
+    def names(self) -> list[str]:
+        return state_names(self.problem, self.seen.shape[1])
+
+    def usual_slices(self, gap: Gap) -> list[dict[str, Any]]:
+        varying = (self.seen.amax(dim=0) > self.seen.amin(dim=0)).nonzero().flatten().tolist()[:SLICED_STATES]
+        pairs = list(combinations(varying, 2)) or [tuple(varying or [0])]
+        cost = max(1, max(player.leaves for player in self.players.values()) // CHEAP_MOVE)
+        points = min(MOST_POINTS_ACROSS, max(8, int((SLICE_POINTS / (len(pairs) * cost)) ** 0.5)))
+        return [self.over(pair, LINE_POINTS if len(pair) == 1 else points, gap) for pair in pairs]
+
+    @torch.no_grad()
+    def over(self, entries: Sequence[int], points: int = MOST_POINTS_ACROSS, gap: Gap | None = None) -> dict[str, Any]:
+        """Both policies, the value, the safe set, and with a `gap` what each player loses from there."""
+        problem, players, names, middle = self.problem, self.players, self.names, self.seen.median(dim=0).values
+        axes = [_axis(self.seen[:, entry], points) for entry in entries]
+        state = middle.repeat(math.prod(map(len, axes)), 1)
+        state[:, list(entries)] = torch.cartesian_prod(*axes[::-1]).view(-1, len(axes)).flip(1)
+        start = rounds_of(0, state)
+
+        panels: dict[str, dict[str, Tensor]] = {}
+        if self.safe_set is not None:
+            panels["Safe set"] = {"guaranteed margin": self.safe_set.margin(state, 0)}
+        panels["Value"] = {name: each(state, start) for name, each in self.values.items() if each is not None}
+        noises = {role: players[role].space.noise((len(state),), torch.Generator().manual_seed(0)) for role in ROLES}
+        first = players["leader"].move(state, None, noises["leader"], 0).action
+        second = players["follower"].move(state, first, noises["follower"], 0).action
+        panels["Leader's policy"] = _first(named(action_names(problem, "leader", first), first))
+        panels["Follower's policy"] = _first(named(action_names(problem, "follower", second), second))
+        panels["Follower's policy"] |= _feasible_band(problem, state, first, second) if len(entries) == 1 else {}
+        if gap and gap.function is not None and gap.leader.conceded is not None and gap.follower.conceded is not None:
+            value = gap.function(state, start)
+            losses = gap.leader.conceded(state, start) - value, value - gap.follower.conceded(state, start)
+            panels["Where the loss arises"] = {
+                f"{role}'s loss": loss.clamp(min=0) for role, loss in zip(ROLES, losses, strict=True)
+            }
+        held = {name: middle[at] for at, name in enumerate(names) if at not in entries}
+        shown = {name: panel for name, panel in panels.items() if panel}
+        return rounded(
+            {"names": [names[at] for at in entries], "axes": axes, "held": held, "titles": list(shown), "panels": shown}
+        )
+
+
+def _axis(values: Tensor, points: int) -> Tensor:
+    """An entry that is always a whole number stays one, since it may index a table."""
+    axis = torch.linspace(values.min(), values.max(), points)
+    return (axis.round() if torch.equal(values, values.round()) else axis).unique()
 
 
 def _feasible_band(problem: Problem, state: Tensor, first: Tensor, second: Tensor) -> dict[str, Tensor]:
@@ -124,8 +196,12 @@ def _feasible_band(problem: Problem, state: Tensor, first: Tensor, second: Tenso
         return {}
     space = measured_spaces(problem)["follower"]
     tried = space.spanning(25)
-    moved, feasible = Projection(problem, space)(
-        repeated(state, len(tried)), repeated(first, len(tried)), tried.repeat(len(state), 1)
-    )
+    moved, feasible = Projection(problem, space)(state, rounds_of(0, state), first, tried.repeat(len(state), 1))
     moved = moved.where(feasible[:, None], repeated(second, len(tried))).unflatten(0, (len(state), -1))
-    return _entries("least feasible", moved.amin(dim=1)) | _entries("greatest feasible", moved.amax(dim=1))
+    names = action_names(problem, "follower", second)
+    ends = {"least": moved.amin(dim=1), "greatest": moved.amax(dim=1)}
+    return {
+        f"{end} feasible {name}": each
+        for end, values in ends.items()
+        for name, each in _first(named(names, values)).items()
+    }

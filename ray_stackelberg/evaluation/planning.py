@@ -17,16 +17,17 @@ from ..config.settings import Spec
 from ..estimators.networks import Widths
 from ..game import Role, other
 from ..policies.approximator import Function
-from ..policies.inputs import CLOCK_FEATURES, Chain, Clock, Round, Standardise
+from ..policies.inputs import CLOCK_FEATURES, Chain, Clock, Standardise
 from ..policies.players import Move, Player, kept_feasible
 from ..policies.skip import SkipNetwork
 from ..policies.statistics import units_of
 from ..polytope import ACTIVE, FeasibleSet
 from ..problem import Problem
+from ..projection import LeaderProjection
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
-from ..rows import repeated
+from ..rows import Round, repeated, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.continuous import OPEN_REACH
 from ..training.optimizer import Optimizer
@@ -42,6 +43,8 @@ BETAS = 0.6, 0.9
 OVERSHOOT = 0.05
 #: The games behind each step of a correcting network, and its hidden layer.
 NETWORK_GAMES, NETWORK_WIDTH = 128, 32
+#: With no last round, it is trained on games of so many rounds. It is judged on whole ones.
+ENDLESS_ROUNDS = 50
 
 #: For `(state, leader_action, noise, round)`, a change of the action in its own units.
 Correction = Callable[[Tensor, Tensor | None, Tensor, Round], Tensor]
@@ -59,7 +62,9 @@ class _Differentiable(Player):
         action = self.player.act(state, leader_action, round)
         if leader_action is None or not torch.is_grad_enabled():
             return Move(action)
-        return Move(self.feasible.following(state, leader_action, action, keeps_own_slope=False))
+        return Move(
+            self.feasible.following(state, rounds_of(round, state), leader_action, action, keeps_own_slope=False)
+        )
 
 
 class _Corrected(Player):
@@ -69,6 +74,7 @@ class _Corrected(Player):
         super().__init__(planner.problem, planner.role)
         self.space = planner.space
         self.feasible = planner.feasible
+        self.leader_projection = planner.leader_projection
         self.base = base
         self.correction = correction
 
@@ -80,11 +86,18 @@ class _Corrected(Player):
         # The gradient passes straight through the move into the set, so that a point beyond it can come back.
         own_slope = (point - point.detach()) * self.space.units.scale
         if leader_action is None:
-            return Move(self.space.direct(point.detach()) + own_slope)
+            action = self.space.direct(point.detach())
+            if self.leader_projection is not None:
+                action = self.leader_projection(state.detach(), rounds_of(round, state), action)
+            return Move(action + own_slope)
         with torch.no_grad():
-            fixed = state.detach(), leader_action.detach()
+            fixed = state.detach(), rounds_of(round, state), leader_action.detach()
             action = self.feasible.strictly_inside(*fixed, self.feasible.restore(*fixed, point.detach()).action)
-        return Move(self.feasible.following(state, leader_action, action + own_slope, keeps_own_slope=True))
+        return Move(
+            self.feasible.following(
+                state, rounds_of(round, state), leader_action, action + own_slope, keeps_own_slope=True
+            )
+        )
 
 
 def _from_noise(state: Tensor, leader_action: Tensor | None, noise: Tensor, round: Round) -> Tensor:
@@ -101,6 +114,7 @@ class Planner:
         self.sign = sign_of(self.role)
         self.space = spaces[self.role]
         self.feasible = FeasibleSet(problem, spaces["follower"], bool(Widths.of(problem).constraints))
+        self.leader_projection = LeaderProjection.of(problem, self.space) if self.role == "leader" else None
         self.opponent = _Differentiable(opponent, self.feasible)
 
     def _play(self, replier: Player, draws: Draws) -> tuple[Rollout, Tensor]:
@@ -156,20 +170,22 @@ class Planner:
     def corrected_policy(self, base: Player, seen: Match, steps: int) -> Player:
         """`base` plus a network that is trained through whole games. `seen` gives the units of its inputs."""
         problem, rows = self.problem, seen.rollout
-        observed = problem.observe(rows.state, None if self.role == "leader" else rows.leader.action)
-        inputs = Chain([Standardise(units_of(observed)), Clock(problem.horizon)])
-        sizes = observed.shape[1] + CLOCK_FEATURES, NETWORK_WIDTH, self.space.dimensions
-        network = SkipNetwork(sizes, 0, clocked=True).initialise(generator_for("correction"), True, 0.0)
+        observed = problem.observe(rows.state, rows.round, None if self.role == "leader" else rows.leader.action)
+        is_clocked = not problem.is_endless
+        inputs = Chain([Standardise(units_of(observed)), *[Clock(problem.horizon)] * is_clocked])
+        sizes = observed.shape[1] + CLOCK_FEATURES * is_clocked, NETWORK_WIDTH, self.space.dimensions
+        network = SkipNetwork(sizes, 0, is_clocked).initialise(generator_for("correction"), True, 0.0)
 
         def with_function(function: Function) -> Player:
             return _Corrected(
-                self, base, lambda state, move, _, round: function(inputs(problem.observe(state, move), round))
+                self, base, lambda state, move, _, round: function(inputs(problem.observe(state, round, move), round))
             )
 
         optimizer = _Adam(network.weights)
         for step in range(steps):
             function, leaves = network.differentiable()
-            _, gain = self._play(with_function(function), draw(problem, NETWORK_GAMES, ("correction", step)))
+            draws = draw(problem, NETWORK_GAMES, ("correction", step))
+            _, gain = self._play(with_function(function), draws if is_clocked else draws.rounds(slice(ENDLESS_ROUNDS)))
             if not gain.requires_grad:
                 break
             pieces = torch.autograd.grad(gain.mean(), leaves, materialize_grads=True)
@@ -192,14 +208,16 @@ class Planner:
             leader_action = self.opponent.act(rows, None, round)
             point = self.space.place(guide.act(rows, leader_action, round))
             points = (point[:, None] + moves).clamp(*self.feasible.box)
-            action, is_feasible = self.feasible.project(rows, leader_action, points.flatten(0, 1))
+            action, is_feasible = self.feasible.project(
+                rows, rounds_of(round, rows), leader_action, points.flatten(0, 1)
+            )
             # A flip that lands where the guide's own reply does would only fill the beam with copies.
             is_new = (self.space.place(action).view_as(points) - point[:, None]).abs().amax(dim=2) > ACTIVE
             is_allowed = (is_new & is_feasible.view_as(is_new) & is_live.view(-1, 1)).index_fill(
                 1, torch.tensor(0), True
             )
 
-            given = repeated(rows, len(moves)), repeated(leader_action, len(moves))
+            given = repeated(rows, len(moves)), round, repeated(leader_action, len(moves))
             next_state, reward, outcome = problem.step(*given, action, torch.zeros(len(action), 0))
             was_live, before = (repeated(each.flatten(), len(moves)) for each in (is_live, so_far))
             total = objective.extend(before, reward, round).where(was_live, before)

@@ -76,7 +76,11 @@ def trained_replies(
         else "pathwise"
     )
     # The run's own settings suit the game, if it had any.
-    if isinstance(settings, Spec) and estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name]):
+    if (
+        isinstance(settings, Spec)
+        and settings.gradient in ESTIMATORS
+        and estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name])
+    ):
         kept = settings.model_dump(exclude={"critic_network"}) | {
             "policy": "linear" if settings.policy == "linear" else "mlp"
         }
@@ -90,7 +94,8 @@ def trained_replies(
         # A sweep may have chosen a step size too small to find anything.
         f"{role}_lr": 3e-2 if kept.get("policy") == "linear" else 3e-3,
     }  # fmt: skip
-    for start in range(2 if effort.work >= 1 and problem.has_model and not searches else 1):
+    starts = 2 if effort.work >= 1 and problem.has_model and not searches else 1
+    for start in range(0 if ESTIMATORS[name].unserved_reason(problem) else starts):
         trainer = Trainer(problem, Settings.model_validate(gradient), seed + 7919 * start, {player.role: player})
         for _ in range(4):
             try:

@@ -3,38 +3,23 @@
 from functools import cached_property
 from typing import Any
 
-from ..config.sections import DEFAULT_TOLERANCE, Evaluation
+from ..config.sections import Evaluation
 from ..errors import InputError
 from ..game import ROLES, Role
-from ..policies.players import Player, kept_feasible, scripted_player
+from ..policies.players import Player, kept_feasible, scripted_names, scripted_player
 from ..problem import Problem
-from ..rollouts.chance import keyed_chance
-from ..training.players import PlayerPair
+from ..rollouts.rewards import pays_nothing
+from ..training.players import PlayerPair, frozen_source
 from .bellman import bellman_check, has_bellman_error
-from .exact import is_finite
+from .finite import is_finite
+from .judging import Judge, headline_metrics
+from .judging import judge as judge
 from .matches import evaluation_draws, meet
-from .meter import QUICK, GapMeter, can_beam
-from .pictures import pictures
-from .replies import Effort
-from .robustness import robustness
+from .meter import QUICK, can_beam
+from .robustness import rising_attack
 
 # Kept apart from the starts of `evaluate`, so that stopping trials by their scores does not flatter its figures.
 SCORING_SEED = -1
-FULL = Effort()
-
-
-def judge(
-    pair: PlayerPair,
-    games: int | None = None,
-    seed: int = 0,
-    effort: Effort = FULL,
-    tolerance: float = DEFAULT_TOLERANCE,
-) -> dict[str, Any]:
-    """With no options but the run's tolerance, the run's one gap; and the pictures that go with it."""
-    problem, players, critic = pair.problem, pair.players(), pair.critic()
-    gap = GapMeter(problem, pair.settings, games, seed, effort, tolerance).measure(players, critic)
-    with keyed_chance(problem, "pictures"):
-        return {"gap": gap.summary() | robustness(problem, players, seed), "pictures": pictures(gap, players, critic)}
 
 
 def reference_opponents(problem: Problem) -> list[tuple[Role, str]]:
@@ -61,36 +46,50 @@ def refuse_unsupported_evaluation(problem: Problem, evaluation: Evaluation) -> N
 
 class Scorer:
     """`score` is minus the gap, or our follower's mean return against the reference leaders less the
-    reference followers' against our leader. Higher is better. A frozen player is left out of either.
+    reference followers' against our leader. Higher is better. With a frozen player, it is the other's
+    return against that one.
     """
 
     def __init__(self, pair: PlayerPair, evaluation: Evaluation) -> None:
         problem = pair.problem
         self.pair, self.evaluation = pair, evaluation
         self.kind = "reference" if pair.frozen else score_kind(problem, evaluation)
-        self.draws = evaluation_draws(problem, evaluation.games, SCORING_SEED)
+        self.arena = problem.for_safety() if problem.has_margin and pays_nothing(problem) else problem
+        self.draws = evaluation_draws(self.arena, evaluation.games, SCORING_SEED)
         self.references = {
             (role, name): scripted_player(problem, role, name) for role, name in reference_opponents(problem)
         }
+        for role, player in pair.frozen.items():
+            source = frozen_source(pair.settings, role)
+            self.references[role, str(source) if source in scripted_names(problem, role) else "frozen"] = player
         #: What `judge` found, after a final measure by the gap.
         self.judgement: dict[str, Any] | None = None
 
     @cached_property
-    def _meter(self) -> GapMeter:
+    def _quick_judge(self) -> Judge:
         problem = self.pair.problem
         games = self.evaluation.gap_games if can_beam(problem) else self.evaluation.games
-        return GapMeter(problem, self.pair.settings, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
+        return Judge(self.pair, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
 
-    def measure(self, final: bool = False) -> dict[str, float]:
-        """In mid-run the gap is from a quick search. The `final` one is the run's own."""
+    def measure(self, final: bool = False, study: float | None = None) -> dict[str, float]:
+        """In mid-run the gap is from a quick search. The `final` one is the run's own.
+
+        In a sweep over a game's parameters, `study` is the largest disturbance of any of its trials, or else 0.
+        """
         pair, players = self.pair, self.pair.players()
         metrics = self._against_references(players)
         if self.kind != "reference":
             in_full = final and self.evaluation.score != "searched"
             self.judgement = judge(pair, tolerance=self.evaluation.tolerance) if in_full else None
-            gap = self.judgement["gap"] if self.judgement else self._meter.measure(players, pair.critic()).summary()
+            gap = self.judgement["gap"] if self.judgement else self._quick_judge.gap().summary()
             metrics.update({name: gap[name] for name in ("gap", "gap_error", "outcome_gap") if name in gap})
             metrics["score"] = -metrics[self.kind]
+        elif final and study is not None:
+            self.judgement = judge(pair, tolerance=self.evaluation.tolerance)
+        if final and self.judgement:
+            metrics.update(headline_metrics(self.judgement["gap"]))
+        if final and study:
+            metrics.update(rising_attack(pair, players["leader"], study))
         if self.evaluation.bellman != "never":
             players = pair.players(sampled=self.evaluation.bellman == "sampled")
             metrics.update(bellman_check(pair.problem, players, SCORING_SEED))
@@ -102,8 +101,9 @@ class Scorer:
         for (role, name), opponent in self.references.items():
             ours = players["follower" if role == "leader" else "leader"]
             if ours.role in gains:
-                match = meet(self.pair.problem, kept_feasible(ours), kept_feasible(opponent), self.draws)
+                match = meet(self.arena, kept_feasible(ours), kept_feasible(opponent), self.draws)
                 figures = {"return": float(match.returns.mean()), **match.rates()}
                 metrics.update({f"{ours.role}_vs_{name}/{key}": value for key, value in figures.items()})
-                gains[ours.role].append(figures["return"] * (1 if role == "leader" else -1))
+                if opponent is self.pair.frozen.get(role, opponent):
+                    gains[ours.role].append(figures["return"] * (1 if role == "leader" else -1))
         return metrics | {"score": sum(sum(each) / len(each) for each in gains.values())}

@@ -1,25 +1,50 @@
-"""`ray-stackelberg solve`: a game's value with no training."""
+"""Solving a small game with no training: its value, and tables from which both players can act."""
 
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from ..backup.q import Value
 from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError
+from ..estimators.margin_learning import CALIBRATION, CALIBRATION_SIZE
+from ..game import Role
+from ..policies.players import Player
+from ..policies.shield import MarginShield, Safety
+from ..policies.tables import ListedTable, TablePlayers, Tables, TableValue
 from ..problem import Problem
-from ..rollouts.examples import trace_if_declared
-from .exact import FiniteGame, TooLarge, exact_value, is_finite
+from ..rollouts.examples import fastest, trace_if_declared
+from ..rollouts.measuring import measured_spaces
+from ..rollouts.rewards import pays_nothing
+from ..rows import rounds_of
+from ..training.players import PlayerPair
+from .calibration import SMALLEST_LEVEL
+from .exact import exact_value
+from .finite import FiniteGame, TooLarge, is_finite
 from .grid.solution import MAX_ACTION_DIMENSIONS, MAX_DIMENSIONS, GridSolution, suits_grid
+from .tolerance import margin_scale
 
 #: The value is all that is asked for, so the grid is refined until its error is this small a share of the tolerance.
 ERROR_SHARE = 0.1
+#: What a run's config gives as its estimator, where it was solved.
+SOLVED = "solved"
+#: Among a solved run's tables, those of the game of its safety margin.
+SAFETY = "safety."
+#: Safe starts are sought in at most so many batches.
+START_BATCHES = 200
+
+Solution = FiniteGame | GridSolution
 
 
-def game_value(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> dict[str, Any]:
-    """`value`, the mean over the starts; its `error`; and the `method`, `exact` or `grid`."""
+def solution_of(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> Solution:
     trace_if_declared(problem)
     name, instead = problem.name, "Train it, and `evaluate` bounds its gap."
     try:
         if is_finite(problem):
-            return {"value": float(exact_value(FiniteGame(problem)).mean()), "error": 0.0, "method": "exact"}
+            return FiniteGame(problem)
     except TooLarge:
         if not suits_grid(problem):
             raise
@@ -30,6 +55,145 @@ def game_value(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> dict[s
             f"dimensions. {instead}"
         )
     solution = GridSolution(problem, target=ERROR_SHARE * tolerance)
-    if solution.why_no_value:
+    # A safe set is calibrated by attacks, and so needs no trust in the grid.
+    if solution.why_no_value and problem.objective.is_sum:
         raise InputError(f"{name} has no value on a grid. {solution.why_no_value} {instead}")
+    return solution
+
+
+def value_of(solution: Solution) -> dict[str, Any]:
+    """`value`, the mean over the starts; its `error`; and the `method`, `exact` or `grid`."""
+    if isinstance(solution, FiniteGame):
+        return {"value": float(exact_value(solution).mean()), "error": 0.0, "method": "exact"}
     return {"value": solution.value, "error": solution.error, "method": "grid"}
+
+
+def game_value(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> dict[str, Any]:
+    return solve_outright(problem, tolerance).summary()
+
+
+def tables_of(solution: Solution) -> dict[str, Tensor]:
+    """As `policies/tables.py` describes them."""
+    problem = solution.problem
+    if isinstance(solution, FiniteGame):
+        values, strategies = zip(*list(solution.induction())[::-1], strict=True)
+        tables = {"states": solution.states, "rounds": solution.first_round, "noise": solution.noise[None].float()}
+        tables |= {"values": torch.stack([*values, solution.after_end]), "weights": solution.chances.float()}
+        if problem.simultaneous:
+            leader, follower = (torch.stack(each).float() for each in zip(*strategies, strict=True))
+            tables |= {"leader": leader, "follower": follower}
+    else:
+        value, (noise, weights), replies = (
+            solution.function,
+            solution.backup.quadrature,
+            solution.backup.searches["follower"],
+        )
+        tables = {
+            name: torch.from_numpy(each)
+            for name, each in [("axes", value.axes), ("counts", value.counts), ("values", value.values)]
+        }
+        tables |= {"noise": noise, "weights": weights / weights.sum(), "moves": solution.moves}
+        tables |= {"replies": replies.candidates, "spacing": torch.tensor(replies.spacing)}
+        tables |= {f"{role}_units": torch.stack(space.units) for role, space in solution.spaces.items()}
+    if not problem.objective.is_sum:
+        tables["scale"] = torch.tensor(margin_scale(problem, measured_spaces(problem)))
+    return {name: each.clone(memory_format=torch.contiguous_format) for name, each in tables.items()}
+
+
+def safety_of(solution: Solution) -> Safety:
+    return TablePlayers(solution.problem, tables_of(solution)).safety()
+
+
+def safe_game(problem: Problem, safety: Safety, level: float | None = None) -> Problem | None:
+    """The game of the rewards, from the starts that are safe and by safe actions alone. None if no start is safe."""
+    shield = MarginShield(safety, SMALLEST_LEVEL * float(safety.scale) if level is None else level)
+
+    def safe_among(states: Tensor) -> Tensor:
+        with torch.no_grad():
+            return torch.cat([part[shield.is_safe(part, rounds_of(0, part))] for part in states.split(1 << 14)])
+
+    def safe_starts(count: int, generator: torch.Generator) -> Tensor:
+        found: list[Tensor] = []
+        while sum(map(len, found)) < count and len(found) < START_BATCHES:
+            found.append(safe_among(problem.start(max(count, 64), generator)))
+        starts = torch.cat(found) if sum(map(len, found)) else problem.start(count, generator)
+        return starts[torch.arange(count) % len(starts)]
+
+    if not len(safe_among(problem.start(4096, torch.Generator().manual_seed(0)))):
+        return None
+    listed = problem.finite_starts()
+    methods = {"start": safe_starts, "finite_starts": lambda: None if listed is None else safe_among(listed)}
+    return problem.shielded(shield).wrapped(methods, lambda name, _: methods[name])  # type: ignore[arg-type, return-value]
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The solution of a game's `returns`, and that of its `margin`. It has one or both."""
+
+    returns: Solution | None
+    margin: Solution | None = None
+
+    def summary(self) -> dict[str, Any]:
+        if self.returns is not None:
+            return value_of(self.returns)
+        assert self.margin is not None
+        return value_of(self.margin) | {"objective": "least_margin"}
+
+    def tables(self) -> dict[str, Tensor]:
+        tables = {} if self.returns is None else tables_of(self.returns)
+        if self.margin is not None:
+            tables |= {SAFETY + name: each for name, each in tables_of(self.margin).items()}
+            tables[CALIBRATION] = torch.zeros(CALIBRATION_SIZE)
+        return tables
+
+
+def solve_outright(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> Solved:
+    if not problem.has_margin:
+        return Solved(solution_of(problem, tolerance))
+    if problem.simultaneous:
+        raise InputError(f"{problem.name} has a safety_margin(), and both move at once. Let the follower see the move.")
+    is_unpaid, problem = pays_nothing(problem), fastest(problem)
+    margin = solution_of(problem.for_safety(), tolerance)
+    if is_unpaid:
+        return Solved(None, margin)
+    if (safe := safe_game(problem, safety_of(margin))) is None:
+        raise InputError(
+            f"No start of {problem.name} can be kept safe: the best least margin is {-value_of(margin)['value']:.3g} "
+            "on average. Loosen safety_margin(), or give the leader more to act with."
+        )
+    return Solved(solution_of(safe, tolerance), margin)
+
+
+@dataclass(frozen=True)
+class SolvedPair(PlayerPair):
+    """Its players act by `tables`, and it has no networks."""
+
+    tables: Tables = field(default_factory=dict)
+
+    def state(self, name: str) -> Tensor:
+        return self.tables[name]
+
+    @cached_property
+    def safety(self) -> Safety | None:
+        tables = {name.removeprefix(SAFETY): each for name, each in self.tables.items() if name.startswith(SAFETY)}
+        return TablePlayers(self.problem.for_safety(), tables).safety() if tables else None
+
+    def player(self, role: Role, sampled: bool = False) -> Player:
+        if self.safety is None:
+            return TablePlayers(self.problem, self.tables).player(role)
+        if "values" not in self.tables:
+            return self.safety.leader if role == "leader" else self.safety.follower
+        shield = MarginShield(self.safety, float(self.state(CALIBRATION)[1]))
+        return TablePlayers(self.problem.shielded(shield), self.tables).player(role)
+
+    @cached_property
+    def _value(self) -> TableValue | None:
+        return TablePlayers(self.problem, self.tables).value if "values" in self.tables else None
+
+    def critic(self) -> Value | None:
+        return self._value
+
+    def refuse_unknown(self, state: Tensor, round: Tensor) -> None:
+        value = self._value if self.safety is None else self.safety.value
+        if isinstance(value, ListedTable):
+            value.refuse_unlisted(state, round)

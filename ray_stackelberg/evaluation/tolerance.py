@@ -13,7 +13,7 @@ from ..game import ROLES, Role
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
 from ..rollouts.draws import generator_for
-from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES, random_play
+from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES, SETTLING_ROUNDS, random_play
 from ..rollouts.reachable import Decisions
 from ..rows import repeated
 from ..spaces import ActionSpace
@@ -40,6 +40,8 @@ def reward_scale(
     round's reward by. `value` is the mean return over all starts, where it is known.
     """
     problem, rows = best_play.problem, best_play.rollout
+    if not problem.objective.is_sum:
+        return margin_scale(problem, spaces)
     rounds = float(problem.objective.unit_returns(problem.horizon)[0])
     decisions = Decisions.of(rows)
     resteps = problem.has_model and not problem.hidden_chance
@@ -47,7 +49,9 @@ def reward_scale(
     rewards = _expected_reward(problem, decisions, quadrature) if resteps and affordable else rows.reward.double()
     rewards = rewards.where(rewards.isfinite(), rewards[rewards.isfinite()].median().nan_to_num(0))
     mean = (float(returns_of(best_play, rewards).mean()) if value is None else value) / rounds
-    if (best_play.lengths < problem.horizon).any():  # A game that has ended pays 0 in its remaining rounds.
+    if (
+        best_play.outcomes != 0 if problem.is_endless else best_play.lengths < problem.horizon
+    ).any():  # A game that has ended pays 0 in its remaining rounds.
         rewards = torch.cat([rewards, rewards.new_zeros(1)])
     low, high, mistakes = float(rewards.min()), float(rewards.max()), []
     for role in ROLES if resteps else ():
@@ -65,10 +69,17 @@ def reward_scale(
     return float((returns - rounds * mean).abs().max()) / RANGE_IN_SCALES
 
 
+def margin_scale(problem: Problem, spaces: Mapping[Role, ActionSpace]) -> float:
+    """In the game of the safety margin: the range of the middle 80% of margins early in random play."""
+    rows = random_play(problem, spaces, GAMES)
+    margins = rows.reward[(rows.round < SETTLING_ROUNDS) & rows.reward.isfinite()].double()
+    return float(margins.quantile(0.9) - margins.quantile(0.1)) or float(margins.abs().max())
+
+
 def _expected_reward(problem: Problem, decisions: Decisions, quadrature: Quadrature) -> Tensor:
     count, weights = len(quadrature.weights), quadrature.weights.double()
-    state, _, first, second = (repeated(column, count) for column in decisions)
-    reward = problem.step(state, first, second, quadrature.noise[0].repeat(len(decisions.state), 1))[1]
+    state, round, first, second = (repeated(column, count) for column in decisions)
+    reward = problem.step(state, round, first, second, quadrature.noise[0].repeat(len(decisions.state), 1))[1]
     return reward.double().view(-1, count) @ (weights / weights.sum())
 
 
@@ -93,7 +104,7 @@ def _random_moves(
     reward = _expected_reward(problem, mistaken, quadrature)
     change = (reward - _expected_reward(problem, best, quadrature)).abs()
     quiet = state.new_zeros(MISTAKES, problem.noise_size)
-    shift = problem.step(state, first, second, quiet)[0] - problem.step(state, *best[2:], quiet)[0]
+    shift = problem.step(state, round, first, second, quiet)[0] - problem.step(state, round, *best[2:], quiet)[0]
     distance = (shift.abs() / width)[:, width > 0].amax(dim=1) if (width > 0).any() else torch.zeros(MISTAKES)
     counts = change.isfinite() & (change > 0) & distance.isfinite()
     if counts.any():

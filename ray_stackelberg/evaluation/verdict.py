@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .figures import figure
+from .figures import figure, precise
 from .infeasible import stuck_sentence
 
 _HOW = {
@@ -20,20 +20,24 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
     bound = "" if gap["method"] in ("exact", "grid") else "at least "
     error = "" if gap["exact"] else f" ± {figure(gap['gap_error'])}"
     share = ""
-    if gap["value"] is not None:
+    if gap["value"] is not None and not _is_of_margin(gap):
         part = "against" if gap["gap_share"] is None else f"{figure(100 * gap['gap_share'])}% of"
         share = f", {part} the game's value of {figure(gap['value'])}"
     how = _HOW[gap["method"]].format(**gap)
+    unit = "margin" if _is_of_margin(gap) else "return"
     lines = [
-        f"Best-response gap: {bound}{figure(gap['gap'])}{error} in return{share} ({how}).",
+        *_worst_case(gap),
+        *([safety_sentence(gap["safety"])] if "safety" in gap else []),
+        f"Best-response gap: {bound}{figure(gap['gap'])}{error} in {unit}{share} ({how}).",
         f"Verdict: {gap['verdict'].replace('_', ' ')}. {gap['reason']}{_ADVICE.get(gap['verdict'], '')}",
     ]
-    if bound and "leader_worst_case" in gap:
+    if bound and "leader_worst_case" in gap and not _is_of_margin(gap):
         lines.append(_each_player(gap))
     if "conceded_rate" in gap:
         lines.append(
             f"Against the strongest replies found, our follower wins {gap['won_rate']:.0%} of games "
-            f"and our leader concedes {gap['conceded_rate']:.0%}."
+            f"and our leader concedes {gap['conceded_rate']:.0%}. Only the difference counts against them, since no "
+            "leader that was found saves the rest."
         )
     elif "outcome_gap" in gap:
         lines.append(f"The gap in the outcomes' worth is {figure(gap['outcome_gap'])}.")
@@ -45,6 +49,44 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
             "that of the same follower made feasible. A new run deploys it so."
         )
     return lines
+
+
+def _is_of_margin(gap: Mapping[str, Any]) -> bool:
+    return gap.get("objective") == "least_margin"
+
+
+def _worst_case(gap: Mapping[str, Any]) -> list[str]:
+    """The leader's, beside the game's value and the worst cases of its scripted leaders."""
+    if "worst_case" not in gap:
+        return []
+    sign = -1 if _is_of_margin(gap) else 1
+
+    def shown(value: float | None) -> str:
+        return "not finite" if value is None else precise(sign * value)
+
+    side = "" if gap["method"] in ("exact", "grid") else "at most " if sign < 0 else "at least "
+    what = "a mean least margin" if sign < 0 else "a mean return"
+    starts = ", from the starts that can be kept safe" if "safety" in gap and sign > 0 else ""
+    line = f"Leader's worst case: {what} of {side}{shown(gap['worst_case'])}{starts}."
+    if gap["value"] is not None:
+        line += f" The best that any leader can guarantee is {shown(gap['value'])}."
+    others = [f"that of {name} is {side}{shown(value)}" for name, value in gap.get("scripted_leaders", {}).items()]
+    return [f"{line} For comparison, {' and '.join(others)}." if others else line]
+
+
+def safety_sentence(safety: Mapping[str, Any]) -> str:
+    if not safety["claimed"]:
+        return f"Safe set: none of {safety['starts']:,} fresh starts is called safe."
+    savable = safety.get("savable_share")
+    line = (
+        f"Safe set: {safety['safe_share']:.1%} of starts are called safe"
+        f"{'' if savable is None else f', and about {savable:.1%} can be'}. Attacks of {safety['rounds']} rounds won "
+        f"{safety['lost']} of {safety['claimed']:,} fresh ones, so they win at most "
+        f"{safety['attack_wins_at_most']:.2%}, with {safety['confidence']:.0%} confidence."
+    )
+    if safety.get("has_noise"):
+        line += " That counts the game's own noise over those rounds. Longer play, or rarer noise, may lose more."
+    return line
 
 
 def _each_player(gap: Mapping[str, Any]) -> str:

@@ -19,7 +19,7 @@ from ..rollouts.measuring import measured_spaces
 from ..spaces import ActionSpace
 from ..training.players import PlayerPair
 from ..training.trainer import Trainer
-from .matches import Match, meet
+from .matches import Match, best_of, meet
 from .planning import Planner
 from .replies import Effort, mean_gain
 
@@ -73,8 +73,13 @@ class WideReplies:
         except FloatingPointError:
             return None
 
-    def against(self, player: Player, partner: Player, own: Match, critic: Value | None, trains: bool) -> Replies:
-        """`partner` is the run's own player of the other role, and `own` their match. `trains` adds the `rivals`."""
+    def against(
+        self, player: Player, partner: Player, own: Match, critic: Value | None, trains: bool, best: Match | None
+    ) -> Replies:
+        """`partner` is the run's own player of the other role, and `own` their match. `trains` adds the `rivals`.
+
+        `best` has the best plan so far from each start, where there are plans.
+        """
         problem, draws, planner = self.problem, own.draws, Planner(self.problem, player, self.spaces)
         starts = [("own player", partner, critic, own)]
         if trains and self.rivals is not None:
@@ -83,7 +88,7 @@ class WideReplies:
         _, base, guide, match = max(starts, key=lambda each: mean_gain(planner.sign * each[3].returns))
         matches = [(name, each) for name, _, _, each in starts[1:]]
 
-        if problem.is_random:
+        if problem.is_random or problem.is_endless:
             corrected = planner.corrected_policy(base, match, self.steps)
             return Replies([*matches, ("gradients", meet(problem, player, corrected, draws))])
         if partner.role == "leader":
@@ -93,6 +98,7 @@ class WideReplies:
             width = min(WIDEST_BEAM, max(2, int(self.effort.work * BEAM_NODES / (len(draws) * problem.horizon))))
             match = planner.vertex_beam(base, guide, draws, width)
             matches.append(("beam search", match))
+        match = match if best is None else best_of([match, best], planner.sign)
         return Replies([*matches, ("planning", planner.polished_plan(match, self.steps))])
 
     def _planned_leader(self, planner: Planner, base: Player, draws: Draws) -> tuple[Match, float | None]:

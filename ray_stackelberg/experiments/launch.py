@@ -10,6 +10,7 @@ from typing import Any
 
 from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
+from ..evaluation.solving import SOLVED
 from ..rllib.internals import trials_in_idle_workers
 from ..runs.files import WritableFolder
 from ..runs.folder import Run
@@ -48,6 +49,8 @@ def resume(
     observer: Observer | None = None,
 ) -> dict[str, Any]:
     run = Run(folder)
+    if run.config.algorithm.gradient == SOLVED:
+        raise InputError(f"{folder} was solved outright, so there is no training to resume.")
     for key, value in overrides.items():
         run.config.changed({key: value})
         if not _RESUMABLE.fullmatch(key):

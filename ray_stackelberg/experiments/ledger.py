@@ -10,7 +10,7 @@ from ..errors import InputError, RunError
 from ..runs.checkpoints import Checkpoint, newest_checkpoint
 from ..runs.files import WritableFolder
 from ..runs.folder import ASSETS, SUMMARY, TRIALS, Run, encode_json, holds_run
-from ..runs.ranking import best_trial, ranked_settings
+from ..runs.ranking import best_trial, is_of_game, ranked_settings
 from ..runs.storage import MemoryFolder
 from ..runs.writing import RunWriter, rewrite_config, start_folder, write_judgement
 from .messages import Job, Progress
@@ -164,11 +164,19 @@ class Ledger:
                 self.pause_at,
                 shared_by=shared_by,
                 seconds=writer.seconds,
+                study=self._study(),
             )
         if self.paused and len(self.paused) + len(self.closed) == self.count:
             self._next_generation()
             return self.next_job()
         return None
+
+    def _study(self) -> float | None:
+        axes = self.config.sweep.axes() if self.config.sweep else {}
+        if not any(map(is_of_game, axes)):
+            return None
+        strengths = axes.get("game.params.disturbance", ("", []))[1]
+        return float(max(strengths, default=0))
 
     def _next_generation(self) -> None:
         """A setting with a seed that has ended neither gives nor takes."""

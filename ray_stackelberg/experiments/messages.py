@@ -50,6 +50,8 @@ class Job:
     shared_by: str | None = None
     #: Of training before `state`.
     seconds: float = 0.0
+    #: In a sweep over a game's parameters: the largest disturbance of any trial, or else 0.
+    study: float | None = None
     #: The driver's.
     package: str = field(default_factory=package_digest)
 

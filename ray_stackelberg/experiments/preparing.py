@@ -4,20 +4,23 @@ import json
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
 from ..catalog.check import screen, screen_gradients, screen_play
+from ..catalog.games import problem_of
+from ..catalog.precision import callers_dtype
 from ..config.sections import Config, make_config
 from ..config.settings import Spec
 from ..errors import InputError, import_extra
 from ..estimators.registry import estimator_for
 from ..estimators.resolving import Resolved, notes_on, refuse_unsupported
 from ..evaluation.scoring import refuse_unsupported_evaluation
-from ..game import ROLES
+from ..game import ROLES, Game
 from ..policies.players import scripted_names
 from ..problem import Problem
+from ..runs.ranking import is_of_game
 from ..runs.storage import MemoryFolder
 from ..saved.assets import (
     Assets,
@@ -70,7 +73,35 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_l
         for key in swept
         if all(key.removeprefix("algorithm.") in keys for keys in preflight.ineffective_keys)
     ]
+    is_adaptive = request.sweep and (request.sweep.scheduler != "none" or request.sweep.search == "optuna")
+    if is_adaptive and (of_game := [key for key in swept if is_of_game(key)]):
+        notes.append(
+            f"{of_game[0]} changes the game, and this search compares scores across games, so it favours easy ones. "
+            "For a study, use sweep.search=grid and sweep.scheduler=none."
+        )
     return replace(plan, config=with_defaults(plan.config, preflight.assets), assets=preflight.assets, notes=notes)
+
+
+class CheckedGame(NamedTuple):
+    problem: Problem
+    config: Config
+    assets: MemoryFolder
+
+
+def checked_game(source: Source, overrides: Mapping[str, Any], is_saved: bool = False) -> CheckedGame:
+    """For a command that trains nothing. Unless it `is_saved`, a game that is given as an object is used as it is."""
+    if isinstance(source, Game) and not overrides and not is_saved:
+        problem, assets = problem_of(source, dtype=callers_dtype()), MemoryFolder()
+        config = make_config({"game": {"name": problem.name}}, {})
+    else:
+        config, files = _read_request(source, overrides, False)
+        assets = MemoryFolder(
+            files | (game_assets(config.game.name, config.game.params, MemoryFolder(files)) if is_saved else {})
+        )
+        problem = problem_from(config.game.name, config.game.params, assets)
+    screen(problem, config.game.name)
+    screen_play(problem, config.game.name)
+    return CheckedGame(problem, config, assets)
 
 
 def _read_request(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> tuple[Config, Assets]:

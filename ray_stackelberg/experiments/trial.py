@@ -145,10 +145,12 @@ class StackelbergTrial(tune.Trainable):
         done = algorithm.outer_iterations
         over, paused = done >= target or algorithm.timer.is_up, done >= boundary == self.job.pause_at
         status = "finished" if over else "paused" if paused else "running"
+        if over:
+            algorithm._calibrate()
         progress = Progress(status, done, algorithm.moves, self._state(), metrics, timed_out=over and done < target)
         if done >= boundary or over:
             with nullcontext() if over else algorithm.timer.running():
-                metrics.update(algorithm.evaluate(final=over))
+                metrics.update(algorithm.evaluate(final=over, study=self.job.study))
             progress.judgement = algorithm._scorer.judgement
             if not math.isfinite(metrics["score"]):
                 raise DivergedError(f"The score is not finite at outer iteration {done}. Try smaller step sizes.")

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ..backup.ascent import ReplySearch, Situation
 from ..backup.quadrature import Quadrature
-from .inputs import Round
-from .lookahead import rounds_of
+from ..rows import Round, rounds_of
 from .players import Move, NetworkPlayer, Player
 
 #: Values of Q at once, which bounds the memory of a large batch.
@@ -39,6 +38,6 @@ class AscendingFollower(Player):
 
     def _reply(self, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
         own = self.policy.output(state, leader_action, round)
-        start = self.search.feasible.restore(state, leader_action, own).action
+        start = self.search.feasible.restore(state, round, leader_action, own).action
         best = self.search.best(Situation(state, round, leader_action, self.quadrature.to(state)), start)
-        return self.search.feasible.strictly_inside(state, leader_action, best.action)
+        return self.search.feasible.strictly_inside(state, round, leader_action, best.action)

@@ -7,13 +7,12 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..rows import Round, rounds_of
 from ..spaces import Units
 from ..spaces.base import beside
 
-#: Rounds count from 0: one number for the whole batch, or int64 `[batch]`.
-Round = int | Tensor
-CLOCK_FEATURES = 3
-#: Two of them fade by these factors with each round further from the end: over about six rounds, and over one.
+CLOCK_FEATURES, CALENDAR_FEATURES = 3, 32
+#: Two of the clock's fade by these factors with each round further from the end: over about six rounds, and over one.
 SLOW_FADING, FAST_FADING = 0.85, 0.4
 
 
@@ -65,6 +64,26 @@ class Clock(InputTransform):
             clock = table[min(round, last)].expand(values.shape[0], -1)
         products = [values * (clock[:, at, None] / 2) for at in range(1, CLOCK_FEATURES)] if self.gains else []
         return torch.cat([values, *products, clock], dim=1)
+
+
+class Calendar(InputTransform):
+    """Appends a number for each round, which is 1 in that round and 0 in the others. In a long game, each number
+    rises and falls over several rounds. The clock alone is too smooth for a table of prices.
+    """
+
+    def __init__(self, horizon: int) -> None:
+        self.table = _calendar_table(horizon)
+
+    def __call__(self, values: Tensor, round: Round) -> Tensor:
+        rounds = rounds_of(round, values).clamp(0, len(self.table) - 1)
+        return torch.cat([values, beside(self.table, values).index_select(0, rounds)], dim=1)
+
+
+@cache
+@torch.inference_mode(False)
+def _calendar_table(horizon: int) -> Tensor:
+    count = min(horizon, CALENDAR_FEATURES)
+    return (1 - (torch.linspace(0, count - 1, horizon)[:, None] - torch.arange(count)).abs()).clamp(min=0)
 
 
 class Chain(InputTransform):

@@ -12,10 +12,9 @@ from ..backup.q import LearnedValue, Value, horizon_of, q_table, reply_values
 from ..backup.quadrature import Quadrature
 from ..game import Role
 from ..problem import Problem
-from ..projection import Projection
-from ..rows import picked
+from ..projection import LeaderProjection, Projection
+from ..rows import Round, picked, rounds_of
 from ..spaces.continuous import cube
-from .inputs import Round
 from .players import Move, NetworkPlayer, Player
 
 # Leaves evaluated at once, and states expanded at once, which bound the memory of a large batch.
@@ -34,10 +33,6 @@ class _Width(NamedTuple):
 #: For an action of one entry, and for one of more. The leader weighs only the follower's extremes.
 _OWN_WIDTHS = _Width((0.03, 0.1, 0.3), 7), _Width((0.1,), 16)
 _OPPONENT_WIDTHS = _Width((), 2), _Width((), 8)
-
-
-def rounds_of(round: Round, state: Tensor) -> Tensor:
-    return round if isinstance(round, Tensor) else torch.full_like(state[:, 0], round, dtype=torch.long)
 
 
 def axis_steps(size: int, *lengths: float) -> Tensor:
@@ -83,6 +78,7 @@ class LookaheadPlayer(Player):
         self.tremble = tremble
         self.space = policies[role].space
         self.projection = Projection(problem, policies["follower"].space) if problem.needs_projection else None
+        self.leader_projection = LeaderProjection.of(problem, policies["leader"].space)
         self.samples = {each: self._samples(each) for each in policies if not problem.is_masked(each)}
         pairs = self._option_count("follower") * (self._option_count("leader") if role == "leader" else 1)
         self.leaves = len(quadrature.weights) * pairs
@@ -109,7 +105,7 @@ class LookaheadPlayer(Player):
 
     def _replies(self, state: Tensor, leader_action: Tensor, round: Tensor) -> Options:
         candidates = self._candidates("follower", state, leader_action, round)
-        return follower_options(self.problem, state, leader_action, candidates, self.projection)
+        return follower_options(self.problem, state, round, leader_action, candidates, self.projection)
 
     def value(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
         """V by a search of `depth` rounds."""
@@ -140,7 +136,8 @@ class LookaheadPlayer(Player):
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
         future, quadrature = Searched(self, self.depth - 1), self.quadrature.to(state)
         if leader_action is None:
-            moves = leader_options(self.problem, state, self._candidates("leader", state, None, round))
+            candidates = self._candidates("leader", state, None, round)
+            moves = leader_options(self.problem, state, round, candidates, self.leader_projection)
             table, _ = q_table(self.problem, future, state, round, quadrature, moves, self._replies)
             return picked(moves.actions, table.choice())
         replies = self._replies(state, leader_action, round)

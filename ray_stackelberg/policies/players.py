@@ -18,12 +18,13 @@ from ..backend import active_tracer
 from ..errors import InputError, nearest
 from ..game import Role
 from ..problem import Problem
-from ..projection import Projection
-from ..rows import TINY
+from ..problem.members import takes_round
+from ..projection import LeaderProjection, Projection
+from ..rows import TINY, Round, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.discrete import UNIFORM_STEP
 from .approximator import Approximator, Function
-from .inputs import Chain, InputTransform, Round
+from .inputs import Chain, InputTransform
 
 
 class Move(NamedTuple):
@@ -48,6 +49,8 @@ class Player(ABC):
     depth = leaves = 0
     #: What moves the follower's actions onto the constraint, in a player that does so itself.
     projection: Projection | None = None
+    #: The same for a leader.
+    leader_projection: LeaderProjection | None = None
     #: Why ONNX cannot hold it, if that is known beforehand.
     why_not_exported: str | None = None
 
@@ -92,8 +95,8 @@ class NetworkPlayer(Player):
         self.policy, self.space, self.stochastic = policy, policy.space, stochastic
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        seen = self.problem.observe(state, leader_action)
-        return self.answer(seen, self.problem.mask(state, leader_action), noise, round)
+        seen = self.problem.observe(state, round, leader_action)
+        return self.answer(seen, self.problem.mask(state, round, leader_action), noise, round)
 
     def answer(self, observation: Tensor, mask: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         policy, space = self.policy, self.space
@@ -121,14 +124,17 @@ class NetworkPlayer(Player):
         arrays = np.ascontiguousarray(inputs.numpy()), allowed, np.ascontiguousarray(noise.numpy())
         return torch.from_numpy(backend.choose_actions(network.array, network.size_array, *arrays))
 
+    def inputs_at(self, state: Tensor, round: Round, leader_action: Tensor | None = None) -> Tensor:
+        return self.policy.inputs(self.problem.observe(state, round, leader_action), round)
+
     def output(self, state: Tensor, leader_action: Tensor | None, round: Round) -> Tensor:
-        return self.policy.network(self.policy.inputs(self.problem.observe(state, leader_action), round))
+        return self.policy.network(self.inputs_at(state, round, leader_action))
 
     def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
         if not self.stochastic:
             return super().probabilities(state, leader_action, round)
         return self.space.probabilities(
-            self.output(state, leader_action, round), self.problem.mask(state, leader_action)
+            self.output(state, leader_action, round), self.problem.mask(state, round, leader_action)
         )
 
 
@@ -140,16 +146,30 @@ class RandomPlayer(Player):
     def __init__(self, problem: Problem, role: Role, space: ActionSpace | None = None) -> None:
         super().__init__(problem, role)
         self.space = space or self.space
+        self.leader_projection = LeaderProjection.of(problem, self.space) if role == "leader" else None
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert noise is not None
-        mask = self.problem.mask(state, leader_action)
-        return Move(self.space.act(state.new_zeros(len(state), self.space.outputs), mask, noise, 1.0), mask=mask)
+        mask = self.problem.mask(state, round, leader_action)
+        action = self.space.act(state.new_zeros(len(state), self.space.outputs), mask, noise, 1.0)
+        if self.leader_projection is not None:
+            action = self.leader_projection(state, rounds_of(round, state), action)
+        return Move(action, mask=mask)
 
     def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
         return self.space.probabilities(
-            state.new_zeros(len(state), self.space.outputs), self.problem.mask(state, leader_action)
+            state.new_zeros(len(state), self.space.outputs), self.problem.mask(state, round, leader_action)
         )
+
+
+class IdlePlayer(Player):
+    """Takes the real-valued action nearest to 0, or the first listed one that is allowed."""
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        zero = state.new_zeros(len(state), self.space.outputs)
+        if self.space.dimensions:
+            return Move(self.space.project(zero))
+        return Move(self.space.act(zero, self.problem.mask(state, round, leader_action), None, 0.0))
 
 
 class TremblingPlayer(Player):
@@ -178,9 +198,11 @@ class ScriptedPlayer(Player):
     def __init__(self, problem: Problem, role: Role, script: Callable[..., Tensor]) -> None:
         super().__init__(problem, role)
         self.script = script
+        self.takes_round = takes_round(script, 1 if role == "leader" else 2)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        return Move(self.script(state) if leader_action is None else self.script(state, leader_action))
+        arguments = [state] if leader_action is None else [state, leader_action]
+        return Move(self.script(*arguments, **({"round": rounds_of(round, state)} if self.takes_round else {})))
 
 
 class FeasiblePlayer(Player):
@@ -199,7 +221,8 @@ class FeasiblePlayer(Player):
         assert leader_action is not None
         move = self.player.move(state, leader_action, noise, round)
         raw_action = move.action
-        given, tracer = (state.detach(), leader_action.detach(), raw_action.detach()), active_tracer()
+        given = state.detach(), rounds_of(round, state), leader_action.detach(), raw_action.detach()
+        tracer = active_tracer()
         action = tracer.cut(self.projection, *given) if tracer and tracer.cut else self.projection(*given).action
         return move._replace(
             action=action + (raw_action - raw_action.detach()) if raw_action.requires_grad or tracer else action,
@@ -207,10 +230,27 @@ class FeasiblePlayer(Player):
         )
 
 
+class FeasibleLeader(Player):
+    """A leader whose real-valued action is moved onto its constraint. Gradients pass straight through the move."""
+
+    def __init__(self, player: Player) -> None:
+        super().__init__(player.problem, player.role)
+        self.player, self.space, self.stochastic = player, player.space, player.stochastic
+        self.leader_projection: LeaderProjection = LeaderProjection(player.problem, player.space)
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        move = self.player.move(state, None, noise, round)
+        raw_action = move.action
+        action = self.leader_projection(state.detach(), rounds_of(round, state), raw_action.detach())
+        return move._replace(action=action + (raw_action - raw_action.detach()) if raw_action.requires_grad else action)
+
+
 def kept_feasible(player: Player) -> Player:
     """The player, unable to break a constraint that no mask enforces."""
-    needed = player.role == "follower" and player.problem.needs_projection
-    return FeasiblePlayer(player) if needed and player.projection is None else player
+    if player.role == "leader":
+        is_needed = player.problem.needs_leader_projection and player.leader_projection is None
+        return FeasibleLeader(player) if is_needed else player
+    return FeasiblePlayer(player) if player.problem.needs_projection and player.projection is None else player
 
 
 def scripted_names(problem: Problem, role: Role) -> list[str]:

@@ -44,7 +44,7 @@ class PrunedPlayer(LookaheadPlayer):
             searched = -self._best(shallow_gains, partial(self._after_move, depth), state, round).gain
         else:
             count = table.legal.shape[1]
-            moves = leader_options(self.problem, state).actions.flatten(0, 1)
+            moves = leader_options(self.problem, state, round).actions.flatten(0, 1)
             shallow_gains = table.q.where(table.allowed & table.legal[:, :, None], -math.inf).flatten(0, 1)
             rows = repeated(state, count), repeated(round, count), moves
             replies = self._best(shallow_gains, partial(self._after_reply, depth), *rows).gain
@@ -59,7 +59,7 @@ class PrunedPlayer(LookaheadPlayer):
             table, _ = q_table(problem, future, state, round, quadrature)
             shallow_gains = (-table.replies()).where(table.legal, -math.inf)
             return self.space.at(self._best(shallow_gains, partial(self._after_move, self.depth), state, round).choice)
-        replies = follower_options(problem, state, leader_action)
+        replies = follower_options(problem, state, round, leader_action)
         shallow_gains = reply_values(problem, future, state, round, leader_action, replies, quadrature)
         return self.space.at(
             self._best(shallow_gains, partial(self._after_reply, self.depth), state, round, leader_action).choice

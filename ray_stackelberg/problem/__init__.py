@@ -1,6 +1,7 @@
 """The game's mathematics: its transitions, its feasible sets and its objective. Nothing else calls a `Game`."""
 
-from .objective import DiscountedReturn, Objective
-from .problem import PER_ROUND_METHODS, Method, Problem
+from .members import Method
+from .objective import DiscountedReturn, LargestReward, Objective
+from .problem import TAIL_SHARE, Problem, Shield
 
-__all__ = ["PER_ROUND_METHODS", "DiscountedReturn", "Method", "Objective", "Problem"]
+__all__ = ["TAIL_SHARE", "DiscountedReturn", "LargestReward", "Method", "Objective", "Problem", "Shield"]

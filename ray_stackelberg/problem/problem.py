@@ -2,25 +2,46 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..game import ROLES, Game, Opponent, Role, Step
+from ..rows import Round, rounds_of
 from ..simulator import Simulator
 from ..spaces import ActionSpace
-from .objective import DiscountedReturn, Objective
+from .members import (
+    ARGUMENT_COUNTS,
+    OPTIONAL_METHODS,
+    Method,
+    optional_method,
+    state_names_of,
+    takes_round,
+    with_round_last,
+)
+from .objective import DiscountedReturn, EndlessReturn, LargestReward, Objective
 
-Method = Callable[..., Any]
-
-#: The methods that are called in every round, on whole batches.
-PER_ROUND_METHODS = ("observe_leader", "observe_follower", "leader_mask", "follower_mask", "constraint", "step")
+#: A game with no last round is played until the rounds to come weigh this share of all, or until play is stationary.
+TAIL_SHARE = 1e-3
+#: It is played in legs of at most so many rounds, and for at most so many in all.
+LONGEST_LEG, LONGEST_PLAY = 200, 12_800
 _START_METHODS = ("start", "start_anywhere")
 _OTHER_METHODS = ("finite_starts", "finite_noise", "search_hint", "start_position", "draw", "opponents", "kernel")
+
+
+class Shield(Protocol):
+    """Keeps a leader to the actions that are safe. Where none is, it leaves the one that is least unsafe."""
+
+    def allowed(self, state: Tensor, round: Tensor) -> Tensor:
+        """Of a leader's discrete actions, bool `[batch, count]`."""
+
+    def __call__(self, state: Tensor, round: Tensor, action: Tensor) -> Tensor:
+        """Each action if it is safe, or else the nearest that is."""
 
 
 class Problem:
@@ -30,24 +51,45 @@ class Problem:
     method, such as a compiled loop or a conversion of types, is put there by `wrap`.
     """
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Game, as_in_format_3: bool = False) -> None:
+        """Runs of that format knew none of the optional members, whatever their game calls by those names."""
         self.game = game
         self.name = type(game).__name__
-        self.methods: Mapping[str, Method] = {
-            name: getattr(game, name) for name in (*PER_ROUND_METHODS, *_START_METHODS, *_OTHER_METHODS)
-        }
+        optional = [] if as_in_format_3 else [name for name in OPTIONAL_METHODS if optional_method(game, name)]
+        #: Methods that have an optional one's name, and other parameters.
+        self.unread_methods = [
+            name for name in OPTIONAL_METHODS if name not in optional and callable(getattr(game, name, None))
+        ]
+        #: The names of the methods that are called in every round, on whole batches.
+        self.per_round_methods = (*(name for name in ARGUMENT_COUNTS if name not in OPTIONAL_METHODS), *optional)
+        names = (*self.per_round_methods, *_START_METHODS, *_OTHER_METHODS)
         #: The methods that the game defines, and does not inherit from `Game`.
         self.own_methods = frozenset(
-            name for name in self.methods if inspect.getattr_static(game, name) is not vars(Game)[name]
+            name for name in names if inspect.getattr_static(game, name, None) is not vars(Game).get(name)
         )
+        #: The methods whose last argument is the round.
+        self.timed_methods = frozenset(
+            name
+            for name in self.per_round_methods
+            if not as_in_format_3 and takes_round(getattr(game, name), ARGUMENT_COUNTS[name])
+        )
+        self.methods: Mapping[str, Method] = {name: self._method_of(game, name) for name in names}
+        self.state_names = None if as_in_format_3 else state_names_of(game)
         #: The game itself, if it wraps another library's environment.
         self.simulator = game if isinstance(game, Simulator) else None
 
         self.leader_actions = game.leader_actions
         self.follower_actions = game.follower_actions
-        self.horizon = game.horizon
         self.discount = game.discount
+        self.is_endless = game.horizon is None
+        #: The most rounds of a game that are ever played.
+        self.longest_play = _rounds_that_count(game.discount) if game.horizon is None else game.horizon
+        #: The rounds of a batch of games. With no last round, that is one leg of longer play.
+        self.horizon = min(self.longest_play, LONGEST_LEG) if self.is_endless else self.longest_play
         self.objective: Objective = DiscountedReturn(game.discount)
+        if self.is_endless:
+            rounds = 1 / (1 - game.discount) if game.discount < 1 else self.horizon
+            self.objective = EndlessReturn(game.discount, rounds)
         self.noise_size = game.noise_size
         self.outcomes = game.outcomes
         self.simultaneous = game.simultaneous
@@ -59,12 +101,30 @@ class Problem:
         self.hidden_chance = game.hidden_chance
 
         self.has_constraint = self.simulator.has_constraint if self.simulator else "constraint" in self.own_methods
+        self.has_leader_constraint = "leader_constraint" in optional
+        #: Whether there is a margin to keep. The two games that such a game is split into have none.
+        self.has_margin = "safety_margin" in optional
+        #: In a copy from `shielded`, what keeps its leader safe.
+        self.shield: Shield | None = None
         #: An environment's games, and those that name their outcomes, may end long before the horizon.
         self.may_end_early = not game.has_model or game.outcomes is not Game.outcomes
         #: Why its methods must be called as they are, and neither compiled nor moved to an accelerator.
         self.why_uncompiled: str | None = None
-        if not vars(game).keys().isdisjoint(PER_ROUND_METHODS):
+        if not vars(game).keys().isdisjoint(self.per_round_methods):
             self.why_uncompiled = "it sets a method on the instance, and not on its class"
+
+    def _method_of(self, game: Game, name: str) -> Method:
+        return with_round_last(getattr(game, name)) if name in self.timed_methods else getattr(game, name)
+
+    def arguments(self, name: str, round: Round, state: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+        """Those of a per-round method, out of `step`'s. A table with a row for each round is never read past it."""
+        arguments = (state, *others)[: ARGUMENT_COUNTS[name]]
+        if name not in self.timed_methods:
+            return arguments
+        return *arguments, rounds_of(round, state).clamp(max=self.horizon - 1)
+
+    def _call(self, name: str, round: Round, *arguments: Tensor) -> Any:
+        return self.methods[name](*self.arguments(name, round, *arguments))
 
     # Traits that follow from the others.
 
@@ -92,6 +152,16 @@ class Problem:
         return self.has_constraint and not self.is_masked("follower")
 
     @property
+    def needs_leader_projection(self) -> bool:
+        """Whether the leader has a constraint or a shield that no mask enforces."""
+        return (self.has_leader_constraint or self.shield is not None) and not self.is_masked("leader")
+
+    @property
+    def round_limit(self) -> float:
+        """The first round that does not exist."""
+        return math.inf if self.is_endless else self.horizon
+
+    @property
     def is_random(self) -> bool:
         return bool(self.noise_size) or self.hidden_chance
 
@@ -113,8 +183,15 @@ class Problem:
     def start_anywhere(self, count: int, generator: torch.Generator) -> Tensor:
         return self.methods["start_anywhere"](count, generator)
 
-    def step(self, state: Tensor, leader_action: Tensor, follower_action: Tensor, noise: Tensor) -> Step:
-        return self.methods["step"](state, leader_action, follower_action, noise)
+    def step(self, state: Tensor, round: Round, leader_action: Tensor, follower_action: Tensor, noise: Tensor) -> Step:
+        step = self._call("step", round, state, leader_action, follower_action, noise)
+        if self.objective.is_sum:
+            return step
+        return Step(step[0], -self.margin(step[0], round + 1), step[2])
+
+    def margin(self, state: Tensor, round: Round) -> Tensor:
+        """The safety margin, `[batch]`. The state that follows the last round is given that round."""
+        return self._call("safety_margin", round, state)
 
     def finite_starts(self) -> Tensor | None:
         return self.methods["finite_starts"]()
@@ -124,35 +201,57 @@ class Problem:
 
     # What each player sees, and what it may do. With no `leader_action`, the player is the leader.
 
-    def observe(self, state: Tensor, leader_action: Tensor | None = None) -> Tensor:
+    def observe(self, state: Tensor, round: Round, leader_action: Tensor | None = None) -> Tensor:
         if leader_action is None:
-            return self.methods["observe_leader"](state)
-        return self.methods["observe_follower"](state, leader_action)
+            return self._call("observe_leader", round, state)
+        return self._call("observe_follower", round, state, leader_action)
 
     def observes_state(self, role: Role) -> bool:
         """Whether the player's observation is the default one, which begins with the state itself."""
         return f"observe_{role}" not in self.own_methods
 
-    def mask(self, state: Tensor, leader_action: Tensor | None = None) -> Tensor | None:
+    def mask(self, state: Tensor, round: Round, leader_action: Tensor | None = None) -> Tensor | None:
         """The allowed discrete actions, bool `[batch, count]`. None if all are allowed, or if they are real-valued."""
         if not self.is_masked("leader" if leader_action is None else "follower"):
             return None
-        return self.unchecked_mask(state, leader_action)
+        if leader_action is not None:
+            return self.unchecked_mask(state, round, leader_action)
+        if self.shield is not None:
+            return self.shield.allowed(state, rounds_of(round, state))
+        legal = self.unchecked_mask(state, round)
+        if not self.has_leader_constraint:
+            return legal
+        feasible = self.leader_actions.feasible(self.leader_constraint, state, rounds_of(round, state))
+        return feasible if legal is None or feasible is None else legal & feasible
 
-    def unchecked_mask(self, state: Tensor, leader_action: Tensor | None = None) -> Tensor | None:
+    def unchecked_mask(self, state: Tensor, round: Round, leader_action: Tensor | None = None) -> Tensor | None:
         """What the game gives as a mask, even for actions that can have none."""
         if leader_action is None:
-            return self.methods["leader_mask"](state)
-        return self.methods["follower_mask"](state, leader_action)
+            return self._call("leader_mask", round, state)
+        if self.derives_timed_mask:
+            return self.follower_actions.feasible(self.constraint, state, rounds_of(round, state), leader_action)
+        return self._call("follower_mask", round, state, leader_action)
 
-    def constraint(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
-        return self.methods["constraint"](state, leader_action, follower_action)
+    @property
+    def derives_timed_mask(self) -> bool:
+        """Whether the follower's mask comes from a constraint that takes the round, which `Game` cannot give it."""
+        return "constraint" in self.timed_methods and "follower_mask" not in self.own_methods and not self.simultaneous
 
-    def unmasked_constraint(self, state: Tensor, leader_action: Tensor, follower_action: Tensor) -> Tensor:
+    def constraint(self, state: Tensor, round: Round, leader_action: Tensor, follower_action: Tensor) -> Tensor:
+        return self._call("constraint", round, state, leader_action, follower_action)
+
+    def leader_constraint(self, state: Tensor, round: Round, leader_action: Tensor) -> Tensor:
+        if not self.has_leader_constraint:
+            return state.new_zeros(state.shape[0], 0)
+        return self._call("leader_constraint", round, state, leader_action)
+
+    def unmasked_constraint(
+        self, state: Tensor, round: Round, leader_action: Tensor, follower_action: Tensor
+    ) -> Tensor:
         """The entries of g that need a projection or multipliers: all of them, or under a mask none."""
         if not self.needs_projection:
             return state.new_zeros(state.shape[0], 0)
-        return self.constraint(state, leader_action, follower_action)
+        return self.constraint(state, round, leader_action, follower_action)
 
     # What only helps to search, to compare or to draw.
 
@@ -206,6 +305,20 @@ class Problem:
         other.wrap(names, wrapper)
         return other
 
+    def for_safety(self) -> "Problem":
+        """The game of the safety margin l alone. Its return is `max_t -l(s_t)` over the states after the start."""
+        other = copy.copy(self)
+        other.objective, other.discount, other.shield, other.return_range = LargestReward(), 1.0, None, None
+        other.has_margin = False
+        other.longest_play = other.horizon = LONGEST_LEG if self.is_endless else self.horizon
+        return other
+
+    def shielded(self, shield: Shield | None) -> "Problem":
+        """The game of the rewards alone, in which the leader may take only the actions that the shield allows."""
+        other = copy.copy(self)
+        other.shield, other.has_margin = shield, False
+        return other
+
     def on_device(self, device: torch.device) -> "Problem":
         """A copy whose game's tensors are on the device already, so that its `constant.to(state)` copies nothing."""
         if device.type == "cpu" or not self.has_model or self.why_uncompiled:
@@ -215,4 +328,10 @@ class Problem:
             if isinstance(value := inspect.getattr_static(moved, name), Tensor):
                 vars(moved)[name] = value.to(device)
         # Starts are still drawn on the CPU, by the original.
-        return self.wrapped(PER_ROUND_METHODS, lambda name, _: getattr(moved, name))
+        return self.wrapped(self.per_round_methods, lambda name, _: self._method_of(moved, name))
+
+
+def _rounds_that_count(discount: float) -> int:
+    if discount == 1:
+        return LONGEST_PLAY
+    return min(LONGEST_PLAY, math.ceil(math.log(TAIL_SHARE) / math.log(discount)))

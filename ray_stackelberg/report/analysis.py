@@ -1,16 +1,19 @@
 """The best trial for the report: its gap, a tournament, games to replay, and outcomes by start."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from ..evaluation.bellman import bellman_check
+from ..errors import InputError, nearest
+from ..evaluation.bellman import bellman_check, has_bellman_error
+from ..evaluation.calibration import safe_set_of
 from ..evaluation.matches import evaluation_draws, meet
-from ..evaluation.pictures import replays, start_map
+from ..evaluation.pictures import Slicer, replays, start_map
 from ..game import other
 from ..policies.players import ScriptedPlayer, kept_feasible
 from ..saved.comparing import tournament
 from ..training.players import PlayerPair
 
-MAP_STARTS, TOURNAMENT_GAMES = 400, 100
+MAP_STARTS, TOURNAMENT_GAMES, SLICED_GAMES = 400, 100, 100
 #: Rounds of a wrapped environment that one match may take.
 MATCH_ROUNDS = 2000
 
@@ -29,7 +32,7 @@ def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: 
             arena, players[ours], script, evaluation_draws(arena, MAP_STARTS, 0)
         )
     maps = [start_map("Self-play", self_play), *pictures["maps"], *(start_map(*each) for each in scripted.items())]
-    enumerable = problem.has_model and problem.action_counts is not None and not pair.settings.mixed
+    enumerable = has_bellman_error(problem) and problem.action_counts is not None and not pair.settings.mixed
     return {
         **pictures,
         "gap": judgement["gap"],
@@ -41,3 +44,17 @@ def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: 
         + [replay for each in scripted.items() for replay in replays(*each)],
         "maps": [each for each in maps if each],
     }
+
+
+def chosen_slice(pair: PlayerPair, states: Sequence[str]) -> dict[str, Any]:
+    """Over two states, each given by its name or its number."""
+    safe_set, problem, players = safe_set_of(pair), pair.problem, pair.players()
+    match = meet(problem, players["leader"], players["follower"], evaluation_draws(problem, SLICED_GAMES, 0))
+    slicer = Slicer.of(problem, [match], players, {"critic's estimate": pair.critic()}, safe_set)
+    if slicer is None:
+        raise InputError("A wrapped environment has no states to take a slice over. Leave out --states.")
+    numbers = {name: at for at, each in enumerate(slicer.names) for name in (str(at), each)}
+    for name in states:
+        if str(name) not in numbers:
+            raise InputError(f"--states {name}: the game has no such state. {nearest(name, slicer.names)}")
+    return slicer.over(list(dict.fromkeys(numbers[str(name)] for name in states))[:2])

@@ -1,17 +1,21 @@
 """The numbers behind the report's curves, heat maps and warnings."""
 
+import itertools
 import json
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
+from ..evaluation.robustness import ATTACKED
+from ..runs.ranking import by_game, game_of
 from ..runs.tables import short
 
 Entry = dict[str, Any]
 MAX_POINTS, MAX_BINS = 200, 8
 _INNER = "algorithm.inner_iterations"
-_NOT_CURVES = ("outer_iterations", "moves", "seconds")
+_NOT_CURVES = ("outer_iterations", "moves", "seconds", "worst_case", "value", "safe_share")
+_SEARCHED = ("score", "gap", "gap_error", "outcome_gap")
 
 
 def setting_name(values: dict[str, Any]) -> str:
@@ -19,18 +23,22 @@ def setting_name(values: dict[str, Any]) -> str:
 
 
 def curves(settings: list[Entry], histories: dict[str, list[Entry]]) -> dict[str, list[Entry]]:
-    """For each metric and setting: the mean, lowest and highest over seeds at each iteration."""
+    """For each metric and setting: the mean, lowest and highest over seeds at each iteration.
+
+    The final gap comes from a stronger search than those before it, so it is a line of its own, marked `final`.
+    """
     found: dict[str, list[Entry]] = defaultdict(list)
     for setting in settings:
-        points: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+        points: dict[tuple[str, bool], dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
         for row in (row for path in setting["paths"] for row in histories.get(path, [])):
             for metric, value in row.items():
-                if metric not in _NOT_CURVES and value is not None:
-                    points[metric][row["outer_iterations"]].append(value)
-        for metric, series in points.items():
+                if metric not in _NOT_CURVES and not metric.startswith(ATTACKED) and value is not None:
+                    is_final = "worst_case" in row and "gap" in row and metric in _SEARCHED
+                    points[metric, is_final][row["outer_iterations"]].append(value)
+        for (metric, is_final), series in sorted(points.items(), key=lambda each: each[0][1]):
             steps = sorted(series, reverse=True)[:: -(-len(series) // MAX_POINTS)][::-1]
             bands = {name: [float(f"{pick(series[step]):.5g}") for step in steps] for name, pick in _BANDS.items()}
-            found[metric].append({"name": setting_name(setting["values"]), "x": steps, **bands})
+            found[metric].append({"name": setting_name(setting["values"]), "final": is_final, "x": steps, **bands})
     return dict(found)
 
 
@@ -50,9 +58,12 @@ def _bins(values: list[Any]) -> tuple[list[str], list[int]]:
 
 
 def heat_maps(settings: list[Entry]) -> list[Entry]:
-    """The best mean score at each step size and inner-iteration count, or else over the first two keys."""
-    scored = [setting for setting in settings if setting["score"] is not None]
-    keys = list(scored[0]["values"]) if scored else []
+    """The best mean score at each step size and inner-iteration count, or else over the first two keys.
+
+    A study has them of its first game.
+    """
+    scored = [setting for setting in by_game(settings)[0] if setting["score"] is not None] if settings else []
+    keys = [key for key in scored[0]["values"] if key not in game_of(scored[0])] if scored else []
     pairs = [(key, _INNER) for key in keys if key.endswith("_lr") and _INNER in keys]
     maps = []
     for across, down in pairs or ([(keys[0], keys[1])] if len(keys) > 1 else []):
@@ -70,6 +81,46 @@ def heat_maps(settings: list[Entry]) -> list[Entry]:
             }
         )
     return maps
+
+
+def _band(name: str, points: list[tuple[Any, list[float]]]) -> Entry:
+    points = sorted(points, key=lambda each: each[0]) if all(type(x) in (int, float) for x, _ in points) else points
+    bands = {band: [float(f"{pick(values):.6g}") for _, values in points] for band, pick in _BANDS.items()}
+    return {"name": name, "x": [x if type(x) in (int, float) else str(x) for x, _ in points], **bands}
+
+
+def studies(settings: list[Entry], trials: list[Entry]) -> list[Entry]:
+    """For a sweep over games, from the best setting of each: the value and the worst case against each parameter,
+    and any agents' returns under a rising attack. Bands are over seeds.
+    """
+    best, metrics = (
+        [group[0] for group in by_game(settings)],
+        {each["path"]: each.get("metrics", {}) for each in trials},
+    )
+    if len(best) < 2:
+        return []
+
+    def seeds(setting: Entry, metric: str) -> list[float]:
+        return [value for path in setting["paths"] if (value := metrics[path].get(metric)) is not None]
+
+    charts = []
+    for key in game_of(best[0]):
+        lines: dict[str, list[tuple[Any, list[float]]]] = defaultdict(list)
+        for setting, metric in itertools.product(best, ("worst_case", "value")):
+            others = {name: value for name, value in game_of(setting).items() if name != key}
+            if values := seeds(setting, metric):
+                label = {"worst_case": "leader's worst case", "value": "value"}[metric]
+                lines[f"{label}, {setting_name(others)}" if others else label].append((setting["values"][key], values))
+        bands = [_band(name, points) for name, points in lines.items()]
+        charts += [{"across": key.rpartition(".")[2], "up": "return", "lines": bands}] if bands else []
+
+    agents = []
+    for setting in best:
+        names = dict.fromkeys(name for path in setting["paths"] for name in metrics[path] if name.startswith(ATTACKED))
+        points = [(float(name.removeprefix(ATTACKED)), seeds(setting, name)) for name in names]
+        agents += [_band(f"trained at {setting_name(game_of(setting))}", points)] if points else []
+    attacked = {"across": "strength of a fresh attack", "up": "the environment's own return", "lines": agents}
+    return [attacked, *charts] if agents else charts
 
 
 def cycles(history: list[Entry]) -> bool:

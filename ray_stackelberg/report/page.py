@@ -2,26 +2,29 @@
 
 import json
 import traceback
+from collections.abc import Sequence
 from typing import Any
 
+from ..evaluation.figures import precise
+from ..evaluation.solving import SOLVED
 from ..evaluation.verdict import sentences
 from ..runs.files import WritableFolder
-from ..runs.folder import Run, finite
-from ..runs.ranking import ranked_settings
+from ..runs.folder import WORST_CASE, Run, finite
+from ..runs.ranking import by_game, game_of, ranked_settings
 from ..runs.tables import as_csv, results_of, short, trial_entries
 from ..runs.writing import write_judgement
 from ..saved.assets import sound_checkpoint
 from ..saved.comparing import judgement_of
 from ..saved.opening import open_pair
-from .analysis import analyse
-from .charts import Entry, curves, cycles, heat_maps, setting_name
+from .analysis import analyse, chosen_slice
+from .charts import Entry, curves, cycles, heat_maps, setting_name, studies
 
 REPORT = "report.html"
 CURVED_SETTINGS, TOURNAMENT_SETTINGS, TOURNAMENT_SEEDS, TABLE_ROWS = 8, 3, 3, 5000
 
 
-def write_report(folder: WritableFolder) -> list[str]:
-    """Write the three files, and return the verdict's sentences."""
+def write_report(folder: WritableFolder, states: Sequence[str] = ()) -> list[str]:
+    """Write the page and its tables, and return the verdict's sentences. `states` name the axes of one more slice."""
     import jinja2
     from plotly.offline import get_plotlyjs
 
@@ -40,6 +43,10 @@ def write_report(folder: WritableFolder) -> list[str]:
         except Exception as error:  # The curves and tables are still worth having.
             warnings.append(f"The best trial could not be judged: {traceback.format_exception_only(error)[-1].strip()}")
 
+        if analysis and states:
+            analysis["slices"] = [chosen_slice(open_pair(run.folder), states), *analysis["slices"]]
+        if analysis and run.is_sweep and (scenario := run.best().folder.read(WORST_CASE)):
+            folder.write(WORST_CASE, scenario)
     table = results_of(folder, history=False)
     folder.write("results.csv", as_csv(table))
     folder.write("history.csv", as_csv(results_of(folder, history=True)))
@@ -48,20 +55,26 @@ def write_report(folder: WritableFolder) -> list[str]:
         for name in table
         if "/" not in name and not name.endswith(("_gradient_norm", "_entropy", "_kl", "seconds"))
     ]
+    is_study = len(by_game(settings)) > 1
     if len(table):
-        table = table.sort_values("score", ascending=False, na_position="last").head(TABLE_ROWS)
+        table = (
+            table.head(TABLE_ROWS)
+            if is_study
+            else table.sort_values("score", ascending=False, na_position="last").head(TABLE_ROWS)
+        )
     data = {
         "curves": curves(settings[:CURVED_SETTINGS], histories),
         "heatMaps": heat_maps(settings),
         "replays": analysis.get("replays", []),
         "maps": analysis.get("maps", []),
         "trajectories": analysis.get("trajectories", []),
-        "fields": analysis.get("fields"),
+        "slices": analysis.get("slices", []),
+        "studies": studies(settings, trials),
         "robustness": analysis.get("gap", {}).get("robustness"),
     }
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True)
-    environment.filters["short"] = short
-    verdict = sentences(analysis["gap"]) if analysis else []
+    environment.filters.update(short=short, precise=precise)
+    verdict = _closing_lines(run, analysis["gap"], game_of(settings[0]) if is_study else {}) if analysis else []
     page = environment.get_template("report.html").render(
         name=str(folder).rstrip("/").rpartition("/")[2],
         manifest=run.manifest,
@@ -70,6 +83,7 @@ def write_report(folder: WritableFolder) -> list[str]:
         trial_count=len(trials),
         best=settings[0] if settings and settings[0]["score"] is not None else None,
         verdict=verdict,
+        is_study=is_study,
         warnings=warnings,
         analysis=analysis,
         headers=shown,
@@ -81,10 +95,20 @@ def write_report(folder: WritableFolder) -> list[str]:
     return verdict + warnings
 
 
+def _closing_lines(run: Run, gap: Entry, game: Entry) -> list[str]:
+    """`game` has the swept values of the game that is shown, in a study."""
+    lines = [f"Each game has its own answer. This is that for {setting_name(game)}:"] if game else []
+    lines += sentences(gap)
+    is_solvable = gap["value"] is not None and run.best().config.algorithm.gradient != SOLVED
+    if is_solvable and gap["verdict"] != "near_equilibrium":
+        lines.append("This game is small enough to solve outright. `ray-stackelberg solve GAME --out DIR` does that.")
+    return lines
+
+
 def _analyse(run: Run, settings: list[Entry], runs: dict[str, Run], scored: set[str]) -> dict[str, Any]:
     best = open_pair(run.folder)
     entrants = {}
-    for setting in settings[:TOURNAMENT_SETTINGS]:
+    for setting in [each for each in settings if game_of(each) == game_of(settings[0])][:TOURNAMENT_SETTINGS]:
         paths = [path for path in setting["paths"] if path in scored][:TOURNAMENT_SEEDS]
         if runs[paths[0]].config.game.name == run.best().config.game.name:
             entrants[setting_name(setting["values"])] = [open_pair(runs[path].folder) for path in paths]

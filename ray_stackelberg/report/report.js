@@ -8,10 +8,13 @@ const plain = (text) => String(text).replace(/&/g, "&amp;").replace(/</g, "&lt;"
 function plot(id, traces, xaxis, yaxis, more) {
   const axis = { automargin: true, gridcolor: "#eef1f5", zeroline: false };
   const layout = {
-    margin: { t: 10, r: 10, b: 40, l: 50 }, font: { family: "system-ui, sans-serif" }, showlegend: false,
+    margin: { t: 24, r: 10, b: 40, l: 50 }, font: { family: "system-ui, sans-serif" }, showlegend: false,
     xaxis: { ...axis, ...xaxis }, yaxis: { ...axis, ...yaxis }, ...more,
   };
-  Plotly.react(id, traces, layout, { responsive: true, displayModeBar: false });
+  Plotly.react(id, traces, layout, {
+    responsive: true, displaylogo: false, modeBarButtons: [["toImage", "resetScale2d"]],
+    toImageButtonOptions: { format: "svg", filename: id },
+  });
 }
 
 function chooser(id, names, first, show) {
@@ -22,23 +25,37 @@ function chooser(id, names, first, show) {
   select.onchange();
 }
 
+const LEGEND = { showlegend: true, legend: { orientation: "h", y: 1.02, yanchor: "bottom" } };
+const titled = (text) => ({ title: { text: plain(text) } });
+
+function banded(line, color) {
+  const edge = { x: line.x, mode: "lines", line: { width: 0 }, hoverinfo: "skip", showlegend: false };
+  const mean = { x: line.x, y: line.mean, name: plain(line.name), line: { color }, hoverlabel: { namelength: -1 } };
+  if (line.final) return [{ ...mean, mode: "markers", marker: { color, symbol: "diamond", size: 11 } }];
+  return [
+    { ...edge, y: line.low },
+    { ...edge, y: line.high, fill: "tonexty", fillcolor: color + "22" },
+    { ...mean, mode: line.x.length > 20 ? "lines" : "lines+markers" },
+  ];
+}
+
+function showStudies() {
+  data.studies.forEach((study, index) => {
+    const lines = study.lines.map((line) => ({ ...line, x: line.x.map((x) => (typeof x === "string" ? plain(x) : x)) }));
+    const traces = lines.flatMap((line, at) => banded(line, COLOURS[at % COLOURS.length]));
+    plot("study-" + index, traces, titled(study.across), titled(study.up), { ...LEGEND, showlegend: lines.length <= 12 });
+  });
+}
+
 function showCurves() {
   const metrics = Object.keys(data.curves);
   if (!metrics.length) return;
   const names = [...new Set(Object.values(data.curves).flat().map((line) => line.name))];
-  const traces = (line) => {
-    const color = COLOURS[names.indexOf(line.name) % COLOURS.length];
-    const edge = { x: line.x, mode: "lines", line: { width: 0 }, hoverinfo: "skip" };
-    return [
-      { ...edge, y: line.low },
-      { ...edge, y: line.high, fill: "tonexty", fillcolor: color + "22" },
-      { x: line.x, y: line.mean, name: plain(line.name), mode: line.x.length > 20 ? "lines" : "lines+markers", line: { color }, hoverlabel: { namelength: -1 } },
-    ];
-  };
+  const traces = (line) => banded(line, COLOURS[names.indexOf(line.name) % COLOURS.length]);
   const rate = metrics.findIndex((name) => name.startsWith("follower_vs") && /(reach|follower_win)_rate$/.test(name));
   [metrics.indexOf("score"), rate < 0 ? metrics.indexOf("return") : rate].forEach((first, side) =>
     chooser("metric-" + side, metrics, first, (index) =>
-      plot("curve-" + side, data.curves[metrics[index]].flatMap(traces), { title: { text: "outer iterations" } }, {})));
+      plot("curve-" + side, data.curves[metrics[index]].flatMap(traces), titled("outer iterations"), titled(metrics[index]))));
   names.forEach((name, index) => {
     const dot = Object.assign(document.createElement("i"), { className: "dot" });
     dot.style.background = COLOURS[index % COLOURS.length];
@@ -57,39 +74,78 @@ function showHeatMaps() {
   });
 }
 
-const LEGEND = { showlegend: true, legend: { orientation: "h", y: 1.15 } };
-const titled = (text) => ({ title: { text } });
+function showSurface(id, slice, name, values) {
+  const [x, y] = slice.axes;
+  const z = y.map((_, row) => values.slice(row * x.length, (row + 1) * x.length));
+  const colorbar = { title: { text: plain(name), side: "right" }, thickness: 14 };
+  const traces = [{ type: "heatmap", x, y, z, colorscale: "Viridis", colorbar, name: "" }];
+  if (name === "guaranteed margin") {
+    Object.assign(traces[0], { colorscale: [[0, "#d9480f"], [0.5, "#ffffff"], [1, "#2563eb"]], zmid: 0, zsmooth: "best" });
+    const contours = { start: 0, end: 0, size: 1, coloring: "none" };
+    traces.push({ type: "contour", x, y, z, contours, line: { color: "#1c2430", width: 2 }, hoverinfo: "skip" });
+  }
+  plot(id, traces, titled(slice.names[0]), titled(slice.names[1]));
+}
 
-function showFields() {
-  if (!data.fields) return;
-  const [across, up] = data.fields.axes;
-  document.querySelectorAll("[data-panel]").forEach((chart, index) => {
-    const panel = data.fields.panels[chart.dataset.panel];
-    const names = Object.keys(panel);
-    if (up) {
-      chooser("field-choice-" + index, names, 0, (at) => {
-        const z = up.map((_, row) => panel[names[at]].slice(row * across.length, (row + 1) * across.length));
-        plot(chart.id, [{ type: "heatmap", x: across, y: up, z, colorscale: "Viridis", name: "" }], titled("state 0"), titled("state 1"));
-      });
-      return;
-    }
-    const edge = { x: across, mode: "lines", line: { width: 0 }, name: "feasible" };
-    const bands = names.filter((name) => name.startsWith("least")).flatMap((name) => [
-      { ...edge, y: panel[name], showlegend: false },
-      { ...edge, y: panel[name.replace("least", "greatest")], fill: "tonexty", fillcolor: "#2563eb22" },
-    ]);
-    const lines = names.filter((name) => !name.includes("feasible")).map((name, at) =>
-      ({ x: across, y: panel[name], name, mode: "lines", line: { color: COLOURS[at % COLOURS.length] } }));
-    plot(chart.id, [...bands, ...lines], titled("state"), {}, LEGEND);
+function showLines(id, slice, title, panel) {
+  const [x] = slice.axes;
+  const names = Object.keys(panel);
+  const edge = { x, mode: "lines", line: { width: 0 }, name: "feasible" };
+  const bands = names.filter((name) => name.startsWith("least feasible")).flatMap((name) => [
+    { ...edge, y: panel[name], showlegend: false },
+    { ...edge, y: panel[name.replace("least", "greatest")], fill: "tonexty", fillcolor: "#2563eb22" },
+  ]);
+  const lines = names.filter((name) => !/^(least|greatest) feasible/.test(name)).map((name, at) =>
+    ({ x, y: panel[name], name: plain(name), mode: "lines", line: { color: COLOURS[at % COLOURS.length] } }));
+  const up = title.endsWith("policy") ? "action" : title === "Safe set" ? "margin" : "return";
+  plot(id, [...bands, ...lines], titled(slice.names[0]), titled(up), LEGEND);
+}
+
+function showSlices() {
+  if (!data.slices.length) return;
+  const made = (tag, properties) => Object.assign(document.createElement(tag), properties);
+  chooser("slice-choice", data.slices.map((slice) => slice.names.join(" and ")), 0, (index) => {
+    const slice = data.slices[index];
+    const held = Object.entries(slice.held).map(([name, value]) => name + " = " + Number(value.toPrecision(3)));
+    byId("held").textContent = held.length ? "With " + held.slice(0, 8).join(", ") + (held.length > 8 ? ", ..." : ".") : "";
+    const panels = slice.titles.map((title) => [title, slice.panels[title]]);
+    byId("panels").replaceChildren(...panels.map(([title, panel], at) => {
+      const hidden = slice.axes.length === 1 || Object.keys(panel).length === 1;
+      const box = made("div");
+      box.append(made("h3", { textContent: title }), made("select", { id: "field-choice-" + at, ariaLabel: title, hidden }), made("div", { id: "field-" + at, className: "chart" }));
+      return box;
+    }));
+    panels.forEach(([title, panel], at) => {
+      const names = Object.keys(panel);
+      if (slice.axes.length === 1) showLines("field-" + at, slice, title, panel);
+      else chooser("field-choice-" + at, names, 0, (which) => showSurface("field-" + at, slice, names[which], panel[names[which]]));
+    });
   });
 }
 
+const game = (number, more) => ({ name: "game " + number, mode: "lines+markers", marker: { size: 4 }, ...more });
+
 function showTrajectories() {
-  data.trajectories.forEach((match, index) => {
-    const names = Object.keys(match.series);
-    chooser("path-choice-" + index, names, names.findIndex((name) => name.startsWith("state")), (at) =>
-      plot("path-" + index, match.series[names[at]].map((y, game) => ({ y, name: "game " + (game + 1), mode: "lines+markers", marker: { size: 4 } })), titled("round"), {}));
-  });
+  data.trajectories.forEach((match, index) =>
+    chooser("path-choice-" + index, match.names, 0, (at) => {
+      const traces = match.series[match.names[at]].map((y, number) => game(number, { y }));
+      plot("path-" + index, traces, titled("round"), titled(match.names[at]));
+    }));
+}
+
+function showPhases() {
+  if (!byId("phase")) return;
+  const states = data.trajectories[0].states;
+  const chosen = { match: 0, across: 0, up: 1 };
+  const show = (key) => (index) => {
+    chosen[key] = index;
+    const [xs, ys] = [chosen.across, chosen.up].map((at) => data.trajectories[chosen.match].series[states[at]]);
+    const traces = xs.map((x, number) => game(number, { x, y: ys[number], marker: { size: x.map((_, round) => (round ? 0 : 11)), opacity: 1 } }));
+    plot("phase", traces, titled(states[chosen.across]), titled(states[chosen.up]));
+  };
+  chooser("phase-match", data.trajectories.map((match) => match.name), 0, show("match"));
+  chooser("phase-across", states, 0, show("across"));
+  chooser("phase-up", states, 1, show("up"));
 }
 
 function showRobustness() {
@@ -125,7 +181,7 @@ function showMaps() {
       const marker = { color: colours[outcome] || COLOURS[order % COLOURS.length], size: 8 };
       return { x: points.map((p) => p[0]), y: points.map((p) => p[1]), mode: "markers", marker, name: plain(outcome) };
     });
-    plot("map", traces, {}, { scaleanchor: "x" }, { showlegend: true, legend: { orientation: "h" } });
+    plot("map", traces, titled("x of the start"), { ...titled("y of the start"), scaleanchor: "x" }, { showlegend: true, legend: { orientation: "h" } });
   });
 }
 
@@ -187,9 +243,11 @@ function showReplays() {
   });
 }
 
-showFields();
+showStudies();
+showSlices();
 showRobustness();
 showTrajectories();
+showPhases();
 showCurves();
 showHeatMaps();
 makeSortable(byId("trials"));

@@ -28,7 +28,9 @@ from ..catalog.precision import default_dtype
 from ..errors import DivergedError
 from ..estimators.base import GradientStep
 from ..estimators.batches import Columns
+from ..estimators.margin_learning import CALIBRATION
 from ..estimators.networks import Vectors
+from ..evaluation.calibration import safe_set_of
 from ..evaluation.scoring import Scorer
 from ..game import ROLES, Role
 from ..policies.players import Player
@@ -201,20 +203,32 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         """The present policies, as `ray_stackelberg.load` would give them."""
         return Policies(self._pair())
 
-    def evaluate(self, parallel_train_future: Any = None, final: bool = False) -> dict[str, float]:
+    def evaluate(
+        self, parallel_train_future: Any = None, final: bool = False, study: float | None = None
+    ) -> dict[str, float]:
         """`score`, and the figures behind it. With `evaluation_interval`, results hold it as `evaluation`."""
         arguments = {"algorithm": self, "metrics_logger": self.metrics}
         make_callback("on_evaluate_start", self.callbacks, self.config.callbacks_on_evaluate_start, kwargs=arguments)
-        figures = self._measure(final)
+        figures = self._measure(final, study)
         arguments["evaluation_metrics"] = figures
         make_callback("on_evaluate_end", self.callbacks, self.config.callbacks_on_evaluate_end, kwargs=arguments)
         return figures
 
     @default_dtype()
-    def _measure(self, final: bool) -> dict[str, float]:
+    def _measure(self, final: bool, study: float | None = None) -> dict[str, float]:
         self._scorer = self._scorer or Scorer(self._pair(), self.config.scoring_settings())
         self._copy_weights(self._scorer.pair)
-        return self._scorer.measure(final)
+        return self._scorer.measure(final, study)
+
+    @default_dtype()
+    def _calibrate(self) -> None:
+        """Calibrates the safe set, if there is one, and keeps that with the weights. Training never reads it."""
+        if safe_set_of(pair := self._pair()) is not None:
+            checkpoint = self._to_checkpoint()
+            checkpoint.tensors[f"network.{CALIBRATION}"] = pair.state(CALIBRATION)
+            seconds = self.timer.seconds
+            self._restore_checkpoint(checkpoint)
+            self.timer.seconds = seconds
 
     def get_state(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         return {
@@ -241,6 +255,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
     @default_dtype()
     def save_run(self, folder: str | os.PathLike[str]) -> None:
         """Write the present state as a run folder, to be loaded, evaluated, frozen, reported or resumed."""
+        self._calibrate()
         write_run(
             folder,
             self.config,

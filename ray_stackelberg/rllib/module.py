@@ -85,7 +85,9 @@ class PlayerModule(TorchRLModule):
         if self.has_units:
             units, space = Units(*self.observation_units), space.in_units(Units(*self.action_units))
         whitening = self.whitening if self.has_units and settings.whiten else None
-        inputs = input_transform(config["horizon"], settings, units, settings.policy == "linear", whitening)
+        inputs = input_transform(
+            config["horizon"], settings, units, settings.policy == "linear", whitening, config.get("is_timed", False)
+        )
         name = config["head"] + "_average" * (settings.iterate == "average" and config["head"] in ROLES)
         output = self.networks[name](inputs(batch[Columns.OBS], batch.get("round", 0)))
         if space.dimensions:
@@ -121,7 +123,8 @@ def owner(network: str) -> str:
 def _is_plain(problem: Problem, settings: Spec, role: Any) -> bool:
     """Whether the deployed player is just the policy network, under the mask that the caller gives."""
     is_projected = role == "follower" and problem.needs_projection and settings.feasibility != "never"
-    return not (settings.lookahead or is_projected or frozen_source(settings, role))
+    is_projected |= role == "leader" and problem.has_leader_constraint
+    return not (settings.lookahead or is_projected or problem.has_margin or frozen_source(settings, role))
 
 
 def module_spec(problem: Problem, settings: Spec, seed: int, assets: MemoryFolder) -> MultiRLModuleSpec:
@@ -137,6 +140,7 @@ def module_spec(problem: Problem, settings: Spec, seed: int, assets: MemoryFolde
                 "sizes": {name: each for name, each in sizes.items() if owner(name) == head},
                 "actions": actions,
                 "horizon": problem.horizon,
+                "is_timed": bool(problem.timed_methods),
                 "settings": settings.model_dump(),
                 "seed": seed,
                 "needs_player": head in ROLES and not _is_plain(problem, settings, head),

@@ -8,7 +8,7 @@ from ..catalog.games import built_in_games
 from ..config.sections import make_config
 from ..runs.checkpoints import Checkpoint
 from ..runs.storage import MemoryFolder, folder_at
-from ..runs.writing import RunWriter, clear_unbegun, refuse_occupied, start_folder, write_judgement
+from ..runs.writing import write_finished_run
 from ..saved.assets import with_defaults
 from ..saved.naming import name_of_game
 from .internals import registered_creator
@@ -32,13 +32,4 @@ def write_run(
     }
     assets, folder = MemoryFolder(files), folder_at(location)
     resolved = with_defaults(make_config(values, {}), assets)
-    refuse_occupied(folder)
-    with folder.lock():
-        clear_unbegun(folder)
-        start_folder(folder, resolved, assets, "NestedGDA.save_run")
-        writer = RunWriter(folder, resolved)
-        writer.advance(checkpoint.outer_iterations, checkpoint.moves, checkpoint.encode())
-        writer.record(metrics)
-        writer.save("finished", stopped_early=False)
-        if judgement:
-            write_judgement(folder, checkpoint, judgement)
+    write_finished_run(folder, resolved, assets, "NestedGDA.save_run", checkpoint, metrics, judgement)

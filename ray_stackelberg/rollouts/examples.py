@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,32 +19,37 @@ from .play import play
 GAMES, ROUNDS, ROWS = 32, 50, 256
 #: The most entries of a state and both actions together, in a game that is traced.
 WIDEST_TRACED = 64
-#: How many of `step`'s arguments each method takes.
-_ARGUMENTS = {
-    "observe_leader": 1,
-    "leader_mask": 1,
-    "observe_follower": 2,
-    "follower_mask": 2,
-    "constraint": 3,
-    "step": 4,
-}
+
+
+class StepRows(NamedTuple):
+    """The arguments of `Problem.step`."""
+
+    state: Tensor
+    round: Tensor
+    leader_action: Tensor
+    follower_action: Tensor
+    noise: Tensor
+
+    def arguments(self, problem: Problem, method: str) -> tuple[Tensor, ...]:
+        return problem.arguments(method, self.round, self.state, *self[2:])
 
 
 @torch.no_grad()
-def random_rows(problem: Problem, count: int = ROWS) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Up to `count` rows of `step`'s four arguments."""
+def random_rows(problem: Problem, count: int = ROWS) -> StepRows:
+    """Up to `count` of them."""
     draws = draw(problem, max(GAMES, count // problem.horizon), ("examples",), anywhere=0.5).rounds(slice(ROUNDS))
     rollout = play(problem, RandomPlayer(problem, "leader"), kept_feasible(RandomPlayer(problem, "follower")), draws)
     generator = generator_for(0)
     rows = torch.randperm(len(rollout.state), generator=generator)[:count].sort().values
     noise = torch.randn(len(rows), problem.noise_size, generator=generator)
-    return rollout.state[rows], rollout.leader.action[rows], rollout.follower.action[rows], noise
+    columns = rollout.state, rollout.round, rollout.leader.action, rollout.follower.action
+    return StepRows._make([*(column[rows] for column in columns), noise])
 
 
 def examples_of(problem: Problem) -> Examples:
     plain = copy.copy(problem)
     rows = cache(lambda: random_rows(plain))
-    return lambda method: rows()[: _ARGUMENTS[method]]
+    return lambda method: rows().arguments(plain, method)
 
 
 @torch.no_grad()
@@ -51,8 +57,9 @@ def plays_as_in_torch(problem: Problem, leader: Player, follower: Player, key: o
     """Whether a game that compiles gives torch's results in whole games between these players."""
     draws = draw(problem, GAMES, ("agreement", key))
     rows = play(problem, leader, follower, draws)
-    arguments = rows.state, rows.leader.action, rows.follower.action, draws.transition[rows.round, rows.game]
-    return agrees_with_torch(problem, lambda method: arguments[: _ARGUMENTS[method]])
+    noise = draws.transition[rows.round, rows.game]
+    played = StepRows(rows.state, rows.round, rows.leader.action, rows.follower.action, noise)
+    return agrees_with_torch(problem, partial(played.arguments, problem))
 
 
 def is_too_wide_to_trace(problem: Problem) -> bool:

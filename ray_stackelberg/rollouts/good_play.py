@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..policies.inputs import Round
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.statistics import Statistics, units_of, whitening_of
 from ..problem import Problem
+from ..rows import Round
 from ..spaces import ActionSpace, Units
 from .draws import Draws, draw
-from .measuring import SETTLING_ROUNDS, STARTS_ANYWHERE, measured_spaces
+from .measuring import SETTLING_ROUNDS, STARTS_ANYWHERE, measured_spaces, rounds_in_spread
 from .play import play
 
 #: So many games are planned, for at most so many rounds, by so many steps of L-BFGS.
@@ -30,9 +30,10 @@ SMALLEST_ACTION_SHARE = 0.02
 
 
 class GoodPlay(NamedTuple):
-    """Rows of states, with the leader's action and the reward at each; and the leader's space in their units."""
+    """Rows of states and rounds, with the leader's action and the reward at each; and its space in their units."""
 
     state: Tensor
+    round: Tensor
     leader_action: Tensor
     reward: Tensor
     leader_space: ActionSpace
@@ -60,7 +61,7 @@ class _Idle(Player):
 def good_play(problem: Problem) -> GoodPlay:
     """It depends on the game alone. The first rounds are also played against a random follower, to show its reach."""
     spaces = measured_spaces(problem)
-    space, leader = spaces["leader"], _Scripted(problem, "leader")
+    space, leader = spaces["leader"], kept_feasible(_Scripted(problem, "leader"))
     draws = draw(problem, GAMES, ("good play",), anywhere=STARTS_ANYWHERE).rounds(slice(ROUNDS))
     idle = kept_feasible(_Idle(problem, spaces["follower"]))
     random = kept_feasible(RandomPlayer(problem, "follower", spaces["follower"]))
@@ -69,11 +70,14 @@ def good_play(problem: Problem) -> GoodPlay:
     calm, disturbed = play(problem, leader, idle, planned), play(problem, leader, random, planned)
     is_early = disturbed.round < SETTLING_ROUNDS
     state = torch.cat([calm.state, disturbed.state[is_early]])
+    round = torch.cat([calm.round, disturbed.round[is_early]])
     action = torch.cat([calm.leader.action, disturbed.leader.action[is_early]])
 
     spread = (space.place(action).square().mean(dim=0).sqrt() * ACTION_MARGIN).nan_to_num(1)
     share = spread.clamp(SMALLEST_ACTION_SHARE, 1)
-    return GoodPlay(state, action, calm.reward, space.in_units(Units(space.units.centre, share * space.units.scale)))
+    return GoodPlay(
+        state, round, action, calm.reward, space.in_units(Units(space.units.centre, share * space.units.scale))
+    )
 
 
 @torch.enable_grad()
@@ -81,11 +85,12 @@ def _plan(problem: Problem, space: ActionSpace, follower: Player, draws: Draws) 
     """The leader's actions, `[rounds, games, size]`: the best that L-BFGS came by."""
     points = torch.zeros(len(draws.leader), len(draws), space.dimensions, requires_grad=True)
     optimizer = torch.optim.LBFGS([points], max_iter=STEPS, max_eval=STEPS, line_search_fn="strong_wolfe")
+    leader = kept_feasible(_Scripted(problem, "leader"))
     best_cost, best_points = math.inf, points.detach().clone()
 
     def cost_with_gradient() -> Tensor:
         nonlocal best_cost, best_points
-        rows = play(problem, _Scripted(problem, "leader"), follower, draws.with_noise("leader", space.direct(points)))
+        rows = play(problem, leader, follower, draws.with_noise("leader", space.direct(points)))
         cost = rows.returns(problem.objective, len(draws)).double().mean()
         if not (cost.requires_grad and cost.isfinite() and points.isfinite().all()):
             raise FloatingPointError
@@ -105,7 +110,7 @@ def narrow_to_good_play(problem: Problem, statistics: Statistics) -> None:
     found = good_play(problem)
     statistics.actions["leader"].scale.copy_(found.leader_space.units.scale)
 
-    seen = {"leader": problem.observe(found.state), "follower": problem.observe(found.state, found.leader_action)}
+    seen = {"leader": problem.observe(*found[:2]), "follower": problem.observe(*found[:3])}
     for role, units in statistics.observations.items():
         centre, scale = units_of(seen[role])
         is_narrower = STATE_MARGIN * scale < units.scale
@@ -118,4 +123,6 @@ def narrow_to_good_play(problem: Problem, statistics: Statistics) -> None:
         if role == "leader":
             reward, rounds_left = units_of(found.reward[:, None]), problem.objective.unit_returns(problem.horizon)
             statistics.baseline.copy_(reward.centre * rounds_left)
-            statistics.value.copy_(statistics.value.minimum(STATE_MARGIN * reward.scale * rounds_left[0].sqrt()))
+            statistics.value.copy_(
+                statistics.value.minimum(STATE_MARGIN * reward.scale * rounds_in_spread(problem) ** 0.5)
+            )

@@ -10,7 +10,8 @@ from ..problem import Problem
 from ..rollouts.draws import generator_for
 from .examples import random_rows
 
-ARGUMENTS = ("the state", "the leader's action", "the follower's action")
+#: By their place among those of `Problem.step`.
+ARGUMENTS = {0: "the state", 2: "the leader's action", 3: "the follower's action"}
 #: A finite difference's step, in usual sizes of the entry.
 STEP = 1e-2
 #: Kinks spoil a few finite differences of a sound game, but no larger share than this.
@@ -23,7 +24,7 @@ _ADVICE = "or set `differentiable = False`."
 def gradient_fault(name: str, function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> str | None:
     """`function` is the output `name`, and takes `step`'s arguments."""
     generator = generator_for("check")
-    for index, argument in enumerate(ARGUMENTS):
+    for index, argument in ARGUMENTS.items():
         point = inputs[index].clone().requires_grad_()
 
         def at(value: Tensor, index: int = index) -> Tensor:
@@ -64,14 +65,19 @@ def _share_wrong(at: Callable[[Tensor], Tensor], point: Tensor, slope: Tensor, g
 
 
 def outputs_of(problem: Problem) -> dict[str, Callable[..., Tensor]]:
-    """Each output of the game as a function of (state, leader action, follower action, noise)."""
-    return {
+    """Each output of the game as a function of the arguments of `Problem.step`."""
+    outputs: dict[str, Callable[..., Tensor]] = {
         "step()'s state": lambda *inputs: problem.step(*inputs)[0],
         "step()'s reward": lambda *inputs: problem.step(*inputs)[1],
-        "constraint()": lambda state, first, second, _: problem.constraint(state, first, second),
-        "observe_leader()": lambda state, *_: problem.observe(state),
-        "observe_follower()": lambda state, first, *_: problem.observe(state, first),
+        "constraint()": lambda *inputs: problem.constraint(*inputs[:4]),
+        "observe_leader()": lambda *inputs: problem.observe(*inputs[:2]),
+        "observe_follower()": lambda *inputs: problem.observe(*inputs[:3]),
     }
+    if problem.has_leader_constraint:
+        outputs["leader_constraint()"] = lambda *inputs: problem.leader_constraint(*inputs[:3])
+    if problem.has_margin:
+        outputs["safety_margin()"] = lambda *inputs: problem.margin(*inputs[:2])
+    return outputs
 
 
 def has_useful_gradients(problem: Problem) -> bool:
@@ -83,10 +89,10 @@ def has_useful_gradients(problem: Problem) -> bool:
     if any(gradient_fault(name, function, rows) for name, function in outputs_of(problem).items()):
         return False
     with torch.enable_grad():
-        actions = [each.clone().requires_grad_() for each in rows[1:3]]
-        next_state, reward, _ = problem.step(rows[0].clone(), actions[0] * 1, actions[1] * 1, rows[3])
+        actions = [each.clone().requires_grad_() for each in rows[2:4]]
+        next_state, reward, _ = problem.step(rows.state.clone(), rows.round, actions[0] * 1, actions[1] * 1, rows.noise)
         mixture = torch.linspace(1, 2, next_state.shape[1]).square()
-        total = (next_state @ mixture + reward + problem.constraint(rows[0], *actions).sum(dim=1)).sum()
+        total = (next_state @ mixture + reward + problem.constraint(rows.state, rows.round, *actions).sum(dim=1)).sum()
     if not total.requires_grad:
         return False
     slopes = torch.autograd.grad(total, actions, materialize_grads=True)

@@ -105,8 +105,8 @@ def _noise_fault(problem: Problem) -> str | None:
 
 def _results(problem: Problem, decisions: Decisions, noise: Tensor) -> Tensor:
     """The reward, the outcome and the next state for each decision and draw, `[decisions, draws, 2 + size]`."""
-    state, _, first, second = (repeated(column, len(noise)) for column in decisions)
-    after, reward, outcome = problem.step(state, first, second, noise.repeat(len(decisions.state), 1))
+    state, round, first, second = (repeated(column, len(noise)) for column in decisions)
+    after, reward, outcome = problem.step(state, round, first, second, noise.repeat(len(decisions.state), 1))
     outcome = torch.zeros_like(reward) if outcome is None else outcome.to(reward.dtype)
     after = after.where(outcome[:, None] == 0, 0)
     return torch.cat([reward[:, None], outcome[:, None], after], dim=1).nan_to_num(0).unflatten(0, (-1, len(noise)))

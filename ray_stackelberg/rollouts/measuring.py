@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from ..game import ROLES, Role
-from ..policies.inputs import Round
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.statistics import Statistics, units_of, whitening_of
 from ..problem import Problem
-from ..rows import repeated
+from ..rows import Round, repeated
 from ..spaces import ActionSpace, Units
 from .chance import keyed_chance
 from .draws import draw, generator_for
@@ -34,6 +33,14 @@ VALLEY_DEPTH = 1e-3
 SETTLING_ROUNDS = 5
 # Random play counts until its states have spread to this many times their early range.
 RUNAWAY = 100
+#: With no last round, the values of two states differ by the rewards of about so many rounds, whatever the discount.
+MIXING_ROUNDS = 30
+
+
+def rounds_in_spread(problem: Problem) -> float:
+    """The rounds whose rewards make up the usual difference between two values."""
+    rounds = float(problem.objective.unit_returns(problem.horizon)[0])
+    return min(rounds, MIXING_ROUNDS) if problem.is_endless else rounds
 
 
 class Observed(Player):
@@ -45,7 +52,7 @@ class Observed(Player):
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         move = self.player.move(state, leader_action, noise, round)
-        return move._replace(observation=self.problem.observe(state, leader_action))
+        return move._replace(observation=self.problem.observe(state, round, leader_action))
 
 
 @torch.no_grad()
@@ -79,10 +86,11 @@ class _Probe:
         actions = {
             each: self.spaces[each].direct(state.new_zeros(len(state), self.spaces[each].outputs)) for each in ROLES
         }
+        round = torch.arange(len(self.state)).repeat(len(values)) % problem.horizon
         actions[role][:, entry] = repeated(values, len(self.state))
         first, second = (self.spaces[each].project(actions[each]) for each in ROLES)
-        after, reward, _ = problem.step(state, first, second, state.new_zeros(len(state), problem.noise_size))
-        parts = (after - state) / self.spread, reward[:, None], problem.constraint(state, first, second)
+        after, reward, _ = problem.step(state, round, first, second, state.new_zeros(len(state), problem.noise_size))
+        parts = (after - state) / self.spread, reward[:, None], problem.constraint(state, round, first, second)
         drift, reward, slack = (part.double().unflatten(0, (len(values), -1)) for part in parts)
         return drift, reward, slack
 
@@ -173,7 +181,9 @@ def measure(problem: Problem, statistics: Statistics) -> None:
             statistics.whitening[role].copy_(whitening_of(seen))
     if len(statistics.slack):
         raw_action = rollout.follower.raw_action if rollout.follower.raw_action is not None else rollout.follower.action
-        statistics.slack.copy_(units_of(problem.constraint(rollout.state, rollout.leader.action, raw_action)).scale)
+        statistics.slack.copy_(
+            units_of(problem.constraint(rollout.state, rollout.round, rollout.leader.action, raw_action)).scale
+        )
     _measure_returns(problem, rollout, games, statistics)
 
 
@@ -192,3 +202,6 @@ def _measure_returns(problem: Problem, rollout: Rollout, games: int, statistics:
     statistics.reward.copy_(each)
     statistics.value.copy_(each.maximum(spread))
     statistics.baseline.copy_(baseline)
+    if problem.is_endless:
+        statistics.value.copy_(each * rounds_in_spread(problem) ** 0.5)
+        statistics.baseline.fill_(float(rollout.returns(problem.objective, games).nan_to_num(0, 0, 0).mean()))

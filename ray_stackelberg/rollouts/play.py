@@ -35,7 +35,9 @@ def _play(problem: Problem, leader: Player, follower: Player, draws: Draws, firs
         now = round - cut_at
         move = leader.move(state, None, draws.leader[now], first_round + round)
         reply = follower.move(state, move.action, draws.follower[now], first_round + round)
-        next_state, reward, outcome = problem.step(state, move.action, reply.action, draws.transition[now])
+        next_state, reward, outcome = problem.step(
+            state, first_round + round, move.action, reply.action, draws.transition[now]
+        )
         if outcome is not None and keeps_ended:
             reward = reward.where(is_live, 0)
             outcome = outcome * is_live

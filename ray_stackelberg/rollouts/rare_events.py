@@ -67,7 +67,7 @@ def next_reward(problem: Problem, spaces: Mapping[Role, ActionSpace]) -> Value:
         middling = [0 * space.noise((len(state),), generator_for(0)) for space in spaces.values()]
         first = leader.move(state, None, middling[0], round).action
         second = follower.move(state, first, middling[1], round).action
-        return problem.step(state, first, second, state.new_zeros(len(state), problem.noise_size))[1]
+        return problem.step(state, round, first, second, state.new_zeros(len(state), problem.noise_size))[1]
 
     return reward
 
@@ -75,9 +75,9 @@ def next_reward(problem: Problem, spaces: Mapping[Role, ActionSpace]) -> Value:
 def _effects(problem: Problem, decisions: Decisions, noise: Tensor, later: Value) -> Tensor:
     """`r + γ later(s')`, r, whether the game ends, and each entry of s'; `[decisions, draws, 3 + size]`."""
     state, round, first, second = (repeated(column, len(noise)) for column in decisions)
-    after, reward, outcome = problem.step(state, first, second, noise.repeat(len(decisions.state), 1))
+    after, reward, outcome = problem.step(state, round, first, second, noise.repeat(len(decisions.state), 1))
     ended = torch.zeros_like(round, dtype=torch.bool) if outcome is None else outcome != 0
-    goes_on = ~ended & (round + 1 < problem.horizon)
+    goes_on = ~ended & (round + 1 < problem.round_limit)
     next_value = torch.full_like(reward, problem.objective.after_end)
     if goes_on.any():
         next_value[goes_on] = later(after[goes_on], round[goes_on] + 1).float()

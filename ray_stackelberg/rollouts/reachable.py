@@ -13,8 +13,8 @@ from torch import Tensor
 from ..game import Role
 from ..policies.players import RandomPlayer
 from ..problem import Problem
-from ..projection import Projection
-from ..rows import TINY
+from ..projection import LeaderProjection, Projection
+from ..rows import TINY, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.ranges import ActionRange
 from .chance import keyed_chance
@@ -63,17 +63,19 @@ class Explorer:
         self.problem, self.spaces, self.reach = problem, spaces, reach
         self.generator = generator_for("reachable", key)
         self.projection = Projection(problem, spaces["follower"]) if problem.needs_projection else None
+        self.leader_projection = LeaderProjection.of(problem, spaces["leader"])
 
-    def actions(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        first = self._action("leader", state, None)
-        second = self._action("follower", state, first)
-        return first, self.projection(state, first, second).action if self.projection else second
+    def actions(self, state: Tensor, round: Tensor) -> tuple[Tensor, Tensor]:
+        first = self._action("leader", state, round, None)
+        first = self.leader_projection(state, round, first) if self.leader_projection else first
+        second = self._action("follower", state, round, first)
+        return first, self.projection(state, round, first, second).action if self.projection else second
 
-    def _action(self, role: Role, state: Tensor, leader_action: Tensor | None) -> Tensor:
+    def _action(self, role: Role, state: Tensor, round: Tensor, leader_action: Tensor | None) -> Tensor:
         space, count = self.spaces[role], len(state)
         if self.problem.is_masked(role):
             noise = space.noise((count,), self.generator)
-            return RandomPlayer(self.problem, role).move(state, leader_action, noise, 0).action
+            return RandomPlayer(self.problem, role).move(state, leader_action, noise, round).action
         point = 2 * torch.rand(count, space.outputs, generator=self.generator) - 1
         at_corner = torch.rand(count, 1, generator=self.generator) < CORNER_SHARE
         return ActionRange(space, self.reach).at(point.sign().where(at_corner, OVERSHOOT * point))
@@ -87,7 +89,7 @@ class Explorer:
             states = states[(states.abs() < LARGEST_STATE).all(dim=1)]
             found.append(states)
             if len(states) and round + 1 < self.problem.horizon:
-                states = self._successors(states)
+                states = self._successors(states, round)
         return found
 
     def decisions(self, reachable: Sequence[Tensor], count: int) -> Decisions:
@@ -97,7 +99,7 @@ class Explorer:
         states = [part[torch.arange(each) % len(part)] if len(part) else part for part in states]
         rounds = torch.cat([torch.full((len(part),), round) for round, part in enumerate(states)])
         state = torch.cat(states)
-        return Decisions(state, rounds, *self.actions(state))
+        return Decisions(state, rounds, *self.actions(state, rounds))
 
     def varied(self, states: Tensor, count: int) -> Tensor:
         """Up to `count` of the states, each from another cell of a lattice over them."""
@@ -120,11 +122,12 @@ class Explorer:
         along = directions @ ((states - states[0]) / width).t()
         return states[torch.cat([along.argmax(dim=1), along.argmin(dim=1)]).unique()]
 
-    def _successors(self, states: Tensor) -> Tensor:
+    def _successors(self, states: Tensor, round: int) -> Tensor:
         groups = self.varied(states, KEPT), self._outermost(states)
         state = torch.cat([group[torch.arange(TRANSITIONS // 2) % len(group)] for group in groups])
         noise = NOISE_WIDENING * torch.randn(len(state), self.problem.noise_size, generator=self.generator)
-        after, _, outcome = self.problem.step(state, *self.actions(state), noise.clamp(-LARGEST_NOISE, LARGEST_NOISE))
+        actions = self.actions(state, rounds_of(round, state))
+        after, _, outcome = self.problem.step(state, round, *actions, noise.clamp(-LARGEST_NOISE, LARGEST_NOISE))
         return after if outcome is None else after[outcome == 0]
 
 

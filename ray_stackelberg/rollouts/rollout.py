@@ -64,7 +64,7 @@ class Rollout(NamedTuple):
 
     def returns(self, objective: Objective, games: int) -> Tensor:
         """Of each game, `[games]`."""
-        return objective.returns(self.reward, self.game, self.round, games)
+        return objective.returns(self.reward, self.game, self.round, self.outcome, games)
 
 
 def joined(parts: list[Rollout]) -> Rollout:

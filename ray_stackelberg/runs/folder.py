@@ -18,6 +18,8 @@ MANIFEST, SUMMARY, METRICS, TRIALS = "run.json", "summary.json", "metrics.jsonl"
 ASSETS = "assets"
 #: The gap of the newest checkpoint, with the pictures that go with it.
 JUDGEMENT = "gap.json"
+#: The play of the strongest reply to its leader.
+WORST_CASE = "worst_case.csv"
 Location = str | os.PathLike[str] | Folder
 
 
@@ -89,11 +91,11 @@ class Run:
         return read_metrics(self.folder)
 
     def judgement(self) -> dict[str, Any] | None:
-        """What `judge` found, if that was of the newest checkpoint. A verdict with no `reason` is of a release that
+        """What `judge` found, if that was of the newest checkpoint. One with no `worst_case` is of a release that
         did not check its verdicts, and does not count.
         """
         saved, checkpoint = read_json(self.folder, JUDGEMENT), newest_checkpoint(self.folder)
-        current = saved and checkpoint and saved["checkpoint"] == checkpoint.checksum() and "reason" in saved["gap"]
+        current = saved and checkpoint and saved["checkpoint"] == checkpoint.checksum() and "worst_case" in saved["gap"]
         return saved if current else None
 
     def best(self) -> "Run":

@@ -1,5 +1,6 @@
 """Ranking a sweep's settings on their mean score over seeds."""
 
+import json
 import statistics
 from collections import defaultdict
 from typing import Any
@@ -7,8 +8,25 @@ from typing import Any
 Entry = dict[str, Any]
 
 
+def is_of_game(key: str) -> bool:
+    return key.startswith("game.")
+
+
+def game_of(setting: Entry) -> Entry:
+    """The swept values that say which game it plays."""
+    return {key: value for key, value in setting["values"].items() if is_of_game(key)}
+
+
+def by_game(settings: list[Entry]) -> list[list[Entry]]:
+    """The scores of different games say nothing of each other. Each group keeps the order of `settings`."""
+    groups: dict[str, list[Entry]] = defaultdict(list)
+    for setting in settings:
+        groups[json.dumps(game_of(setting), sort_keys=True)].append(setting)
+    return sorted(groups.values(), key=lambda group: min(each["setting"] for each in group))
+
+
 def ranked_settings(trials: list[Entry], seeds: int) -> list[Entry]:
-    """Best first. A setting is `complete` if all its seeds ran to the end; those come before all others,
+    """Game by game, best first. A setting is `complete` if all its seeds ran to the end; those come before all others,
     since a mean over fewer seeds, or over shorter runs, would reward luck.
     """
     groups: dict[int, list[Entry]] = defaultdict(list)
@@ -24,16 +42,24 @@ def ranked_settings(trials: list[Entry], seeds: int) -> list[Entry]:
                 "values": group[0]["values"],
                 "score": statistics.fmean(scores) if scores else None,
                 "score_sd": statistics.stdev(scores) if len(scores) > 1 else None,
+                **{name: _mean_metric(group, name) for name in ("worst_case", "value")},
                 "finished_seeds": whole,
                 "complete": whole == seeds,
                 "paths": [trial["path"] for trial in group],
             }
         )
-    return sorted(settings, key=lambda each: (each["score"] is None, -each["finished_seeds"], -(each["score"] or 0)))
+    settings.sort(key=lambda each: (each["score"] is None, -each["finished_seeds"], -(each["score"] or 0)))
+    games = sorted(by_game(settings), key=lambda group: group[0]["score"] is None)
+    return [setting for group in games for setting in group]
+
+
+def _mean_metric(trials: list[Entry], name: str) -> float | None:
+    values = [value for trial in trials if (value := trial.get("metrics", {}).get(name)) is not None]
+    return statistics.fmean(values) if values else None
 
 
 def best_trial(trials: list[Entry], settings: list[Entry]) -> Entry | None:
-    """The best seed of the best setting, with that setting's mean as `mean_score`."""
+    """The best seed of the first setting, with that setting's mean as `mean_score`."""
     if not settings or settings[0]["score"] is None:
         return None
     scored = [trial for trial in trials if trial["setting"] == settings[0]["setting"] and trial["score"] is not None]

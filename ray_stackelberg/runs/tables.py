@@ -33,7 +33,10 @@ def results_of(location: Location, history: bool) -> "pandas.DataFrame":
     import pandas
 
     run, rows = Run(location), []
-    for trial in trial_entries(run.live_summary()):
+    summary = run.live_summary()
+    # A trial that is not scored by its gap is judged by the report, if it is the best.
+    judged_later = [(summary.get("best") or {}).get("path"), "."]
+    for trial in trial_entries(summary):
         values = {
             key: json.dumps(value) if isinstance(value, list | dict) else value
             for key, value in trial["values"].items()
@@ -46,7 +49,11 @@ def results_of(location: Location, history: bool) -> "pandas.DataFrame":
         }
         if not history:
             progress = {name: trial.get(name) for name in ("score", "outer_iterations", "moves")}
-            rows.append({**label, **progress, **trial.get("metrics", {}), **progress})
+            judged = {name: trial.get("metrics", {}).get(name) for name in ("worst_case", "value")}
+            if judged["worst_case"] is None and trial["config"] and trial["path"] in judged_later:
+                gap = ((Run(run.folder / trial["path"]) if run.is_sweep else run).judgement() or {}).get("gap", {})
+                judged = {name: gap.get(name) for name in judged}
+            rows.append({**label, **progress, **judged, **trial.get("metrics", {}), **progress, **judged})
         elif trial["config"]:
             rows += [{**label, **row} for row in (Run(run.folder / trial["path"]) if run.is_sweep else run).metrics()]
     return pandas.DataFrame(rows)

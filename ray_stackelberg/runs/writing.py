@@ -21,6 +21,7 @@ from .folder import (
     METRICS,
     SUMMARY,
     TRIALS,
+    WORST_CASE,
     Run,
     encode_json,
     finite,
@@ -92,7 +93,31 @@ def rewrite_config(folder: WritableFolder, config: Config, **more: Any) -> None:
 
 
 def write_judgement(folder: WritableFolder, checkpoint: checkpoints.Checkpoint, judgement: Mapping[str, Any]) -> None:
-    folder.write(JUDGEMENT, encode_json({**judgement, "checkpoint": checkpoint.checksum()}, None))
+    kept = {name: part for name, part in judgement.items() if name != "scenario"}
+    folder.write(WORST_CASE, judgement["scenario"].encode())
+    folder.write(JUDGEMENT, encode_json({**kept, "checkpoint": checkpoint.checksum()}, None))
+
+
+def write_finished_run(
+    folder: WritableFolder,
+    config: Config,
+    assets: MemoryFolder,
+    command: str,
+    checkpoint: checkpoints.Checkpoint,
+    metrics: Mapping[str, float],
+    judgement: Mapping[str, Any] | None,
+) -> None:
+    """For players that no trial trained."""
+    refuse_occupied(folder)
+    with folder.lock():
+        clear_unbegun(folder)
+        start_folder(folder, config, assets, command)
+        writer = RunWriter(folder, config)
+        writer.advance(checkpoint.outer_iterations, checkpoint.moves, checkpoint.encode())
+        writer.record(metrics)
+        writer.save("finished", stopped_early=False)
+        if judgement:
+            write_judgement(folder, checkpoint, judgement)
 
 
 class RunWriter:

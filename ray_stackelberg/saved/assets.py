@@ -49,7 +49,11 @@ def game_assets(name: str, params: Mapping[str, Any], have: Folder | None = None
     own = params.get("adversary") if name.startswith(GYMNASIUM) else None
     code = code_of(have or MemoryFolder(), name, own)
     files = {} if code.get(name) else as_assets(name, game_files(name, params, code))
-    return files | (class_assets("game.params.adversary", own, Disturbance) if own and not code.get(own) else {})
+    return files | (
+        class_assets("game.params.adversary", str(own), Disturbance)
+        if ":" in str(own) and not code.get(str(own))
+        else {}
+    )
 
 
 def problem_from(name: str, params: Mapping[str, Any], assets: Folder) -> Problem:

@@ -1,27 +1,36 @@
 """Saved runs against opponents: `evaluate` and `tournament`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..catalog.check import screen, screen_play
 from ..catalog.code import fingerprint
 from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError, nearest
 from ..evaluation.bellman import bellman_check, has_bellman_error
+from ..evaluation.calibration import safe_set_of
+from ..evaluation.judging import judge
 from ..evaluation.matches import evaluation_draws, meet, play_match
 from ..evaluation.replies import Effort
-from ..evaluation.scoring import judge
 from ..game import ROLES, Role, other
 from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
 from ..problem import Problem
 from ..rollouts.examples import trace_if_declared
 from ..runs.folder import ASSETS, Run, holds_run
+from ..runs.storage import MemoryFolder
 from ..training.memory import refuse_many_games
 from ..training.players import PlayerPair
+from .assets import problem_from
 from .opening import guest_player, open_pair
+from .visiting import VisitingPair
 
+REPLAY_NOTE = (
+    "This replays the run's own players against a fixed opponent, and is no worst case for either side. "
+    "`ray-stackelberg attack` finds the worst case of any player."
+)
 #: Players by name and role; each name has one for each seed.
 Entrants = dict[Role, dict[str, list[Player]]]
 
@@ -35,10 +44,26 @@ def _tolerance_of(run: Run) -> float:
     return run.best().config.evaluation.tolerance
 
 
-def evaluate_run(run: Run, against: str, games: int | None, seed: int, effort: Effort) -> dict[str, Any]:
-    if against == "best-response" and (games, seed, effort) == (None, 0, Effort()):
+def evaluate_run(
+    run: Run, against: str, games: int | None, seed: int, effort: Effort, overrides: Mapping[str, Any]
+) -> dict[str, Any]:
+    """`overrides` may change the game's parameters, and the tolerance."""
+    if against == "best-response" and (games, seed, effort) == (None, 0, Effort()) and not overrides:
         return {"against": against, **judgement_of(run)["gap"]}
-    return evaluate(open_pair(run.folder), against, games, seed, effort, _tolerance_of(run))
+    for key, value in overrides.items():
+        if not key.startswith("game.params.") and key != "evaluation.tolerance":
+            raise InputError(
+                f"{key} = {value!r} cannot change for a run that is trained. Give game.params.KEY or "
+                "evaluation.tolerance, or train anew."
+            )
+    pair, trial = open_pair(run.folder), run.best()
+    config = trial.config.changed(overrides)
+    if config.game != trial.config.game:
+        assets = MemoryFolder((trial.folder / ASSETS).tree())
+        screen(arena := problem_from(config.game.name, config.game.params, assets), config.game.name)
+        screen_play(arena, config.game.name)
+        pair = VisitingPair.of(pair, arena)
+    return evaluate(pair, against, games, seed, effort, config.evaluation.tolerance)
 
 
 def evaluate(
@@ -48,6 +73,7 @@ def evaluate(
 
     Against an opponent that has both roles, `as_leader` is our leader's match. Rates are the follower's.
     """
+    safe_set_of(pair)
     problem, players, result = pair.problem, pair.players(), {"against": against}
     refuse_many_games(problem, games or 1, "games")
     if against == "best-response":
@@ -70,7 +96,7 @@ def evaluate(
     ]
     first, *rest = (meet(arena, players[other(each.role)], each, draws).summary() for each in opponents)
     role = "both" if against == "self" else other(opponents[0].role)
-    return {**result, "role": role, **first, **({"as_leader": rest[0]} if rest else {})}
+    return {**result, "role": role, "note": REPLAY_NOTE, **first, **({"as_leader": rest[0]} if rest else {})}
 
 
 def _opponents(pair: PlayerPair, name: str) -> tuple[Problem, list[Player]]:

@@ -3,7 +3,7 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,32 +14,44 @@ from torch import Tensor
 
 from ..blame import culprit
 from ..errors import InputError, RunError, import_extra
-from ..evaluation.matches import evaluation_draws, play_match
+from ..evaluation.calibration import safe_set_of
+from ..evaluation.matches import evaluation_draws
+from ..evaluation.safe_set import SafetyFilter
+from ..evaluation.solving import SOLVED
 from ..game import ROLES, Game, Role
-from ..policies.players import Player, RandomPlayer, kept_feasible
+from ..policies.players import NetworkPlayer, RandomPlayer, kept_feasible
 from ..problem import Problem
+from ..rollouts.measuring import Observed
+from ..rollouts.play import play
+from ..rollouts.rollout import Rollout
+from ..rows import Round, rounds_of
 from ..training.players import PlayerPair
 
 #: A model is held to torch on up to so many rows, from so many random games.
 CHECKED_ROWS, CHECKED_GAMES = 1000, 64
+#: A wrapped environment gets fewer games, and a game with a safety margin only so many rounds.
+ENVIRONMENT_GAMES, SAFE_ROUNDS = 4, 8
 #: Two actions agree within these shares of the actions' range and of their size.
 RANGE_ROUNDING, SIZE_ROUNDING = 1e-3, 1e-4
 #: The share of rows that must agree. Rounding may tip a choice between two near-equal actions, and a search has many.
 AGREEMENT, SEARCH_AGREEMENT = 0.995, 0.9
 
 
-class _Policy(torch.nn.Module):
-    """Called with the inputs `names`."""
+class _Model(torch.nn.Module):
+    """`function` is called with the inputs `names` as keywords, and gives the `outputs`."""
 
-    def __init__(self, player: Player, names: list[str], pair: PlayerPair) -> None:
+    def __init__(self, function: Callable[..., tuple[Tensor, ...]], names: list[str], outputs: list[str]) -> None:
         super().__init__()
-        self.player, self.names, self.mixed = player, names, pair.settings.mixed and pair.problem.is_masked(player.role)
+        self.function, self.names, self.outputs = function, names, outputs
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        given = dict(zip(self.names, inputs, strict=True))
-        arguments = given["state"], given.get("leader_action"), given.get("round", 0)
-        action = self.player.act(*arguments)
-        return (action, self.player.probabilities(*arguments)) if self.mixed else (action,)
+        return self.function(**dict(zip(self.names, inputs, strict=True)))
+
+
+def without_search(pair: PlayerPair) -> PlayerPair:
+    if pair.settings.gradient == SOLVED:
+        raise InputError("A solved run acts by a table, and has no network. Leave out --plain.")
+    return replace(pair, settings=pair.settings.model_copy(update={"lookahead": 0}))
 
 
 def export_policies(pair: PlayerPair) -> dict[str, bytes]:
@@ -47,22 +59,22 @@ def export_policies(pair: PlayerPair) -> dict[str, bytes]:
     masks, search and projection inside. Each is run by ONNX Runtime on states from real games and held to torch.
 
     With the clock, both take an optional `round`. Mixed policies also give `probabilities`.
+    A game with a safety margin also gets `filter.onnx` (state, proposed_action -> action).
     """
     import_extra("onnxscript", "onnx")
     if not pair.problem.has_model:
-        raise InputError("A wrapped environment has no state to export a policy on. Call it through `load` instead.")
-    settings, models = pair.settings, {}
-    plain = replace(pair, settings=settings.model_copy(update={"lookahead": 0}))
+        return _environment_models(pair)
+    settings, models, safe_set = pair.settings, {}, safe_set_of(pair)
     for role in ROLES:
         if isinstance(pair.frozen.get(role), RandomPlayer):
             continue
-        searches = settings.lookahead and role not in pair.frozen
+        searches = settings.lookahead and role not in pair.frozen and settings.gradient != SOLVED
         try:
             if searches and settings.feasibility == "never":
                 raise RunError("This run was trained for format 1.")
             if searches and (why := pair.player(role).why_not_exported):
                 raise RunError(why)
-            models[f"{role}.onnx"] = _checked_model(pair, role)
+            models[f"{role}.onnx"] = _player_model(pair, role)
         except RunError as error:
             if not searches:
                 raise
@@ -71,21 +83,70 @@ def export_policies(pair: PlayerPair) -> dict[str, bytes]:
                 f"the run's gap does not apply. {str(error).splitlines()[0]}",
                 stacklevel=1,
             )
-            models[f"{role}.onnx"] = _checked_model(plain, role)
+            models[f"{role}.onnx"] = _player_model(without_search(pair), role)
+    if safe_set is not None:
+        models["filter.onnx"] = _filter_model(pair, SafetyFilter(safe_set))
     return models
 
 
-@torch.no_grad()
-def _checked_model(pair: PlayerPair, role: Role) -> bytes:
-    problem, runtime = pair.problem, import_extra("onnxruntime", "onnx")
+def _random_rows(pair: PlayerPair) -> Rollout:
+    problem = pair.problem
     leader, follower = (kept_feasible(RandomPlayer(problem, each, pair.space(each))) for each in ROLES)
-    rows = play_match(problem, leader, follower, evaluation_draws(problem, CHECKED_GAMES, 0)).rollout
-    columns = {"state": rows.state, "leader_action": rows.leader.action, "round": rows.round}
-    wanted = {"state": True, "leader_action": role == "follower", "round": pair.settings.clock}
-    stride = -(-len(rows.state) // CHECKED_ROWS)
-    inputs = {name: column[::stride].contiguous() for name, column in columns.items() if wanted[name]}
-    policy = _Policy(pair.player(role), list(inputs), pair).eval()
-    expected = policy(*inputs.values())
+    draws = evaluation_draws(problem, CHECKED_GAMES if problem.has_model else ENVIRONMENT_GAMES, 0)
+    # Later rounds of random play are lost games, which would leave the filter nothing to do.
+    rounds = SAFE_ROUNDS if problem.has_margin else problem.horizon
+    rows = play(problem, Observed(leader), Observed(follower), draws.rounds(slice(rounds)))
+    return rows.mapped(lambda column: column[:: -(-len(rows.state) // CHECKED_ROWS)].contiguous())
+
+
+@torch.no_grad()
+def _player_model(pair: PlayerPair, role: Role) -> bytes:
+    player, rows = pair.player(role), _random_rows(pair)
+    is_mixed = pair.settings.mixed and pair.problem.is_masked(role)
+
+    def act(state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> tuple[Tensor, ...]:
+        action = player.act(state, leader_action, round)
+        return (action, player.probabilities(state, leader_action, round)) if is_mixed else (action,)
+
+    inputs = {"state": rows.state, **({"leader_action": rows.leader.action} if role == "follower" else {})}
+    inputs |= {"round": rows.round} if pair.settings.clock else {}
+    model = _Model(act, list(inputs), ["action", "probabilities"][: 1 + is_mixed])
+    has_search = player.leaves or pair.settings.lookahead or pair.problem.has_margin
+    return _checked(pair.problem, role, model, inputs, SEARCH_AGREEMENT if has_search else AGREEMENT)
+
+
+@torch.no_grad()
+def _filter_model(pair: PlayerPair, safety_filter: SafetyFilter) -> bytes:
+    def filtered(state: Tensor, proposed_action: Tensor, round: Round = 0) -> tuple[Tensor]:
+        return (safety_filter(state, rounds_of(round, state), proposed_action),)
+
+    rows = _random_rows(pair)
+    inputs = {"state": rows.state, "proposed_action": rows.leader.action}
+    inputs |= {"round": rows.round} if pair.settings.clock else {}
+    return _checked(pair.problem, "filter", _Model(filtered, list(inputs), ["action"]), inputs, SEARCH_AGREEMENT)
+
+
+@torch.no_grad()
+def _environment_models(pair: PlayerPair) -> dict[str, bytes]:
+    """For each of its agents: the flat observation, and any mask, to the action that the environment takes."""
+    simulator, rows, models = pair.problem.simulator, _random_rows(pair), {}
+    assert simulator is not None
+    for role in ROLES:
+        player, moves = pair.player(role), rows.moves(role)
+        if not isinstance(player, NetworkPlayer) or simulator.native_actions(role, moves.action) is None:
+            continue
+
+        def act(observation: Tensor, action_mask: Tensor | None = None, player: NetworkPlayer = player) -> Any:
+            return (simulator.native_actions(player.role, player.answer(observation, action_mask, None, 0).action),)
+
+        assert moves.observation is not None
+        inputs = {"observation": moves.observation, **({} if moves.mask is None else {"action_mask": moves.mask})}
+        models[f"{role}.onnx"] = _checked(pair.problem, role, _Model(act, list(inputs), ["action"]), inputs, AGREEMENT)
+    return models
+
+
+def _checked(problem: Problem, name: str, policy: _Model, inputs: dict[str, Tensor], agreement: float) -> bytes:
+    runtime, expected = import_extra("onnxruntime", "onnx"), policy.eval()(*inputs.values())
     with _symbolic_len(problem):
         model = _convert(policy, inputs)
     options = runtime.SessionOptions()
@@ -95,13 +156,13 @@ def _checked_model(pair: PlayerPair, role: Role) -> bytes:
             None, {name: each.numpy() for name, each in inputs.items()}
         )
     except Exception as error:
-        raise RunError(f"ONNX Runtime cannot run the {role}'s model: {error}") from error
+        raise RunError(f"ONNX Runtime cannot run the {name}'s model: {error}") from error
     answer, truth = answers[-1].reshape(len(answers[-1]), -1), expected[-1].reshape(len(answers[-1]), -1).numpy()
     rounding = RANGE_ROUNDING * np.ptp(truth, axis=0) + SIZE_ROUNDING * np.abs(truth).max(axis=0)
     agrees = (np.abs(answer - truth) <= rounding).all(axis=1).mean()
-    if agrees < (SEARCH_AGREEMENT if pair.settings.lookahead else AGREEMENT):
+    if agrees < agreement:
         raise RunError(
-            f"The {role}'s ONNX model agrees with torch on only {agrees:.1%} of actions, so none was written."
+            f"The {name}'s ONNX model agrees with torch on only {agrees:.1%} of actions, so none was written."
         )
     return model
 
@@ -126,7 +187,7 @@ def _symbolic_len(problem: Problem) -> Iterator[None]:
             scope.pop("len", None)
 
 
-def _convert(policy: _Policy, inputs: dict[str, Tensor]) -> bytes:
+def _convert(policy: _Model, inputs: dict[str, Tensor]) -> bytes:
     from onnxscript import opset18
 
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
@@ -141,7 +202,7 @@ def _convert(policy: _Policy, inputs: dict[str, Tensor]) -> bytes:
                 policy,
                 tuple(inputs.values()),
                 input_names=list(inputs),
-                output_names=["action", "probabilities"][: 1 + policy.mixed],
+                output_names=policy.outputs,
                 dynamic_shapes=[tuple({0: "batch"} for _ in inputs)],
                 custom_translation_table={torch.ops.aten.hypot.default: hypot},
                 dynamo=True,

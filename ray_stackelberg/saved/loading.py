@@ -1,7 +1,9 @@
 """`load`: a run's policies, as a user's program calls them."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from torch import Tensor
 
 from ..catalog.precision import default_dtype
 from ..errors import InputError
+from ..evaluation.calibration import safe_set_of
+from ..evaluation.safe_set import SafeSet, SafetyFilter
 from ..game import ROLES, Role
-from ..policies.inputs import Round
 from ..policies.players import Player
 from ..rollouts.draws import generator_for
+from ..rows import Round, rounds_of
 from ..training.players import PlayerPair
 from .opening import open_pair
 
@@ -23,25 +27,79 @@ Infos = Sequence[Mapping[str, Any]] | None
 class Policies:
     """A run's two policies. They take arrays or tensors, batch first, and answer in kind.
 
-    `round` counts from 0, and is a number or `[batch]`. For another library's environment, `states` is a list of its
+    `round` counts from 0, and is a number or `[batch]`. Left out, it is 0.
+    For another library's environment, `states` is a list of its
     own observations, and `infos` one of its infos, which may hold the legal moves.
     """
 
     def __init__(self, pair: PlayerPair, sample: bool | None = None, seed: int | None = None) -> None:
         self.game = pair.problem.game
         self._problem = pair.problem
+        self._pair, self._safe_set = pair, safe_set_of(pair)
+        #: Whether a call that leaves out the round is still to be warned of.
+        self._needs_round = pair.problem.has_model and pair.settings.clock and pair.problem.horizon > 1
         self._players = pair.players(sampled=bool(sample))
         self._draws = {role: sample is not False or role in pair.frozen for role in ROLES}
         self._state_size, self._generator = pair.problem.start(1, generator_for(0)).shape[1], torch.Generator()
         self._generator.seed() if seed is None else self._generator.manual_seed(seed)
 
-    def leader(self, states: Any, round: Any = 0, infos: Infos = None) -> Any:
+    def leader(self, states: Any, round: Any = None, infos: Infos = None) -> Any:
         """The leader's actions: `[batch]` for `Discrete`, else `[batch, size]`."""
         return self._act("leader", states, None, round, infos)
 
-    def follower(self, states: Any, leader_actions: Any = None, round: Any = 0, infos: Infos = None) -> Any:
+    def follower(self, states: Any, leader_actions: Any = None, round: Any = None, infos: Infos = None) -> Any:
         """The follower's replies, feasible whenever any is."""
         return self._act("follower", states, leader_actions, round, infos)
+
+    @torch.no_grad()
+    @default_dtype()
+    def value(self, states: Any, round: Any = None) -> Any:
+        """The return from each state on under best play, `[batch]`, as the run's critic has it."""
+        critic = self._pair.critic()
+        if critic is None and self._safe_set is None:
+            raise InputError(
+                f"This run has no critic of the game's value, since its estimator is {self._pair.settings.gradient}. "
+                "For a Game, train with algorithm.gradient=minimax or descent_ascent."
+            )
+        state = self._states(states)
+        rounds = rounds_of(self._rounds(round, len(state)), state)
+        return _like(states, torch.zeros(len(state)) if critic is None or not len(state) else critic(state, rounds))
+
+    @torch.no_grad()
+    @default_dtype()
+    def safety_margin(self, states: Any, round: Any = None) -> Any:
+        """The least margin that the leader can guarantee from each state on, `[batch]`. The safe set is >= 0."""
+        safe_set, state = self._require_safe_set(), self._states(states)
+        return _like(states, safe_set.margin(state, self._rounds(round, len(state))))
+
+    @torch.no_grad()
+    @default_dtype()
+    def filter(self, states: Any, actions: Any, round: Any = None) -> Any:
+        """Each of the leader's actions if it is safe, or else the nearest that is. Where none is, the safest."""
+        self._require_safe_set()
+        state = self._states(states)
+        action, rounds = self._leader_actions(actions, len(state), "actions"), self._rounds(round, len(state))
+        return _like(states, self._filter(state, rounds_of(rounds, state), action) if len(state) else action)
+
+    @cached_property
+    def _filter(self) -> SafetyFilter:
+        return SafetyFilter(self._require_safe_set())
+
+    def _require_safe_set(self) -> SafeSet:
+        if self._safe_set is None:
+            raise InputError(f"{self._problem.name} has no safety_margin(). Define one, and train anew.")
+        return self._safe_set
+
+    def _states(self, states: Any) -> Tensor:
+        state = _tensor(states).float()
+        if state.dim() != 2 or state.shape[1] != self._state_size:
+            raise InputError(f"states has shape {list(state.shape)}. Give [batch, {self._state_size}].")
+        _refuse_nan("states", state.numpy())
+        return state
+
+    def _leader_actions(self, actions: Any, batch: int, name: str) -> Tensor:
+        _refuse_nan(name, (action := _tensor(actions)).numpy())
+        return self._problem.leader_actions.checked(action, batch, name)
 
     @torch.no_grad()
     @default_dtype()
@@ -50,29 +108,37 @@ class Policies:
         if problem.simulator:
             if infos is not None and len(infos) != len(states):
                 raise InputError(f"There are {len(infos)} infos for {len(states)} observations. Give one for each.")
+            if isinstance(states, np.ndarray) or all(isinstance(each, np.ndarray | list) for each in states):
+                _refuse_nan("states", np.asarray(states, float))
             rounds = self._rounds(round, len(states))
             noise = self._noise(player, len(states))
             return problem.simulator.act_on(player, states, infos, leader_actions, noise, rounds)
-        state = _tensor(states).float()
-        if state.dim() != 2 or state.shape[1] != self._state_size:
-            raise InputError(f"states has shape {list(state.shape)}. Give [batch, {self._state_size}].")
-        first = None
+        state, first = self._states(states), None
         if role == "follower" and leader_actions is None and problem.simultaneous:
             first = problem.leader_actions.idle(state)
         elif role == "follower":
-            first = problem.leader_actions.checked(
-                _tensor(0 if leader_actions is None else leader_actions), len(state), "leader_actions"
-            )
-        action = player.space.idle(state)
-        if len(state):
-            action = player.move(state, first, self._noise(player, len(state)), self._rounds(round, len(state))).action
-        return action.to(states.device) if isinstance(states, Tensor) else action.numpy()
+            first = self._leader_actions(0 if leader_actions is None else leader_actions, len(state), "leader_actions")
+        if not len(state):
+            return _like(states, player.space.idle(state))
+        rounds = self._rounds(round, len(state))
+        self._pair.refuse_unknown(state, rounds_of(rounds, state))
+        return _like(states, player.move(state, first, self._noise(player, len(state)), rounds).action)
 
     def _noise(self, player: Player, batch: int) -> Tensor | None:
         return player.space.noise((batch,), self._generator) if player.stochastic and self._draws[player.role] else None
 
     def _rounds(self, round: Any, batch: int) -> Round:
-        rounds, horizon = _tensor(round), self._problem.horizon
+        horizon = self._problem.round_limit
+        if round is None and self._needs_round:
+            self._needs_round = False
+            warnings.warn(
+                f"This game ends after {horizon} rounds, so the best action depends on the round. Without `round`, "
+                "these policies act as in round 0.",
+                stacklevel=2,
+            )
+        if round is None or (type(round) is int and 0 <= round < horizon):
+            return round or 0
+        rounds = _tensor(round)
         if (
             list(rounds.shape) not in ([], [batch])
             or ((rounds < 0) | (rounds >= horizon) | (rounds != rounds.long())).any()
@@ -81,6 +147,16 @@ class Policies:
                 f"round = {round!r} is out of range. Give 0 to {horizon - 1}: one number, or one for each state."
             )
         return rounds.long() if rounds.dim() else int(rounds)
+
+
+def _refuse_nan(name: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        row = int(np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, 0])
+        raise InputError(f"{name}[{row}] is {np.atleast_1d(values)[row].tolist()}. Give finite numbers, with no NaN.")
+
+
+def _like(given: Any, answer: Tensor) -> Any:
+    return answer.to(given.device) if isinstance(given, Tensor) else answer.numpy()
 
 
 def _tensor(values: Any) -> Tensor:

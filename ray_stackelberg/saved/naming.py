@@ -142,7 +142,13 @@ def name_of_instance(game: Game) -> tuple[str, dict[str, Any], Assets]:
 @torch.no_grad()
 def _same_play(first: Problem, second: Problem) -> bool:
     def facts(problem: Problem) -> tuple[Any, ...]:
-        return problem.horizon, problem.discount, problem.leader_actions, problem.follower_actions, problem.simultaneous
+        return (
+            problem.round_limit,
+            problem.discount,
+            problem.leader_actions,
+            problem.follower_actions,
+            problem.simultaneous,
+        )
 
     def results(problem: Problem) -> list[Any]:
         with seeded(problem.game, "same"):
@@ -150,7 +156,7 @@ def _same_play(first: Problem, second: Problem) -> bool:
             return [
                 start,
                 *problem.step(*(part.clone() for part in rows))[:2],
-                problem.constraint(*(part.clone() for part in rows[:3])),
+                problem.constraint(*(part.clone() for part in rows[:4])),
             ]
 
     if facts(first) != facts(second):

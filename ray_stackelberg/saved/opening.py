@@ -4,6 +4,8 @@ import torch
 
 from ..config.settings import Spec
 from ..errors import InputError, nearest
+from ..evaluation.calibration import safe_set_of
+from ..evaluation.solving import SOLVED, SolvedPair
 from ..game import ROLES, Role
 from ..policies.players import Player, scripted_names, scripted_player
 from ..problem import Problem
@@ -22,6 +24,8 @@ def open_pair(location: Location, iterate: str | None = None, device: torch.devi
     config = run.config.changed({} if iterate is None else {"algorithm.iterate": iterate})
     assets, settings = MemoryFolder((run.folder / ASSETS).tree()), Spec.of(config.algorithm)
     problem = problem_from(config.game.name, config.game.params, assets)
+    if settings.gradient == SOLVED:
+        return SolvedPair(problem, settings, {}, {}, sound_checkpoint(run).tensors)
     vectors, tensors = (
         blank_vectors(problem, settings, config.seed, modules_from(settings, assets)),
         sound_checkpoint(run).tensors,
@@ -52,19 +56,21 @@ def frozen_players(problem: Problem, settings: Spec, assets: Folder, device: tor
     return players
 
 
-def guest_player(pair: PlayerPair, role: Role, arena: Problem, name: str) -> Player:
+def guest_player(pair: PlayerPair, role: Role, arena: Problem, name: str, same_bounds: bool = True) -> Player:
     """A saved player for another run's arena. It keeps the observations and mask of its own game."""
 
     def shape(problem: Problem) -> tuple[object, ...]:
         """A leader never sees the follower's actions."""
         actions = [problem.actions(each) for each in ROLES[: 1 if role == "leader" else 2]]
-        return problem.name, *actions, problem.start(1, generator_for(0)).shape[1]
+        sizes = [(each.choices, each.dimensions) for each in actions]
+        return problem.name, *(actions if same_bounds else sizes), problem.start(1, generator_for(0)).shape[1]
 
     if shape(pair.problem)[1:] != shape(arena)[1:] or pair.problem.has_model != arena.has_model:
         raise InputError(
             f"{name} was trained on {shape(pair.problem)}, not on {shape(arena)}. Name a run of the same game."
         )
     if arena.has_model:
+        safe_set_of(pair)
         return pair.player(role)
     # A wrapped environment's states are tickets that only the arena's own copy can read.
     guest = PlayerPair(arena, pair.settings, pair.vectors)

@@ -2,11 +2,13 @@
 
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..errors import InputError
 
 
 class Units(NamedTuple):
@@ -44,6 +46,8 @@ class ActionSpace(ABC):
     #: The outputs are the listed actions' logits and an action is its own number, as the numba kernels need.
     plain_logits: bool = False
     is_bounded: bool = True
+    #: What reports call each entry of an action, if the game says.
+    names: tuple[str, ...] | None = None
 
     @abstractmethod
     def noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -180,6 +184,15 @@ class ActionSpace(ABC):
     def as_in_format_1(self) -> "ActionSpace":
         """The set that runs of that format were trained on."""
         return self
+
+
+def checked_names(names: Sequence[str] | str | None, entries: int, owner: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = tuple(names) if isinstance(names, list | tuple) else (names,)
+    if len(listed) != entries or len(set(map(str, listed))) < entries or not all(isinstance(n, str) for n in listed):
+        raise InputError(f"{owner} has the names {names!r}. Give {entries}: a string of its own for each entry.")
+    return tuple(map(str, listed))
 
 
 _copies: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}

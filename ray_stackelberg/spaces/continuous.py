@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from numbers import Integral
 from typing import Any
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..rows import TINY
-from .base import ActionSpace, Draw, Units, beside
+from .base import ActionSpace, Draw, Units, beside, checked_names
 
 # Gymnasium and others write "no bound" as the largest float32, or half of it.
 NO_BOUND = 1e37
@@ -35,6 +35,7 @@ class Continuous(ActionSpace):
     size: int
     bounds: tuple[Any, Any] | None = None
     radius: float | None = None
+    names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
     _measured = False
 
     def __post_init__(self) -> None:
@@ -42,6 +43,7 @@ class Continuous(ActionSpace):
             raise InputError(f"Continuous({self.size!r}) has no entries. Give a whole number, 1 or more.")
         if self.radius is not None and not self.radius > 0:
             raise InputError(f"Continuous has radius = {self.radius!r}. Use more than 0.")
+        vars(self)["names"] = checked_names(self.names, self.size, f"Continuous({self.size})")
         ends = self._read_bounds()
         reach = self.radius or math.inf
         if np.linalg.norm(np.clip(0, *ends)) > reach:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .base import ActionSpace, Draw
+from .base import ActionSpace, Draw, checked_names
 
 #: Finite, so that a row with no allowed action still has a softmax.
 MASKED_LOGIT = -1e30
@@ -116,12 +116,14 @@ class Discrete(Listed):
     """Actions 0 .. count - 1, batched as int64 `[batch]`."""
 
     count: int
+    names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
     plain_logits = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.count, Integral) or self.count < 1:
             raise InputError(f"Discrete({self.count!r}) has no actions. Give a whole number, 1 or more.")
         vars(self).update(count=int(self.count), choices=int(self.count), outputs=int(self.count))
+        vars(self)["names"] = checked_names(self.names, 1, f"Discrete({self.count}), whose action is one number,")
 
     def is_standard(self) -> bool:
         return type(self) is Discrete

@@ -1,7 +1,7 @@
 """Several discrete choices made at once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from .base import checked_names
 from .discrete import Listed
 
 MAX_COMBINATIONS = 65_536
@@ -25,6 +26,7 @@ class MultiDiscrete(Listed):
     """
 
     counts: tuple[int, ...]
+    names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         counts = np.asarray(self.counts).tolist()
@@ -36,6 +38,7 @@ class MultiDiscrete(Listed):
                 f"{MAX_COMBINATIONS:,}. Use Continuous, and round in step()."
             )
         vars(self).update(counts=tuple(counts), choices=math.prod(counts), outputs=sum(counts))
+        vars(self)["names"] = checked_names(self.names, len(counts), f"MultiDiscrete({counts})")
 
     @cached_property
     def _table(self) -> np.ndarray:

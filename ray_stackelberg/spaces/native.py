@@ -14,11 +14,15 @@ from .continuous import NO_BOUND
 
 
 class Translation(NamedTuple):
-    """Our space for a native one. `decode` takes one of our actions or a batch, and `encode` a native batch."""
+    """Our space for a native one. `decode` takes one of our actions or a batch, and `encode` a native batch.
+
+    `decode_in_torch` is `decode` for a batch, in a form that can be exported.
+    """
 
     space: ActionSpace
     decode: Callable[[Any], Any]
     encode: Callable[[Any], Tensor]
+    decode_in_torch: Callable[[Tensor], Tensor]
 
 
 def translate(native: Any, owner: str) -> Translation:
@@ -28,6 +32,7 @@ def translate(native: Any, owner: str) -> Translation:
             Discrete(int(native.n)),
             lambda action: action + start,
             lambda actions: torch.from_numpy(np.array(actions, np.int64) - start),
+            lambda action: action + start,
         )
     if isinstance(native, spaces.MultiDiscrete | spaces.MultiBinary):
         counts, first = getattr(native, "nvec", np.full(native.shape, 2)), getattr(native, "start", 0)
@@ -35,6 +40,7 @@ def translate(native: Any, owner: str) -> Translation:
             MultiDiscrete(tuple(counts.flatten())),
             lambda action: (_shaped(action, native) + first).astype(native.dtype),
             lambda actions: torch.from_numpy(np.array(actions, np.int64) - first).flatten(1).long(),
+            lambda action: action.view(-1, *native.shape) + torch.as_tensor(first).long(),
         )
     if isinstance(native, spaces.Box):
         return _box(native)
@@ -61,4 +67,12 @@ def _box(native: Any) -> Translation:
         values = (np.array(actions, float).reshape(-1, *native.shape) - centre) / np.maximum(half, 1e-30)
         return torch.from_numpy(values.reshape(len(values), -1)).float()
 
-    return Translation(Continuous(spaces.flatdim(native), (-1.0, 1.0) if bounded else None), decode, encode)
+    ends = [torch.as_tensor(each, dtype=torch.float32) for each in (centre, half, low, high)]
+
+    def decode_in_torch(action: Tensor) -> Tensor:
+        values = ends[0] + ends[1] * action.view(-1, *native.shape)
+        return (values.round() if whole else values).clamp(ends[2], ends[3])
+
+    return Translation(
+        Continuous(spaces.flatdim(native), (-1.0, 1.0) if bounded else None), decode, encode, decode_in_torch
+    )

@@ -17,6 +17,7 @@ from ..policies.approximator import Approximator, Vector
 from ..policies.mlp import Network
 from ..policies.module import ModuleMaker, UserModule
 from ..policies.players import Player, kept_feasible
+from ..policies.shield import Safety
 from ..policies.skip import SkipNetwork
 from ..policies.statistics import Statistics
 from ..problem import Problem
@@ -57,6 +58,8 @@ def new_network(name: str, sizes: tuple[int, ...], settings: Spec, seed: int, mo
         return Vector(sizes[0])
     name, is_critic = name.removesuffix("_average"), name.endswith("critic")
     generator, kind = generator_for(seed, "init", name), settings.critic_network if is_critic else settings.policy
+    if "safety" in name and settings.gradient != "margin":  # The settings are those of the return's networks.
+        kind = "mlp"
     network: Vector
     if ":" in kind and (is_critic or name in ROLES):
         network = UserModule(modules[kind], kind, sizes, generator.initial_seed())
@@ -139,3 +142,10 @@ class PlayerPair(Networks):
     def critic(self) -> Value | None:
         """The estimate of the game's own value, if one is trained."""
         return self.estimator.critic()
+
+    @cached_property
+    def safety(self) -> Safety | None:
+        return self.estimator.safety()
+
+    def refuse_unknown(self, state: Tensor, round: Tensor) -> None:
+        """Raises for a state at which these players have no action. Networks have one at any."""

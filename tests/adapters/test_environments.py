@@ -60,7 +60,7 @@ def conceded(problem, a, b):
     match = meet(
         problem, *(ScriptedPlayer(problem, role, act) for role, act in fill.items()), evaluation_draws(problem, 300, 0)
     )
-    return match.rollout.reward, problem.observe(match.rollout.state)[:, 0] / 10
+    return match.rollout.reward, problem.observe(match.rollout.state, 0)[:, 0] / 10
 
 
 @pytest.mark.parametrize("normalize", [True, False])

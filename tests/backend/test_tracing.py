@@ -51,7 +51,7 @@ def test_what_cannot_be_traced_warns_and_runs_in_torch(reward, reason):
     trace_if_declared(problem := Problem(game))
     inputs = torch.rand(3, 9, 1, generator=generator_for(0))
     with pytest.warns(UserWarning, match=reason):
-        assert torch.equal(problem.step(*inputs, torch.zeros(9, 0)).reward, reward(inputs[2]))
+        assert torch.equal(problem.step(inputs[0], 0, *inputs[1:], torch.zeros(9, 0)).reward, reward(inputs[2]))
 
 
 def test_gradients_and_subclasses_stay_in_torch():

@@ -77,7 +77,7 @@ def test_the_disturbance_of_ones_own_reaches_the_environment(tmp_path):
     game, speeds = bare_trainer("gymnasium:Pendulum-v1", params).problem, []
     for push in (-1.0, 1.0):
         state = game.start(1, torch.Generator().manual_seed(0))
-        speeds.append(game.step(state, torch.zeros(1, 1), torch.tensor([[push]]), torch.zeros(1, 1)).state[0, -1])
+        speeds.append(game.step(state, 0, torch.zeros(1, 1), torch.tensor([[push]]), torch.zeros(1, 1)).state[0, -1])
         game.release()
     assert abs(speeds[0] - speeds[1]) > 0.01
 

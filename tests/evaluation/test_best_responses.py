@@ -11,7 +11,8 @@ from ray_stackelberg.backup.quadrature import fixed_quadrature
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.bellman import bellman_check, commitment_value
-from ray_stackelberg.evaluation.exact import FiniteGame, exact_reply, solve
+from ray_stackelberg.evaluation.exact import exact_reply, solve
+from ray_stackelberg.evaluation.finite import FiniteGame
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
@@ -60,7 +61,7 @@ def lazy_grid_players(problem):
     return scripted(
         problem,
         lambda s: torch.zeros(len(s), dtype=torch.long),
-        lambda s, a: problem.mask(s, a).int().argmax(dim=1),
+        lambda s, a: problem.mask(s, 0, a).int().argmax(dim=1),
     )
 
 
@@ -89,7 +90,7 @@ def test_the_grids_bellman_error_for_poor_players():
     for state in evaluation_draws(problem, 32, 0).start:
         replies = {}
         for a, b in itertools.product(torch.arange(5)[:, None], repeat=2):
-            after, reward, outcome = problem.step(state[None], a, b, None)
+            after, reward, outcome = problem.step(state[None], 0, a, b, None)
             w, x, y, z = after[0].int().tolist()
             if outcome != 2:
                 later = 0 if outcome else grid_value((w, x), (y, z), 11, (True, True))
@@ -173,5 +174,5 @@ def test_lookahead_to_the_horizon_values_states_exactly(problem):
         solve(problem.game).value
     )
     rows = play_match(problem, leader, follower, evaluation_draws(problem, 50, 0)).rollout
-    mask = problem.mask(rows.state, rows.leader.action)
+    mask = problem.mask(rows.state, rows.round, rows.leader.action)
     assert torch.equal(mask.gather(1, rows.follower.action[:, None])[:, 0], mask.any(dim=1))

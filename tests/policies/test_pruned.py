@@ -49,7 +49,7 @@ def test_a_hopeful_critic_is_corrected_to_the_exact_value_and_to_best_moves(role
     second = (player if role == "follower" else searcher(LookaheadPlayer, problem, "follower", Hopeful(role))).act(
         states, first
     )
-    after, reward, outcome = problem.step(states, first, second, torch.zeros(len(states), 0))
+    after, reward, outcome = problem.step(states, 0, first, second, torch.zeros(len(states), 0))
     torch.testing.assert_close(
         reward + problem.discount * full.value(DEPTH - 1, after, rounds + 1) * (outcome == 0), exact
     )

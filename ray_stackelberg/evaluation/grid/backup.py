@@ -6,21 +6,22 @@ With one player frozen, its action replaces its search. V is then what that play
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ... import backend
+from ...backup.fixed_point import fixed_point, transition_matrix
 from ...backup.induction import backward_induction
 from ...backup.options import playable
 from ...backup.q import expected_backup
 from ...backup.quadrature import Quadrature
 from ...game import Role
-from ...policies.inputs import Round
-from ...policies.lookahead import rounds_of
 from ...policies.players import Move, Player
 from ...problem import Problem
-from ...projection import Projection
+from ...projection import LeaderProjection, Projection
+from ...rows import Round, rounds_of
 from .search import Search
 from .values import GridValue
 from .vertices import Vertices
@@ -28,8 +29,21 @@ from .vertices import Vertices
 #: Transitions computed at once. More would leave the processor's cache.
 TRANSITIONS_AT_ONCE = 1 << 17
 
+#: With no last round, a sum is found to this share of its size, in at most so many sweeps.
+PRECISION, MOST_NEWTON_SWEEPS = 2e-4, 16
+#: The largest reward has settled once a sweep moves it by this share. That may take so many sweeps.
+SETTLED, MOST_SWEEPS = 3e-4, 150
+#: About how many sweeps each of the two takes.
+USUAL_NEWTON_SWEEPS, USUAL_SWEEPS = 12, 40
 #: One more candidate for each of `(state, round)`, `[n, size]`.
 Hint = Callable[[Tensor, Tensor], Tensor]
+
+
+def usual_sweeps(problem: Problem) -> int:
+    """How often each node is backed up."""
+    if not problem.is_endless:
+        return 1
+    return USUAL_NEWTON_SWEEPS if problem.objective.is_sum else USUAL_SWEEPS
 
 
 def _repeat(values: Tensor, times: int) -> Tensor:
@@ -50,6 +64,7 @@ class Backup:
     projection: Projection | None
     frozen: Mapping[Role, Player] = field(default_factory=dict)
     leader_hint: Hint | None = None
+    leader_projection: LeaderProjection | None = None
 
     def q(
         self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], quadrature: Quadrature | None = None
@@ -59,7 +74,8 @@ class Backup:
         count = len(actions[1]) * len(weights)
         rows = [_repeat(part, count // len(part)) for part in (state, *actions)]
         noise = noise.expand(len(actions[1]), -1, -1).reshape(count, self.problem.noise_size)
-        next_state, reward, outcome = self.problem.step(rows[0], rows[1], rows[2], noise)
+        rounds = _repeat(round, count // len(round)) if self.problem.timed_methods else 0
+        next_state, reward, outcome = self.problem.step(rows[0], rounds, rows[1], rows[2], noise)
         objective = self.problem.objective
         next_value = self.value(next_state, round + 1)
         if outcome is not None:
@@ -95,22 +111,26 @@ class Backup:
         search, more = self.searches["follower"], [each[:, None] for each in also]
 
         def gains_of(candidates: Tensor) -> tuple[Tensor, Tensor]:
-            candidates, allowed = self._feasible(state, first, candidates)
+            candidates, allowed = self._feasible(state, round, first, candidates)
             q = self.q(state, round, (first, candidates.flatten(0, 1))).view(len(state), -1)
             return candidates, q if allowed is None else q.where(allowed, math.nan)
 
         if self.projection and search.actions and len(search.actions.scale) > 1:
-            more.append(Vertices(self.problem, search.actions)(state, first))
+            more.append(Vertices(self.problem, search.actions)(state, round, first))
         return search.best(gains_of, len(state), torch.cat(more, dim=1) if more and search.actions else None)
 
-    def _feasible(self, state: Tensor, first: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor | None]:
+    def _feasible(
+        self, state: Tensor, round: Tensor, first: Tensor, candidates: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
         """The follower's candidates as they can be played, and which of them may be; None if all may."""
         count = candidates.shape[1]
         if self.problem.is_masked("follower"):
-            return _playable_only(candidates, self.problem.mask(state, first))
+            return _playable_only(candidates, self.problem.mask(state, round, first))
         if self.projection is None:
             return candidates, None
-        moved, feasible = self.projection(_repeat(state, count), _repeat(first, count), candidates.flatten(0, 1))
+        moved, feasible = self.projection(
+            _repeat(state, count), _repeat(round, count), _repeat(first, count), candidates.flatten(0, 1)
+        )
         if feasible.numpy().all():
             return moved.view(candidates.shape), None
         # With no feasible action, the follower takes the best of those that break the constraint least.
@@ -128,8 +148,10 @@ class Backup:
         search = self.searches["leader"]
 
         def gains_of(candidates: Tensor) -> tuple[Tensor, Tensor]:
-            candidates, legal = _playable_only(candidates, self.problem.mask(state))
+            candidates, legal = _playable_only(candidates, self.problem.mask(state, round))
             count = candidates.shape[1]
+            if self.leader_projection is not None:
+                candidates = self.leader_projection(state, round, candidates.flatten(0, 1)).view(candidates.shape)
             q = self.best_reply(_repeat(state, count), _repeat(round, count), candidates.flatten(0, 1))[1].view(
                 -1, count
             )
@@ -142,6 +164,8 @@ class Backup:
     def induce(self) -> Tensor:
         """Fills in `value` from the last round back. Gives the leader's action at each node, `[rounds, nodes, ...]`."""
         self.value.end_with(self.problem.objective.after_end)
+        if self.problem.is_endless:
+            return (self._settle_sum() if self.problem.objective.is_sum else self._settle_largest())[None]
         by_round = [moves for _, moves in backward_induction(self.problem.horizon, self.value, self._fill_round)][::-1]
         some_move = by_round[0][0]
         table = some_move.expand(*self.value.values.shape, *some_move.shape).clone()
@@ -149,6 +173,47 @@ class Backup:
             if len(moves):
                 table[round, : len(moves)] = moves
         return table
+
+    def _settle_sum(self) -> Tensor:
+        """With no last round: the fixed point, from the values that `value` has. Gives the leader's actions."""
+        value, states = self.value, self.value.states(0)
+        rounds, moves = rounds_of(0, states), list[Tensor]()
+
+        def sweep(values: Tensor) -> tuple[Tensor, Callable[[], Any]]:
+            value.assign(0, values)
+            first, backed_up = self.best_move(states, rounds)
+            moves[:] = [first]
+            return backed_up, lambda: self._transitions(states, rounds, first)
+
+        fixed_point(value(states, rounds), sweep, self.problem.discount, PRECISION, MOST_NEWTON_SWEEPS)
+        return moves[0]
+
+    def _transitions(self, states: Tensor, rounds: Tensor, first: Tensor) -> Any:
+        """The chance of going from each node to each, after these moves and the best replies to them."""
+        noise, weights = self.quadrature
+        second = self.best_reply(states, rounds, first)[0]
+        state, first, second = (_repeat(each, len(weights)) for each in (states, first, second))
+        after, _, outcome = self.problem.step(state, 0, first, second, noise[0].repeat(len(states), 1))
+        numbers, shares = self.value.corners(after)
+        chances = shares.double() / shares.double().sum(dim=1, keepdim=True)
+        chances = chances * (weights.double() / weights.double().sum()).repeat(len(states))[:, None]
+        chances = chances if outcome is None else chances * (outcome == 0)[:, None]
+        return transition_matrix(numbers.view(len(states), -1), chances.view(len(states), -1))
+
+    def _settle_largest(self) -> Tensor:
+        """The largest reward only grows with the rounds. Sweeps end once it has stopped at the nodes that are safe."""
+        states = self.value.states(0)
+        rounds = rounds_of(0, states)
+        # The sweeps start from the margin that a state has already, which interpolates as no infinity would.
+        values = -self.problem.margin(states, 0).double()
+        for _ in range(MOST_SWEEPS):
+            self.value.assign(0, values)
+            before, (moves, values) = values, self.best_move(states, rounds)
+            is_safe = before <= 0
+            if not is_safe.any() or (values - before)[is_safe].abs().mean() <= SETTLED * before[is_safe].abs().mean():
+                break
+        self.value.assign(0, values)
+        return moves
 
     def _fill_round(self, round: int, value: GridValue) -> tuple[GridValue, Tensor]:
         """The one `GridValue` holds all rounds. A round that no game reaches has no nodes, and so no moves."""
@@ -175,6 +240,7 @@ class GreedyPlayer(Player):
     def __init__(self, backup: Backup, role: Role, partner: Player | None = None) -> None:
         super().__init__(backup.problem, role)
         self.backup, self.partner = backup, partner if self.space.dimensions else None
+        self.leader_projection = backup.leader_projection
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         rounds = rounds_of(round, state)

@@ -46,7 +46,7 @@ class Earned:
     match: Match
     predicted: float
     advantages: Tensor
-    #: The error of `predicted` from the sample of starts and from rounding.
+    #: The error of `predicted` from the sample of starts, from rounding, and from the rounds that were not played.
     start_error: float
 
     @property
@@ -74,7 +74,9 @@ def earned(backup: Backup, match: Match, starts: Tensor, work: float) -> Earned:
     advantages = returns - first_round_values(backup, match.draws.start)
     # Both worst cases and the value share these starts, so only a worst case's distance from the value is in doubt.
     shared = backup.value.base(starts, torch.zeros(1, dtype=torch.long)) if backup.value.base else 0
-    return Earned(match, float(values.mean()), advantages, sampling_error(values - shared) + rounding)
+    return Earned(
+        match, float(values.mean()), advantages, sampling_error(values - shared) + rounding + match.tail_error
+    )
 
 
 def interpolation_residual(backup: Backup, match: Match) -> float:
@@ -125,7 +127,11 @@ def missed_by_search(backup: Backup, role: Role, match: Match, budget: float, ke
     again = replace(probe, candidates=winners, spacing=search.spacing / 2, refinements=2 * PROBE_REFINEMENTS)
     nearby = _gains(replace(backup, searches={**backup.searches, role: again}), role, played, from_played=True)[1]
 
-    weights = backup.problem.discount ** played.round.double() * len(rows.state) / (count * len(match.returns))
+    weights = (
+        backup.problem.objective.weights(rows.game, rows.round, rows.outcome)[chosen]
+        * len(rows.state)
+        / (count * len(match.returns))
+    )
     return Missed(float(weights @ gains.maximum(nearby).clamp(min=0)), winners, probe.spacing / 2)
 
 

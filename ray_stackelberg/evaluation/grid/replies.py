@@ -18,11 +18,11 @@ from ...rollouts.reachable import Decisions
 from ..bounds import Bound
 from ..matches import Match, meet
 from ..replies import cost_of, sign_of
-from .backup import Backup, GreedyPlayer
+from .backup import Backup, GreedyPlayer, usual_sweeps
 from .checks import MOST_OUTSIDE, SAFETY, Earned, earned, first_round_values, missed_by_search, share_outside
 from .search import Search
 from .solution import FOCUS, EpsilonGreedy, GridSolution
-from .values import GridValue, extents_of, node_total, states_by_round
+from .values import GridValue, extents_of, grid_rounds, node_total, states_by_round
 
 #: Evaluations of a network behind a reply's grid, at an effort of 1; and the transitions that cost as much as one.
 BUDGET, TRANSITIONS_PER_EVALUATION = 8_000_000, 8
@@ -54,17 +54,22 @@ class GridReply:
         scouted = meet(problem, player, scout, draw(problem, SCOUTING_GAMES, ("reply",))).rollout
         if work > 1:
             backup = replace(backup, quadrature=solution.quadrature_for(Decisions.of(scouted), finer=work))
-        played = states_by_round([scouted, own.rollout], problem.horizon)
+        played = states_by_round([scouted, own.rollout], grid_rounds(problem))
         extents = extents_of([torch.cat(pair) for pair in zip(solution.reachable, played, strict=True)])
         count = int(solution.function.counts.max())
         while count > 4 and node_total(extents, count) * self._cost(backup) > work * BUDGET:
             count = int(0.95 * count)
         grid = partial(
-            GridValue, extents, states_by_round([scouted], problem.horizon), focus=FOCUS, base=solution.function
+            GridValue,
+            extents,
+            states_by_round([scouted], grid_rounds(problem)),
+            focus=FOCUS,
+            base=solution.function,
+            is_stationary=problem.is_endless,
         )
         self.backup = replace(backup, value=grid(count))
         for nodes, candidates in FINER:
-            rows = node_total(extents, nodes * count) + len(own.rollout.state)
+            rows = node_total(extents, nodes * count) + len(own.rollout.state) // usual_sweeps(problem)
             finer = replace(backup, searches={self.role: self._search(candidates)})
             if (rows + solution.function.size) * self._cost(finer) > SPARE_SHARE * work * BUDGET:
                 break
@@ -89,7 +94,8 @@ class GridReply:
     def _cost(self, backup: Backup) -> float:
         """Of one node, in evaluations of a network."""
         answers = backup.searches["leader"].cost if self.role == "leader" else 1
-        return answers * cost_of(self.player) + backup.cost(self.role) / TRANSITIONS_PER_EVALUATION
+        each = answers * cost_of(self.player) + backup.cost(self.role) / TRANSITIONS_PER_EVALUATION
+        return each * usual_sweeps(backup.problem)
 
     @torch.no_grad()
     def bound(

@@ -15,7 +15,6 @@ from torch import Tensor
 from ...backup.q import Value
 from ...backup.quadrature import Quadrature, exact_quadrature
 from ...game import ROLES, Role
-from ...policies.inputs import Round
 from ...policies.players import Move, Player, RandomPlayer, kept_feasible
 from ...problem import Problem
 from ...rollouts.draws import draw, generator_for
@@ -25,12 +24,13 @@ from ...rollouts.measuring import measured_spaces, random_play
 from ...rollouts.rare_events import fitted_quadrature, next_reward
 from ...rollouts.reachable import Decisions, Explorer
 from ...rollouts.rollout import Rollout
+from ...rows import Round
 from ...spaces import ActionSpace
 from ..bounds import Bound
 from ..figures import figure
 from ..matches import Match, play_match
 from ..tolerance import reward_scale
-from .backup import Backup, GreedyPlayer
+from .backup import Backup, GreedyPlayer, usual_sweeps
 from .checks import (
     MOST_OUTSIDE,
     SAFETY,
@@ -43,7 +43,7 @@ from .checks import (
 )
 from .resolution import Part, Resolution
 from .search import Search
-from .values import GridValue, extents_of, node_total, states_by_round
+from .values import GridValue, extents_of, grid_rounds, node_total, states_by_round
 
 MAX_DIMENSIONS, MAX_ACTION_DIMENSIONS = 3, 6
 #: Transitions in the main pass, at an effort of 1.
@@ -56,6 +56,8 @@ EMPHASIS = 3
 PROBE_SHARE = 0.08
 #: Searching in vain for a feasible action costs as much as so many transitions.
 INFEASIBLE_COST = 100
+#: So does keeping one of the leader's candidates safe.
+SHIELD_COST = 60
 VALUED_STARTS = 400_000
 #: The share of nodes that follows play: random play in the pilot, and then the last pass's.
 PILOT_FOCUS, FOCUS = 0.4, 0.7
@@ -136,7 +138,7 @@ class GridSolution:
         random = random_play(problem, self.spaces, 256, "grid")
         self.played, self.decisions = [random], Decisions.of(random)
         self._explore()
-        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], problem.horizon)]
+        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], grid_rounds(problem))]
         self._solve(PILOT, usual, PILOT_FOCUS, next_reward(problem, self.spaces))
 
         checked = None
@@ -147,7 +149,7 @@ class GridSolution:
                     break
                 self._heed(checked, target * self.scale)
             self._follow_play(number, checked)
-            self._solve(share, states_by_round(self.played, problem.horizon), FOCUS, self.function)
+            self._solve(share, states_by_round(self.played, grid_rounds(problem)), FOCUS, self.function)
             checked = self._check(share, number, checked)
             self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.quadrature, checked.earned.mean)
         assert checked is not None
@@ -162,7 +164,7 @@ class GridSolution:
 
     def leader_action_nearby(self, state: Tensor, round: Tensor) -> Tensor:
         """The best action at each state's nearest node."""
-        return self.moves[round, self.function.nearest(state, round)]
+        return self.moves[self.function.own_round(round), self.function.nearest(state, round)]
 
     def games_within(self, share: float) -> int:
         """How many games the solution's leader can play on this share of the budget."""
@@ -171,14 +173,16 @@ class GridSolution:
     def _explore(self, known: Sequence[Rollout] = ()) -> None:
         also = states_by_round(known, self.problem.horizon) if known else ()
         self.reachable = self.explorer.reachable(self.starts, also)
-        self.extents, self.anywhere = extents_of(self.reachable), self.explorer.decisions(self.reachable, 128)
+        self.anywhere = self.explorer.decisions(self.reachable, 128)
+        if self.problem.is_endless:
+            self.reachable = [torch.cat(self.reachable)]
+        self.extents = extents_of(self.reachable)
 
     @cached_property
     def infeasible_share(self) -> float:
         """Of random decisions, those at which the follower has no feasible action."""
-        state, _, first, second = self.anywhere
         projection = self.explorer.projection
-        return 1 - float(projection(state, first, second).feasible.float().mean()) if projection else 0.0
+        return 1 - float(projection(*self.anywhere).feasible.float().mean()) if projection else 0.0
 
     def searches_at(self, resolution: Resolution) -> dict[Role, Search]:
         return {
@@ -188,11 +192,12 @@ class GridSolution:
 
     def _cost(self, resolution: Resolution) -> float:
         draws = len(self.listed.weights) if self.listed else resolution.noise_nodes(self.problem.noise_size)
-        nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1]))
+        nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1])) * usual_sweeps(self.problem)
         # Playing it costs as much as so many nodes, which matters where a game has few.
         played = 48 * self.problem.horizon
         pairs = math.prod(search.cost for search in self.searches_at(resolution).values())
-        return (nodes + played) * pairs * (draws + INFEASIBLE_COST * self.infeasible_share)
+        shielding = SHIELD_COST * self.searches_at(resolution)["leader"].cost if self.problem.shield else 0
+        return (nodes + played) * (pairs * (draws + INFEASIBLE_COST * self.infeasible_share) + shielding)
 
     def quadrature_for(self, decisions: Decisions, later: Value | None = None, finer: float = 1.0) -> Quadrature:
         """Noise nodes that suit these decisions, and random ones at any state. `later` is V, by default."""
@@ -204,10 +209,23 @@ class GridSolution:
 
     def _solve(self, share: float, played: Sequence[Tensor], focus: float, later: Value) -> None:
         self.resolution = self.resolution.within(share * self.work * BUDGET, self._cost)
-        value = GridValue(self.extents, played, self.resolution.nodes(self.starts.shape[1]), focus)
+        value = GridValue(
+            self.extents,
+            played,
+            self.resolution.nodes(self.starts.shape[1]),
+            focus,
+            is_stationary=self.problem.is_endless,
+        )
+        if self.problem.is_endless:  # The fixed point is sought from the last pass's.
+            value.assign(0, later(value.states(0), torch.zeros(value.size, dtype=torch.long)).double())
         searches = self.searches_at(self.resolution)
         self.backup = Backup(
-            self.problem, value, self.quadrature_for(self.decisions, later), searches, self.explorer.projection
+            self.problem,
+            value,
+            self.quadrature_for(self.decisions, later),
+            searches,
+            self.explorer.projection,
+            leader_projection=self.explorer.leader_projection,
         )
         self.moves = self.backup.induce()
 

@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 
 from ... import backend
+from ...policies.tables import grid_corners
+from ...problem import Problem
 from ...rollouts.rollout import Rollout
+from ...rows import rounds_of
 
 #: An entry that takes no more values than this, such as a flag or a count, can have a node at each.
 MOST_LEVELS = 256
@@ -100,10 +103,16 @@ def node_total(extents: Sequence[Sequence[Extent]], count: int) -> int:
     return sum(math.prod(extent.node_count(count) for extent in each) for each in extents if each)
 
 
+def grid_rounds(problem: Problem) -> int:
+    """How many rounds have nodes of their own. With no last round, one set serves all."""
+    return 1 if problem.is_endless else problem.horizon
+
+
 def states_by_round(rollouts: Sequence[Rollout], horizon: int) -> list[Tensor]:
+    """The last of the `horizon` rounds also gets all later ones."""
     state, round = torch.cat([each.state for each in rollouts]), torch.cat([each.round for each in rollouts])
     finite = state.isfinite().all(dim=1)
-    state, round = state[finite], round[finite]
+    state, round = state[finite], round[finite].clamp(max=horizon - 1)
     return list(state[round.argsort(stable=True)].split(round.bincount(minlength=horizon).tolist()))
 
 
@@ -121,7 +130,9 @@ class GridValue:
         focus: float,
         base: "GridValue | None" = None,
         refines_base: bool = False,
+        is_stationary: bool = False,
     ) -> None:
+        self.is_stationary = is_stationary
         self.base, size = base, len(extents[0])
         self.nodes = [
             [
@@ -145,6 +156,14 @@ class GridValue:
     def size(self) -> int:
         """The nodes of all rounds."""
         return int(self.counts[:-1].prod(axis=1).sum())
+
+    def own_round(self, round: Tensor) -> Tensor:
+        """The round whose nodes serve each of these."""
+        return torch.zeros_like(round) if self.is_stationary else round.contiguous()
+
+    def corners(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the first round's nodes, those around each state and their weights in its value, `[n, 2^size]`."""
+        return grid_corners(torch.from_numpy(self.axes), torch.from_numpy(self.counts), state, rounds_of(0, state))
 
     def states(self, round: int) -> Tensor:
         """The round's nodes, `[nodes, size]`, with the first axis fastest."""
@@ -175,18 +194,18 @@ class GridValue:
         """An entry of `round` may serve several states."""
         total = torch.zeros(len(state), dtype=torch.float64) if self.base is None else self.base(state, round)
         if len(state):
-            states, rounds = state.contiguous().numpy(), round.contiguous().numpy()
+            states, rounds = state.contiguous().numpy(), self.own_round(round).numpy()
             backend.interpolate(self.axes, self.counts, self.values, states, rounds, total.numpy())
         return total
 
     def nearest(self, state: Tensor, round: Tensor) -> Tensor:
         """The number of each state's nearest node in its round."""
-        states, rounds = state.contiguous().numpy(), round.contiguous().numpy()
+        states, rounds = state.contiguous().numpy(), self.own_round(round).numpy()
         return torch.from_numpy(backend.nearest_nodes(self.axes, self.counts, states, rounds))
 
     def is_outside(self, state: Tensor, round: Tensor) -> Tensor:
         """Bool `[n]`."""
-        rounds = round.numpy()
+        rounds = self.own_round(round).numpy()
         low = self.axes[rounds, :, 0]
         high = np.take_along_axis(self.axes, self.counts[:, :, None] - 1, axis=2)[rounds, :, 0]
         room = OUTSIDE * (high - low) + 1e-5 * np.maximum(np.abs(low), np.abs(high))

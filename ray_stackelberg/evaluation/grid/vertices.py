@@ -26,17 +26,19 @@ class Vertices:
         points, self.ends = _lattice(self.size)
         self.points = actions.low + (actions.high - actions.low) * points
 
-    def __call__(self, state: Tensor, leader_action: Tensor) -> Tensor:
+    def __call__(self, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
         """`[n, count, size]`. A state with fewer than `count` has other actions in the spare places."""
-        slack = self._slack(state, leader_action, self.points)
+        slack = self._slack(state, round, leader_action, self.points)
         found = [self._on_edges(slack)]
         if 0 < len(_active_sets(self.size, slack.shape[2])) <= MOST_SYSTEMS:
-            found.append(self._of_several_constraints(state, leader_action))
+            found.append(self._of_several_constraints(state, round, leader_action))
         return self.actions.clamp(torch.cat(found, dim=1).nan_to_num(0))
 
-    def _slack(self, state: Tensor, leader_action: Tensor, points: Tensor) -> Tensor:
-        rows = repeated(state, len(points)), repeated(leader_action, len(points)), points.repeat(len(state), 1)
-        return self.problem.constraint(*rows).unflatten(0, (len(state), len(points)))
+    def _slack(self, state: Tensor, round: Tensor, leader_action: Tensor, points: Tensor) -> Tensor:
+        states, rounds, moves = (repeated(each, len(points)) for each in (state, round, leader_action))
+        return self.problem.constraint(states, rounds, moves, points.repeat(len(state), 1)).unflatten(
+            0, (len(state), len(points))
+        )
 
     def _on_edges(self, slack: Tensor) -> Tensor:
         """Where an edge of the lattice enters or leaves the set, with g taken as linear along the edge."""
@@ -53,11 +55,11 @@ class Vertices:
         start, end = (self.points[each[chosen % len(each)]] for each in self.ends)
         return start.lerp(end, share.gather(1, chosen).clamp(0, 1)[:, :, None])
 
-    def _of_several_constraints(self, state: Tensor, leader_action: Tensor) -> Tensor:
+    def _of_several_constraints(self, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
         """Where two or more linearised constraints meet, with bounds holding the remaining entries."""
         size, eye = self.size, torch.eye(self.size)
         centre, half = (self.actions.high + self.actions.low) / 2, (self.actions.high - self.actions.low) / 2
-        slack = self._slack(state, leader_action, centre + half * torch.cat([torch.zeros(1, size), eye / 2]))
+        slack = self._slack(state, round, leader_action, centre + half * torch.cat([torch.zeros(1, size), eye / 2]))
         # In units of the box, each constraint and each bound is `offset + slope · u >= 0`.
         slope, offset = 2 * (slack[:, 1:] - slack[:, :1]).mT, slack[:, 0]
         length = slope.norm(dim=2).clamp(min=TINY)

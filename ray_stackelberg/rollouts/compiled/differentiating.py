@@ -21,6 +21,7 @@ from ...policies.mlp import Network
 from ...policies.players import Player
 from ...problem import Problem
 from ...projection import Projection
+from ...rows import rounds_of
 from ..draws import Draws
 from ..rollout import Rollout
 
@@ -105,7 +106,7 @@ class DifferentiatedPlay:
         if inputs[0].shape[0] != 1:
             tracer.refuse("it searches")
         if isinstance(part, Projection):
-            inputs = (*inputs, *part.quickly(*inputs))
+            inputs = (inputs[0], *inputs[2:], *part.quickly(*inputs))  # The tape has the round already.
         elif len(part.sizes) == 2:
             with tracer.paused():
                 if part not in self.affine:
@@ -141,7 +142,7 @@ class DifferentiatedPlay:
         with tracer.running():
             first = players[0].move(state, None, noises[0], round)
             second = players[1].move(state, first.action, noises[1], round)
-            after, reward, outcome = self.problem.step(state, first.action, second.action, noises[2])
+            after, reward, outcome = self.problem.step(state, round, first.action, second.action, noises[2])
             goes_on = live
             if outcome is not None:
                 goes_on = live * (outcome == 0)
@@ -220,7 +221,9 @@ class DifferentiatedPlay:
             )
             rows, width = columns[-1].nonzero().squeeze(1), self.shapes[1][0]
             state, first, raw_action = columns[: -1 - size, rows].t().contiguous().tensor_split([width, -size], dim=1)
-            columns[-1 - size : -1, rows] = cut.part(state, first, raw_action).action.t()
+            columns[-1 - size : -1, rows] = cut.part(
+                state, rounds_of(self.first_round + round, state), first, raw_action
+            ).action.t()
         except Exception:  # Plain torch then raises it, with its traceback.
             return 1
         return 0

@@ -28,22 +28,23 @@ def compiled_play(problem: Problem, players: Sequence[Player]) -> CompiledPlay |
     networks = [each.network for each in policies if isinstance(each.network, Network) and each.space.plain_logits]
     if len(networks) < 2 or not all(each.runs_compiled(each.weights) for each in networks) or not is_compiled(problem):
         return None
-    state, first, second, noise = random_rows(problem)
-    masked = [problem.mask(state) is not None, problem.mask(state, first) is not None]
+    if "step" in problem.timed_methods:  # The kernel hands `step` no round.
+        return None
+    state, rounds, first, second, noise = random_rows(problem)
+    masked = [problem.mask(state, rounds) is not None, problem.mask(state, rounds, first) is not None]
 
     def sight(state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """What the moving player's network is given, and its mask."""
         policy = policies[0 if leader_action is None else 1]
-        mask = problem.mask(state, leader_action)
+        mask = problem.mask(state, round, leader_action)
         if mask is None:
             mask = state.new_ones(len(state), policy.space.outputs).bool()
-        return policy.inputs(problem.observe(state, leader_action), round), mask
+        return policy.inputs(problem.observe(state, round, leader_action), round), mask
 
-    def step(*arguments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        after, reward, outcome = problem.step(*arguments)
-        return after, reward, torch.zeros_like(arguments[1]) if outcome is None else outcome.long()
+    def step(state: Tensor, *others: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        after, reward, outcome = problem.step(state, 0, *others)
+        return after, reward, torch.zeros_like(others[0]) if outcome is None else outcome.long()
 
-    rounds = torch.arange(len(state)) % problem.horizon
     try:
         loops = [
             RowLoop(sight, (state, rounds), is_ours=True),

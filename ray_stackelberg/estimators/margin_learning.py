@@ -1,0 +1,344 @@
+"""Learning the least margin that the leader can guarantee, by fitted minimax value iteration.
+
+With l the game's safety margin, `batch_size` games are in progress, and a step backs up their states:
+
+    Q(s, a, b) = E[max(-l(s'), U(s', t + 1))]
+    the critic U moves toward        min_a max_{b feasible} Q
+    each policy is fitted to the candidates that beat its own action
+
+With no last round that backup is no contraction, so the target is `(1 - γ)(-l(s)) + γ min max Q`, and γ rises toward 1
+(Fisac et al., ICRA 2019). A margin is scaled and never shifted, since its sign is the answer.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backup.options import Options, follower_options, leader_options
+from ..backup.q import LearnedValue, Replier, q_table, reply_values
+from ..backup.quadrature import fixed_quadrature
+from ..config.settings import Spec
+from ..game import ROLES, Role
+from ..policies.players import NetworkPlayer, Player, RandomPlayer, kept_feasible
+from ..policies.searching import SearchingPlayer, replier_of
+from ..policies.shield import Safety
+from ..policies.statistics import units_of
+from ..problem import Problem
+from ..projection import LeaderProjection, Projection
+from ..rollouts.draws import draw_starts, generator_for, shard_of
+from ..rollouts.measuring import GAMES, SETTLING_ROUNDS, random_play
+from ..rows import TINY, picked, repeated, where_rows
+from ..spaces import ActionSpace
+from ..spaces.continuous import OPEN_REACH, PULL_BACK, cube
+from .base import SIGN, Gradients, GradientStep, Shard, Total, variance_explained
+from .networks import Networks, Widths, input_width
+from .parallel_games import GOLDEN_RATIO
+
+CRITIC, GAMES_TABLE, SCALE, CALIBRATION = "safety_critic", "safety_games", "safety_scale", "safety_calibration"
+#: The numbers of a `Calibration`, after a 1 that says that they are of these weights.
+CALIBRATION_SIZE = 7
+#: Beside the networks of a game that also has rewards, these are the hidden layers of the margin's.
+POLICY_LAYERS, CRITIC_LAYERS = (64, 64), (64, 64, 64)
+#: With no last round, 1 - γ falls from the first to the second, over this share of the decay.
+FIRST_LEAK, LAST_LEAK, ANNEALING_SHARE = 0.05, 5e-4, 0.6
+#: With more entries in an action, several share a flip. With no more than the second, all corners are tried.
+MOST_FLIPS, MOST_CORNER_ENTRIES = 6, 3
+#: The transitions that stand for normal noise.
+NOISE_NODES = 4
+#: The usual length of a step near a policy's own action, in the action's units.
+LOCAL_STEP = 0.3
+#: A gain of this share of the margin's scale draws a policy nearly as hard as any larger one.
+CLEAR_GAIN = 0.01
+#: Errors count half as much at this many scales from a margin of 0, and up to the second number.
+RELEVANT, LARGEST_ERROR = 1.5, 0.5
+#: A game starts again once the margin that it can keep is so many scales below 0.
+LOST = 1.5
+#: The games of a batch last between one round and so many, on average. This share of new ones begin in round 0.
+LONGEST_GAME, FIRST_ROUND_SHARE = 40, 0.1
+#: A reckless player holds a random action for so many rounds. The leader gives it up within this many scales of 0.
+HELD_ROUNDS, CAUTION = 15, 0.05
+
+
+class PolicyRows(NamedTuple):
+    """A policy's inputs, its candidates, of which a real-valued one's first is its own, and the gain of each."""
+
+    observation: Tensor
+    candidates: Tensor
+    gain: Tensor
+
+
+class MarginBatch(NamedTuple):
+    """A row for each game. `target` is the output that the backup asks of the critic, with its `weight`."""
+
+    observation: Tensor
+    target: Tensor
+    weight: Tensor
+    leader: PolicyRows
+    follower: PolicyRows
+    number: Tensor
+    next_row: Tensor
+
+
+def policy_name(role: Role, is_alone: bool) -> str:
+    """A game that has no rewards has no other policies."""
+    return role if is_alone else f"{role}_safety"
+
+
+def margin_networks(problem: Problem, settings: Spec, widths: Widths, is_alone: bool) -> dict[str, tuple[int, ...]]:
+    inputs = {
+        role: input_width(problem, settings, widths.observed[role], settings.policy == "linear") for role in ROLES
+    }
+    hidden = ([] if settings.critic_network == "linear" else settings.critic_layers) if is_alone else CRITIC_LAYERS
+    sizes = {CRITIC: (inputs["leader"] + 1, *hidden, 1)}
+    for role in () if is_alone else ROLES:
+        sizes[policy_name(role, False)] = (inputs[role], *POLICY_LAYERS, problem.actions(role).outputs)
+    return sizes
+
+
+def margin_state(settings: Spec, widths: Widths) -> dict[str, int]:
+    return {GAMES_TABLE: settings.batch_size * (widths.state + 1), SCALE: 1, CALIBRATION: CALIBRATION_SIZE}
+
+
+class MarginCritic(LearnedValue):
+    """`U = scale · output - l(s)`. The network also sees l, whose kinks it need then not learn."""
+
+    def __init__(self, networks: Networks) -> None:
+        self.problem, self.network = networks.problem, networks[CRITIC]
+        self.transform, self.margin_scale = networks.inputs("leader"), networks.state(SCALE)
+        self.inputs = networks.fused(self._inputs, SCALE)
+
+    @property
+    def horizon(self) -> float:
+        return self.problem.round_limit
+
+    def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
+        margin = self.problem.margin(state, round) / self.margin_scale
+        return torch.cat([self.transform(self.problem.observe(state, round), round), margin[:, None]], dim=1)
+
+    def __call__(self, state: Tensor, round: Tensor) -> Tensor:
+        inputs = self.inputs(state, round)
+        return (self.network.forward(inputs)[:, 0] - inputs[:, -1]) * self.margin_scale
+
+
+def _flips(size: int) -> Tensor:
+    """Steps that take each entry to either end of its range, `[2 · flips, size]`."""
+    flips = min(size, MOST_FLIPS)
+    entries = (torch.arange(size) % max(1, flips) == torch.arange(flips)[:, None]).float()
+    return 2 * OPEN_REACH * torch.cat([entries, -entries])
+
+
+class MarginLearning:
+    """`is_alone` says that the game has no rewards, so that these are its only players."""
+
+    def __init__(self, networks: Networks, is_alone: bool, seed: int) -> None:
+        self.problem = problem = networks.problem.for_safety()
+        self.networks = networks = replace(networks, problem=problem)
+        self.settings, self.is_alone, self.seed = networks.settings, is_alone, seed
+        self.names = {role: policy_name(role, is_alone) for role in ROLES}
+        self.spaces = {role: networks.space(role) for role in ROLES}
+        self.critic = MarginCritic(networks)
+        self.quadrature = fixed_quadrature(problem, NOISE_NODES)
+        self.projection = Projection(problem, self.spaces["follower"]) if problem.needs_projection else None
+        self.leader_projection = LeaderProjection.of(problem, self.spaces["leader"])
+        self.inputs = {role: networks.fused(self._policy(role).inputs_at) for role in ROLES}
+        with torch.inference_mode(False):
+            self.table = networks.state(GAMES_TABLE).view(self.settings.batch_size, -1)
+            self.flips = {role: _flips(space.dimensions).to(networks.device) for role, space in self.spaces.items()}
+
+    def _policy(self, role: Role, deployed: bool = False) -> NetworkPlayer:
+        policy = self.networks.policy(role, deployed, direct=True)
+        policy = policy if self.is_alone else replace(policy, network=self.networks[self.names[role]])
+        return NetworkPlayer(self.problem, role, policy)
+
+    def initialise(self) -> None:
+        rows = random_play(self.problem, self.spaces, GAMES)
+        self.networks.state(SCALE).copy_(units_of(rows.reward[rows.round < SETTLING_ROUNDS, None]).scale)
+        self.table.copy_(self._new_games(len(self.table), generator_for(self.seed, GAMES_TABLE)))
+
+    def _new_games(self, count: int, generator: torch.Generator) -> Tensor:
+        """Rows of the table. Most begin at a random round, since a start's margin is wanted for every round."""
+        start = draw_starts(self.problem, count, generator, self.settings.exploring_starts)
+        share = (torch.rand(count, 1, generator=generator) - FIRST_ROUND_SHARE).clamp(min=0) / (1 - FIRST_ROUND_SHARE)
+        return torch.cat([start, (share * self.problem.horizon).floor() * (not self.problem.is_endless)], dim=1)
+
+    # The trained players.
+
+    def safety(self, deployed: bool) -> Safety:
+        problem, policies = self.problem, {role: self._policy(role, deployed) for role in ROLES}
+
+        def extremes(role: Role, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
+            space, own = self.spaces[role], policies[role].output(state, leader_action, round)
+            if space.dimensions > MOST_CORNER_ENTRIES:
+                return _around(space, own, self.flips[role])
+            corners = cube(space.dimensions, 3**space.dimensions)[: 2**space.dimensions].to(own)
+            return space.candidates(own, own[:, None][:, :0], corners.expand(own.shape[0], -1, -1))
+
+        proposers = {role: partial(extremes, role) for role in ROLES}
+        counts = [each.choices or 1 + min(2**each.dimensions, 2 * MOST_FLIPS) for each in self.spaces.values()]
+
+        def searching(role: Role) -> Player:
+            leaves = len(self.quadrature.weights) * math.prod(counts[role == "follower" :])
+            return SearchingPlayer(problem, role, self.critic, self.quadrature, self.spaces, proposers, leaves)
+
+        searches = problem.is_masked("leader") or (self.is_alone and self.settings.lookahead)
+        leader = searching("leader") if searches else kept_feasible(policies["leader"])
+        replier = replier_of(problem, self.spaces["follower"], proposers["follower"])
+        scale = self.networks.state(SCALE)
+        return Safety(problem, self.critic, leader, searching("follower"), replier, self.quadrature, scale)
+
+    # The runner's half.
+
+    @cached_property
+    def _habits(self) -> Tensor:
+        """For each game: its chance of starting again in a round, and 1 for each of its players that is reckless."""
+        number = torch.arange(self.settings.batch_size)
+        restart_chance = LONGEST_GAME ** -((number * GOLDEN_RATIO % 1 * 1.3 - 0.3).clamp(min=0))
+        return torch.stack([restart_chance, number % 2 == 1, number % 4 >= 3], dim=1).to(self.networks.device)
+
+    def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
+        count, generator = self.settings.batch_size, generator_for(self.seed, step.iteration, step.inner, "margin")
+        held = generator_for(self.seed, step.iteration // HELD_ROUNDS, "held")
+        drawn: dict[str, list[Tensor]] = {}
+        for role, space in self.spaces.items():
+            normal = torch.randn(count, 2, space.dimensions, generator=generator)
+            drawn[role] = [normal, space.noise((count,), held) * (2 if space.dimensions else 1)]
+        noise = torch.randn(count, self.problem.noise_size, generator=generator)
+        drawn["round"] = [noise, torch.rand(count, generator=generator), self._new_games(count, generator)]
+        return shard_of(drawn, mine, count, self.networks.device)
+
+    def _candidates(self, role: Role, inputs: Tensor, normal: Tensor) -> Tensor | None:
+        """The policy's own action, that with each entry at each end, a step each way, and a corner."""
+        if self.problem.is_masked(role):
+            return None
+        space, own = self.spaces[role], self.networks[self.names[role]](inputs)
+        nearby, corner = LOCAL_STEP * normal[:, :1], 2 * OPEN_REACH * normal[:, 1:].sign()
+        steps = [self.flips[role].expand(len(own), -1, -1), nearby, -nearby, *[corner] * (space.dimensions > 1)]
+        return _around(space, own, torch.cat(steps, dim=1))
+
+    def _likely_replies(self, state: Tensor, round: Tensor, moves: Options) -> Replier | None:
+        """Each of the leader's candidates meets only the policy's reply to the first, and the opposite corner."""
+        if self.problem.is_masked("follower"):
+            return None
+        space = self.spaces["follower"]
+        own = self.networks[self.names["follower"]](self.inputs["follower"](state, round, moves.actions[:, 0]))
+        corner = torch.where(own < 0, -1.0, 1.0)[:, None]
+        likely = space.candidates(own, corner[:, :0], torch.cat([corner, -corner], dim=1))
+        likely = repeated(likely[:, space.dimensions == 1 :], moves.actions.shape[1])
+        return lambda state, move, round: follower_options(self.problem, state, round, move, likely, self.projection)
+
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[MarginBatch, Tensor]:
+        """The batch, and the sum of its backups."""
+        problem, critic, scale = self.problem, self.critic, self.networks.state(SCALE)
+        first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
+        mine, drawn = slice(first, last), self._draw(step, slice(first, last))
+        state, round = self.table[mine, :-1].contiguous(), self.table[mine, -1].long()
+        observation, quadrature = critic.inputs(state, round), self.quadrature.to(state)
+
+        # The leader's best candidate, and then the follower's best reply to it.
+        seen = observation[:, :-1].contiguous()
+        candidates = self._candidates("leader", seen, drawn["leader"][0])
+        moves = leader_options(problem, state, round, candidates, self.leader_projection)
+        table, _ = q_table(problem, critic, state, round, quadrature, moves, self._likely_replies(state, round, moves))
+        leader_q, move = table.replies(), picked(moves.actions, table.choice())
+        inputs = self.inputs["follower"](state, round, move)
+        candidates = self._candidates("follower", inputs, drawn["follower"][0])
+        replies = follower_options(problem, state, round, move, candidates, self.projection)
+        follower_q = reply_values(problem, critic, state, round, move, replies, quadrature)
+        value, best = follower_q.max(dim=1)
+
+        leak = self._leak(step.age)
+        target = (1 - leak) * (value / scale + observation[:, -1])
+        weight = 1 / (1 + (value / (RELEVANT * scale)).square())
+        leader = PolicyRows(seen, moves.actions, (SIGN["leader"] * leader_q / scale).where(moves.allowed, -math.inf))
+        follower = PolicyRows(inputs, replies.actions, follower_q / scale)
+
+        actions = move, picked(replies.actions, best)
+        next_row = self._advance(state, round, actions, value / scale, self._habits[mine], drawn)
+        number = torch.arange(first, last, device=state.device)
+        return MarginBatch(observation, target, weight, leader, follower, number, next_row), value.sum()
+
+    def _leak(self, age: float) -> float:
+        """1 - γ."""
+        progress = min(1.0, age / (ANNEALING_SHARE * self.settings.decay_iterations))
+        return FIRST_LEAK * (LAST_LEAK / FIRST_LEAK) ** progress if self.problem.is_endless else 0.0
+
+    @cached_property
+    def _reckless(self) -> dict[Role, Player]:
+        return {role: RandomPlayer(self.problem, role, space) for role, space in self.spaces.items()}
+
+    def _advance(
+        self,
+        state: Tensor,
+        round: Tensor,
+        best: tuple[Tensor, Tensor],
+        value: Tensor,
+        habits: Tensor,
+        drawn: dict[str, list[Tensor]],
+    ) -> Tensor:
+        """Each game's next row. A reckless leader takes its game where a careless controller would take the filter.
+
+        `value` is the backup, in the margin's scale.
+        """
+        problem, (noise, uniform, new_game) = self.problem, drawn["round"]
+        move = self._reckless["leader"].move(state, None, drawn["leader"][1], round).action
+        move = where_rows((value < -CAUTION) & (habits[:, 1] > 0), move, best[0])
+        random = self._reckless["follower"].move(state, move, drawn["follower"][1], round)
+        is_random = habits[:, 2] > 0
+        if random.mask is not None:  # The best reply was to another move, and this one may forbid it.
+            is_random = is_random | ~picked(random.mask, self.spaces["follower"].index(best[1]))
+        reply = where_rows(is_random, random.action, best[1])
+        reply = reply if self.projection is None else self.projection(state, round, move, reply).action
+
+        next_state, _, outcome = problem.step(state, round, move, reply, noise)
+        goes_on = (uniform >= habits[:, 0]) & (round + 1 < problem.round_limit)
+        goes_on = goes_on & (value < LOST)
+        goes_on = goes_on if outcome is None else goes_on & (outcome == 0)
+        next_round = (round[:, None] + 1) * (not problem.is_endless)
+        return torch.cat([next_state, next_round], dim=1).where(goes_on[:, None], new_game)
+
+    # The learner's half.
+
+    def gradients(self, batch: MarginBatch) -> Gradients:
+        network = self.networks[CRITIC]
+        trace = network.trace(batch.observation)
+        error = (trace.output[:, 0] - batch.target).clamp(-LARGEST_ERROR, LARGEST_ERROR) * batch.weight
+        gradients = {CRITIC: network.gradient(trace, error[:, None])}
+        for role, rows in zip(ROLES, (batch.leader, batch.follower), strict=True):
+            network, space = self.networks[self.names[role]], self.spaces[role]
+            trace = network.trace(rows.observation)
+            if self.problem.is_masked(role):
+                descent = space.fit(trace.output, rows.candidates, rows.gain, CLEAR_GAIN)
+            else:
+                descent = _toward_gains(space, trace.output, rows)
+            gradients[self.names[role]] = network.gradient(trace, descent * batch.weight[:, None])
+        return gradients
+
+    def update_state(self, batch: MarginBatch, total: Total) -> None:
+        rows = batch.next_row
+        if len(rows) < len(self.table):  # Other learners have the rest.
+            rows = total(torch.zeros_like(self.table).index_copy_(0, batch.number, rows))
+        self.table.copy_(rows)
+        self.networks.state(CALIBRATION).zero_()
+
+    def explained_variance(self, batch: MarginBatch) -> Tensor:
+        return variance_explained(self.networks[CRITIC](batch.observation)[:, 0], batch.target)
+
+
+def _around(space: ActionSpace, output: Tensor, steps: Tensor) -> Tensor:
+    """The policy's own action, and those that these steps lead to, no further out than a search goes."""
+    own = space.place(space.direct(output))[:, None]
+    return space.direct(torch.cat([own, (own + steps).clamp(-OPEN_REACH, OPEN_REACH)], dim=1))
+
+
+def _toward_gains(space: ActionSpace, output: Tensor, rows: PolicyRows) -> Tensor:
+    """The direction that an output descends: each candidate that beats its own action draws it, along their secant."""
+    places = space.place(rows.candidates)
+    way = places - places[:, :1]
+    pull = ((rows.gain - rows.gain[:, :1]).nan_to_num(0, 0, 0).clamp(min=0) / CLEAR_GAIN).tanh()
+    toward = (pull[:, :, None] * way / (way.norm(dim=2, keepdim=True) + LOCAL_STEP).clamp(min=TINY)).sum(dim=1)
+    outside = output - places[:, 0]
+    return PULL_BACK * (outside - outside.clamp(-OPEN_REACH, OPEN_REACH)) - toward

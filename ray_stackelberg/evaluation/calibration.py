@@ -1,0 +1,176 @@
+"""Calibrating a safe set against attacks. A learned margin is too hopeful somewhere, and attacks find out by how much.
+
+1. The leader is attacked from fresh starts. `claim_level` rises until no start that it loses is called safe.
+2. Careless controllers are attacked behind the filter. `filter_level` rises until none of them loses either.
+3. Both are attacked again from other fresh starts. That count, and no earlier one, is what the run reports.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..estimators.margin_learning import CALIBRATION
+from ..policies.players import Move, Player, RandomPlayer, kept_feasible
+from ..policies.shield import MarginShield, Safety
+from ..rollouts.chance import keyed_chance
+from ..rollouts.draws import Draws, draw, generator_for
+from ..rollouts.examples import fastest
+from ..rollouts.play import play
+from ..rollouts.rewards import pays_nothing
+from ..rows import Round, rounds_of, where_rows
+from ..training.players import PlayerPair
+from .beam import beam_reply
+from .planning import Planner
+from .safe_set import Calibration, SafeSet, played_margin
+
+#: The starts of each trial, and how many of those that are claimed are also played through the filter.
+STARTS, FILTERED_STARTS = 3000, 600
+#: With no last round, the leader is attacked for so many rounds. Games through the filter last a whole leg.
+ENDLESS_ROUNDS = 80
+#: Without noise, a beam this wide attacks the so many claimed starts of least margin, for so many rounds.
+BEAM_WIDTH, BEAM_STARTS, BEAM_ROUNDS = 4, 300, 40
+#: A random action is held for about so many rounds.
+HELD_ROUNDS = 20
+#: Both levels are at least this share of the margin's scale, for rounding.
+SMALLEST_LEVEL = 1e-4
+#: The filter's level rises by this many times the deepest loss, and at most so many times.
+RESERVE, FILTER_TRIALS = 2.0, 5
+#: One deep loss says little of the level that is needed. So it at most doubles, plus this share of the scale.
+LARGEST_FIRST_RISE = 0.08
+#: After a trial on fresh starts that finds a loss, the levels rise and there is another, up to so many in all.
+TRIALS = 3
+
+#: The run's own leader, given a level of the filter.
+LeaderAt = Callable[[float], Player]
+
+
+class _Careless(Player):
+    """Plays at random in the games where its noise is a number, and as `careful` does in the others."""
+
+    def __init__(self, careful: Player, shield: MarginShield | None = None) -> None:
+        super().__init__(careful.problem, careful.role)
+        self.careful, self.shield = careful, shield
+        self.random = kept_feasible(RandomPlayer(careful.problem, careful.role, careful.space))
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        assert noise is not None
+        action = self.random.move(state, leader_action, noise.nan_to_num(0), round).action
+        if self.shield is not None:
+            return Move(self.shield(state, rounds_of(round, state), action))
+        is_careful = noise.isnan().reshape(len(state), -1).any(dim=1)
+        return Move(where_rows(is_careful, self.careful.act(state, leader_action, round), action))
+
+
+def _held(player: Player, noise: Tensor, key: object) -> Tensor:
+    """Each game keeps a draw for some rounds, and one in three for ever. Real-valued ones are mostly at a bound."""
+    rounds, games = noise.shape[:2]
+    length = 1 + (2 * HELD_ROUNDS * torch.rand(games, generator=generator_for("held", key))).long()
+    length[::3] = rounds
+    held = noise[torch.arange(rounds)[:, None] // length * length, torch.arange(games)]
+    return held * (8 if player.space.dimensions else 1)
+
+
+def _least_margins(safety: Safety, leader: Player, draws: Draws, key: object) -> Tensor:
+    """Against the best follower; and against one that first holds random actions, which no critic guides."""
+    problem, follower = safety.problem, _Careless(safety.follower)
+    twice = draws.select(torch.arange(len(draws)).repeat(2))
+    noise = _held(follower, twice.follower, key)
+    careless_rounds = (2 * HELD_ROUNDS * torch.rand(len(twice), generator=generator_for("careless", key))).long()
+    careless_rounds[: len(draws)] = 0
+    noise[torch.arange(len(noise))[:, None] >= careless_rounds] = torch.nan
+    rows = play(problem, leader, follower, twice.with_noise("follower", noise))
+    return -rows.returns(problem.objective, len(twice)).nan_to_num(torch.inf).view(2, -1).amax(dim=0)
+
+
+def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) -> Tensor:
+    """The least margin after each start that any attack brings the leader to."""
+    problem = safety.problem
+    margins = _least_margins(safety, leader, draws, key)
+    closest = margins.where(margins >= 0, torch.inf).argsort()[:BEAM_STARTS]
+    if problem.is_random or problem.simultaneous:
+        return margins
+    shorter = copy.copy(problem)
+    shorter.horizon = min(problem.horizon, BEAM_ROUNDS)
+    some = draws.select(closest).rounds(slice(shorter.horizon))
+    if problem.is_masked("follower"):
+        largest = beam_reply(shorter, leader, some, [BEAM_WIDTH], safety.value)[0]
+    else:
+        planner = Planner(shorter, leader, {"leader": leader.space, "follower": safety.follower.space})
+        largest = planner.vertex_beam(safety.follower, safety.value, some, BEAM_WIDTH).returns
+    margins[closest] = margins[closest].minimum(-largest)
+    return margins
+
+
+def _filtered_margins(found: SafeSet, own_leader: LeaderAt | None, draws: Draws, key: object) -> Tensor:
+    safety = found.safety
+    careless = _Careless(safety.leader, found.shield)
+    margins = _least_margins(safety, careless, draws.with_noise("leader", _held(careless, draws.leader, key)), key)
+    if own_leader is None:
+        return margins
+    return margins.minimum(_least_margins(safety, own_leader(found.calibration.filter_level), draws, key))
+
+
+@torch.no_grad()
+def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
+    """`own_leader` is the one that is deployed, in a game that also has rewards."""
+    problem, smallest = safety.problem, SMALLEST_LEVEL * float(safety.scale)
+    found = SafeSet(safety, Calibration(smallest, smallest, 0, 0, 0, 0))
+    for trial in range(TRIALS + 1):
+        draws = draw(problem, STARTS, ("calibration", trial))
+        later = played_margin(safety, draws.start, 0)
+        is_claimed = (later >= found.calibration.claim_level) & (problem.margin(draws.start, 0) >= 0)
+        draws, later = draws.select(is_claimed.nonzero().squeeze(1)), later[is_claimed]
+        rounds = min(problem.horizon, ENDLESS_ROUNDS) if problem.is_endless else problem.horizon
+        found = found.with_levels(starts=STARTS, claimed=len(draws), lost=0, rounds=rounds)
+        if not len(draws):
+            break
+
+        is_lost = attacked_margins(safety, safety.leader, draws.rounds(slice(rounds)), trial) < 0
+        some = draws.select(slice(FILTERED_STARTS))
+        filtered = _filtered_margins(found, own_leader, some, trial)
+        lost = int(is_lost.sum() + ((filtered < 0) & ~is_lost[:FILTERED_STARTS]).sum())
+        found = found.with_levels(lost=lost)
+        if trial == TRIALS or (trial and not lost):
+            break
+
+        if is_lost.any():
+            found = found.with_levels(claim_level=float(later[is_lost].max()) + smallest)
+        is_kept = later[:FILTERED_STARTS] >= found.calibration.claim_level
+        found = _with_sound_filter(found, own_leader, some, filtered, is_kept, trial)
+    return found
+
+
+def _with_sound_filter(
+    found: SafeSet, own_leader: LeaderAt | None, draws: Draws, margins: Tensor, is_kept: Tensor, key: object
+) -> SafeSet:
+    """`margins` are those through the present filter. Only the starts that are still claimed, `is_kept`, count."""
+    for _ in range(FILTER_TRIALS):
+        deepest = -float(margins.where(is_kept, torch.inf).min())
+        if deepest <= 0:
+            break
+        rise = min(RESERVE * deepest, found.calibration.filter_level + LARGEST_FIRST_RISE * float(found.safety.scale))
+        found = found.with_levels(filter_level=found.calibration.filter_level + rise)
+        margins = _filtered_margins(found, own_leader, draws, key)
+    return found
+
+
+def safe_set_of(pair: PlayerPair) -> SafeSet | None:
+    """None for a game with no margin. The calibration is kept with the pair's weights, and found now if it is not."""
+    if pair.safety is None:
+        return None
+    saved = pair.state(CALIBRATION)
+    if not saved[0]:
+        fast = replace(pair, problem=fastest(pair.problem))
+        assert fast.safety is not None
+
+        def own_leader(level: float) -> Player:
+            saved[:2] = torch.tensor([1, level])
+            return fast.player("leader")
+
+        with keyed_chance(pair.problem, "calibration"):
+            found = calibrated(fast.safety, None if pays_nothing(pair.problem) else own_leader)
+        saved.copy_(torch.tensor([1, *found.calibration]))
+    return SafeSet(pair.safety, Calibration._make(saved[1:].tolist()))

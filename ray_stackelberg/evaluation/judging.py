@@ -1,0 +1,133 @@
+"""A pair's whole judgement: its gap, its safe set, its worst scenario, and the pictures that go with them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from ..backup.q import Value
+from ..config.sections import DEFAULT_TOLERANCE
+from ..game import Role
+from ..policies.players import Player, scripted_names, scripted_player
+from ..policies.shield import Safety
+from ..problem import Problem
+from ..rollouts.chance import keyed_chance
+from ..rollouts.draws import generator_for
+from ..rollouts.examples import fastest
+from ..rollouts.rewards import pays_nothing
+from ..training.players import PlayerPair
+from .bounds import heeding_safety
+from .calibration import safe_set_of
+from .gap import Gap
+from .meter import GapMeter
+from .pictures import pictures
+from .replies import Effort
+from .robustness import robustness
+from .safe_set import SafeSet, played_margin
+from .scenario import scenario_of
+from .solving import Solution, Solved, safe_game, safety_of
+
+FULL = Effort()
+#: The starts on which a run's safe set is held against a solution's.
+COMPARED_STARTS = 2000
+#: A saved scenario has whole games, up to about so many rows.
+SCENARIO_ROWS = 50_000
+
+
+@dataclass
+class Judge:
+    """Measures a pair, whose weights may change between measures.
+
+    A game with a safety margin and no rewards is judged on its least margin. One with both is judged on its return,
+    from the starts that can be kept safe, and against leaders that keep them so.
+    """
+
+    pair: PlayerPair
+    games: int | None = None
+    seed: int = 0
+    effort: Effort = FULL
+    tolerance: float = DEFAULT_TOLERANCE
+    solved: Solved = Solved(None)  # noqa: RUF009
+
+    def _meter(self, problem: Problem, known: Solution | None) -> GapMeter:
+        return GapMeter(problem, self.pair.settings, self.games, self.seed, self.effort, self.tolerance, known)
+
+    @cached_property
+    def _margin_meter(self) -> GapMeter:
+        return self._meter(fastest(self.pair.problem).for_safety(), self.solved.margin)
+
+    @cached_property
+    def _reference(self) -> Safety | None:
+        """The solution of the game of the margin, which shares no flaw with the run's own."""
+        solution = self._margin_meter.finite or self._margin_meter.any_solution
+        return None if solution is None else safety_of(solution)
+
+    @cached_property
+    def meter(self) -> GapMeter:
+        pair = self.pair
+        if pair.safety is None:
+            return self._meter(pair.problem, self.solved.returns)
+        safe = None if pays_nothing(pair.problem) else safe_game(fastest(pair.problem), self._reference or pair.safety)
+        return self._margin_meter if safe is None else self._meter(safe, self.solved.returns)
+
+    def _players(self) -> tuple[dict[Role, Player], Value | None]:
+        safety = self.pair.safety
+        if safety is None or self.meter.problem.objective.is_sum:
+            return self.pair.players(), self.pair.critic()
+        return {"leader": safety.leader, "follower": safety.follower}, safety.value
+
+    def gap(self) -> Gap:
+        return self.meter.measure(*self._players())
+
+    def judgement(self) -> dict[str, Any]:
+        problem, safe_set = self.pair.problem, safe_set_of(self.pair)
+        gap, (players, critic) = self.gap(), self._players()
+        summary = gap.summary()
+        if safe_set is not None:
+            summary["safety"] = safety = self._safety(safe_set)
+            decision = heeding_safety(gap.decision, safety["missed_share"], safety["lost"], self.tolerance)
+            summary.update(decision._asdict())
+        if scripted := scripted_names(problem, "leader")[1:]:
+            leaders = {name: scripted_player(problem, "leader", name) for name in scripted}
+            cases = {
+                name: self.meter.worst_case(each, players["follower"], critic, False) for name, each in leaders.items()
+            }
+            summary["scripted_leaders"] = {name: each.value for name, each in cases.items()}
+        with keyed_chance(problem, "pictures"):
+            scenario = scenario_of(gap.leader.match, problem)
+            last_game = scenario["game"].iloc[:SCENARIO_ROWS].max()
+            return {
+                "gap": summary | robustness(problem, players, self.seed),
+                "pictures": pictures(gap, problem, players, critic, safe_set),
+                "scenario": scenario[scenario["game"] <= last_game].to_csv(index=False),
+            }
+
+    @torch.no_grad()
+    def _safety(self, safe_set: SafeSet) -> dict[str, Any]:
+        summary = safe_set.calibration.summary() | {"has_noise": self.pair.problem.is_random}
+        if self._reference is None or self.pair.problem.is_random:
+            return summary | {"savable_share": None, "missed_share": None}
+        start = self.pair.problem.start(COMPARED_STARTS, generator_for("savable", self.seed))
+        is_savable = played_margin(self._reference, start, 0).minimum(self._reference.problem.margin(start, 0)) >= 0
+        is_claimed = safe_set.margin(start, 0) >= 0
+        missed = int((is_savable & ~is_claimed).sum()) / max(1, int(is_savable.sum()))
+        return summary | {"savable_share": float((is_savable | is_claimed).double().mean()), "missed_share": missed}
+
+
+def judge(
+    pair: PlayerPair,
+    games: int | None = None,
+    seed: int = 0,
+    effort: Effort = FULL,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> dict[str, Any]:
+    """With no options but the run's tolerance, the run's one judgement."""
+    return Judge(pair, games, seed, effort, tolerance).judgement()
+
+
+def headline_metrics(gap: dict[str, Any]) -> dict[str, float]:
+    """What a run's last row of metrics takes from its judgement."""
+    found = gap | {"safe_share": gap.get("safety", {}).get("safe_share")}
+    names = "gap", "gap_error", "outcome_gap", "worst_case", "value", "safe_share"
+    return {name: found[name] for name in names if found.get(name) is not None}

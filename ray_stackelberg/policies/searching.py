@@ -1,0 +1,85 @@
+"""A player that takes the best of some candidate actions by one backup, whatever proposes them."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from ..backup.options import Options, follower_options, leader_options
+from ..backup.q import Replier, Value, q_table, reply_values
+from ..backup.quadrature import Quadrature
+from ..game import Role
+from ..problem import Problem
+from ..projection import LeaderProjection, Projection
+from ..rows import Round, picked, rounds_of
+from ..spaces import ActionSpace
+from .players import Move, Player
+
+#: Real-valued candidates `[n, count, size]` for `(state, leader_action or None, round)`.
+Proposer = Callable[[Tensor, Tensor | None, Tensor], Tensor]
+#: Transitions at once, which bounds the memory of a large batch.
+TRANSITIONS_AT_ONCE = 1 << 17
+
+
+def replier_of(problem: Problem, space: ActionSpace, propose: Proposer) -> Replier:
+    """The follower's discrete actions under their mask, or the proposed ones made feasible."""
+    projection = Projection(problem, space) if problem.needs_projection else None
+
+    def replies(state: Tensor, leader_action: Tensor, round: Tensor) -> Options:
+        candidates = None if problem.is_masked("follower") else propose(state, leader_action, round)
+        return follower_options(problem, state, round, leader_action, candidates, projection)
+
+    return replies
+
+
+class SearchingPlayer(Player):
+    """`leaves` is about how many transitions one of its moves takes. A leader expects the best of the proposed replies.
+
+    A follower then tries each of `refinements` `[count, size]` in turn, as steps from its best action so far.
+    """
+
+    depth = 1
+
+    def __init__(
+        self,
+        problem: Problem,
+        role: Role,
+        value: Value,
+        quadrature: Quadrature,
+        spaces: Mapping[Role, ActionSpace],
+        proposers: Mapping[Role, Proposer],
+        leaves: int,
+        refinements: tuple[Tensor, ...] = (),
+    ) -> None:
+        super().__init__(problem, role)
+        self.value, self.quadrature, self.leaves, self.refinements = value, quadrature, leaves, refinements
+        self.space, self.propose = spaces[role], proposers[role]
+        self.replier = replier_of(problem, spaces["follower"], proposers["follower"])
+        self.projection = Projection(problem, spaces["follower"]) if problem.needs_projection else None
+        self.leader_projection = LeaderProjection.of(problem, spaces["leader"])
+
+    @torch.no_grad()
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        given = [state.detach(), rounds_of(round, state), *([] if leader_action is None else [leader_action.detach()])]
+        if torch.compiler.is_compiling():
+            return Move(self._search(*given))
+        batches = zip(*(part.split(max(1, TRANSITIONS_AT_ONCE // self.leaves)) for part in given), strict=True)
+        return Move(torch.cat([self._search(*batch) for batch in batches]))
+
+    def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
+        problem, quadrature = self.problem, self.quadrature.to(state)
+        if leader_action is None:
+            candidates = None if problem.is_masked("leader") else self.propose(state, None, round)
+            moves = leader_options(problem, state, round, candidates, self.leader_projection)
+            table, _ = q_table(problem, self.value, state, round, quadrature, moves, self.replier)
+            return picked(moves.actions, table.choice())
+
+        def best_of(replies: Options) -> Tensor:
+            q = reply_values(problem, self.value, state, round, leader_action, replies, quadrature)
+            return picked(replies.actions, q.argmax(dim=1))
+
+        best = best_of(self.replier(state, leader_action, round))
+        for steps in self.refinements:
+            nearby = self.space.project(best[:, None] + steps.to(best))
+            best = best_of(follower_options(problem, state, round, leader_action, nearby, self.projection))
+        return best

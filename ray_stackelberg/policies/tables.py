@@ -1,0 +1,197 @@
+"""The players of a game that was solved outright. They act by a table of values, in torch, and so can be exported.
+
+A solution is saved as these tensors. `values` has a row for each round, and one for after the last.
+
+| a game that is | has |
+| --- | --- |
+| either | `values`; `noise` and `weights`, the transitions that a backup averages over |
+| finite | `states` and their `rounds`; where both move at once, each player's chances `leader` and `follower` |
+| on a grid | `axes` and their `counts`; the leader's `moves` at the nodes; the follower's candidate `replies` |
+| | the `spacing` of those; `leader_units` and `follower_units` |
+"""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .. import backend
+from ..backup.q import LearnedValue
+from ..backup.quadrature import Quadrature
+from ..errors import InputError
+from ..game import ROLES, Role
+from ..problem import Problem
+from ..rows import Round, rounds_of
+from ..spaces import ActionSpace, Units
+from .lookahead import axis_steps
+from .players import Move, Player
+from .searching import Proposer, SearchingPlayer, replier_of
+from .shield import Safety
+
+Tables = Mapping[str, Tensor]
+#: The follower halves its step so many times about its best candidate.
+REFINEMENTS = 3
+#: With more candidates than this, the leader weighs only a lattice of about so many.
+WEIGHED_REPLIES = 9
+
+
+def _last_below(line: Tensor, first: Tensor, count: Tensor, value: Tensor, longest: int) -> Tensor:
+    """Binary search with static shapes: in each rising `line[first : first + count]`, the last place at or below the
+    value, short of the very last; or else the first.
+    """
+    low = torch.zeros_like(first)
+    for power in reversed(range(longest.bit_length())):
+        place = low + 2**power
+        is_below = (place < count - 1) & (line[first + place.minimum(count - 1)] <= value)
+        low = place.where(is_below, low)
+    return low
+
+
+def grid_corners(axes: Tensor, counts: Tensor, state: Tensor, round: Tensor) -> tuple[Tensor, Tensor]:
+    """The numbers of the nodes around each state in its round, and their weights in its value, `[n, 2^size]`."""
+    (_, size, longest), line = axes.shape, axes.flatten()
+    numbers, weights, stride = torch.zeros_like(round)[:, None], torch.ones_like(state[:, :1]), torch.ones_like(round)
+    for axis in range(size):
+        first, count, value = (round * size + axis) * longest, counts[:, axis][round], state[:, axis]
+        below = _last_below(line, first, count, value, longest)
+        above = (below + 1).minimum(count - 1)
+        low, high = line[first + below], line[first + above]
+        share = ((value - low) / (high - low).where(above > below, 1)).nan_to_num(0).clamp(0, 1)[:, None]
+        numbers = torch.cat([numbers + (stride * below)[:, None], numbers + (stride * above)[:, None]], dim=1)
+        weights, stride = torch.cat([weights * (1 - share), weights * share], dim=1), stride * count
+    return numbers, weights
+
+
+class TableValue(LearnedValue):
+    def __init__(self, problem: Problem, tables: Tables) -> None:
+        self.problem, self.tables = problem, tables
+
+    @property
+    def horizon(self) -> float:
+        return self.problem.round_limit
+
+    def row(self, round: Tensor) -> Tensor:
+        return round.clamp(max=0 if self.problem.is_endless else len(self.tables["values"]) - 2)
+
+
+class GridTable(TableValue):
+    def __call__(self, state: Tensor, round: Tensor) -> Tensor:
+        axes, counts, values = (self.tables[name] for name in ("axes", "counts", "values"))
+        if torch.compiler.is_compiling() or backend.active_tracer() or state.requires_grad or not len(state):
+            numbers, weights = grid_corners(axes, counts, state, self.row(round))
+            return (values[self.row(round)[:, None], numbers].float() * weights).sum(dim=1)
+        total = torch.zeros(len(state), dtype=torch.float64)
+        backend.interpolate(
+            *(each.contiguous().numpy() for each in (axes, counts, values, state, self.row(round), total))
+        )
+        return total.float()
+
+    def moves_nearby(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
+        """The blend of the best moves at the nodes around each state; and those moves, for where they jump."""
+        numbers, weights = grid_corners(self.tables["axes"], self.tables["counts"], state, self.row(round))
+        moves = self.tables["moves"][self.row(round)[:, None], numbers]
+        return torch.cat([(moves * weights[:, :, None]).sum(dim=1, keepdim=True), moves], dim=1)
+
+
+class ListedTable(TableValue):
+    """A state is looked up by one number, a random projection of it and its round."""
+
+    def __init__(self, problem: Problem, tables: Tables) -> None:
+        super().__init__(problem, tables)
+        states, generator = tables["states"].double(), torch.Generator().manual_seed(0)
+        spread = (states.amax(dim=0) - states.amin(dim=0)).clamp(min=1e-9)
+        self.mixture = (1 + torch.rand(states.shape[1], dtype=torch.float64, generator=generator)) / spread
+        self.keys, self.order = self._key(states, tables["rounds"]).sort()
+
+    def _key(self, state: Tensor, round: Tensor) -> Tensor:
+        return (state.double() * self.mixture).sum(dim=1) + round.double() * (
+            math.pi * bool(self.problem.timed_methods)
+        )
+
+    def number(self, state: Tensor, round: Tensor) -> Tensor:
+        """Of the listed state with the nearest key."""
+        key, count = self._key(state, round), len(self.keys)
+        below = _last_below(self.keys, torch.zeros_like(round), torch.full_like(round, count), key, count)
+        above = (below + 1).clamp(max=count - 1)
+        return self.order[above.where(self.keys[above] - key < key - self.keys[below], below)]
+
+    def refuse_unlisted(self, state: Tensor, round: Tensor) -> None:
+        is_listed = torch.isclose(self.tables["states"][self.number(state, round)], state).all(dim=1)
+        if not is_listed.all():
+            raise InputError(f"No game reaches the state {state[~is_listed][0].tolist()}. Give one that does.")
+
+    def __call__(self, state: Tensor, round: Tensor) -> Tensor:
+        if (tracer := backend.active_tracer()) is not None:
+            tracer.refuse("it holds a table")
+        return self.tables["values"][self.row(round), self.number(state, round)].float()
+
+
+class MixedTablePlayer(Player):
+    """Where both move at once."""
+
+    stochastic = True
+
+    def __init__(self, table: ListedTable, role: Role) -> None:
+        super().__init__(table.problem, role)
+        self.table = table
+
+    def probabilities(self, state: Tensor, leader_action: Tensor | None = None, round: Round = 0) -> Tensor:
+        rounds = rounds_of(round, state)
+        return self.table.tables[self.role][self.table.row(rounds), self.table.number(state, rounds)].float()
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        return Move(self.space.at(drawn(self.probabilities(state, leader_action, round), noise)))
+
+
+def drawn(chances: Tensor, uniform: Tensor | None) -> Tensor:
+    """The column that each `uniform` draw picks; with none, the likeliest."""
+    if uniform is None:
+        return chances.argmax(dim=1)
+    running = chances.cumsum(dim=1)
+    return (running[:, :-1] <= uniform[:, None] * running[:, -1:]).sum(dim=1)
+
+
+def _always(actions: Tensor) -> Proposer:
+    return lambda state, leader_action, round: actions.expand(state.shape[0], *actions.shape)
+
+
+class TablePlayers:
+    """`problem` is the game that the tables solve."""
+
+    def __init__(self, problem: Problem, tables: Tables) -> None:
+        self.problem, self.tables = problem, tables
+        self.value = (GridTable if "axes" in tables else ListedTable)(problem, tables)
+        self.quadrature = Quadrature(tables["noise"], tables["weights"])
+        self.spaces: dict[Role, ActionSpace] = {
+            role: problem.actions(role).in_units(Units(*tables[f"{role}_units"]))
+            if f"{role}_units" in tables
+            else problem.actions(role)
+            for role in ROLES
+        }
+        space = self.spaces["follower"]
+        self.replies = space.spanning(0) if problem.is_masked("follower") else tables["replies"]
+        is_few = problem.is_masked("follower") or len(self.replies) <= WEIGHED_REPLIES
+        self.weighed_replies = self.replies if is_few else space.spanning(WEIGHED_REPLIES)
+
+    def player(self, role: Role) -> Player:
+        value, space = self.value, self.spaces[role]
+        if isinstance(value, ListedTable) and role in self.tables:
+            return MixedTablePlayer(value, role)
+        replies = self.replies if role == "follower" else self.weighed_replies
+        moves = value.moves_nearby if isinstance(value, GridTable) else _always(torch.zeros(0))
+        proposers: dict[Role, Proposer] = {"leader": moves, "follower": _always(replies)}
+        leaves = len(replies) * len(self.quadrature.weights)
+        if role == "leader":
+            leaves *= space.choices or 1 + 2 ** self.tables["axes"].shape[1]
+        refinements: tuple[Tensor, ...] = ()
+        if role == "follower" and space.dimensions:
+            steps = torch.cat([torch.zeros(1, space.dimensions), axis_steps(space.dimensions, 1.0)]) * space.units.scale
+            refinements = tuple(steps * self.tables["spacing"] / 2**power for power in range(1, 1 + REFINEMENTS))
+        return SearchingPlayer(self.problem, role, value, self.quadrature, self.spaces, proposers, leaves, refinements)
+
+    def safety(self) -> Safety:
+        """Where the game is that of a safety margin."""
+        replier = replier_of(self.problem, self.spaces["follower"], _always(self.weighed_replies))
+        leader, follower = map(self.player, ROLES)
+        return Safety(self.problem, self.value, leader, follower, replier, self.quadrature, self.tables["scale"])

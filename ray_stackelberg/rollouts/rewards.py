@@ -1,0 +1,51 @@
+"""What a game's rewards allow: whether it has any, and whether its return has a bound when it has no last round."""
+
+import copy
+import weakref
+
+import torch
+
+from ..policies.players import RandomPlayer, kept_feasible
+from ..problem import Problem
+from .chance import keyed_chance
+from .draws import draw, generator_for
+from .measuring import GAMES, measured_spaces, random_play
+from .play import play
+from .reachable import reachable_decisions
+
+#: Rewards are looked for at so many decisions from all over the game.
+DECISIONS = 4096
+#: Undiscounted games with no last round must end within so many rounds of random play.
+ENDING_GAMES, ENDING_ROUNDS = 64, 2000
+
+_pays_nothing: weakref.WeakKeyDictionary[Problem, bool] = weakref.WeakKeyDictionary()
+
+
+@torch.no_grad()
+def pays_nothing(problem: Problem) -> bool:
+    """Whether every reward is 0, in random play and wherever else play can reach."""
+    if problem not in _pays_nothing:
+        with keyed_chance(problem, "rewards"):
+            is_unpaid = not random_play(problem, measured_spaces(problem), GAMES).reward.any()
+            if is_unpaid:
+                decisions = reachable_decisions(problem, DECISIONS)
+                noise = torch.randn(len(decisions.state), problem.noise_size, generator=generator_for("rewards"))
+                is_unpaid = not problem.step(*decisions, noise)[1].any()
+        _pays_nothing[problem] = is_unpaid
+    return _pays_nothing[problem]
+
+
+@torch.no_grad()
+def unbounded_return_fault(problem: Problem) -> str | None:
+    if not problem.is_endless or problem.discount < 1 or pays_nothing(problem):
+        return None
+    longer = copy.copy(problem)
+    longer.horizon = ENDING_ROUNDS
+    leader, follower = (kept_feasible(RandomPlayer(problem, role)) for role in ("leader", "follower"))
+    rows = play(problem, leader, follower, draw(longer, ENDING_GAMES, ("ending",)))
+    if (going := ENDING_GAMES - int(rows.outcome.count_nonzero())) == 0:
+        return None
+    return (
+        f"With horizon = None and discount = {problem.discount:g} its return has no bound: {going} of {ENDING_GAMES} "
+        f"random games were still going after {ENDING_ROUNDS:,} rounds. Give it a discount under 1, or a horizon."
+    )
