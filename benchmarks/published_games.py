@@ -61,9 +61,11 @@ class Braking(Game):
         after = torch.cat([place + 0.1 * speed + 0.005 * push, speed + 0.1 * push], dim=1)
         return Step(after, torch.zeros_like(state[:, 0]))
 
+    def stops_at(self, state):
+        return state[:, :1] + state[:, 1:] * state[:, 1:].abs() / 1.4
+
     def is_safe(self, state):
-        place, speed = state.unbind(dim=1)
-        return place.abs().maximum((place + speed * speed.abs() / 1.4).abs()) <= 1
+        return (self.safety_margin(state) >= 0) & (self.stops_at(state).abs() <= 1).all(dim=1)
 
 
 @dataclass
@@ -138,7 +140,16 @@ class Carts(Game):
         after = torch.cat([place + 0.1 * speed + 0.005 * (thrust + wind), speed + 0.1 * (thrust + wind)], dim=1)
         return Step(after @ self.blend, torch.zeros_like(place[:, 0]))
 
-    def is_safe(self, sensors):
+    def stops_at(self, sensors):
         place, speed = (sensors @ self.unblend).split(3, dim=1)
-        stops_at = place + speed * speed.abs() / (2 * torch.tensor([0.7, 1.2, 0.5]))
-        return (place.abs().maximum(stops_at.abs()) <= 1).all(dim=1)
+        return place + speed * speed.abs() / (2 * (self.leader_actions.box()[1] - 0.3))
+
+    is_safe = Braking.is_safe
+
+
+class Rovers(Carts):
+    """Other strengths, and sensors in mixed units. It was kept out of all tuning."""
+
+    leader_actions = Continuous(3, bounds=([-2, -0.7, -1.2], [2, 0.7, 1.2]))
+    blend = torch.linalg.qr(torch.randn(6, 6, generator=torch.Generator().manual_seed(3)))[0] * torch.logspace(-1, 2, 6)
+    unblend = blend.inverse()

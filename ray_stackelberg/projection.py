@@ -50,6 +50,8 @@ FALLBACK_POINTS, FALLBACK_DIMENSIONS = 256, 4
 NEAR_POWERS, FAR_POWERS = range(-10, 0, 2), range(-10, 21, 2)
 #: The search for the edge cuts the line into so many sections, so many times.
 SECTIONS, NARROWINGS = 16, 4
+#: Newton steps that end within this length of a set of one point have found it.
+NEAR_POINT = 0.05
 #: A loop holds a copy of g for each entry of the action. With more entries, compiling it costs more than it saves.
 WIDEST_COMPILED = 12
 #: This bounds the memory of the fallback.
@@ -154,13 +156,32 @@ class Projection:
         self, state: Tensor, round: Tensor, leader_action: Tensor, raw_action: Tensor, slack: Tensor
     ) -> Projected:
         found = self._newton(0, state, round, leader_action, raw_action, slack)
-        found = masked_apply(
-            ~found.feasible, found, self._fallback, state, round, leader_action, raw_action, found.action
-        )
+        unsettled = ~found.feasible
+        if not torch.compiler.is_compiling() and raw_action.is_cpu and not active_tracer() and unsettled.any():
+            found, unsettled = self._onto_single_point(state, round, leader_action, found)
+        found = masked_apply(unsettled, found, self._fallback, state, round, leader_action, raw_action, found.action)
         kept = Projected(found.action, found.feasible)
         return masked_apply(
             found.deep & found.feasible, kept, self._edge, state, round, leader_action, found.outside, found.action
         )
+
+    def _onto_single_point(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, found: _Found
+    ) -> tuple[_Found, Tensor]:
+        """A budget that is used up leaves only the action 0, about which Newton steps zigzag. The fallback finds that
+        too, at a hundred times the cost. Gives the rows that still need it.
+        """
+        space, scale = self.space, self.space.units.scale.clamp(min=TINY)
+        zero, axes = space.project(torch.zeros(1, space.outputs)), torch.eye(space.outputs)
+        around = torch.cat([zero, zero + 2.0 ** NEAR_POWERS[0] * scale * torch.cat([axes, -axes])])
+        slack = self._slacks(state, round, leader_action, around.expand(len(state), -1, -1)).amin(dim=2)
+        is_near = ((found.action - zero) / scale).abs().amax(dim=1) < NEAR_POINT
+        is_point = ~found.feasible & is_near & (slack[:, 1:].amax(dim=1) < slack[:, 0].clamp(max=0))
+        action, feasible = (
+            where_rows(is_point, zero.expand_as(found.action), found.action),
+            found.feasible | (is_point & (slack[:, 0] >= 0)),
+        )
+        return _Found(action, feasible, found.outside, found.deep & ~is_point), ~found.feasible & ~is_point
 
     def _newton(
         self, attempt: int, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor, slack: Tensor

@@ -28,6 +28,7 @@ TRAPS, OWN = ROOT / "tests" / "traps.py", ROOT / "benchmarks" / "continuous_game
 MISLEADING = ROOT / "benchmarks" / "misleading_games.py"
 WIDE = ROOT / "benchmarks" / "wide_games.py"
 ORDINARY = ROOT / "tests" / "ordinary_inputs.py"
+STATED, PUBLISHED = ROOT / "tests" / "stated_games.py", ROOT / "benchmarks" / "published_games.py"
 trainer_for = bare_trainer
 
 
@@ -43,6 +44,10 @@ def saved_run(folder, source, iterations, params=None, **algorithm):
     writer.record({"score": 0.0})
     writer.save("finished")
     return folder
+
+
+def trained(source, length, params=None, **settings):
+    return trainer_for(source, params, outer_iterations=length, decay_iterations=length, **settings).train()
 
 
 def gradients(trainer, step, columns=None):

@@ -8,7 +8,7 @@ from ..problem import Problem
 from ..rollouts.gradients import has_useful_gradients
 from .backup_noise import default_noise_nodes, transitions_per_backup
 from .base import Defaults
-from .linear_quadratic import is_linear_quadratic
+from .linear_quadratic import bends_in_play
 from .minimax_defaults import REACHABLE_DIMENSIONS, REACHABLE_STARTS, hides_something
 from .networks import Widths
 
@@ -16,6 +16,8 @@ from .networks import Widths
 SMALL_STATE, SMALL_ACTION = 3, 2
 #: A step costs about its values of Q. The batch is as large as this many allow, within the limits.
 VALUES_PER_STEP, SMALLEST_BATCH, LARGEST_BATCH = 5000, 96, 256
+#: Keeping each move safe costs as much again.
+SHIELDED_BATCH = 128
 #: Projecting doubles the cost of a step, so a game with a constraint gets fewer in the same time.
 ITERATIONS, CONSTRAINED_ITERATIONS = 4500, 2400
 #: Beyond so many state dimensions, a run is longer by the square root of their ratio, up to this factor.
@@ -25,14 +27,15 @@ USUAL_DIMENSIONS, LONGEST = 25, 2
 def descent_ascent_defaults(problem: Problem) -> Defaults:
     dimensions = Widths.of(problem).state
     is_wide = dimensions > SMALL_STATE or any(problem.actions(role).dimensions > SMALL_ACTION for role in ROLES)
-    is_endless_quadratic = problem.is_endless and is_linear_quadratic(problem)
+    # With no last round, errors add up over 1 / (1 - γ) rounds. Only slopes fit a value closely enough for that.
+    is_endless_quadratic = problem.is_endless and not problem.has_margin and not bends_in_play(problem)
     is_suitable = (
         (is_wide or is_endless_quadratic)
         and not problem.hidden_chance
         and not hides_something(problem)
         and has_useful_gradients(problem)
     )
-    kind = "wide" if is_wide else "linear-quadratic"
+    kind = "wide" if is_wide else "quadratic"
     reason = f"the game is {kind} and has gradients, so both players follow them at each state" if is_suitable else ""
     return Defaults(reason, _settings_for(problem, dimensions))
 
@@ -48,7 +51,9 @@ def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:
         "outer_iterations": int(iterations),
         "decay_iterations": int(iterations),
         "inner_iterations": ascent_steps,
-        "batch_size": max(SMALLEST_BATCH, min(LARGEST_BATCH, VALUES_PER_STEP // values)),
+        "batch_size": max(
+            SMALLEST_BATCH, min(SHIELDED_BATCH if problem.has_margin else LARGEST_BATCH, VALUES_PER_STEP // values)
+        ),
         "optimizer": "soap",
         "leader_lr": 5e-3,
         "follower_lr": 3e-3,

@@ -27,6 +27,8 @@ CLEAR_GAIN = 3.0
 NEAREST_SQUARED = 0.1
 #: The leader's output may lie this far outside its set. Beyond that it is drawn back, with this stiffness.
 FREE_OVERSHOOT, PULL_BACK = 0.05, 0.05
+#: It is drawn back onto its constraint with this stiffness. The nearest feasible action is seldom the best one.
+CONSTRAINT_STIFFNESS = 1.0
 #: The follower's loss is linear beyond this error, so that where its best action jumps it fits one and not the mean.
 HUBER_WIDTH = 0.05
 #: Points that differ by less are the same.
@@ -84,10 +86,11 @@ def loss_gradients(networks: Networks, critic: Critic, batch: DescentAscentBatch
 
     space = networks.space("leader")
     own_point = space.place(space.direct(output.detach()))
-    is_projected = torch.zeros_like(batch.explored, dtype=torch.bool)
+    # By how much the policy's own action breaks the leader's constraint. Only rows that do not explore tell.
+    excess = torch.zeros_like(own_point)
     if batch.leader.along_faces is not None:
-        played = batch.leader.point.where(batch.explored[:, None] == 0, own_point)
-        is_projected, own_point = (played - own_point).abs().amax(dim=1) > ROUNDING, played
+        excess = (own_point - batch.leader.point) * (1 - batch.explored[:, None])
+    is_projected = excess.abs().amax(dim=1) > ROUNDING
 
     critic_loss = (error.detach() * weight).clamp(-LARGEST_ERROR, LARGEST_ERROR) @ error
     if batch.slope is not None:
@@ -97,6 +100,8 @@ def loss_gradients(networks: Networks, critic: Critic, batch: DescentAscentBatch
 
     explored_gain = (error.detach() * relevance - CLEAR_GAIN * mean_error).clamp(0, LARGEST_ERROR) * batch.explored
     leader_loss = _leader_loss(output, own_point, batch.leader, weight, explored_gain)
+    if batch.leader.along_faces is not None:
+        leader_loss = leader_loss + CONSTRAINT_STIFFNESS * (excess * weight[:, None] * output).sum()
 
     reply = functions[2](batch.follower.observation)
     follower_loss = functional.huber_loss(reply, batch.follower.best_point, reduction="sum", delta=HUBER_WIDTH)

@@ -33,7 +33,7 @@ def is_linear_quadratic(problem: Problem) -> bool:
     if any(end.isfinite().any() for role in ROLES for end in problem.actions(role).box()):
         return False
     # Lines between states of real play come first, so that other games are never asked about states far from theirs.
-    return not _bends_in_play(problem) and _holds_far_out(problem)
+    return not bends_in_play(problem) and _holds_far_out(problem)
 
 
 def _differences(values: Tensor, order: int) -> tuple[Tensor, Tensor]:
@@ -42,7 +42,7 @@ def _differences(values: Tensor, order: int) -> tuple[Tensor, Tensor]:
     return values.diff(order, dim=0).abs(), values.abs()
 
 
-def _bends_in_play(problem: Problem) -> bool:
+def bends_in_play(problem: Problem) -> bool:
     """Whether the next state is clearly not affine, or the reward not quadratic, between rows of random play."""
     shares = (torch.tensor(POINTS)[:, None, None] + 2) / 4
     rows = random_rows(problem)

@@ -20,7 +20,7 @@ from .networks import Networks, Widths
 #: A step costs about its evaluations of the critic. The batch is as large as this many allow, within the limits.
 EVALUATIONS_PER_STEP, SMALLEST_BATCH, LARGEST_BATCH = 24_000, 64, 512
 #: With up to so many entries in the state, a run has the first length. With more, it has the second.
-SMALL_STATE, SHORT_RUN, LONG_RUN = 2, 4000, 7000
+SMALL_STATE, SHORT_RUN, LONG_RUN = 2, 4000, 6000
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ class Margin(Estimator[MarginParameters, MarginBatch]):
             "critic_lr_decay": "linear",
             "critic_layers": [64, 64, 64],
             "exploring_starts": 0.5,
+            "whiten": True,
         }
         return Defaults("all rewards are 0, so the leader maximises the least safety margin", settings)
 

@@ -54,7 +54,7 @@ LOCAL_STEP = 0.3
 #: A gain of this share of the margin's scale draws a policy nearly as hard as any larger one.
 CLEAR_GAIN = 0.01
 #: Errors count half as much at this many scales from a margin of 0, and up to the second number.
-RELEVANT, LARGEST_ERROR = 1.5, 0.5
+RELEVANT, LARGEST_ERROR = 0.8, 0.5
 #: A game starts again once the margin that it can keep is so many scales below 0.
 LOST = 1.5
 #: The games of a batch last between one round and so many, on average. This share of new ones begin in round 0.

@@ -1,7 +1,7 @@
 """Calibrating a safe set against attacks. A learned margin is too hopeful somewhere, and attacks find out by how much.
 
 1. The leader is attacked from fresh starts. `claim_level` rises until no start that it loses is called safe.
-2. Careless controllers are attacked behind the filter. `filter_level` rises until none of them loses either.
+2. Careless controllers are attacked behind the filter. `filter_level` rises beyond how far they fall below it.
 3. Both are attacked again from other fresh starts. That count, and no earlier one, is what the run reports.
 """
 
@@ -27,19 +27,17 @@ from .planning import Planner
 from .safe_set import Calibration, SafeSet, played_margin
 
 #: The starts of each trial, and how many of those that are claimed are also played through the filter.
-STARTS, FILTERED_STARTS = 3000, 600
-#: With no last round, the leader is attacked for so many rounds. Games through the filter last a whole leg.
-ENDLESS_ROUNDS = 80
+STARTS, FILTERED_STARTS = 4000, 300
+#: With no last round, an attack lasts so many rounds.
+ENDLESS_ROUNDS = 100
 #: Without noise, a beam this wide attacks the so many claimed starts of least margin, for so many rounds.
 BEAM_WIDTH, BEAM_STARTS, BEAM_ROUNDS = 4, 300, 40
 #: A random action is held for about so many rounds.
 HELD_ROUNDS = 20
 #: Both levels are at least this share of the margin's scale, for rounding.
 SMALLEST_LEVEL = 1e-4
-#: The filter's level rises by this many times the deepest loss, and at most so many times.
-RESERVE, FILTER_TRIALS = 2.0, 5
-#: One deep loss says little of the level that is needed. So it at most doubles, plus this share of the scale.
-LARGEST_FIRST_RISE = 0.08
+#: The filter's level is this many times the furthest that play through it fell below the level before.
+RESERVE = 1.4
 #: After a trial on fresh starts that finds a loss, the levels rise and there is another, up to so many in all.
 TRIALS = 3
 
@@ -122,15 +120,14 @@ def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
         draws = draw(problem, STARTS, ("calibration", trial))
         later = played_margin(safety, draws.start, 0)
         is_claimed = (later >= found.calibration.claim_level) & (problem.margin(draws.start, 0) >= 0)
-        draws, later = draws.select(is_claimed.nonzero().squeeze(1)), later[is_claimed]
-        rounds = min(problem.horizon, ENDLESS_ROUNDS) if problem.is_endless else problem.horizon
+        rounds = ENDLESS_ROUNDS if problem.is_endless else problem.horizon
+        draws, later = draws.select(is_claimed.nonzero().squeeze(1)).rounds(slice(rounds)), later[is_claimed]
         found = found.with_levels(starts=STARTS, claimed=len(draws), lost=0, rounds=rounds)
         if not len(draws):
             break
 
-        is_lost = attacked_margins(safety, safety.leader, draws.rounds(slice(rounds)), trial) < 0
-        some = draws.select(slice(FILTERED_STARTS))
-        filtered = _filtered_margins(found, own_leader, some, trial)
+        is_lost = attacked_margins(safety, safety.leader, draws, trial) < 0
+        filtered = _filtered_margins(found, own_leader, draws.select(slice(FILTERED_STARTS)), trial)
         lost = int(is_lost.sum() + ((filtered < 0) & ~is_lost[:FILTERED_STARTS]).sum())
         found = found.with_levels(lost=lost)
         if trial == TRIALS or (trial and not lost):
@@ -138,22 +135,10 @@ def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
 
         if is_lost.any():
             found = found.with_levels(claim_level=float(later[is_lost].max()) + smallest)
-        is_kept = later[:FILTERED_STARTS] >= found.calibration.claim_level
-        found = _with_sound_filter(found, own_leader, some, filtered, is_kept, trial)
-    return found
-
-
-def _with_sound_filter(
-    found: SafeSet, own_leader: LeaderAt | None, draws: Draws, margins: Tensor, is_kept: Tensor, key: object
-) -> SafeSet:
-    """`margins` are those through the present filter. Only the starts that are still claimed, `is_kept`, count."""
-    for _ in range(FILTER_TRIALS):
-        deepest = -float(margins.where(is_kept, torch.inf).min())
-        if deepest <= 0:
-            break
-        rise = min(RESERVE * deepest, found.calibration.filter_level + LARGEST_FIRST_RISE * float(found.safety.scale))
-        found = found.with_levels(filter_level=found.calibration.filter_level + rise)
-        margins = _filtered_margins(found, own_leader, draws, key)
+        # A start whose own margin is under the level falls short of it through no fault of the filter's.
+        level = found.calibration.filter_level
+        fall = (later[:FILTERED_STARTS].clamp(max=level) - filtered).where(~is_lost[:FILTERED_STARTS], 0)
+        found = found.with_levels(filter_level=max(level, RESERVE * float(fall.nan_to_num(0, 0, 0).max())))
     return found
 
 

@@ -23,7 +23,7 @@ from ..rows import TINY, picked, repeated, where_rows
 from .players import Player
 
 #: The search for the edge of the safe actions cuts a path into so many sections, and then takes so many secant steps.
-SECTIONS, SECANT_STEPS = 8, 2
+SECTIONS, SECANT_STEPS = 4, 2
 #: A secant step aims this share of its section past the edge, so that rounding leaves it on the safe side.
 PAST_EDGE = 2e-3
 #: A finite difference's step, in the action's units.

@@ -34,6 +34,7 @@ from .visiting import Visitor
 if TYPE_CHECKING:
     import pandas
 
+EFFORT = Effort()
 _SEARCHES = {
     "exact": "by dynamic programming over every state",
     "grid": "by backward induction on a grid",
@@ -134,7 +135,7 @@ def attack_on(problem: Problem, role: Role, given: Any, games: int | None, seed:
     fast, notes = fastest(problem), []
 
     def attacked(arena: Problem, critic: Value | None) -> WorstCase:
-        meter = GapMeter(arena, Settings(), games, seed, Effort())
+        meter = GapMeter(arena, Settings(), games, seed, EFFORT)
         if meter.finite is not None and games is None:
             meter.draws = _from_starts(arena, meter.finite.states[meter.finite.starts], seed)
         solution = meter.solution and meter.solution.player(other(role))

@@ -119,7 +119,7 @@ def test_each_operation_compiles_to_torchs_values(number):
 def test_random_games_play_the_same_traced_or_not(seed):
     kind = random_game(seed, OPERATIONS + 2 * HABITS)
     rows = random_rows(Problem(kind()), 96)
-    for ours, theirs in zip(fastest(Problem(kind())).step(*rows)[:2], kind().step(*rows), strict=False):
+    for ours, theirs in zip(fastest(Problem(kind())).step(*rows)[:2], kind().step(rows.state, *rows[2:]), strict=False):
         assert ((ours - theirs).abs() > 1e-4 * (1 + theirs.abs())).sum() <= 3  # Rounding may cross a jump.
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from continuous_games import Reservoir
-from support import GAMES, OWN, TRAPS, trainer_for
+from support import GAMES, OWN, TRAPS, trained, trainer_for
 
 from ray_stackelberg import Continuous, Game, MultiDiscrete, Step
 from ray_stackelberg.config.sections import Config
@@ -25,10 +25,6 @@ from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
-
-
-def trained(source, length, params=None, **settings):
-    return trainer_for(source, params, outer_iterations=length, decay_iterations=length, **settings).train()
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.polytope import FeasibleSet, nearest_point, nearest_point_in_torch
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.good_play import good_play
+from ray_stackelberg.rows import rounds_of
 from ray_stackelberg.saved.loading import Policies
 
 
@@ -67,8 +68,8 @@ def test_projection_meets_all_constraints_at_once(game):
     point = torch.randn(200, game.follower_actions.size, generator=generator)
     assert (game.constraint(state, move, game.follower_actions.direct(point)) < -0.01).any(dim=1).float().mean() > 0.5
 
-    action, is_feasible = feasible.project(state, move, point)
-    deployed = feasible.strictly_inside(state, move, action)
+    action, is_feasible = feasible.project(state, rounds_of(0, state), move, point)
+    deployed = feasible.strictly_inside(state, rounds_of(0, state), move, action)
     assert is_feasible.all() and game.constraint(state, move, deployed).min() >= (-1e-5 if game.horizon == 1 else 0)
     if isinstance(game, Ovens):
         reach = game.limit(move).sqrt()
@@ -80,7 +81,7 @@ def best_reply(game, state, move, start, steps):
     search = ReplySearch(problem, lambda state, round: state.new_zeros(len(state)), feasible, steps)
     no_noise = Quadrature(torch.zeros(1, 1, 0), torch.ones(1))
     at = Situation(state, torch.zeros(len(state), dtype=torch.long), move, no_noise)
-    return search.best(at, feasible.project(state, move, start).action)
+    return search.best(at, feasible.project(state, rounds_of(0, state), move, start).action)
 
 
 def test_ascent_solves_a_linear_program():

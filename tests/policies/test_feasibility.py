@@ -32,17 +32,17 @@ def test_every_raw_action_becomes_feasible_and_a_feasible_one_stays(kind, compil
         for space in spaces.values()
     )
     action, feasible = Projection(fastest(Problem(kind())) if compiled else problem, spaces["follower"])(
-        state, first, raw_action
+        state, torch.zeros(500).long(), first, raw_action
     )
-    fine = (problem.constraint(state, first, raw_action) >= 0).all(dim=1)
+    fine = (problem.constraint(state, 0, first, raw_action) >= 0).all(dim=1)
     assert feasible.all() and 0 < fine.sum() < 500 and torch.equal(action[fine], raw_action[fine])
-    assert (problem.constraint(state, first, action) >= (-1e-6 if compiled else 0)).all()
+    assert (problem.constraint(state, 0, first, action) >= (-1e-6 if compiled else 0)).all()
 
 
 @pytest.mark.parametrize("kind", [Tariff, YesOrNo])
 def test_a_raw_action_goes_no_further_than_the_edge(kind):
     problem = Problem(kind())
     action = Projection(problem, problem.follower_actions)(
-        torch.zeros(2, 1), torch.tensor([0, 1]), torch.ones(2, 1)
+        torch.zeros(2, 1), torch.zeros(2).long(), torch.tensor([0, 1]), torch.ones(2, 1)
     ).action
     assert action[:, 0].tolist() == pytest.approx([0.6, 0.9], abs=1e-4)
