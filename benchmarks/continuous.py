@@ -1,11 +1,12 @@
 """Users' continuous games with nothing set, and the paper's estimators beside the default.
 
-    python benchmarks/continuous.py [--processes 2] [--games Reservoir ...]
+    python benchmarks/continuous.py [--processes 2] [--games Reservoir ...] [--seeds 3] [--gradients auto pathwise]
 
 Each run is judged twice: by `fine_grid.py` or a closed form, and by the product's own gap.
 """
 
 import argparse
+import itertools
 import math
 import statistics
 import time
@@ -16,7 +17,7 @@ import torch
 from fine_grid import FineGrid
 from shared import bare_trainer, measured, row, timed
 
-from ray_stackelberg.evaluation.scoring import judge
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.saved.loading import Policies
 
 FILE = Path(__file__).with_name("continuous_games.py")
@@ -32,7 +33,6 @@ GRIDS = {
     "Treasury": (([-2e6], [12e6]), [1401], [401], [([-6e6], [6e6]), ([-1.2e6], [1.2e6])]),
     "budget": (([-3], [3]), [241], [61], [([-1], [1.5]), ([-6], [4])]),
 }
-ARMS = {"auto": (0, 1, 2), "pathwise": (0,), "reinforce": (0,)}
 
 
 def linear_quadratic_params():
@@ -103,28 +103,27 @@ def run(name, gradient, seed):
     }
 
 
-def main(games, processes):
-    cases = [(name, gradient, seed) for gradient, seeds in ARMS.items() for seed in seeds for name in games]
-    cases = [case for case in cases if case[0] != "linear_quadratic" or case[1] == "auto"]
+def main(games, gradients, seeds, processes):
+    cases = [(name, gradient, seed) for seed in range(seeds) for gradient in gradients for name in games]
     found = measured(run, cases, "runs/continuous", processes)
-    row("game", "true gap, %: median", "worst", "reported", "verdicts", "infeasible", "seconds", *list(ARMS)[1:])
-    for name in games:
-        runs = sorted((found[name, "auto", seed] for seed in ARMS["auto"]), key=lambda each: each["true"])
-        others = (found.get((name, gradient, 0)) for gradient in list(ARMS)[1:])
+    row("game", "gradient", "true gap, %", "reported", "verdicts", "infeasible", "seconds")
+    for name, gradient in itertools.product(games, gradients):
+        runs = [found[name, gradient, seed] for seed in range(seeds)]
         row(
             name,
-            *(f"{each['true']:.2f}" for each in runs[1:]),
-            " and ".join(f"{each['reported']:.2f}" for each in runs[1:]),
+            gradient,
+            *(", ".join(f"{each[key]:.2f}" for each in runs) for key in ("true", "reported")),
             ", ".join(each["verdict"] for each in runs),
             max(each["infeasible"] for each in runs),
             " + ".join(f"{statistics.median(each[part] for each in runs):.0f}" for part in ("seconds", "judging")),
-            *(f"{each['true']:.3g} ({each['reported']:.3g})" if each else "" for each in others),
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--games", nargs="+", default=[*GRIDS, "linear_quadratic"])
+    parser.add_argument("--gradients", nargs="+", default=["auto"])
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--processes", type=int, default=1)
     options = parser.parse_args()
-    main(options.games, options.processes)
+    main(options.games, options.gradients, options.seeds, options.processes)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from shared import bare_trainer, measured, processes_asked, row, spread, timed
 
-from ray_stackelberg.evaluation.scoring import judge
+from ray_stackelberg.evaluation.judging import judge
 
 TESTS = Path(__file__).parents[1] / "tests"
 GAMES = {

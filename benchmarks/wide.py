@@ -1,6 +1,6 @@
 """Wide games with nothing set, judged by the exact players of `wide_solvers.py`.
 
-    python benchmarks/wide.py [--processes 2] [--games Masses ...] [--reports]
+    python benchmarks/wide.py [--processes 2] [--games Masses ...] [--seeds 3] [--reports]
 
 `--reports` holds the product's own gap to the true one instead, on the same starts, for half-trained and finished runs.
 """
@@ -19,7 +19,6 @@ from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.saved.loading import Policies
 
-SEEDS = 0, 1, 2
 #: The starts on which a report is checked, and the share of its iterations after which a run counts as half-trained.
 REPORTED_STARTS, HALF_TRAINED = 64, 0.1
 
@@ -58,15 +57,15 @@ def report(name, stage):
     return {"true gap, %": 100 * true / abs(solver.value()), "reported share": gap.value / true, "seconds": seconds}
 
 
-def main(games, processes, reports):
+def main(games, processes, reports, seeds):
     if reports:
         cases = [(name, stage) for name in games for stage in ("half", "finished")]
         for case, found in measured(report, cases, "runs/wide", processes).items():
             row(*case, *(f"{key} {value:.3g}" for key, value in found.items()))
         return
-    found = measured(run, [(name, seed) for seed in SEEDS for name in games], "runs/wide", processes)
+    found = measured(run, [(name, seed) for seed in range(seeds) for name in games], "runs/wide", processes)
     for name in games:
-        columns = {key: [found[name, seed][key] for seed in SEEDS] for key in found[name, 0]}
+        columns = {key: [found[name, seed][key] for seed in range(seeds)] for key in found[name, 0]}
         row(name, *(f"{key} {statistics.median(each):.4g} (most {max(each):.4g})" for key, each in columns.items()))
 
 
@@ -75,5 +74,6 @@ if __name__ == "__main__":
     parser.add_argument("--games", nargs="+", default=[*SOLVERS, "Drone", "Saturated-100"])
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--reports", action="store_true")
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
-    main(options.games, options.processes, options.reports)
+    main(options.games, options.processes, options.reports, options.seeds)

@@ -51,7 +51,7 @@ class BackingUp(Estimator[Parameters, Batch]):
 
     @classmethod
     def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
-        sizes = ParallelGames.state_sizes(settings, widths) | BackupNoise.state_sizes(problem, settings)
+        sizes = ParallelGames.state_sizes(problem, settings, widths) | BackupNoise.state_sizes(problem, settings)
         return sizes | (margin_state(settings, widths) if problem.has_margin else {})
 
     def shipped(self) -> list[str]:

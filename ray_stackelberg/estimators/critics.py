@@ -10,6 +10,7 @@ from .networks import Networks
 
 #: The largest output that `stretched` heeds, and the largest error that a step follows, both in the output's units.
 FARTHEST, LARGEST_ERROR = 10.0, 3.0
+FORESIGHT = "foresight"
 
 
 class Critic(LearnedValue):
@@ -28,7 +29,9 @@ class Critic(LearnedValue):
         self.stretched = stretched and self.problem.return_range is None
         self.has_clock = networks.settings.clock
         self.inputs = networks.fused(self._inputs)
-        self.value_of = networks.fused(self._value_of)
+        #: In early training with no last round, V's differences count only this share, `[1]`.
+        self.foresight = networks.state(FORESIGHT) if FORESIGHT in networks.vectors else None
+        self.value_of = networks.fused(self._value_of, *[FORESIGHT] * (self.foresight is not None))
         self.error = networks.fused(self._error, calls_game=False)
 
     @property
@@ -53,6 +56,7 @@ class Critic(LearnedValue):
     def _value_of(self, output: Tensor, round: Tensor) -> Tensor:
         predicted = self.predicted(output)
         if self.problem.return_range is None:
+            predicted = predicted if self.foresight is None else predicted * self.foresight
             value = predicted * self.scale + self.baseline(round)
         else:
             low, high = self.problem.return_range

@@ -253,13 +253,14 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     # The learner's half.
 
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
+        target = self.games.levelled(step.age, batch.observation, batch.target, 1 - batch.explored, total)
+        batch = batch._replace(target=target)
         yield loss_gradients(self.networks, self._critic, batch, total) | self.margin_gradients(batch.margin)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)
         least_exploring = slice(math.ceil(USUAL_SHARE * self.settings.batch_size))
         self.games.update(step.age, batch.game, total, least_exploring)
-        self.games.level_baseline(step.age, batch.observation, batch.target, 1 - batch.explored, total)
 
     def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None]:
         return batch.observation if role == "leader" else batch.follower.observation, None

@@ -69,5 +69,5 @@ def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:
         "exploring_starts": 0.5,
         "lookahead": 1,
         "noise_nodes": noise_nodes,
-        "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
+        "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS and not problem.is_endless else 0.0,
     }

@@ -286,7 +286,9 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
     # The learner's half.
 
     def gradients(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> Iterator[Gradients]:
-        gradients = {"critic": self._critic.gradient(batch.critic_observation, batch.target)}
+        inputs, target = batch.critic_observation, batch.target
+        target = self.games.levelled(step.age, inputs, target, torch.ones_like(target), total)
+        gradients = {"critic": self._critic.gradient(inputs, target)}
         for role in step.players:
             targets = batch.targets(role)
             if role == "follower":
@@ -299,9 +301,6 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
     def update_state(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)
         self.games.update(step.age, batch.game, total)
-        self.games.level_baseline(
-            step.age, batch.critic_observation, batch.target, torch.ones_like(batch.target), total
-        )
 
     def policy_inputs(self, batch: MinimaxBatch, role: Role) -> tuple[Tensor, Tensor | None]:
         return batch.targets(role).observation, batch.targets(role).mask

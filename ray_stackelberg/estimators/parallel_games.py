@@ -8,12 +8,13 @@ from torch import Tensor
 from ..config.settings import Spec
 from ..game import ROLES
 from ..policies.statistics import Statistics
+from ..problem import Problem
 from ..rollouts.draws import draw_starts, generator_for
 from ..rollouts.measuring import MIXING_ROUNDS, random_play
 from ..rollouts.reachable import reachable_decisions
 from ..rows import TINY
 from .base import Total
-from .critics import LARGEST_ERROR, Critic
+from .critics import FORESIGHT, LARGEST_ERROR, Critic
 from .networks import Networks, Widths
 
 #: The name under which every checkpoint so far has saved `ParallelGames.table`.
@@ -33,8 +34,14 @@ REACHABLE_NUMBERS, FEWEST_REACHABLE = 8192, 64
 #: With no last round, the games of a batch start again after their own numbers of rounds, from the first to the second.
 SHORTEST_GAME, LONGEST_GAME = 5, 1500
 GOLDEN_RATIO = (1 + 5**0.5) / 2
-#: The critic's baseline then takes this share of a Newton step, and the critic's mean is drawn to 0 by the second.
-LEVELLING_RATE, CENTRING_RATE = 0.05, 0.02
+#: The critic's baseline then takes this share of a Newton step, which decays to the second share of that.
+LEVELLING_RATE, SLOWEST_LEVELLING = 0.05, 0.2
+#: The discount is at first multiplied by 1 less the first of these, which falls to the second, and is then dropped.
+FIRST_LEAK, LAST_LEAK = 0.4, 2e-3
+#: That takes this share of the decay.
+ANNEALING_SHARE = 0.5
+#: The critic's mean output is drawn to 0 by this share of itself.
+CENTRING_RATE = 0.02
 
 
 class Advanced(NamedTuple):
@@ -71,9 +78,11 @@ class ParallelGames:
         self.advance = networks.fused(self._advance)
 
     @staticmethod
-    def state_sizes(settings: Spec, widths: Widths) -> dict[str, int]:
+    def state_sizes(problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
         row = widths.state + 1
         sizes = {SAVED_TABLE: settings.batch_size * row, "rewards": 3}
+        if problem.is_endless:
+            sizes[FORESIGHT] = 1
         if settings.reachable_starts:
             sizes["reachable"] = max(FEWEST_REACHABLE, REACHABLE_NUMBERS // row) * row
         return sizes
@@ -95,9 +104,13 @@ class ParallelGames:
         self.table.copy_(torch.cat([played.state[rows], played.round[rows, None]], dim=1))
         if self.problem.is_endless:
             self.table[:, -1] = self.limit - game_lengths(len(self.table), self.limit)
+            self._anneal(0)
 
         if self.settings.reachable_starts:
             found = reachable_decisions(self.problem, len(self._reachable))
+            if self.problem.is_endless and statistics is not None:  # Given long enough, play can go anywhere.
+                is_near = self.critic.inputs(found.state, found.round).abs().amax(dim=1) < FURTHEST_OBSERVATION / 2
+                found = found.select(is_near | (found.round == 0))
             rows = torch.linspace(0, len(found.state) - 1, len(self._reachable)).round().long()
             self._reachable.copy_(torch.cat([found.state[rows], found.round[rows, None]], dim=1))
             if self.problem.is_endless:
@@ -179,29 +192,42 @@ class ParallelGames:
         self.table.copy_(table)
         self.reward_range.copy_(self.reward_range.maximum(ranges.amax(dim=0)))
 
+        if self.problem.is_endless:
+            self._anneal(age)
         statistics = self.networks.statistics
         is_early = age <= self.settings.decay_iterations * RECENTRING_SHARE
         if statistics and is_early and not self.problem.return_range:
             self._recentre(statistics, ranges[usual, 1])
 
-    def level_baseline(self, age: float, inputs: Tensor, target: Tensor, counts: Tensor, total: Total) -> None:
-        """With no last round, moves the critic's baseline toward the fixed point: relative value iteration.
+    def _anneal(self, age: float) -> None:
+        """Discount annealing (Perdomo et al., 2021). Under unstable dynamics, an untrained leader has no finite value
+        at the game's own discount. It has one at a lower discount, where it learns enough for a higher one.
+        """
+        progress = age / (ANNEALING_SHARE * self.settings.decay_iterations)
+        self.networks.state(FORESIGHT).fill_(
+            1 - FIRST_LEAK * (LAST_LEAK / FIRST_LEAK) ** progress if progress < 1 else 1
+        )
 
-        A constant c added to V changes every backup's error by only `-(1 - γ) c`. So near γ = 1 the network would need
-        thousands of steps to find V's level, and this takes a Newton step on it. `counts` is 1 in the rows to use.
+    def levelled(self, age: float, inputs: Tensor, target: Tensor, counts: Tensor, total: Total) -> Tensor:
+        """With no last round: the targets less their mean error, which the baseline takes over. This is relative value
+        iteration. `counts` is 1 in the rows to go by.
+
+        A constant c added to V changes every backup's error by only `-(1 - γ) c`. So near γ = 1 the network would chase
+        V's level for thousands of steps, while the baseline can take a Newton step on it.
         """
         statistics = self.networks.statistics
         if not self.problem.is_endless or statistics is None or self.problem.return_range:
-            return
+            return target
         predicted = self.critic.predicted(self.critic.network.forward(inputs))
-        weight = counts / (1 + predicted.square())
-        error = (target - predicted).clamp(-LARGEST_ERROR, LARGEST_ERROR)
-        count, error_sum, predicted_sum = total(torch.stack([weight.sum(), weight @ error, weight @ predicted]))
-        # Where games end, a constant changes the errors by more. Ten rounds are a safe guess at their length.
-        slope = (1 - self.problem.discount + self.reward_range[2] / 10).clamp(min=1 / LONGEST_GAME**2)
-        rate = LEVELLING_RATE * max(0.1, 1 - age / self.settings.decay_iterations)
-        step = (error_sum + CENTRING_RATE * predicted_sum) / count.clamp(min=TINY) * statistics.value / slope
-        statistics.baseline.add_(rate * step)
+        weight = counts * (1 + predicted.square()).rsqrt()
+        error = ((target - predicted) * weight).clamp(-LARGEST_ERROR, LARGEST_ERROR)
+        sums = total(torch.stack([weight.sum(), error.sum(), weight @ predicted]))
+        mean_error, mean_predicted = sums[1:] / sums[0].clamp(min=TINY)
+        # Where games end, a constant changes the errors by far more, and the network finds the level by itself.
+        never_ends = 1 - self.reward_range[2]
+        rate = LEVELLING_RATE * max(SLOWEST_LEVELLING, 1 - age / self.settings.decay_iterations)
+        statistics.baseline.add_(never_ends * rate * mean_error * statistics.value * self.rounds_left[0])
+        return target - never_ends * (mean_error + CENTRING_RATE * mean_predicted)
 
     def _among_zeros(self, rows: Tensor, game_number: Tensor) -> Tensor:
         return rows.new_zeros(len(self.table), rows.shape[1]).index_copy_(0, game_number, rows)

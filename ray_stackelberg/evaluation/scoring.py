@@ -12,8 +12,7 @@ from ..rollouts.rewards import pays_nothing
 from ..training.players import PlayerPair, frozen_source
 from .bellman import bellman_check, has_bellman_error
 from .finite import is_finite
-from .judging import Judge, headline_metrics
-from .judging import judge as judge
+from .judging import Judge, headline_metrics, judge
 from .matches import evaluation_draws, meet
 from .meter import QUICK, can_beam
 from .robustness import rising_attack

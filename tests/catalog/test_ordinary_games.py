@@ -9,8 +9,8 @@ from support import GAMES, ORDINARY, saved_run, trainer_for
 from ray_stackelberg import Continuous, Game, InputError, NestedGDAConfig, Step, load, views
 from ray_stackelberg.catalog.precision import default_dtype
 from ray_stackelberg.evaluation.bellman import bellman_check
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.experiments.preparing import configure
 
 LIGHT = Effort(16, 8, 0.02)

@@ -7,7 +7,7 @@ from support import TRAPS, saved_run, trainer_for
 
 from ray_stackelberg import InputError, load
 from ray_stackelberg.catalog import bundles
-from ray_stackelberg.evaluation.scoring import judge
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.experiments.preparing import configure
 
 QUICK = {"outer_iterations": 150, "decay_iterations": 150, "batch_size": 64}

@@ -17,8 +17,8 @@ from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.played_backups import PlayedBackups
 from ray_stackelberg.estimators.registry import ESTIMATORS
 from ray_stackelberg.estimators.resolving import resolve
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.experiments import planning
 from ray_stackelberg.experiments.planning import Plan
 from ray_stackelberg.experiments.preparing import configure

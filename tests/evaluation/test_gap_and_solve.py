@@ -12,10 +12,10 @@ from ray_stackelberg import Continuous, Discrete, Game, Step
 from ray_stackelberg.backend.matrix_games import solve_matrix_games
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation import exact
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.evaluation.verdict import sentences
 from ray_stackelberg.policies.players import ScriptedPlayer
 from ray_stackelberg.problem import Problem

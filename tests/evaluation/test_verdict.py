@@ -17,10 +17,10 @@ from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.bounds import Bound, decide
 from ray_stackelberg.evaluation.control_variates import noise_adjusted_returns
 from ray_stackelberg.evaluation.gap import Gap, WorstCase
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.policies.players import ScriptedPlayer
 from ray_stackelberg.problem import Problem
 

@@ -8,10 +8,10 @@ from support import WIDE, trainer_for
 from wide_games import Masses, Saturated
 from wide_solvers import SOLVERS
 
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.planning import Planner
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.evaluation.wide_replies import WideReplies
 from ray_stackelberg.policies.players import Move, Player, ScriptedPlayer
 from ray_stackelberg.problem import Problem

@@ -7,8 +7,8 @@ import pytest
 from support import ORDINARY, ROOT, TRAPS, trainer_for
 
 import ray_stackelberg.problem.problem as home
+from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.scoring import judge
 from ray_stackelberg.game import Game
 
 PACKAGE = ROOT / "ray_stackelberg"
