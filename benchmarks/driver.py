@@ -36,7 +36,7 @@ class StandIn(StackelbergTrial):
         return Checkpoint(self.done, 0, {"weights": torch.zeros(150_000)}).encode()
 
     def _begin(self):
-        self.algorithm, self.done = self, 0
+        self.done = 0
         return Progress("running", 0, 0, self._state())
 
     def _advance(self):

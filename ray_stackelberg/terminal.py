@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from importlib import import_module
 from typing import Any
@@ -14,10 +14,17 @@ from rich.table import Table
 from .experiments.observer import Observer
 from .runs.folder import finite
 from .runs.ranking import by_game
-from .runs.tables import short, trial_entries
+from .runs.tables import short, target_sentences, trial_entries
 
 SHOWN_SETTINGS, SHOWN_GAMES = 10, 40
 LINE_SECONDS = 15
+PHASES = {
+    "starting": "starting",
+    "compiling": "compiling",
+    "training": "training",
+    "scoring": "scoring with a quick search",
+    "judging": "judging: searching for the best reply to each player",
+}
 
 
 def console() -> Console:
@@ -75,8 +82,11 @@ def print_summary(summary: dict[str, Any]) -> None:
             if name in metrics
         }
         length = summary["config"]["algorithm"]["outer_iterations"]
-        done = f"{summary['outer_iterations']:,} of {length:,} outer iterations, {summary['moves']:,} moves"
-        title = f"Run {summary['status']}{' at its time limit' if summary.get('timed_out') else ''}: {done}"
+        of = f" in {summary['restarts'] + 1} starts" if "restarts" in summary else ""
+        count = f"{summary['outer_iterations']:,}" + ("" if of else f" of {length:,}")
+        state = f" ({PHASES[summary['phase']]})" if summary["status"] == "running" and "phase" in summary else ""
+        state += " at its time limit" if summary.get("timed_out") else ""
+        title = f"Run {summary['status']}{state}: {count} outer iterations{of}, {summary['moves']:,} moves"
         print_table(title, ["measure", "value"], {"score": summary["score"], **figures, **headline(metrics)}.items())
     else:
         statuses = [trial["status"] for trial in trials]
@@ -108,6 +118,8 @@ def print_summary(summary: dict[str, Any]) -> None:
                 for each in settings
             ],
         )
+    for line in target_sentences(trials):
+        say(line)
     for error in dict.fromkeys(trial["error"] for trial in trials if trial.get("error")):
         hit = [trial for trial in trials if trial.get("error") == error]
         where = (
@@ -138,26 +150,35 @@ class ProgressBar(Observer):
         self.done: float | None = None
         self.printed = time.monotonic()
         self.shown: dict[str, int] = {}
+        self.phases: Mapping[str, int] = {}
+        self.printed_phase = ""
 
     def note(self, text: str) -> None:
         say(text) if self.cell else self.bar.console.print(text, soft_wrap=True)
 
+    def in_phases(self, counts: Mapping[str, int]) -> None:
+        self.phases = counts
+
     def advanced(self, done: float, total: float) -> None:
-        now, left = time.monotonic(), "time left unknown"
+        now, left, is_single = time.monotonic(), "", sum(self.phases.values()) == 1
+        doing = ", ".join(PHASES[name] if is_single else f"{count} {name}" for name, count in self.phases.items())
         if self.first is None and self.done is not None and done > self.done:
             self.first = now, done  # Start-up says nothing about the pace.
         self.done = done
-        if self.first and done > self.first[1]:
-            left = f"{timedelta(seconds=round((total - done) * (now - self.first[0]) / (done - self.first[1])))} left"
-        text = f"{done:,.0f}/{total:,.0f} outer iterations, {left}"
+        if self.first and self.first[1] < done < total:
+            seconds = (total - done) * (now - self.first[0]) / (done - self.first[1])
+            left = f", {timedelta(seconds=round(seconds))} of training left"
+        text = f"{done:,.0f}/{total:,.0f} outer iterations{left}{doing and f' ({doing})'}"
+        # A log gets a line as soon as one of the long, silent phases begins.
+        is_news = is_single and doing != self.printed_phase and not {"compiling", "judging"}.isdisjoint(self.phases)
         self.bar.update(self.task, completed=done, total=total, description=text)
         if self.cell is not None:
             self.cell.update(
                 {"text/html": f'<progress value="{done}" max="{total}"></progress> {text}', "text/plain": text},
                 raw=True,
             )
-        elif self.bar.disable and now > self.printed + LINE_SECONDS:
-            self.printed = now
+        elif self.bar.disable and (is_news or now > self.printed + LINE_SECONDS):
+            self.printed, self.printed_phase = now, doing
             self.note(f"{done / total:.0%}: {text}")
 
     def trial_changed(self, entry: dict[str, Any]) -> None:
@@ -167,6 +188,9 @@ class ProgressBar(Observer):
             return
         self.shown[entry["path"]] = fifth
         figures = {"score": entry["score"], **dict(list(headline(entry["metrics"]).items())[:1])}
+        if gaps := {name: entry["metrics"][name] for name in ("gap", "outcome_gap") if name in entry["metrics"]}:
+            so_far = " so far" if entry["status"] == "running" else ""
+            figures = {name.replace("_", " ") + so_far: value for name, value in gaps.items()}
         state = "stopped early" if entry.get("stopped_early") else entry["status"]
         name = "" if entry["path"] == "." else f"{entry['path']} "
         self.note(

@@ -162,7 +162,7 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
         if leader_action is not None:
             raise InputError("A Gymnasium environment's agent leads. Give it as `leader`.")
         observations = [spaces.unflatten(self.observations, each) for each in self.observe_leader(state).numpy()]
-        is_array = isinstance(self.observations, spaces.Box | spaces.Discrete)
+        is_array = self.observations.shape is not None
         return self.actions.encode(controller(np.array(observations) if is_array else observations))
 
     def act_on(

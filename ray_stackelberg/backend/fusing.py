@@ -122,6 +122,10 @@ class Fused:
         self.by_shapes: dict[object, RowLoop | None] = {}
         self.failure: Exception | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code stays in its process, so a copy compiles its own."""
+        return vars(self) | {"loops": {}, "by_shapes": {}, "failure": None}
+
     def __call__(self, *tensors: Tensor) -> Any:
         loop = self._loop(tensors) if may_loop(tensors) else None
         result = loop and loop(*tensors)

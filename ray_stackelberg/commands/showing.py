@@ -26,8 +26,8 @@ def status(directory: str, as_json: bool) -> None:
         return
     print_summary(summary)
     if running := [trial for trial in summary.get("trials", []) if trial["status"] == "running"]:
-        rows = [[trial["path"], trial["outer_iterations"], trial["score"]] for trial in running]
-        print_table("Running or waiting:", ["trial", "outer iterations", "score"], rows)
+        rows = [[trial["path"], trial.get("phase"), trial["outer_iterations"], trial["score"]] for trial in running]
+        print_table("Running or waiting:", ["trial", "phase", "outer iterations", "score"], rows)
     if summary["status"] == "interrupted":
         say(f"To go on: ray-stackelberg resume {directory}")
 

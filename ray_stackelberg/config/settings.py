@@ -156,6 +156,8 @@ class Settings(Section):
     """Seconds of training for each trial, those before a resume included. Step sizes decay in time to meet it, so the
     result depends on the machine's speed.
     """
+    target_gap: Annotated[Positive, Field(lt=1)] | None = None
+    """[Train until the gap found is under this share](evaluation.md#training-to-a-target), or until `time_limit`."""
 
     kernel: bool = True
     """Use the game's [hand-written rollout](games.md#write-your-own), where it applies."""

@@ -12,6 +12,8 @@ Method = Literal["exact", "grid", "beam search", "training"]
 Verdict = Literal["near_equilibrium", "exploitable", "unknown"]
 #: Bounds hold at 95%, so they may cross by this share of the tolerance before they count as disagreeing.
 SLACK = 0.1
+#: Two sums of the same numbers may differ by this share.
+FLOAT64_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,11 @@ def gap_of(leader: Bound, follower: Bound) -> Bound:
     estimate = leader.estimate - follower.estimate
     if not math.isfinite(estimate):
         return Bound(math.inf, math.inf, math.inf, leader.kind)
-    ends = (max(0.0, each) for each in (estimate, leader.lower - follower.upper, leader.upper - follower.lower))
-    return Bound(next(ends), next(ends), next(ends), leader.kind, spacing=max(leader.spacing, follower.spacing))
+    estimate = estimate if estimate > FLOAT64_ROUNDING * abs(leader.estimate) else 0.0
+    lower, upper = max(0.0, leader.lower - follower.upper), max(0.0, leader.upper - follower.lower)
+    if lower == upper:
+        lower = upper = estimate
+    return Bound(estimate, lower, upper, leader.kind, spacing=max(leader.spacing, follower.spacing))
 
 
 def error_of(bound: Bound) -> float:

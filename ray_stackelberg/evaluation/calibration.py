@@ -1,6 +1,6 @@
 """Calibrating a safe set against attacks. A learned margin is too hopeful somewhere, and attacks find out by how much.
 
-1. The leader is attacked from fresh starts. `claim_level` rises until no start that it loses is called safe.
+1. The leader is attacked from fresh starts. `claim_level` rises past the starts that it loses.
 2. Careless controllers are attacked behind the filter. `filter_level` rises beyond how far they fall below it.
 3. Both are attacked again from other fresh starts. That count, and no earlier one, is what the run reports.
 """
@@ -40,6 +40,9 @@ SMALLEST_LEVEL = 1e-4
 RESERVE = 1.4
 #: After a trial on fresh starts that finds a loss, the levels rise and there is another, up to so many in all.
 TRIALS = 3
+#: Attacks may win this share of the claimed starts, so that one outlier does not shrink the whole set. It is reported.
+#: With no last round they may win none, since they are cut short there.
+ALLOWED_LOSS = 1 / 1000
 
 #: The run's own leader, given a level of the filter.
 LeaderAt = Callable[[float], Player]
@@ -128,13 +131,15 @@ def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
 
         is_lost = attacked_margins(safety, safety.leader, draws, trial) < 0
         filtered = _filtered_margins(found, own_leader, draws.select(slice(FILTERED_STARTS)), trial)
-        lost = int(is_lost.sum() + ((filtered < 0) & ~is_lost[:FILTERED_STARTS]).sum())
+        lost_by_filter = int(((filtered < 0) & ~is_lost[:FILTERED_STARTS]).sum())
+        lost = int(is_lost.sum()) + lost_by_filter
         found = found.with_levels(lost=lost)
-        if trial == TRIALS or (trial and not lost):
+        allowed = 0 if problem.is_endless else int(ALLOWED_LOSS * len(draws))
+        if trial == TRIALS or (trial and lost <= allowed and not lost_by_filter):
             break
 
-        if is_lost.any():
-            found = found.with_levels(claim_level=float(later[is_lost].max()) + smallest)
+        if len(withdrawn := later[is_lost].sort(descending=True).values[allowed:]):
+            found = found.with_levels(claim_level=float(withdrawn[0]) + smallest)
         # A start whose own margin is under the level falls short of it through no fault of the filter's.
         level = found.calibration.filter_level
         fall = (later[:FILTERED_STARTS].clamp(max=level) - filtered).where(~is_lost[:FILTERED_STARTS], 0)

@@ -41,8 +41,8 @@ class FiniteGame:
     """Every state that play can reach within the horizon, and each transition, indexed `[state, a, b, chance]`.
 
     States are numbered in the order of `first_round`, the earliest round in which each can occur. The game is
-    `closed` if no transition leads to a state that is not listed. Where its methods take the round, a state is listed
-    anew for each round.
+    `closed` if no transition leads to a state that is not listed. Where its rules depend on the round, a state is
+    listed anew for each.
     """
 
     @torch.no_grad()
@@ -61,7 +61,8 @@ class FiniteGame:
             raise InputError(f"{name} is finite and random, so it must define `finite_noise`.")
         self._numbers: dict[tuple[float, ...], int] = {}
         self._fresh: list[tuple[float, ...]] = []
-        self.is_timed = bool(problem.timed_methods)
+        # What a shield allows depends on the rounds that are left.
+        self.is_timed = bool(problem.timed_methods or (problem.shield and not problem.is_endless))
         self.starts = self._register(starts, 0)
         parts, each, deadline = [], math.prod(counts) * len(self.chances), time.monotonic() + MAX_SECONDS
         for round in (

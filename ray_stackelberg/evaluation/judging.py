@@ -19,7 +19,8 @@ from ..rollouts.rewards import pays_nothing
 from ..training.players import PlayerPair
 from .bounds import heeding_safety
 from .calibration import safe_set_of
-from .gap import Gap
+from .gap import Gap, WorstCase
+from .helper import Groundwork, Helper, can_be_split
 from .meter import GapMeter
 from .pictures import pictures
 from .replies import Effort
@@ -49,9 +50,15 @@ class Judge:
     effort: Effort = FULL
     tolerance: float = DEFAULT_TOLERANCE
     solved: Solved = Solved(None)  # noqa: RUF009
+    helper: Helper | None = None
 
     def _meter(self, problem: Problem, known: Solution | None) -> GapMeter:
         return GapMeter(problem, self.pair.settings, self.games, self.seed, self.effort, self.tolerance, known)
+
+    def _prepared_meter(self, groundwork: Groundwork) -> GapMeter:
+        meter = self._meter(self.pair.problem, groundwork.solution)
+        meter.take_rivals(groundwork.rivals)
+        return meter
 
     @cached_property
     def _margin_meter(self) -> GapMeter:
@@ -66,6 +73,8 @@ class Judge:
     @cached_property
     def meter(self) -> GapMeter:
         pair = self.pair
+        if self.helper is not None and can_be_split(pair.problem):
+            return self._prepared_meter(self.helper.groundwork(pair.problem))
         if pair.safety is None:
             return self._meter(pair.problem, self.solved.returns)
         safe = None if pays_nothing(pair.problem) else safe_game(fastest(pair.problem), self._reference or pair.safety)
@@ -78,7 +87,14 @@ class Judge:
         return {"leader": safety.leader, "follower": safety.follower}, safety.value
 
     def gap(self) -> Gap:
-        return self.meter.measure(*self._players())
+        follower = None
+        if self.helper is not None and can_be_split(self.pair.problem) and self.meter.method != "exact":
+            follower = self.helper.start_follower(self.pair, self.meter.groundwork())
+        return self.meter.measure(*self._players(), follower)
+
+    def follower_worst_case(self, groundwork: Groundwork) -> WorstCase:
+        """A helper's part of `gap`."""
+        return self._prepared_meter(groundwork).first_worst_case("follower", *self._players())
 
     def judgement(self) -> dict[str, Any]:
         problem, safe_set = self.pair.problem, safe_set_of(self.pair)

@@ -29,6 +29,7 @@ from .finite import FiniteGame, TooLarge, is_finite
 from .gap import Gap, WorstCase
 from .grid.replies import GridReply
 from .grid.solution import GridSolution, suits_grid
+from .helper import Groundwork
 from .infeasible import infeasibility, leader_infeasibility
 from .matches import Match, best_of, evaluation_draws, meet, named_rates
 from .replies import NOISE_NODES, Effort, cost_of, critic_reply, mean_gain, planned_reply, sign_of, trained_replies
@@ -126,35 +127,67 @@ class GapMeter:
     def _scale(self, play: Match) -> float:
         return reward_scale(play, measured_spaces(self.problem), fixed_quadrature(self.problem, NOISE_NODES))
 
-    def measure(self, players: Mapping[Role, Player], critic: Value | None = None) -> Gap:
-        """`critic`, an estimate of the game's value, gives the searches one more guide."""
+    def groundwork(self) -> Groundwork:
+        needs_rivals = self.method == "training" and self.settings.gradient == "descent_ascent"
+        rivals = self._wide.rivals if needs_rivals and self._wide is not None else None
+        return Groundwork(
+            self.any_solution, rivals and {name: each.weights.data for name, each in rivals.vectors.items()}
+        )
+
+    def take_rivals(self, weights: Mapping[str, Tensor] | None) -> None:
+        if weights is not None and self._wide is not None:
+            self._wide.rival_weights = weights
+
+    def measure(
+        self,
+        players: Mapping[Role, Player],
+        critic: Value | None = None,
+        helped: Callable[[], WorstCase | None] | None = None,
+    ) -> Gap:
+        """`critic`, an estimate of the game's value, gives the searches one more guide.
+
+        `helped` gives the follower's `first_worst_case`, if another process has found it.
+        """
         with keyed_chance(self.problem, "gap", self.seed):
-            gap = self._measure(players, critic)
+            method, feasible, own = self._self_play(players)
+            cases: dict[Role, WorstCase] = {"leader": self._worst_case_of("leader", method, feasible, own, critic)}
+            cases["follower"] = (helped and helped()) or self._worst_case_of("follower", method, feasible, own, critic)
+            gap = self._gap(method, players, own, cases["leader"], cases["follower"])
             promising = gap.verdict == "unknown" and gap.value < PROMISING * gap.tolerance
             settled = gap.is_infeasible or (self.value and self.value.doubt)
-            if gap.method == "grid" and promising and not settled and self.effort.work >= 1:
-                return self._measure(players, critic, gap)
-            return gap
+            if method != "grid" or not promising or settled or self.effort.work < 1:
+                return gap
+            for role, case in cases.items():  # Those behind most of the error are found again, with more work.
+                if not (error_of(case.bound) < gap.error / 4 and case.bound.doubt is None):
+                    work = SECOND_EFFORT * self.effort.work
+                    cases[role] = self._on_grid(work, feasible[role], feasible[other(role)], own)
+            return self._gap(method, players, own, cases["leader"], cases["follower"])
 
-    def _measure(self, deployed: Mapping[Role, Player], critic: Value | None, first: Gap | None = None) -> Gap:
-        """Given a `first` measure on the grid, the worst cases behind most of its error are found with more work."""
-        problem, method = self.problem, self.method
+    def first_worst_case(self, role: Role, players: Mapping[Role, Player], critic: Value | None) -> WorstCase:
+        """As `measure` first finds it, with its games played already."""
+        found = self._worst_case_of(role, *self._self_play(players), critic)
+        return replace(found, bound=replace(found.bound, play=partial(_given, found.match)))
+
+    def _self_play(self, deployed: Mapping[Role, Player]) -> tuple[Method, dict[Role, Player], Match]:
+        """The method that suits these players, the players kept feasible, and their match."""
         players = {role: kept_feasible(player) for role, player in deployed.items()}
-        if method != "exact" and any(player.stochastic for player in players.values()):
-            method = "training"
-        own = meet(problem, players["leader"], players["follower"], self._draws_for(method, deployed))
+        is_stochastic = any(player.stochastic for player in players.values())
+        method = "training" if is_stochastic and self.method != "exact" else self.method
+        draws = self._draws_for(method, deployed)
+        return method, players, meet(self.problem, players["leader"], players["follower"], draws)
 
-        def worst_case(role: Role) -> WorstCase:
-            arguments = players[role], players[other(role)], own
-            if method != "grid":
-                return self._exact(*arguments) if method == "exact" else self._searched(method, critic, *arguments)
-            if first is None:
-                return self._on_grid(self.effort.work, *arguments)
-            found = first.leader if role == "leader" else first.follower
-            is_precise = error_of(found.bound) < first.error / 4 and found.bound.doubt is None
-            return found if is_precise else self._on_grid(SECOND_EFFORT * self.effort.work, *arguments)
+    def _worst_case_of(
+        self, role: Role, method: Method, players: Mapping[Role, Player], own: Match, critic: Value | None
+    ) -> WorstCase:
+        arguments = players[role], players[other(role)], own
+        if method == "grid":
+            return self._on_grid(self.effort.work, *arguments)
+        return self._exact(*arguments) if method == "exact" else self._searched(method, critic, *arguments)
 
-        leader, follower = worst_case("leader"), worst_case("follower")
+    def _gap(
+        self, method: Method, deployed: Mapping[Role, Player], own: Match, leader: WorstCase, follower: WorstCase
+    ) -> Gap:
+        problem = self.problem
         tolerance = self.tolerance * (self._scale(own) if self.scale is None else self.scale)
         if method == "exact":
             tolerance = max(tolerance, ROUNDING * min(abs(leader.value), abs(follower.value)))

@@ -1,7 +1,7 @@
 """What a run is scored on. Never self-play return: a high one may only mean a bad leader."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..config.sections import Evaluation
 from ..errors import InputError
@@ -12,7 +12,8 @@ from ..rollouts.rewards import pays_nothing
 from ..training.players import PlayerPair, frozen_source
 from .bellman import bellman_check, has_bellman_error
 from .finite import is_finite
-from .judging import Judge, headline_metrics, judge
+from .helper import Helper
+from .judging import Judge, headline_metrics
 from .matches import evaluation_draws, meet
 from .meter import QUICK, can_beam
 from .robustness import rising_attack
@@ -43,6 +44,17 @@ def refuse_unsupported_evaluation(problem: Problem, evaluation: Evaluation) -> N
         raise InputError("evaluation.score = 'outcome_gap' needs a game whose `outcomes` have a worth. Use 'gap'.")
 
 
+class FullMeasure(NamedTuple):
+    """In a sweep over a game's parameters, `study` is the largest disturbance of any of its trials, or else 0.
+
+    With `needs_gap`, the gap is measured even where the score does not rest on it.
+    """
+
+    study: float | None = None
+    needs_gap: bool = False
+    helper: Helper | None = None
+
+
 class Scorer:
     """`score` is minus the gap, or our follower's mean return against the reference leaders less the
     reference followers' against our leader. Higher is better. With a frozen player, it is the other's
@@ -61,8 +73,13 @@ class Scorer:
         for role, player in pair.frozen.items():
             source = frozen_source(pair.settings, role)
             self.references[role, str(source) if source in scripted_names(problem, role) else "frozen"] = player
-        #: What `judge` found, after a final measure by the gap.
+        #: Of the last measure: the whole judgement if it made one, and the gap's JSON if it found a gap.
         self.judgement: dict[str, Any] | None = None
+        self.gap: dict[str, Any] | None = None
+
+    @property
+    def _is_judged_in_full(self) -> bool:
+        return self.kind != "reference" and self.evaluation.score != "searched"
 
     @cached_property
     def _quick_judge(self) -> Judge:
@@ -70,25 +87,21 @@ class Scorer:
         games = self.evaluation.gap_games if can_beam(problem) else self.evaluation.games
         return Judge(self.pair, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
 
-    def measure(self, final: bool = False, study: float | None = None) -> dict[str, float]:
-        """In mid-run the gap is from a quick search. The `final` one is the run's own.
-
-        In a sweep over a game's parameters, `study` is the largest disturbance of any of its trials, or else 0.
-        """
+    def measure(self, full: FullMeasure | None = None) -> dict[str, float]:
+        """In mid-run the gap is from a quick search. A `full` one is the run's own."""
         pair, players = self.pair, self.pair.players()
         metrics = self._against_references(players)
+        self.judgement = self.gap = None
+        if full and (full.needs_gap or full.study is not None or self._is_judged_in_full):
+            self.judgement = Judge(pair, tolerance=self.evaluation.tolerance, helper=full.helper).judgement()
+            self.gap = self.judgement["gap"]
+            metrics.update(headline_metrics(self.gap))
         if self.kind != "reference":
-            in_full = final and self.evaluation.score != "searched"
-            self.judgement = judge(pair, tolerance=self.evaluation.tolerance) if in_full else None
-            gap = self.judgement["gap"] if self.judgement else self._quick_judge.gap().summary()
+            self.gap = gap = self.gap or self._quick_judge.gap().summary()
             metrics.update({name: gap[name] for name in ("gap", "gap_error", "outcome_gap") if name in gap})
             metrics["score"] = -metrics[self.kind]
-        elif final and study is not None:
-            self.judgement = judge(pair, tolerance=self.evaluation.tolerance)
-        if final and self.judgement:
-            metrics.update(headline_metrics(self.judgement["gap"]))
-        if final and study:
-            metrics.update(rising_attack(pair, players["leader"], study))
+        if full and full.study:
+            metrics.update(rising_attack(pair, players["leader"], full.study))
         if self.evaluation.bellman != "never":
             players = pair.players(sampled=self.evaluation.bellman == "sampled")
             metrics.update(bellman_check(pair.problem, players, SCORING_SEED))

@@ -79,6 +79,7 @@ def tables_of(solution: Solution) -> dict[str, Tensor]:
         values, strategies = zip(*list(solution.induction())[::-1], strict=True)
         tables = {"states": solution.states, "rounds": solution.first_round, "noise": solution.noise[None].float()}
         tables |= {"values": torch.stack([*values, solution.after_end]), "weights": solution.chances.float()}
+        tables["is_timed"] = torch.tensor(solution.is_timed)
         if problem.simultaneous:
             leader, follower = (torch.stack(each).float() for each in zip(*strategies, strict=True))
             tables |= {"leader": leader, "follower": follower}

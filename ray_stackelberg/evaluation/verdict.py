@@ -13,7 +13,7 @@ _HOW = {
     "beam search": "a lower bound, by beam search from {games} starts",
     "training": "a lower bound, by the strongest of several searches from {games} starts",
 }
-_ADVICE = {"exploitable": " Do not rely on them: train for longer, or sweep the step sizes."}
+_ADVICE = {"exploitable": " Do not rely on them: to train for longer, resume with algorithm.target_gap."}
 
 
 def sentences(gap: Mapping[str, Any]) -> list[str]:

@@ -1,10 +1,12 @@
 """The replies that bound a worst case in a wide game with gradients, and a test of the search that finds them."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..backup.q import Value
 from ..config.settings import Settings
@@ -58,6 +60,8 @@ class WideReplies:
         self.seed = seed
         steps = min(MOST_STEPS, max(FEWEST_STEPS, PLANNED_ROUNDS / problem.horizon))
         self.steps = math.ceil(effort.work * steps)
+        #: Those of the `rivals`, if another process has trained them.
+        self.rival_weights: Mapping[str, Tensor] | None = None
 
     @cached_property
     def spaces(self) -> dict[Role, ActionSpace]:
@@ -68,8 +72,13 @@ class WideReplies:
         """A pair that is trained afresh, and so shares no flaw with the run's own. None if that diverges."""
         iterations = 2 * self.effort.steps
         settings = Settings(gradient="descent_ascent", outer_iterations=iterations, decay_iterations=iterations)
+        trainer = Trainer(self.problem, settings, self.seed + RIVAL_SEED)
+        if self.rival_weights is not None:
+            for name, network in trainer.vectors.items():
+                network.weights.data.copy_(self.rival_weights[name])
+            return trainer.pair
         try:
-            return Trainer(self.problem, settings, self.seed + RIVAL_SEED).train().pair
+            return trainer.train().pair
         except FloatingPointError:
             return None
 

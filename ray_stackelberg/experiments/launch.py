@@ -11,6 +11,7 @@ from typing import Any
 from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
 from ..evaluation.solving import SOLVED
+from ..evaluation.target import refuse_unsupported_target
 from ..rllib.internals import trials_in_idle_workers
 from ..runs.files import WritableFolder
 from ..runs.folder import Run
@@ -23,7 +24,9 @@ from .planning import Plan, trial_config
 from .population import is_population
 from .preparing import checked_values
 
-_RESUMABLE = re.compile(r"algorithm\.(outer_iterations|time_limit)|sweep\.samples|(resources|checkpoint|report)(\..+)?")
+_RESUMABLE = re.compile(
+    r"algorithm\.(outer_iterations|time_limit|target_gap)|sweep\.samples|(resources|checkpoint|report)(\..+)?"
+)
 
 
 def launch(
@@ -56,10 +59,11 @@ def resume(
         if not _RESUMABLE.fullmatch(key):
             raise InputError(
                 f"{key} = {value!r} would make this another experiment. `resume` can change "
-                "algorithm.outer_iterations, algorithm.time_limit, sweep.samples, resources.*, checkpoint.* and "
-                "report.*; else train anew."
+                "algorithm.outer_iterations, algorithm.time_limit, algorithm.target_gap, sweep.samples, resources.*, "
+                "checkpoint.* and report.*; else train anew."
             )
     config = run.config.changed(overrides)
+    refuse_unsupported_target(config)
     if (config.sweep is None) != (run.config.sweep is None) or config.trial_count() < run.config.trial_count():
         raise InputError("sweep.samples can only grow, and only for a sweep. Leave it out.")
     if is_population(config) and (config.trial_count(), config.checkpoint.every) != (
@@ -71,7 +75,13 @@ def resume(
         )
     if "values" in run.manifest:
         raise InputError(f"{folder} is one trial of a sweep. Resume the sweep's own folder, two levels up.")
-    done = max((each.get("outer_iterations", 0) for each in run.summary().get("trials", [run.summary()])), default=0)
+    trials = run.summary().get("trials", [run.summary()])
+    done = max((each.get("outer_iterations", 0) for each in trials), default=0)
+    if "algorithm.outer_iterations" in overrides and any(each.get("restarts") for each in trials):
+        raise InputError(
+            f"{folder} has restarted toward a target, so its length is no longer algorithm.outer_iterations. "
+            "To train it further, lower algorithm.target_gap or raise algorithm.time_limit."
+        )
     if "algorithm.outer_iterations" in overrides and config.algorithm.outer_iterations < done:
         raise InputError(
             f"algorithm.outer_iterations = {config.algorithm.outer_iterations} is behind the {done} done. Use more."

@@ -39,6 +39,8 @@ class Ledger:
         self.closed: set[int] = set()
         #: Outer iterations as last reported, which the state in hand may lag behind.
         self.reached: dict[int, int] = {}
+        #: The outer iteration at which each trial ends, or next restarts.
+        self.planned: dict[int, int] = {}
         self.losses: Counter[int] = Counter()
         self.retries: deque[int] = deque()
         #: Members of a population that have reached the end of the generation, which is at `pause_at`.
@@ -96,7 +98,10 @@ class Ledger:
         done = checkpoint.outer_iterations if checkpoint else 0
         settings = self._config(number).algorithm
         timed_out = checkpoint and settings.time_limit and checkpoint.seconds >= settings.time_limit
-        whole = summary.get("stopped_early") or timed_out or done >= settings.outer_iterations
+        is_trained = done >= settings.outer_iterations
+        if settings.target_gap is not None:
+            is_trained = summary.get("relative_gap") is not None and summary["relative_gap"] <= settings.target_gap
+        whole = summary.get("stopped_early") or timed_out or is_trained
         if summary["status"] == "diverged" or (summary["status"] == "finished" and whole):
             self._close(number, summary)
         else:
@@ -214,11 +219,13 @@ class Ledger:
         """`last` is set where Tune ends the trial, which before its end means that the scheduler did."""
         writer = self.writers[number]
         self.reached[number] = progress.outer_iterations
+        self.planned[number] = progress.planned or writer.config.algorithm.outer_iterations
+        is_new_phase, writer.phase = writer.phase != progress.phase, progress.phase
         if progress.state is not None:
             if progress.outer_iterations > writer.iterations:
                 del self.losses[number]
             writer.advance(progress.outer_iterations, progress.moves, progress.state)
-            writer.seconds = progress.seconds
+            writer.seconds, writer.target = progress.seconds, progress.target
         if progress.judgement is not None and progress.state is not None:
             write_judgement(writer.folder, Checkpoint.decode(progress.state), progress.judgement)
         if progress.scored:
@@ -235,6 +242,10 @@ class Ledger:
             self._close(number, writer.save("finished", stopped_early=progress.status == "running", **more))
         elif progress.scored or writer.saved < 0:
             self._enter(number, writer.save("running"))
+        elif is_new_phase and self.config.sweep is None:
+            writer.show_phase()
+        elif is_new_phase:  # A sweep's own summary has it, which spares a write for each trial.
+            self._enter(number, self.entries[number] | {"phase": progress.phase})
 
     def lose(self, number: int, reason: str) -> None:
         """The trial's process died. It goes on from its newest state."""
@@ -250,11 +261,18 @@ class Ledger:
     def iterations(self) -> tuple[float, float]:
         """Outer iterations done and planned, counting each trial as the config's own length."""
         length = self.config.algorithm.outer_iterations
+        if self.count == 1:
+            length = self.planned.get(0, length)
         open_ = sum(
-            self.reached.get(number, writer.iterations) / writer.config.algorithm.outer_iterations
+            self.reached.get(number, writer.iterations)
+            / self.planned.get(number, max(writer.iterations, writer.config.algorithm.outer_iterations))
             for number, writer in self.writers.items()
         )
         return (len(self.closed) + open_) * length, self.count * length
+
+    def phases(self) -> Counter[str]:
+        """How many of the open trials are in each phase."""
+        return Counter(writer.phase for number, writer in self.writers.items() if number not in self.paused)
 
     def publish(self) -> None:
         """Rewrite a sweep's summary if it changed, but never spend over a twentieth of the time on it."""

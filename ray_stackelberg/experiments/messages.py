@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ..config.sections import Config
 from ..runs.storage import MemoryFolder
+
+Phase = Literal["starting", "compiling", "training", "scoring", "judging"]
 
 
 @cache
@@ -80,3 +82,9 @@ class Progress:
     timed_out: bool = False
     #: Of training since the run began.
     seconds: float = 0.0
+    #: What the trial does until its next report.
+    phase: Phase = "training"
+    #: The outer iteration at which it ends, or next restarts.
+    planned: int = 0
+    #: What its summary says of `algorithm.target_gap`.
+    target: dict[str, Any] = field(default_factory=dict)

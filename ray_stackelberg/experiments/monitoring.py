@@ -11,6 +11,8 @@ _GAUGES = {
     "outer_iterations": "Outer iterations done.",
     "return": "The follower's mean discounted return in self-play.",
     "score": "The score that ranks trials; higher is better.",
+    "gap": "The gap that the latest score found.",
+    "judging": "1 while the full measure runs, and else 0.",
     "violation": "Mean violation of the coupled constraint in a round.",
     "multiplier": "Mean Lagrange multiplier.",
     "leader_gradient_norm": "Mean norm of the leader's gradient.",

@@ -1,5 +1,6 @@
 """What an experiment tells whoever watches it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -8,6 +9,9 @@ class Observer:
 
     def note(self, text: str) -> None:
         """Something that the user should know."""
+
+    def in_phases(self, counts: Mapping[str, int]) -> None:
+        """How many trials are in each phase."""
 
     def advanced(self, done: float, total: float) -> None:
         """Outer iterations done, over all trials."""

@@ -17,6 +17,7 @@ from ..errors import InputError, import_extra
 from ..estimators.registry import estimator_for
 from ..estimators.resolving import Resolved, notes_on, refuse_unsupported
 from ..evaluation.scoring import refuse_unsupported_evaluation
+from ..evaluation.target import refuse_unsupported_target
 from ..game import ROLES, Game
 from ..policies.players import scripted_names
 from ..problem import Problem
@@ -49,6 +50,7 @@ CHECKED_SETTINGS = 64
 def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_local: bool = True) -> Plan:
     """`is_local` says that the trials will run on this machine, so that its memory is theirs."""
     request, files = _read_request(source, overrides, sweeping)
+    refuse_unsupported_target(request)
     swept = request.sweep.space if request.sweep else {}
     seed = request.seeds()[-1]
     first_values, *other_values = checked_values(request)
@@ -73,6 +75,8 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_l
         for key in swept
         if all(key.removeprefix("algorithm.") in keys for keys in preflight.ineffective_keys)
     ]
+    if request.algorithm.target_gap and not request.algorithm.time_limit:
+        notes.append("No algorithm.time_limit is set, so training goes on until the target is met or you stop it.")
     is_adaptive = request.sweep and (request.sweep.scheduler != "none" or request.sweep.search == "optuna")
     if is_adaptive and (of_game := [key for key in swept if is_of_game(key)]):
         notes.append(

@@ -1,4 +1,4 @@
-"""The Tune trainable: one `NestedGDA`, advanced from one report to the next."""
+"""The Tune trainable: one run, advanced from one report to the next through its phases."""
 
 import gc
 import math
@@ -13,49 +13,20 @@ import ray
 from ray import tune
 from ray.exceptions import RayActorError
 
-from ..config.settings import Spec
 from ..errors import DivergedError, InputError, RunError
 from ..rllib.internals import show_in_dashboard
 from ..rllib.overhearing import Overheard
 from ..runs.checkpoints import Checkpoint
+from ..training.restarts import BEST
 from ..training.threads import use_threads
 from ..training.trainer import Tally
-from .callbacks import built_callbacks
-from .messages import Job, Progress, package_digest
-from .placement import bundles, cpu_shares
+from .judging_tasks import JudgingTasks
+from .messages import Job, Phase, Progress, package_digest
+from .placement import bundles
+from .restarting import RestartingAlgorithm
 
-
-def build_algorithm(job: Job, logdir: str) -> Any:
-    from ..rllib.algorithm import NestedGDA  # The driver never needs RLlib's three seconds of imports.
-
-    class TrialAlgorithm(NestedGDA):
-        trial_id = job.name
-
-        def _setup_logdir(self) -> None:  # RLlib would leave an empty folder in ~/ray_results.
-            self._logdir = logdir
-
-    config, resources, cpus = job.config, job.config.resources, cpu_shares(job.config.resources)
-    built = (
-        NestedGDA.get_default_config()
-        .env_runners(
-            num_env_runners=resources.env_runners,
-            num_cpus_per_env_runner=cpus.runner,
-            num_gpus_per_env_runner=resources.gpus_per_env_runner,
-        )
-        .learners(
-            num_learners=resources.learners,
-            num_cpus_per_learner=cpus.learner,
-            num_gpus_per_learner=resources.gpus_per_learner,
-        )
-        .debugging(seed=config.seed)
-    )
-    # Set directly: the builder methods would look for the user's files on this node.
-    built.env, built.env_config, built.assets = config.game.name, config.game.params, job.assets
-    built.scoring = config.evaluation.model_dump()
-    built._use_spec(Spec.of(config.algorithm))
-    if makers := built_callbacks(config, job.assets, for_trial=True):
-        built.callbacks_class = makers
-    return TrialAlgorithm(built)
+#: The outer iterations between reports grow by at most this factor, since one quick iteration says little.
+STRIDE_GROWTH = 16
 
 
 class StackelbergTrial(tune.Trainable):
@@ -72,8 +43,15 @@ class StackelbergTrial(tune.Trainable):
         if not hasattr(self, "job"):
             gc.freeze()  # Every full collection would otherwise walk all of torch and Ray.
         self.job: Job = config["job"]
-        self.algorithm: Any = None
-        self.stride, self.tally, self.seconds = 1, Tally(), 0.0
+        self.training: RestartingAlgorithm | None = None
+        self.tasks = JudgingTasks(self.job)
+        self.phase: Phase = "starting"
+        #: The outer iterations between reports, which are fitted to the cadence.
+        self.stride = 1
+        #: Of the training since the last score.
+        self.tally, self.seconds = Tally(), 0.0
+        #: Of a mid-run score that is waiting for a full measure.
+        self.quick_metrics: dict[str, float] = {}
         self.overheard, self.state_due = Overheard(), 0.0
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -83,15 +61,16 @@ class StackelbergTrial(tune.Trainable):
         return True
 
     def cleanup(self) -> None:
-        if self.algorithm is not None:
-            self.algorithm.stop()
-            self.algorithm = None
+        self.tasks.cancel()
+        if self.training is not None:
+            self.training.algorithm.stop()
+            self.training = None
 
     def step(self) -> dict[str, Any]:
-        show_in_dashboard(f"Trial {self.job}")
+        show_in_dashboard(f"Trial {self.job}: {self.phase}")
         with self.overheard.listening():
             try:
-                progress = self._begin() if self.algorithm is None else self._advance()
+                progress = self._begin() if self.phase == "starting" else self._advance()
             except DivergedError as error:
                 progress = Progress("diverged", error=str(error))
             except RayActorError:
@@ -100,11 +79,12 @@ class StackelbergTrial(tune.Trainable):
                 progress = Progress("failed", error=str(error))
             except Exception:
                 progress = Progress("failed", error=traceback.format_exc())
-        progress.seconds = self.algorithm.timer.seconds if self.algorithm else self.job.seconds
+        self.phase = progress.phase
+        progress.seconds = self.training.seconds if self.training else self.job.seconds
         progress.warnings = self.overheard.take()
         if progress.state is not None and not progress.scored and time.monotonic() < self.state_due:
             progress.state, progress.held = None, ray.put(progress.state)
-        else:  # One report early, so that equal intervals mean a state in each.
+        elif progress.state is not None:  # One report early, so that equal intervals mean a state in each.
             self.state_due = time.monotonic() + (self.job.cadence.state - self.job.cadence.progress)
         result = {
             "progress": progress,
@@ -121,46 +101,95 @@ class StackelbergTrial(tune.Trainable):
                 stacklevel=1,
             )
         use_threads(max(1, int(self.job.config.resources.cpus_per_trial or 1)))
-        self.algorithm = algorithm = build_algorithm(self.job, self.logdir)
-        if self.job.state is not None:
-            algorithm._restore_checkpoint(Checkpoint.decode(self.job.state))
-            algorithm.timer.seconds = algorithm.timer.seconds or self.job.seconds
-        return Progress("running", algorithm.outer_iterations, algorithm.moves, self._state())
+        self.tasks.prepare()
+        self.training = RestartingAlgorithm(self.job, self.logdir, self.tasks)
+        return self._report(self.training, "compiling", _encoded(self.training.checkpoint()))
 
     def _advance(self) -> Progress:
-        algorithm, config = self.algorithm, self.job.config
-        every, target = config.checkpoint.every, config.algorithm.outer_iterations
-        boundary = min((algorithm.outer_iterations // every + 1) * every, target, self.job.pause_at or target)
-        if (count := min(self.stride, boundary - algorithm.outer_iterations)) > 0 and not algorithm.timer.is_up:
+        assert self.training is not None
+        work = {"scoring": self._score, "judging": self._judge}.get(self.phase, self._train)
+        return work(self.training)
+
+    def _train(self, training: RestartingAlgorithm) -> Progress:
+        algorithm, boundary = training.algorithm, training.next_score
+        count = min(self.stride, boundary - training.outer_iterations)
+        if count > 0 and not algorithm.timer.is_up:
             algorithm.iterations_per_train, started = count, time.perf_counter()
             algorithm.train()
             seconds = time.perf_counter() - started
-            self.stride = max(1, min(int(self.job.cadence.progress * count / seconds), 16 * self.stride))
+            self.stride = max(1, min(int(self.job.cadence.progress * count / seconds), STRIDE_GROWTH * self.stride))
             self.tally.add(algorithm.tally.sums)
             self.seconds += seconds
+        state = _encoded(training.checkpoint())
+        # A state that is due a score is sent only with it, so that a resumed run leaves no score out.
+        if _is_at_end(training):
+            return self._report(training, "judging")
+        if training.outer_iterations >= boundary:
+            return self._report(training, "scoring")
+        return self._report(training, "training", state)
 
+    def _score(self, training: RestartingAlgorithm) -> Progress:
+        with training.algorithm.timer.running():
+            self.quick_metrics, relative_gap = training.quick_measure()
+        if self._meets_target(relative_gap):
+            return self._report(training, "judging")
+        status = "paused" if training.outer_iterations == self.job.pause_at else "running"
+        return self._scored(training, status, self.quick_metrics)
+
+    def _judge(self, training: RestartingAlgorithm) -> Progress:
+        target, timer, is_at_end = self.job.config.algorithm.target_gap, training.algorithm.timer, _is_at_end(training)
+        is_last = target is None or timer.is_up
+        with nullcontext() if is_last else timer.running():
+            present = training.full_measure()
+        if not (is_last or timer.is_up or self._meets_target(present.relative_gap)):
+            training.keep_if_best(present)
+            if is_at_end:
+                training.go_on()
+                self.stride = 1
+            return self._scored(training, "running", present.metrics if is_at_end else self.quick_metrics)
+
+        deployed = training.deploy_best(present)
+        progress = self._scored(training, "finished", deployed.metrics)
+        progress.judgement = deployed.judgement
+        progress.timed_out = training.outer_iterations < training.planned
+        if target is not None:
+            is_met = self._meets_target(deployed.relative_gap)
+            progress.target |= {"relative_gap": deployed.relative_gap, "target_met": is_met}
+            progress.timed_out = not is_met
+        return progress
+
+    def _meets_target(self, relative_gap: float) -> bool:
+        target = self.job.config.algorithm.target_gap
+        return target is not None and relative_gap <= target
+
+    def _report(self, training: RestartingAlgorithm, phase: Phase, state: bytes | None = None) -> Progress:
         metrics = self.tally.means()
         if self.seconds:
             metrics.update(seconds=self.seconds, moves_per_second=self.tally.sums["moves"] / self.seconds)
-        done = algorithm.outer_iterations
-        over, paused = done >= target or algorithm.timer.is_up, done >= boundary == self.job.pause_at
-        status = "finished" if over else "paused" if paused else "running"
-        if over:
-            algorithm._calibrate()
-        progress = Progress(status, done, algorithm.moves, self._state(), metrics, timed_out=over and done < target)
-        if done >= boundary or over:
-            with nullcontext() if over else algorithm.timer.running():
-                metrics.update(algorithm.evaluate(final=over, study=self.job.study))
-            progress.judgement = algorithm._scorer.judgement
-            if not math.isfinite(metrics["score"]):
-                raise DivergedError(f"The score is not finite at outer iteration {done}. Try smaller step sizes.")
-            progress.scored, self.tally, self.seconds = True, Tally(), 0.0
+        progress = Progress("running", training.outer_iterations, training.moves, state, metrics)
+        progress.phase, progress.planned = phase, training.planned
+        progress.target = {"restarts": training.restart.number} if training.restart.number else {}
         return progress
 
-    def _state(self) -> bytes:
-        checkpoint = self.algorithm._to_checkpoint()
-        if not all(tensor.isfinite().all() for tensor in checkpoint.tensors.values()):
+    def _scored(self, training: RestartingAlgorithm, status: str, metrics: dict[str, float]) -> Progress:
+        progress = self._report(training, "training", _encoded(training.checkpoint()))
+        if not math.isfinite(metrics["score"]):
             raise DivergedError(
-                f"Weights are not finite at outer iteration {checkpoint.outer_iterations}. Try smaller step sizes."
+                f"The score is not finite at outer iteration {training.outer_iterations}. Try smaller step sizes."
             )
-        return checkpoint.encode()
+        progress.status, progress.scored = status, True
+        progress.metrics.update(metrics)
+        self.tally, self.seconds = Tally(), 0.0
+        return progress
+
+
+def _is_at_end(training: RestartingAlgorithm) -> bool:
+    return training.outer_iterations >= training.planned or training.algorithm.timer.is_up
+
+
+def _encoded(checkpoint: Checkpoint) -> bytes:
+    if not all(tensor.isfinite().all() for name, tensor in checkpoint.tensors.items() if not name.startswith(BEST)):
+        raise DivergedError(
+            f"Weights are not finite at outer iteration {checkpoint.outer_iterations}. Try smaller step sizes."
+        )
+    return checkpoint.encode()

@@ -91,14 +91,17 @@ class _Recorder(_Shared, tune.Callback):
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **_: Any) -> None:
         number, progress, ledger = self.numbers[trial.trial_id], result.pop("progress"), self.ledger
         if progress.metrics:
-            done, target = progress.outer_iterations, ledger.writers[number].config.algorithm.outer_iterations
+            is_judging = float(progress.phase == "judging")
+            done = progress.outer_iterations
+            target = progress.planned or ledger.writers[number].config.algorithm.outer_iterations
             self.gauges.update(
                 ledger.label(number),
-                {**progress.metrics, "outer_iterations": done, "progress": done / target},
+                {**progress.metrics, "outer_iterations": done, "progress": done / target, "judging": is_judging},
             )
         result["failed"] = progress.error is not None
         ledger.record(number, progress, result["done"])
-        self.held.pop(number, None)
+        if progress.state is not None:
+            self.held.pop(number, None)
         if progress.held is not None:
             self.held[number] = progress
         for warning in set(progress.warnings) - self.warned:
@@ -129,6 +132,7 @@ class _Recorder(_Shared, tune.Callback):
             return
         self.shown = now
         self.ledger.publish()
+        self.observer.in_phases(self.ledger.phases())
         self.observer.advanced(*self.ledger.iterations())
         if now > self.busy + self.patience:
             self._explain_waiting(trials)

@@ -34,6 +34,23 @@ class Approximator(Vector, ABC):
         self.sizes = tuple(sizes)
         #: The shapes of the matrices that `weights` consists of, if it does. Each has its bias as a last row.
         self.blocks: Sequence[tuple[int, int]] = ()
+        #: For each of them, how many of its rows and of its columns stand for each kind of unit.
+        self.unit_counts: Sequence[tuple[Sequence[int], Sequence[int]]] = ()
+
+    def grow_from(self, narrower: "Approximator") -> None:
+        """Become the same function as `narrower`. The weights from new units to old ones start at 0."""
+        if narrower.weights.shape == self.weights.shape:
+            self.weights.data.copy_(narrower.weights)
+            return
+        layers = zip(self._matrices(), narrower._matrices(), self.unit_counts, narrower.unit_counts, strict=True)
+        for matrix, old_matrix, counts, old_counts in layers:
+            rows, columns = map(_first_of_each_kind, counts, old_counts)
+            matrix[:, columns] = 0
+            matrix[rows[:, None], columns] = old_matrix
+
+    def _matrices(self) -> list[Tensor]:
+        pieces = self.weights.data.split([rows * columns for rows, columns in self.blocks])
+        return [piece.view(shape) for piece, shape in zip(pieces, self.blocks, strict=True)]
 
     @abstractmethod
     def forward(self, inputs: Tensor) -> Tensor:
@@ -64,3 +81,9 @@ class Approximator(Vector, ABC):
     def runs_compiled(self, inputs: Tensor) -> bool:
         """Whether the numba kernels can stand in for torch."""
         return False
+
+
+def _first_of_each_kind(counts: Sequence[int], wanted: Sequence[int]) -> Tensor:
+    """The positions of the first `wanted[k]` units of each kind k, where there are `counts[k]` of that kind."""
+    positions = torch.arange(sum(counts)).split(list(counts))
+    return torch.cat([each[:count] for each, count in zip(positions, wanted, strict=True)])

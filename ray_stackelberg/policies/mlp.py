@@ -24,6 +24,7 @@ class Network(Approximator):
     def __init__(self, sizes: Sequence[int]) -> None:
         super().__init__(sizes, sum((inputs + 1) * outputs for inputs, outputs in pairwise(sizes)))
         self.blocks = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
+        self.unit_counts = [((inputs, 1), (outputs,)) for inputs, outputs in pairwise(sizes)]
         self.size_array = np.array(self.sizes)
         self._views: list[tuple[Tensor, Tensor]] = []
         self._array, self._address = np.empty(0), -1

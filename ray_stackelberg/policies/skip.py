@@ -26,13 +26,15 @@ class SkipNetwork(Approximator):
     def __init__(self, sizes: Sequence[int], squares: int, clocked: bool) -> None:
         inputs, *hidden, outputs = sizes
         heads = 1 + CLOCK_FEATURES * clocked
-        widths = [hidden[0] + squares, *hidden[1:]] if hidden else [squares]
-        last = inputs + squares + (hidden[-1] if hidden else 0)
-        shapes = [(rows + 1, columns) for rows, columns in [*pairwise([inputs, *widths]), (last, heads * outputs)]]
+        layers = [(inputs,), (*hidden[:1], squares), *((each,) for each in hidden[1:])]
+        read_by_output = inputs, squares, *hidden[-1:]
+        counts = [((*rows, 1), columns) for rows, columns in [*pairwise(layers), (read_by_output, (heads * outputs,))]]
+        shapes = [(sum(rows), sum(columns)) for rows, columns in counts]
         super().__init__(sizes, sum(rows * columns for rows, columns in shapes))
         self.squares = squares
         self.heads = heads
         self.blocks = shapes
+        self.unit_counts = counts
 
     def _split(self, flat: Tensor) -> Layers:
         pieces = flat.split([rows * columns for rows, columns in self.blocks])

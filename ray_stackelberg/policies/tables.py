@@ -5,7 +5,8 @@ A solution is saved as these tensors. `values` has a row for each round, and one
 | a game that is | has |
 | --- | --- |
 | either | `values`; `noise` and `weights`, the transitions that a backup averages over |
-| finite | `states` and their `rounds`; where both move at once, each player's chances `leader` and `follower` |
+| finite | `states` and their `rounds`; `is_timed`, whether a state is listed anew for each round |
+| | where both move at once, each player's chances `leader` and `follower` |
 | on a grid | `axes` and their `counts`; the leader's `moves` at the nodes; the follower's candidate `replies` |
 | | the `spacing` of those; `leader_units` and `follower_units` |
 """
@@ -102,12 +103,11 @@ class ListedTable(TableValue):
         states, generator = tables["states"].double(), torch.Generator().manual_seed(0)
         spread = (states.amax(dim=0) - states.amin(dim=0)).clamp(min=1e-9)
         self.mixture = (1 + torch.rand(states.shape[1], dtype=torch.float64, generator=generator)) / spread
+        self.round_weight = math.pi * bool(tables["is_timed"])
         self.keys, self.order = self._key(states, tables["rounds"]).sort()
 
     def _key(self, state: Tensor, round: Tensor) -> Tensor:
-        return (state.double() * self.mixture).sum(dim=1) + round.double() * (
-            math.pi * bool(self.problem.timed_methods)
-        )
+        return (state.double() * self.mixture).sum(dim=1) + self.round_weight * round.double()
 
     def number(self, state: Tensor, round: Tensor) -> Tensor:
         """Of the listed state with the nearest key."""

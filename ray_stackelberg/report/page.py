@@ -11,7 +11,7 @@ from ..evaluation.verdict import sentences
 from ..runs.files import WritableFolder
 from ..runs.folder import WORST_CASE, Run, finite
 from ..runs.ranking import by_game, game_of, ranked_settings
-from ..runs.tables import as_csv, results_of, short, trial_entries
+from ..runs.tables import as_csv, results_of, short, target_sentences, trial_entries
 from ..runs.writing import write_judgement
 from ..saved.assets import sound_checkpoint
 from ..saved.comparing import judgement_of
@@ -140,6 +140,8 @@ def _warnings(summary: Entry, trials: list[Entry], histories: dict[str, list[Ent
         warnings.append(
             f"{named(cycling)} may be cycling: self-play return still swings to and fro. Try decaying step sizes."
         )
+    if not all(trial.get("target_met", True) for trial in trials):
+        warnings += target_sentences(trials)
     if summary["status"] in ("running", "interrupted"):
         warnings.append(f"Training is {summary['status']}, so these figures are not final.")
     return warnings

@@ -31,7 +31,7 @@ from ..estimators.batches import Columns
 from ..estimators.margin_learning import CALIBRATION
 from ..estimators.networks import Vectors
 from ..evaluation.calibration import safe_set_of
-from ..evaluation.scoring import Scorer
+from ..evaluation.scoring import FullMeasure, Scorer
 from ..game import ROLES, Role
 from ..policies.players import Player
 from ..runs.checkpoints import Checkpoint
@@ -204,21 +204,24 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         return Policies(self._pair())
 
     def evaluate(
-        self, parallel_train_future: Any = None, final: bool = False, study: float | None = None
+        self, parallel_train_future: Any = None, final: bool = False, full: FullMeasure | None = None
     ) -> dict[str, float]:
-        """`score`, and the figures behind it. With `evaluation_interval`, results hold it as `evaluation`."""
+        """`score`, and the figures behind it. With `evaluation_interval`, results hold it as `evaluation`.
+
+        A `final` measure is a full one. A trial says more of that in `full`.
+        """
         arguments = {"algorithm": self, "metrics_logger": self.metrics}
         make_callback("on_evaluate_start", self.callbacks, self.config.callbacks_on_evaluate_start, kwargs=arguments)
-        figures = self._measure(final, study)
+        figures = self._measure(full or (FullMeasure() if final else None))
         arguments["evaluation_metrics"] = figures
         make_callback("on_evaluate_end", self.callbacks, self.config.callbacks_on_evaluate_end, kwargs=arguments)
         return figures
 
     @default_dtype()
-    def _measure(self, final: bool, study: float | None = None) -> dict[str, float]:
+    def _measure(self, full: FullMeasure | None) -> dict[str, float]:
         self._scorer = self._scorer or Scorer(self._pair(), self.config.scoring_settings())
         self._copy_weights(self._scorer.pair)
-        return self._scorer.measure(final, study)
+        return self._scorer.measure(full)
 
     @default_dtype()
     def _calibrate(self) -> None:
@@ -260,7 +263,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             folder,
             self.config,
             self._to_checkpoint(),
-            self.tally.means() | self._measure(final=True),
+            self.tally.means() | self._measure(FullMeasure()),
             self._scorer and self._scorer.judgement,
         )
 

@@ -232,7 +232,13 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
         resolved = self._resolve(problem)
         screen_gradients(problem, name, resolved.spec)
         frozen_players(problem, resolved.spec, self.assets)
-        return notes_on(problem, resolved)
+        notes = notes_on(problem, resolved)
+        if resolved.spec.target_gap is not None:
+            notes.append(
+                "target_gap is ignored here, where the caller decides how long to train. "
+                "`ray_stackelberg.train` and `sweep` obey it."
+            )
+        return notes
 
     def get_default_learner_class(self) -> type:
         return NestedGDALearner

@@ -1,6 +1,7 @@
 """A folder's results as a DataFrame and as CSV."""
 
 import json
+import math
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -66,3 +67,20 @@ def as_csv(table: "pandas.DataFrame") -> bytes:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
     return table.map(inert).rename(columns=inert).to_csv(index=False).encode()
+
+
+def target_sentences(trials: list[dict[str, Any]]) -> list[str]:
+    """Whether the trials that have finished met `algorithm.target_gap`."""
+    ended = [trial for trial in trials if "target_met" in trial]
+    if len(trials) > 1 and ended:
+        return [f"{sum(trial['target_met'] for trial in ended)} of {len(ended)} trials met algorithm.target_gap."]
+    if not ended:
+        return []
+    found, target = ended[0]["relative_gap"], ended[0]["config"]["algorithm"]["target_gap"]
+    share = "not finite" if found is None or math.isinf(found) else f"{100 * found:.3g}%"
+    if ended[0]["target_met"]:
+        return [f"The target of {100 * target:g}% is met: the gap found is {share}."]
+    return [
+        f"The target of {100 * target:g}% is NOT met: the least gap found is {share}, and those players are deployed. "
+        "To go on, resume with a longer algorithm.time_limit."
+    ]

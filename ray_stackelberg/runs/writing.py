@@ -131,13 +131,17 @@ class RunWriter:
         if folder.read(METRICS) is not None:
             folder.write_log(METRICS, b"".join(encode_json(row, None) for row in rows))
         self.latest: dict[str, Any] = rows[-1] if rows else {}
+        self._summary = read_json(folder, SUMMARY) or {}
         #: Of training so far. A folder that does not say has the sum of its rows'.
-        self.seconds: float = (read_json(folder, SUMMARY) or {}).get(
-            "seconds", sum(row.get("seconds", 0) for row in rows)
-        )
+        self.seconds: float = self._summary.get("seconds", sum(row.get("seconds", 0) for row in rows))
+        #: What the summary says of `algorithm.target_gap`.
+        self.target: dict[str, Any] = {"restarts": self._summary["restarts"]} if "restarts" in self._summary else {}
+        self.phase = "starting"
         self._events = f"events.out.tfevents.{int(time.time())}.{socket.gethostname()}"
 
     def advance(self, iterations: int, moves: int, state: bytes) -> None:
+        if iterations == self.saved and state != self.state:  # Judging may change which players are deployed.
+            self.saved = -1
         self.iterations, self.moves, self.state = iterations, moves, state
 
     def rewind(self) -> None:
@@ -164,19 +168,25 @@ class RunWriter:
         if self.state is not None and self.saved != self.iterations:
             checkpoints.save_checkpoint(self.folder, self.iterations, self.state, self.config.checkpoint.keep)
             self.saved = self.iterations
-        summary = {
+        self._summary = summary = {
             "status": status,
+            **({"phase": self.phase} if status == "running" else {}),
             "outer_iterations": self.iterations,
             "moves": self.moves,
             "seconds": self.seconds,
             "gradient": self.config.algorithm.gradient,
             "score": None if status in ("diverged", "failed") else self.latest.get("score"),
+            **self.target,
             **more,
             "metrics": self.latest,
             "config": self.config.model_dump(),
         }
         self.folder.write(SUMMARY, encode_json(summary))
         return summary
+
+    def show_phase(self) -> None:
+        """Rewrite the last summary with the present phase."""
+        self.folder.write(SUMMARY, encode_json(self._summary | {"phase": self.phase}))
 
 
 def _tensorboard_record(step: int, scalars: Mapping[str, float]) -> bytes:

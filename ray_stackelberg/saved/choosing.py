@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..config.settings import Settings
+from ..config.settings import Settings, Spec
 from ..errors import InputError
 from ..estimators.resolving import Resolved, resolve
 from ..game import ROLES
@@ -10,6 +10,7 @@ from ..problem import Problem
 from ..runs.files import Folder
 from ..runs.folder import ASSETS, Run
 from ..training.players import blank_vectors
+from ..training.restarts import deployed
 from .assets import Assets, as_assets, carried_run, code_of, modules_from, own_networks, sound_checkpoint
 
 #: The keys that say what a run's weights mean.
@@ -40,15 +41,18 @@ def inherited_assets(settings: Settings, assets: Folder) -> Assets:
 def starting_weights(settings: Settings, assets: Folder) -> dict[str, Tensor] | None:
     if (earlier := _earlier(settings, assets)) is None:
         return None
-    tensors = sound_checkpoint(earlier).tensors
-    return {key.removeprefix("network."): tensor for key, tensor in tensors.items() if key.startswith("network.")}
+    return _deployed_by(earlier)[1]
+
+
+def _deployed_by(run: Run) -> tuple[Spec, dict[str, Tensor]]:
+    return deployed(Spec.of(run.config.algorithm), sound_checkpoint(run).tensors)
 
 
 def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved:
     """`resolve`, where a warm start keeps the earlier run's estimator and networks unless others are given."""
     if (earlier := _earlier(request, assets)) is None:
         return resolve(request, problem)
-    before, given = earlier.config.algorithm, request.model_dump(exclude_unset=True)
+    before, given = _deployed_by(earlier)[0], request.model_dump(exclude_unset=True)
     inherited = before.model_dump(include=_ARCHITECTURE) | given
     resolved = resolve(Settings.model_validate(inherited), problem)
     if request.gradient == "auto" and resolved.spec.gradient != before.gradient:

@@ -1,7 +1,11 @@
 """From a run folder to its pair of players."""
 
-import torch
+from collections.abc import Mapping
 
+import torch
+from torch import Tensor
+
+from ..config.sections import Config
 from ..config.settings import Spec
 from ..errors import InputError, nearest
 from ..evaluation.calibration import safe_set_of
@@ -14,6 +18,7 @@ from ..runs.files import Folder
 from ..runs.folder import ASSETS, Location, Run
 from ..runs.storage import MemoryFolder
 from ..training.players import PlayerPair, blank_vectors, frozen_source
+from ..training.restarts import deployed
 from .assets import carried_run, modules_from, problem_from, sound_checkpoint
 
 CPU = torch.device("cpu")
@@ -26,16 +31,22 @@ def open_pair(location: Location, iterate: str | None = None, device: torch.devi
     problem = problem_from(config.game.name, config.game.params, assets)
     if settings.gradient == SOLVED:
         return SolvedPair(problem, settings, {}, {}, sound_checkpoint(run).tensors)
-    vectors, tensors = (
-        blank_vectors(problem, settings, config.seed, modules_from(settings, assets)),
-        sound_checkpoint(run).tensors,
-    )
+    pair = pair_from(problem, config, assets, sound_checkpoint(run).tensors, device)
+    if pair is None:
+        raise InputError(f"The game's observations or actions changed since {run.folder} was trained. Restore them.")
+    return pair
+
+
+def pair_from(
+    problem: Problem, config: Config, assets: Folder, tensors: Mapping[str, Tensor], device: torch.device = CPU
+) -> PlayerPair | None:
+    """The players that a checkpoint's `tensors` deploy. None if they do not fit the game."""
+    settings, weights = deployed(Spec.of(config.algorithm), tensors)
+    vectors = blank_vectors(problem, settings, config.seed, modules_from(settings, assets))
     for name, network in vectors.items():
-        if network.weights.shape != tensors[f"network.{name}"].shape:
-            raise InputError(
-                f"The game's observations or actions changed since {run.folder} was trained. Restore them."
-            )
-        network.weights.data.copy_(tensors[f"network.{name}"])
+        if network.weights.shape != weights[name].shape:
+            return None
+        network.weights.data.copy_(weights[name])
         network.to(device)
     return PlayerPair(problem, settings, vectors, frozen_players(problem, settings, assets, device))
 

@@ -58,7 +58,7 @@ def test_gradients_and_subclasses_stay_in_torch():
     parent, child = Problem(ReachAvoid()), Problem(type("Child", (ReachAvoid,), {})())
     for each in (parent, child):
         trace_if_declared(each)
-    assert parent.observe(parent.start(2, generator_for(0)).requires_grad_()).requires_grad
+    assert parent.observe(parent.start(2, generator_for(0)).requires_grad_(), 0).requires_grad
     assert is_compiled(parent) and not is_compiled(child)
 
 

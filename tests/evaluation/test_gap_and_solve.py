@@ -143,11 +143,11 @@ def test_exact_players_do_not_put_off_the_win_and_the_verdict_knows_a_win():
         problem, solution.leader, solution.follower, evaluation_draws(problem, 1, 0)
     ).returns.tolist() == [1]
     gap = GapMeter(problem, Settings(), 1, 0, LIGHT).measure({"leader": solution.leader, "follower": solution.follower})
-    assert "our follower wins 100%" in sentences(gap.summary())[2]
+    assert "our follower wins 100%" in sentences(gap.summary())[-1]
 
 
 def test_a_search_past_its_budget_falls_back(monkeypatch):
-    monkeypatch.setattr(exact, "MAX_TRANSITIONS", 10)
+    monkeypatch.setattr("ray_stackelberg.evaluation.finite.MAX_TRANSITIONS", 10)
     zero = scripted(problem := Problem(CountsOn()), lambda s: torch.zeros(len(s)).long(), lambda s, a: a)
     gap = GapMeter(problem, Settings(), 4, 0, LIGHT).measure(zero).summary()
     assert (gap["gap"], gap["exact"]) == (15, False)

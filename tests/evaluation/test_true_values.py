@@ -106,7 +106,7 @@ def test_solve_warns_where_the_follower_has_no_feasible_action():
     from ray_stackelberg.commands.judging import solve
 
     with pytest.raises(UserWarning, match="no feasible action at state"):
-        solve(f"{MISLEADING}:Stuck", [], True)
+        solve(f"{MISLEADING}:Stuck", [], None, True)
 
 
 def test_training_buys_cover_against_a_rare_loss():

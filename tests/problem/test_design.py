@@ -46,7 +46,8 @@ def test_every_call_of_a_game_in_training_and_judging_comes_through_its_problem(
 
 
 def test_nothing_asks_a_game_a_player_or_a_critic_what_it_can_do():
-    assert files_with(r'(has|get)attr\((self\.)?(game|problem|player|critic|simulator), "') == set()
+    """`Problem` reads a game's optional members once, and declares them as traits."""
+    assert files_with(r'(has|get)attr\((self\.)?(game|problem|player|critic|simulator), "') == {"problem/members.py"}
 
 
 def test_only_spaces_asks_which_kind_a_space_is():

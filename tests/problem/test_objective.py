@@ -22,7 +22,8 @@ def test_backward_forward_and_row_by_row_give_the_discounted_sum(rewards, discou
     forward = nothing
     for round, each in enumerate(reward):
         forward = objective.extend(forward, each, round)
-    by_rows = objective.returns(reward, torch.ones(len(reward)).long(), torch.arange(len(reward)), 2)
+    game = torch.ones(len(reward)).long()
+    by_rows = objective.returns(reward, game, torch.arange(len(reward)), 0 * game, 2)
 
     assert rounds == tuple(reversed(range(len(reward))))
     assert [float(values[-1]), float(forward), *by_rows.tolist()] == pytest.approx(

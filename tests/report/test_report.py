@@ -59,7 +59,7 @@ def test_the_report_works_offline_at_500_trials(cli, large_sweep):
         assert HOSTILE in page.inner_text("#verdict") and "1 of 500 trials" in page.inner_text(".warning")
         assert page.evaluate("window.ran") is None
         assert page.locator("#trials tbody tr").count() == 500
-        assert page.locator(".chart.js-plotly-plot").count() == 6
+        assert page.locator(".chart.js-plotly-plot").count() == page.locator(".chart").count() == 9
         for first in ("0.0001", "0.05"):
             page.click("#trials th:has-text('leader_lr')")
             assert page.inner_text("#trials tbody tr td:nth-child(4)") == first
