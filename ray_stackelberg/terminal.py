@@ -162,8 +162,10 @@ class ProgressBar(Observer):
     def advanced(self, done: float, total: float) -> None:
         now, left, is_single = time.monotonic(), "", sum(self.phases.values()) == 1
         doing = ", ".join(PHASES[name] if is_single else f"{count} {name}" for name, count in self.phases.items())
+        if self.done is not None and done == self.done and "judging" in self.phases and is_single:
+            self.first = None  # A full measure says nothing about the pace.
         if self.first is None and self.done is not None and done > self.done:
-            self.first = now, done  # Start-up says nothing about the pace.
+            self.first = now, done  # Nor does start-up.
         self.done = done
         if self.first and self.first[1] < done < total:
             seconds = (total - done) * (now - self.first[0]) / (done - self.first[1])

@@ -94,7 +94,8 @@ def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) 
     if problem.is_random or problem.simultaneous:
         return margins
     shorter = copy.copy(problem)
-    shorter.horizon = min(problem.horizon, BEAM_ROUNDS)
+    # A plan has only so many rounds, so play must not go on beyond them.
+    shorter.horizon, shorter.is_endless = min(problem.horizon, BEAM_ROUNDS), False
     some = draws.select(closest).rounds(slice(shorter.horizon))
     if problem.is_masked("follower"):
         largest = beam_reply(shorter, leader, some, [BEAM_WIDTH], safety.value)[0]

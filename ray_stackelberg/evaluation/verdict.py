@@ -69,7 +69,8 @@ def _worst_case(gap: Mapping[str, Any]) -> list[str]:
     starts = ", from the starts that can be kept safe" if "safety" in gap and sign > 0 else ""
     line = f"Leader's worst case: {what} of {side}{shown(gap['worst_case'])}{starts}."
     if gap["value"] is not None:
-        line += f" The best that any leader can guarantee is {shown(gap['value'])}."
+        about = "" if gap["exact"] else "about "
+        line += f" The best that any leader can guarantee is {about}{shown(gap['value'])}."
     others = [f"that of {name} is {side}{shown(value)}" for name, value in gap.get("scripted_leaders", {}).items()]
     return [f"{line} For comparison, {' and '.join(others)}." if others else line]
 

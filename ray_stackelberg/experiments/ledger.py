@@ -229,7 +229,7 @@ class Ledger:
         if progress.judgement is not None and progress.state is not None:
             write_judgement(writer.folder, Checkpoint.decode(progress.state), progress.judgement)
         if progress.scored:
-            writer.record(progress.metrics)
+            writer.record(progress.metrics, progress.status == "finished")
         if progress.status == "diverged":
             writer.rewind()
         if progress.error is not None:

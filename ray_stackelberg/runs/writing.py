@@ -127,9 +127,7 @@ class RunWriter:
         self.folder, self.config = folder, config
         self.state: bytes | None = None
         self.rewind()
-        rows = [row for row in read_metrics(folder) if row["outer_iterations"] <= self.iterations]
-        if folder.read(METRICS) is not None:
-            folder.write_log(METRICS, b"".join(encode_json(row, None) for row in rows))
+        rows = self._keep_rows_before(self.iterations + 1)
         self.latest: dict[str, Any] = rows[-1] if rows else {}
         self._summary = read_json(folder, SUMMARY) or {}
         #: Of training so far. A folder that does not say has the sum of its rows'.
@@ -138,6 +136,12 @@ class RunWriter:
         self.target: dict[str, Any] = {"restarts": self._summary["restarts"]} if "restarts" in self._summary else {}
         self.phase = "starting"
         self._events = f"events.out.tfevents.{int(time.time())}.{socket.gethostname()}"
+
+    def _keep_rows_before(self, iterations: int) -> list[dict[str, Any]]:
+        rows = [row for row in read_metrics(self.folder) if row["outer_iterations"] < iterations]
+        if self.folder.read(METRICS) is not None:
+            self.folder.write_log(METRICS, b"".join(encode_json(row, None) for row in rows))
+        return rows
 
     def advance(self, iterations: int, moves: int, state: bytes) -> None:
         if iterations == self.saved and state != self.state:  # Judging may change which players are deployed.
@@ -156,12 +160,17 @@ class RunWriter:
         checkpoints.save_checkpoint(self.folder, self.iterations, state, self.config.checkpoint.keep)
         self.rewind()
 
-    def record(self, metrics: Mapping[str, float]) -> None:
+    def record(self, metrics: Mapping[str, float], is_final: bool = False) -> None:
+        """An outer iteration has one row. A final measure takes the place of an earlier score there."""
         row = {"outer_iterations": self.iterations, "moves": self.moves, **metrics}
-        if self.latest.get("outer_iterations") != self.iterations:
-            self.folder.append(METRICS, encode_json(row, None))
-            self.folder.append(self._events, _tensorboard_record(self.iterations, row))
-            self.latest = finite(row)
+        if self.latest.get("outer_iterations") == self.iterations:
+            if not is_final:
+                return
+            self._keep_rows_before(self.iterations)
+            row = {name: value for name, value in self.latest.items() if value is not None} | row
+        self.folder.append(METRICS, encode_json(row, None))
+        self.folder.append(self._events, _tensorboard_record(self.iterations, row))
+        self.latest = finite(row)
 
     def save(self, status: str, **more: Any) -> dict[str, Any]:
         """Checkpoint the newest state, then write and return the summary."""

@@ -25,7 +25,7 @@ CELLS = np.arange(6.0)[:, None]
 
 @pytest.fixture(scope="module")
 def braking():
-    return trained(f"{PUBLISHED}:Braking", 1500, batch_size=256)
+    return trained(f"{PUBLISHED}:Braking", 700, batch_size=256)
 
 
 def test_the_safe_set_is_the_closed_forms_and_holds_through_the_filter(braking):
