@@ -1,6 +1,6 @@
 """A drone that must stay between the floor and the ceiling for ever, whatever the wind does.
 
-    ray-stackelberg train examples/drone.py:Drone --out runs/drone
+ray-stackelberg train examples/drone.py:Drone --out runs/drone
 """
 
 import torch

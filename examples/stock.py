@@ -1,6 +1,6 @@
 """A year's purchasing plan against seasonal demand, whose deviations from the forecast share one budget.
 
-    ray-stackelberg solve examples/stock.py:Stock --out runs/stock
+ray-stackelberg solve examples/stock.py:Stock --out runs/stock
 """
 
 from dataclasses import dataclass

@@ -24,6 +24,7 @@ from ..evaluation.gap import WorstCase
 from ..evaluation.helper import Groundwork, Helper, can_be_split
 from ..evaluation.judging import FULL, Judge
 from ..evaluation.meter import GapMeter
+from ..evaluation.replies import Effort
 from ..problem import Problem
 from ..rllib.internals import show_in_dashboard
 from ..rollouts.examples import fastest
@@ -67,21 +68,25 @@ def _opened(pickled_job: bytes) -> tuple[Job, Problem]:
     return job, problem_from(job.config.game.name, job.config.game.params, job.assets)
 
 
-def _groundwork(job: Job, problem: Problem) -> Groundwork:
+def _groundwork(job: Job, problem: Problem, effort: Effort) -> Groundwork:
     spec = Spec.of(job.config.algorithm)
-    return GapMeter(problem, spec, None, 0, FULL, job.config.evaluation.tolerance).groundwork()
+    return GapMeter(problem, spec, None, 0, effort, job.config.evaluation.tolerance).groundwork()
 
 
-def _follower(job: Job, problem: Problem, spec: Spec, weights: dict[str, Any], groundwork: Groundwork) -> WorstCase:
+def _follower(
+    job: Job, problem: Problem, effort: Effort, spec: Spec, weights: dict[str, Any], groundwork: Groundwork
+) -> WorstCase:
     vectors = blank_vectors(problem, spec, 0, modules_from(spec, job.assets))
     for name, network in vectors.items():
         network.weights.data.copy_(weights[name])
     pair = PlayerPair(problem, spec, vectors, frozen_players(problem, spec, job.assets))
-    return Judge(pair, tolerance=job.config.evaluation.tolerance).follower_worst_case(groundwork)
+    return Judge(pair, effort=effort, tolerance=job.config.evaluation.tolerance).follower_worst_case(groundwork)
 
 
 @ray.remote(num_cpus=1, max_retries=0, scheduling_strategy="DEFAULT")
-def judging(pickled_job: bytes, part: Callable[..., Any], arguments: bytes | None) -> Iterator[bytes | None]:
+def judging(
+    pickled_job: bytes, part: Callable[..., Any], effort: Effort, arguments: bytes | None
+) -> Iterator[bytes | None]:
     """Yields once when it has begun, and then the result."""
     use_threads(1)
     with default_dtype(), warnings.catch_warnings(action="ignore"):  # The trial itself warns of its game.
@@ -90,12 +95,13 @@ def judging(pickled_job: bytes, part: Callable[..., Any], arguments: bytes | Non
             return
         show_in_dashboard(f"Trial {job}: judging beside it")
         yield None
-        yield _packed(part(job, problem, *(_unpacked(arguments, problem) if arguments else ())), problem)
+        yield _packed(part(job, problem, effort, *(_unpacked(arguments, problem) if arguments else ())), problem)
 
 
 class JudgingTasks(Helper):
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, effort: Effort = FULL) -> None:
         self.job = job
+        self.effort = effort
         self.pickled_job = pickle.dumps(replace(job, state=None))
         self.running: list[Any] = []
         self.preparing: Any = None
@@ -127,7 +133,7 @@ class JudgingTasks(Helper):
         return (self.job.config.resources.cpus_per_trial or 1) < 2 and ray.available_resources().get("CPU", 0) >= 1
 
     def _start(self, part: Callable[..., Any], arguments: bytes | None) -> Any:
-        self.running.append(task := judging.remote(self.pickled_job, part, arguments))
+        self.running.append(task := judging.remote(self.pickled_job, part, self.effort, arguments))
         return task
 
     def _result(self, task: Any, problem: Problem) -> Any:

@@ -1,11 +1,14 @@
 """The manual's examples, run as they are printed."""
 
 import re
+import shlex
+import shutil
 
 import key_tables
 import numpy as np
 import pytest
 import torch
+from browser import opened
 from support import ROOT, bare_trainer
 
 from ray_stackelberg import Continuous, Discrete, Game, Step
@@ -84,3 +87,40 @@ def test_the_disturbance_of_ones_own_reaches_the_environment(tmp_path):
 
 def test_the_tables_of_keys_are_those_of_the_code():
     assert key_tables.PAGE.read_text() == key_tables.rewritten(), "Run: python scripts/key_tables.py"
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    """A working folder that has the examples."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def commands(page):
+    text = "".join(re.findall(r"```bash\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
+    return [shlex.split(line, comments=True)[1:] for line in text.splitlines()]
+
+
+def test_the_planning_page_and_its_report(cli, checkout):
+    (solve,) = commands("planning.md")
+    said = cli(*solve).out
+    exec(blocks("planning.md")[0], names := {})
+    assert names["worst_year"]["reward"].sum() == pytest.approx(11_715, rel=1e-3) and names["order"] <= 30
+    assert "Leader's worst case" in said and "order_the_forecast is 12,720" in said
+    with opened(checkout / "runs" / "stock" / "report.html") as page:
+        assert page.inner_text(".tiles div").startswith("Leader's worst case")
+        assert "budget_left" in page.text_content("#fields") and "stock" in page.text_content("#phase")
+        with page.expect_download() as saved:
+            page.locator("#phase .modebar-btn").first.dispatch_event("click")
+        assert saved.value.suggested_filename.endswith(".svg")
+
+
+def test_the_safety_page_and_its_report(cli, cluster, checkout):
+    attack, train = commands("safety.md")
+    assert cli(*attack, "--games", 50, "--json").json()["unsafe_rate"] > 0.5
+    assert "Safe set:" in cli(*train, "algorithm.outer_iterations=600", "algorithm.decay_iterations=600").out
+    exec(blocks("safety.md")[0], names := {})
+    assert 2 < names["state"][0, 0] <= 3
+    with opened(checkout / "runs" / "drone" / "report.html") as page:
+        assert "Starts called safe" in page.inner_text(".tiles") and "guaranteed margin" in page.text_content("#fields")

@@ -1,32 +1,19 @@
 import json
 import math
 import shutil
-from contextlib import contextmanager
 
 import pandas
 import pytest
-from playwright.sync_api import sync_playwright
-from support import FIXTURES, require, summary
+from browser import opened
+from support import FIXTURES, summary
 
+from ray_stackelberg import sweep
+from ray_stackelberg.evaluation.exact import solve
 from ray_stackelberg.report.charts import cycles
 from ray_stackelberg.runs.ranking import ranked_settings
+from ray_stackelberg_envs.grid_reach_avoid import GridReachAvoid
 
 HOSTILE = '=1+1</script><img src=x onerror="window.ran=1">'
-
-
-@contextmanager
-def opened(report):
-    """The page, checked for console errors and requests on leaving."""
-    require("chromium")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page, trouble = browser.new_page(), []
-        page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
-        page.on("pageerror", trouble.append)
-        page.on("request", lambda request: request.url == report.as_uri() or trouble.append(request.url))
-        page.goto(report.as_uri())
-        yield page
-        assert trouble == []
 
 
 @pytest.fixture
@@ -88,3 +75,15 @@ def test_cycling_is_told_from_converging():
     assert cycles([{"return": math.sin(step)} for step in range(30)])
     assert not cycles([{"return": 0.7**step * math.cos(step)} for step in range(30)])
     assert not cycles([{"return": float(step)} for step in range(30)])
+
+
+def test_a_study_ranks_within_each_game_and_plots_against_the_parameter(cluster, tmp_path, capsys):
+    space = {"game.params.horizon": {"grid": [2, 5]}}
+    config = {"game": {"name": "grid_reach_avoid", "params": {"size": 4}}, "sweep": {"space": space, "seeds": [0, 1]}}
+    sweep(config, tmp_path, {"algorithm.outer_iterations": 4, "checkpoint.every": 4})
+    assert "Best:" not in capsys.readouterr().out
+    table = pandas.read_csv(tmp_path / "results.csv")
+    values = [solve(GridReachAvoid(size=4, horizon=each)).value for each in table["game.params.horizon"]]
+    assert table["value"].tolist() == pytest.approx(values) and (table["worst_case"] >= table["value"] - 1e-9).all()
+    with opened(tmp_path / "report.html") as page:
+        assert "horizon" in page.text_content("#study-0") and "worst case" in page.text_content("#studies")

@@ -88,7 +88,7 @@ BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
 # One step of ascent already solves `Budgets`, which is linear in the reply.
 BASES["concave reply"] = (f"{WIDE}:Saturated", {"states": 4, "horizon": 3}, {})
 BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
-TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "kernel", "compile"}
+TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "target_gap", "kernel", "compile"}
 
 
 def trainer_on(base, **changes):
