@@ -72,11 +72,11 @@ def riccati_worst_cases(game, policies):
     return [float(np.trace(each)) for each in (value, conceded, held)]
 
 
-def worst_cases(name, trainer):
+def worst_cases(name, policies):
     """By the fine grid: what the leader concedes, what the follower holds, and how often it is infeasible."""
-    (box, fine, coarse, reach), policies, line = GRIDS[name], Policies(trainer.pair), len(GRIDS[name][1]) == 1
-    conceded = FineGrid(trainer.problem.game, box, fine, 1, 9 if line else 5, reach).conceded_by_leader(policies)
-    grid = FineGrid(trainer.problem.game, box, coarse, 61 if line else 9, 2, reach)
+    (box, fine, coarse, reach), line = GRIDS[name], len(GRIDS[name][1]) == 1
+    conceded = FineGrid(policies.game, box, fine, 1, 9 if line else 5, reach).conceded_by_leader(policies)
+    grid = FineGrid(policies.game, box, coarse, 61 if line else 9, 2, reach)
     return conceded, *grid.held_by_follower(policies, zooms=4 if line else 1)
 
 
@@ -89,7 +89,7 @@ def run(name, gradient, seed):
     if name == "linear_quadratic":
         (value, conceded, held), infeasible = riccati_worst_cases(trainer.problem.game, Policies(trainer.pair)), 0.0
     else:
-        conceded, held, infeasible = worst_cases(name, trainer)
+        conceded, held, infeasible = worst_cases(name, Policies(trainer.pair))
         value = gap["value"] or (conceded + held) / 2
     return {
         "true": 100 * (conceded - held) / abs(value),

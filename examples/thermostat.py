@@ -21,8 +21,9 @@ class Thermostat(Game):
     horizon: int = 20
     discount: float = 0.9
 
-    leader_actions = Continuous(1, bounds=(-2, 2))
-    follower_actions = Continuous(1, bounds=(-1, 1))
+    state_names = ("error",)
+    leader_actions = Continuous(1, bounds=(-2, 2), names=("heat",))
+    follower_actions = Continuous(1, bounds=(-1, 1), names=("draught",))
     noise_size = 1
 
     def start(self, count, generator):

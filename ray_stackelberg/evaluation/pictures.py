@@ -15,7 +15,7 @@ from ..game import ROLES, Role
 from ..policies.players import IdlePlayer, Player, kept_feasible
 from ..problem import Problem
 from ..projection import Projection
-from ..rollouts.measuring import measured_spaces
+from ..rollouts.measuring import measured_spaces, random_play
 from ..rows import repeated, rounds_of
 from .gap import Gap
 from .matches import Match, outcome_names, play_match
@@ -30,6 +30,8 @@ MOST_POINTS_ACROSS = 64
 SLICED_STATES = 5
 #: A player whose move takes more evaluations than this gets coarser slices.
 CHEAP_MOVE = 300
+#: The games that show a slice's range.
+RANGE_GAMES = 256
 
 
 def rounded(value: Any) -> Any:
@@ -112,15 +114,14 @@ def _trajectories(name: str, match: Match, problem: Problem) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Slicer:
-    """Pictures over one or two states, in the first round. They span the states `seen`, and hold the rest at their
-    medians.
-    """
+    """Pictures over one or two states, in one `round`. They span the states `seen`. The rest are at their medians."""
 
     problem: Problem
     seen: Tensor
     players: Mapping[Role, Player]
     values: Mapping[str, Value | None]
     safe_set: SafeSet | None
+    round: int = 0
 
     @staticmethod
     def of(
@@ -130,23 +131,29 @@ class Slicer:
         values: Mapping[str, Value | None],
         safe_set: SafeSet | None,
     ) -> "Slicer | None":
-        # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
-        rounds = max(1, problem.horizon - max(player.depth for player in players.values()))
-        seen = torch.cat([each.rollout.state[each.rollout.round < rounds] for each in matches])
         if not problem.has_model:
             return None
-        if safe_set is not None:  # Its edge matters, and not how far lost games run away.
-            starts = problem.start(len(matches[0].draws), torch.Generator().manual_seed(0))
-            seen = starts if len(starts.unique(dim=0)) > 1 else seen
+        # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
+        rounds = max(1, problem.horizon - max(player.depth for player in players.values()))
+        played, round = [each.rollout for each in matches], 0
+        seen = torch.cat([each.state[each.round < rounds] for each in played])
+        starts = problem.start(RANGE_GAMES, torch.Generator().manual_seed(0))
+        if len(_varying(starts)) < min(2, starts.shape[1]) and not problem.is_endless:
+            # The first round has too few states to draw, so a later one is shown, as far as any play gets by then.
+            played.append(random_play(problem, measured_spaces(problem), RANGE_GAMES))
+            round = min(rounds, 1 + int(played[-1].round.max())) // 2
+            seen = torch.cat([each.state[each.round == round] for each in played])
+        elif safe_set is not None and len(_varying(starts)):
+            seen = starts  # The safe set's edge matters, and not how far lost games run away.
         seen = seen[seen.isfinite().all(dim=1)]
-        return Slicer(problem, seen, players, values, safe_set) if len(seen) else None
+        return Slicer(problem, seen, players, values, safe_set, round) if len(seen) else None
 
     @property
     def names(self) -> list[str]:
         return state_names(self.problem, self.seen.shape[1])
 
     def usual_slices(self, gap: Gap) -> list[dict[str, Any]]:
-        varying = (self.seen.amax(dim=0) > self.seen.amin(dim=0)).nonzero().flatten().tolist()[:SLICED_STATES]
+        varying = _varying(self.seen)[:SLICED_STATES]
         pairs = list(combinations(varying, 2)) or [tuple(varying or [0])]
         cost = max(1, max(player.leaves for player in self.players.values()) // CHEAP_MOVE)
         points = min(MOST_POINTS_ACROSS, max(8, int((SLICE_POINTS / (len(pairs) * cost)) ** 0.5)))
@@ -159,29 +166,35 @@ class Slicer:
         axes = [_axis(self.seen[:, entry], points) for entry in entries]
         state = middle.repeat(math.prod(map(len, axes)), 1)
         state[:, list(entries)] = torch.cartesian_prod(*axes[::-1]).view(-1, len(axes)).flip(1)
-        start = rounds_of(0, state)
+        start = rounds_of(self.round, state)
 
         panels: dict[str, dict[str, Tensor]] = {}
         if self.safe_set is not None:
-            panels["Safe set"] = {"guaranteed margin": self.safe_set.margin(state, 0)}
+            panels["Safe set"] = {"guaranteed margin": self.safe_set.margin(state, self.round)}
         panels["Value"] = {name: each(state, start) for name, each in self.values.items() if each is not None}
         noises = {role: players[role].space.noise((len(state),), torch.Generator().manual_seed(0)) for role in ROLES}
-        first = players["leader"].move(state, None, noises["leader"], 0).action
-        second = players["follower"].move(state, first, noises["follower"], 0).action
+        first = players["leader"].move(state, None, noises["leader"], self.round).action
+        second = players["follower"].move(state, first, noises["follower"], self.round).action
         panels["Leader's policy"] = _first(named(action_names(problem, "leader", first), first))
         panels["Follower's policy"] = _first(named(action_names(problem, "follower", second), second))
-        panels["Follower's policy"] |= _feasible_band(problem, state, first, second) if len(entries) == 1 else {}
+        panels["Follower's policy"] |= _feasible_band(problem, state, start, first, second) if len(entries) == 1 else {}
         if gap and gap.function is not None and gap.leader.conceded is not None and gap.follower.conceded is not None:
             value = gap.function(state, start)
             losses = gap.leader.conceded(state, start) - value, value - gap.follower.conceded(state, start)
             panels["Where the loss arises"] = {
                 f"{role}'s loss": loss.clamp(min=0) for role, loss in zip(ROLES, losses, strict=True)
             }
-        held = {name: middle[at] for at, name in enumerate(names) if at not in entries}
+        held: dict[str, Any] = {name: middle[at] for at, name in enumerate(names) if at not in entries}
+        held |= {} if problem.is_endless else {"round": self.round}
         shown = {name: panel for name, panel in panels.items() if panel}
         return rounded(
             {"names": [names[at] for at in entries], "axes": axes, "held": held, "titles": list(shown), "panels": shown}
         )
+
+
+def _varying(states: Tensor) -> list[int]:
+    """The entries in which these states differ."""
+    return (states.amax(dim=0) > states.amin(dim=0)).nonzero().flatten().tolist()
 
 
 def _axis(values: Tensor, points: int) -> Tensor:
@@ -190,13 +203,13 @@ def _axis(values: Tensor, points: int) -> Tensor:
     return (axis.round() if torch.equal(values, values.round()) else axis).unique()
 
 
-def _feasible_band(problem: Problem, state: Tensor, first: Tensor, second: Tensor) -> dict[str, Tensor]:
+def _feasible_band(problem: Problem, state: Tensor, round: Tensor, first: Tensor, second: Tensor) -> dict[str, Tensor]:
     """The least and the greatest feasible value of each entry of the follower's action."""
     if not problem.needs_projection:
         return {}
     space = measured_spaces(problem)["follower"]
     tried = space.spanning(25)
-    moved, feasible = Projection(problem, space)(state, rounds_of(0, state), first, tried.repeat(len(state), 1))
+    moved, feasible = Projection(problem, space)(state, round, first, tried.repeat(len(state), 1))
     moved = moved.where(feasible[:, None], repeated(second, len(tried))).unflatten(0, (len(state), -1))
     names = action_names(problem, "follower", second)
     ends = {"least": moved.amin(dim=1), "greatest": moved.amax(dim=1)}

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..game import ROLES, Role
 from ..policies.players import Player, kept_feasible, scripted_names, scripted_player
 from ..problem import Problem
-from ..rollouts.rewards import pays_nothing
+from ..rollouts.rewards import contested
 from ..training.players import PlayerPair, frozen_source
 from .bellman import bellman_check, has_bellman_error
 from .finite import is_finite
@@ -65,7 +65,7 @@ class Scorer:
         problem = pair.problem
         self.pair, self.evaluation = pair, evaluation
         self.kind = "reference" if pair.frozen else score_kind(problem, evaluation)
-        self.arena = problem.for_safety() if problem.has_margin and pays_nothing(problem) else problem
+        self.arena = contested(problem)
         self.draws = evaluation_draws(self.arena, evaluation.games, SCORING_SEED)
         self.references = {
             (role, name): scripted_player(problem, role, name) for role, name in reference_opponents(problem)

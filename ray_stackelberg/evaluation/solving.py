@@ -14,7 +14,7 @@ from ..estimators.margin_learning import CALIBRATION, CALIBRATION_SIZE
 from ..game import Role
 from ..policies.players import Player
 from ..policies.shield import MarginShield, Safety
-from ..policies.tables import ListedTable, TablePlayers, Tables, TableValue
+from ..policies.tables import TablePlayers, Tables, TableValue
 from ..problem import Problem
 from ..rollouts.examples import fastest, trace_if_declared
 from ..rollouts.measuring import measured_spaces
@@ -194,7 +194,7 @@ class SolvedPair(PlayerPair):
     def critic(self) -> Value | None:
         return self._value
 
-    def refuse_unknown(self, state: Tensor, round: Tensor) -> None:
+    def check_known(self, state: Tensor, round: Tensor) -> None:
         value = self._value if self.safety is None else self.safety.value
-        if isinstance(value, ListedTable):
-            value.refuse_unlisted(state, round)
+        assert isinstance(value, TableValue)
+        value.check_known(state, round)

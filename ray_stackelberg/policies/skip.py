@@ -35,6 +35,7 @@ class SkipNetwork(Approximator):
         self.heads = heads
         self.blocks = shapes
         self.unit_counts = counts
+        self._views: Layers = []
 
     def _split(self, flat: Tensor) -> Layers:
         pieces = flat.split([rows * columns for rows, columns in self.blocks])
@@ -77,7 +78,17 @@ class SkipNetwork(Approximator):
     def forward(self, inputs: Tensor) -> Tensor:
         if (tracer := active_tracer()) is not None:
             tracer.refuse("it holds a network with a skip connection")
-        return self._apply_layers(self._split(self.weights), inputs)
+        return self._apply_layers(self._layers(), inputs)
+
+    def _layers(self) -> Layers:
+        """Views of the weights. They are kept until the module is moved or copied, since making them is slow."""
+        weights = self.weights
+        if torch.compiler.is_compiling() or not weights.is_cpu:
+            return self._split(weights)
+        if not self._views or self._views[0][0].data_ptr() != weights.data_ptr():
+            with torch.inference_mode(False):
+                self._views = self._split(weights.data)
+        return self._views
 
     def differentiable(self) -> tuple[Function, list[Tensor]]:
         layers = [

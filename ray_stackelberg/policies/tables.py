@@ -12,6 +12,8 @@ A solution is saved as these tensors. `values` has a row for each round, and one
 """
 
 import math
+import warnings
+from abc import abstractmethod
 from collections.abc import Mapping
 
 import torch
@@ -35,6 +37,8 @@ Tables = Mapping[str, Tensor]
 REFINEMENTS = 3
 #: With more candidates than this, the leader weighs only a lattice of about so many.
 WEIGHED_REPLIES = 9
+#: A state counts as on the grid up to these shares of its range and of its size.
+RANGE_SLACK, FLOAT32_ROUNDING = 0.02, 1e-5
 
 
 def _last_below(line: Tensor, first: Tensor, count: Tensor, value: Tensor, longest: int) -> Tensor:
@@ -72,6 +76,10 @@ class TableValue(LearnedValue):
     def horizon(self) -> float:
         return self.problem.round_limit
 
+    @abstractmethod
+    def check_known(self, state: Tensor, round: Tensor) -> None:
+        """Raises or warns for a state that the table does not cover."""
+
     def row(self, round: Tensor) -> Tensor:
         return round.clamp(max=0 if self.problem.is_endless else len(self.tables["values"]) - 2)
 
@@ -87,6 +95,17 @@ class GridTable(TableValue):
             *(each.contiguous().numpy() for each in (axes, counts, values, state, self.row(round), total))
         )
         return total.float()
+
+    def check_known(self, state: Tensor, round: Tensor) -> None:
+        axes, counts = self.tables["axes"][self.row(round)], self.tables["counts"][self.row(round)]
+        low, high = axes[:, :, 0], axes.gather(2, counts[:, :, None].long() - 1)[:, :, 0]
+        slack = RANGE_SLACK * (high - low) + FLOAT32_ROUNDING * high.abs()
+        if ((state < low - slack) | (state > high + slack)).any():
+            warnings.warn(
+                "A state lies beyond all that this game's starts lead to by that round, so its answer is that of the "
+                "nearest solved state. To cover it, widen start() and solve again.",
+                stacklevel=2,
+            )
 
     def moves_nearby(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
         """The blend of the best moves at the nodes around each state; and those moves, for where they jump."""
@@ -116,7 +135,7 @@ class ListedTable(TableValue):
         above = (below + 1).clamp(max=count - 1)
         return self.order[above.where(self.keys[above] - key < key - self.keys[below], below)]
 
-    def refuse_unlisted(self, state: Tensor, round: Tensor) -> None:
+    def check_known(self, state: Tensor, round: Tensor) -> None:
         is_listed = torch.isclose(self.tables["states"][self.number(state, round)], state).all(dim=1)
         if not is_listed.all():
             raise InputError(f"No game reaches the state {state[~is_listed][0].tolist()}. Give one that does.")

@@ -10,6 +10,7 @@ from ..evaluation.matches import evaluation_draws, meet
 from ..evaluation.pictures import Slicer, replays, start_map
 from ..game import other
 from ..policies.players import ScriptedPlayer, kept_feasible
+from ..rollouts.rewards import contested
 from ..saved.comparing import tournament
 from ..training.players import PlayerPair
 
@@ -19,7 +20,7 @@ MATCH_ROUNDS = 2000
 
 
 def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: dict[str, Any]) -> dict[str, Any]:
-    problem, players, pictures = pair.problem, pair.players(), judgement["pictures"]
+    problem, players, pictures = contested(pair.problem), pair.players(), judgement["pictures"]
     most = max(4, int(MATCH_ROUNDS / problem.simulated_rounds))
     self_play = meet(
         problem, players["leader"], players["follower"], evaluation_draws(problem, min(most, MAP_STARTS), 0)
@@ -32,7 +33,12 @@ def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: 
             arena, players[ours], script, evaluation_draws(arena, MAP_STARTS, 0)
         )
     maps = [start_map("Self-play", self_play), *pictures["maps"], *(start_map(*each) for each in scripted.items())]
-    enumerable = has_bellman_error(problem) and problem.action_counts is not None and not pair.settings.mixed
+    enumerable = (
+        problem.objective.is_sum
+        and has_bellman_error(problem)
+        and problem.action_counts is not None
+        and not pair.settings.mixed
+    )
     return {
         **pictures,
         "gap": judgement["gap"],
@@ -48,9 +54,9 @@ def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: 
 
 def chosen_slice(pair: PlayerPair, states: Sequence[str]) -> dict[str, Any]:
     """Over two states, each given by its name or its number."""
-    safe_set, problem, players = safe_set_of(pair), pair.problem, pair.players()
+    safe_set, problem, players = safe_set_of(pair), contested(pair.problem), pair.players()
     match = meet(problem, players["leader"], players["follower"], evaluation_draws(problem, SLICED_GAMES, 0))
-    slicer = Slicer.of(problem, [match], players, {"critic's estimate": pair.critic()}, safe_set)
+    slicer = Slicer.of(pair.problem, [match], players, {"critic's estimate": pair.critic()}, safe_set)
     if slicer is None:
         raise InputError("A wrapped environment has no states to take a slice over. Leave out --states.")
     numbers = {name: at for at, each in enumerate(slicer.names) for name in (str(at), each)}

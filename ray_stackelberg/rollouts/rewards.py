@@ -49,3 +49,8 @@ def unbounded_return_fault(problem: Problem) -> str | None:
         f"With horizon = None and discount = {problem.discount:g} its return has no bound: {going} of {ENDING_GAMES} "
         f"random games were still going after {ENDING_ROUNDS:,} rounds. Give it a discount under 1, or a horizon."
     )
+
+
+def contested(problem: Problem) -> Problem:
+    """The game by whose return players are compared. With a safety margin and no rewards, it is that of the margin."""
+    return problem.for_safety() if problem.has_margin and pays_nothing(problem) else problem

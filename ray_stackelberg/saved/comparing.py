@@ -19,6 +19,7 @@ from ..game import ROLES, Role, other
 from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
 from ..problem import Problem
 from ..rollouts.examples import trace_if_declared
+from ..rollouts.rewards import contested
 from ..runs.folder import ASSETS, Run, holds_run
 from ..runs.storage import MemoryFolder
 from ..training.memory import refuse_many_games
@@ -88,6 +89,7 @@ def evaluate(
         }
 
     arena, opponents = _opponents(pair, against)
+    arena = contested(arena)
     if pair.settings.lookahead:
         trace_if_declared(problem)
     draws = evaluation_draws(arena, games or (1000 if problem.simulated_rounds < 50 else 100), seed)
@@ -151,7 +153,7 @@ def over_seeds(summaries: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 def tournament(runs: dict[str, list[PlayerPair]], games: int, seed: int) -> dict[str, Any]:
     """Every follower against every leader, on the same starts, in the first run's game. Seeds meet in order."""
-    arena = next(iter(runs.values()))[0].problem
+    arena = contested(next(iter(runs.values()))[0].problem)
     refuse_many_games(arena, games, "games")
     players: Entrants = {
         role: {name: [guest_player(pair, role, arena, name) for pair in pairs] for name, pairs in runs.items()}

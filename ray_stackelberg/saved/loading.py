@@ -63,6 +63,7 @@ class Policies:
             )
         state = self._states(states)
         rounds = rounds_of(self._rounds(round, len(state)), state)
+        self._pair.check_known(state, rounds)
         return _like(states, torch.zeros(len(state)) if critic is None or not len(state) else critic(state, rounds))
 
     @torch.no_grad()
@@ -121,7 +122,7 @@ class Policies:
         if not len(state):
             return _like(states, player.space.idle(state))
         rounds = self._rounds(round, len(state))
-        self._pair.refuse_unknown(state, rounds_of(rounds, state))
+        self._pair.check_known(state, rounds_of(rounds, state))
         return _like(states, player.move(state, first, self._noise(player, len(state)), rounds).action)
 
     def _noise(self, player: Player, batch: int) -> Tensor | None:

@@ -147,5 +147,5 @@ class PlayerPair(Networks):
     def safety(self) -> Safety | None:
         return self.estimator.safety()
 
-    def refuse_unknown(self, state: Tensor, round: Tensor) -> None:
-        """Raises for a state at which these players have no action. Networks have one at any."""
+    def check_known(self, state: Tensor, round: Tensor) -> None:
+        """Raises or warns for a state that these players do not cover. Networks have an action at any."""

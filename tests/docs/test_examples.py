@@ -108,8 +108,11 @@ def test_the_planning_page_and_its_report(cli, checkout):
     exec(blocks("planning.md")[0], names := {})
     assert names["worst_year"]["reward"].sum() == pytest.approx(11_715, rel=1e-3) and names["order"] <= 30
     assert "Leader's worst case" in said and "order_the_forecast is 12,720" in said
+    with pytest.warns(UserWarning, match="beyond all that"):
+        names["plan"].leader([[120.0, 3.0]], round=0)
     with opened(checkout / "runs" / "stock" / "report.html") as page:
         assert page.inner_text(".tiles div").startswith("Leader's worst case")
+        assert "round = 5" in page.inner_text("#held")
         assert "budget_left" in page.text_content("#fields") and "stock" in page.text_content("#phase")
         with page.expect_download() as saved:
             page.locator("#phase .modebar-btn").first.dispatch_event("click")
