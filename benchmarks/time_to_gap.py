@@ -11,6 +11,7 @@ import time
 from continuous import FILE, worst_cases
 from shared import bare_trainer, row, timed
 
+from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.threads import use_threads
 
 GAMES = ("Inventory", "Reservoir", "Fishery", "Battery", "Furnace", "Treasury")
@@ -22,7 +23,7 @@ def shortest(name):
     for length in LENGTHS:
         settings = {"outer_iterations": length, "decay_iterations": length}
         trainer, seconds = timed(lambda each=settings: bare_trainer(source, **each).train(), time.process_time)
-        conceded, held, _ = worst_cases(name, trainer)
+        conceded, held, _ = worst_cases(name, Policies(trainer.pair))
         if (gap := 100 * (conceded - held) / abs((conceded + held) / 2)) <= GOAL:
             break
     return length, f"{gap:.2f}", f"{seconds:.1f}"

@@ -1,6 +1,7 @@
 """Small games that take the round, go on for ever, constrain their leader or have a safety margin."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import torch
 
@@ -216,3 +217,22 @@ class WideMargin(Wall):
 
 class EndlessSeasons(OnlySeasons):
     horizon, discount = None, 0.9
+
+
+class EndlessTank(Tank):
+    horizon, discount = None, 0.9
+
+
+class Queue(Game):
+    """Each round costs 1, and hurrying up to 1.2 more. It is over within five rounds, whatever the horizon."""
+
+    horizon, discount = 400, 1.0
+    leader_actions, follower_actions = Continuous(1, bounds=(0, 2)), Continuous(1, bounds=(0, 0.5))
+    outcomes = MappingProxyType({"done": 0.0})
+
+    def start(self, count, generator):
+        return 1 + torch.rand(count, 1, generator=generator)
+
+    def step(self, left, hurry, delay, noise):
+        left = left - 1 - hurry + delay
+        return Step(left, (1 + 0.3 * hurry**2 + delay)[:, 0], left[:, 0] <= 0)

@@ -136,7 +136,7 @@ class MarginLearning:
 
     def __init__(self, networks: Networks, is_alone: bool, seed: int) -> None:
         self.problem = problem = networks.problem.for_safety()
-        self.networks = networks = replace(networks, problem=problem)
+        self.networks = networks = networks.in_game(problem)
         self.settings, self.is_alone, self.seed = networks.settings, is_alone, seed
         self.names = {role: policy_name(role, is_alone) for role in ROLES}
         self.spaces = {role: networks.space(role) for role in ROLES}

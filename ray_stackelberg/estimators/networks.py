@@ -1,9 +1,9 @@
 """A game's networks under their settings, and the policies that they make."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -104,6 +104,12 @@ class Networks:
             return None
         with torch.inference_mode(False):
             return Statistics(self.state("statistics"), self.problem, *self.widths[1:], self.settings.whiten)
+
+    def in_game(self, problem: Problem) -> Self:
+        """The same networks in a related game. Their statistics stay laid out by the sizes of this one."""
+        other = replace(self, problem=problem)
+        vars(other)["statistics"] = self.statistics
+        return other
 
     def fused(self, function: Callable[..., Any], *also_reads: str, calls_game: bool = True) -> Callable[..., Any]:
         """A function of rows that may read the statistics, as one loop; if it calls the game, where that compiles."""

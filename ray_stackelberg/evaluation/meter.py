@@ -130,9 +130,8 @@ class GapMeter:
     def groundwork(self) -> Groundwork:
         needs_rivals = self.method == "training" and self.settings.gradient == "descent_ascent"
         rivals = self._wide.rivals if needs_rivals and self._wide is not None else None
-        return Groundwork(
-            self.any_solution, rivals and {name: each.weights.data for name, each in rivals.vectors.items()}
-        )
+        weights = None if rivals is None else {name: each.weights.data for name, each in rivals.vectors.items()}
+        return Groundwork(self.any_solution, weights)
 
     def take_rivals(self, weights: Mapping[str, Tensor] | None) -> None:
         if weights is not None and self._wide is not None:

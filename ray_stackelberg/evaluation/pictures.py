@@ -154,7 +154,7 @@ class Slicer:
 
     def usual_slices(self, gap: Gap) -> list[dict[str, Any]]:
         varying = _varying(self.seen)[:SLICED_STATES]
-        pairs = list(combinations(varying, 2)) or [tuple(varying or [0])]
+        pairs: list[Sequence[int]] = [*combinations(varying, 2)] or [varying or [0]]
         cost = max(1, max(player.leaves for player in self.players.values()) // CHEAP_MOVE)
         points = min(MOST_POINTS_ACROSS, max(8, int((SLICE_POINTS / (len(pairs) * cost)) ** 0.5)))
         return [self.over(pair, LINE_POINTS if len(pair) == 1 else points, gap) for pair in pairs]

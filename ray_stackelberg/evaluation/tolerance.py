@@ -32,7 +32,7 @@ ROUNDING, RANGE_IN_SCALES = 1e-9, 100
 def reward_scale(
     best_play: Match, spaces: Mapping[Role, ActionSpace], quadrature: Quadrature, value: float | None = None
 ) -> float:
-    """`max(H · min(m - low, high - m), √H · mistake)`, where `H = Σ_t γ^t`.
+    """`max(H · min(m - low, high - m), √L · mistake)`, where `H = Σ_t γ^t`, and L is that sum until a game ends.
 
     `m` is the mean expected reward of a round in best play. `low` and `high` are the least and the greatest, in best
     play or after one move that favours its mover. So the first term is the size of the value, measured from the nearer
@@ -49,9 +49,9 @@ def reward_scale(
     rewards = _expected_reward(problem, decisions, quadrature) if resteps and affordable else rows.reward.double()
     rewards = rewards.where(rewards.isfinite(), rewards[rewards.isfinite()].median().nan_to_num(0))
     mean = (float(returns_of(best_play, rewards).mean()) if value is None else value) / rounds
-    if (
-        best_play.outcomes != 0 if problem.is_endless else best_play.lengths < problem.horizon
-    ).any():  # A game that has ended pays 0 in its remaining rounds.
+    length, ended_early = rounds, best_play.outcomes != 0 if problem.is_endless else best_play.lengths < problem.horizon
+    if ended_early.any():  # A game that has ended pays 0 in its remaining rounds, and nobody can err in them.
+        length = float(returns_of(best_play, torch.ones_like(rewards)).mean())
         rewards = torch.cat([rewards, rewards.new_zeros(1)])
     low, high, mistakes = float(rewards.min()), float(rewards.max()), []
     for role in ROLES if resteps else ():
@@ -60,7 +60,7 @@ def reward_scale(
             mistakes.append(float(change.median()))
             low = min(low, float(deviated.min())) if role == "leader" else low
             high = max(high, float(deviated.max())) if role == "follower" else high
-    scale = max(rounds * min(mean - low, high - mean), rounds**0.5 * min(mistakes, default=0.0))
+    scale = max(rounds * min(mean - low, high - mean), length**0.5 * min(mistakes, default=0.0))
     if scale > ROUNDING * rounds * abs(mean):
         return scale
     # No one move shows in a reward, as where the leader can always prevent the only loss.

@@ -126,6 +126,7 @@ class RunWriter:
     def __init__(self, folder: WritableFolder, config: Config) -> None:
         self.folder, self.config = folder, config
         self.state: bytes | None = None
+        self.iterations, self.moves, self.saved = 0, 0, -1
         self.rewind()
         rows = self._keep_rows_before(self.iterations + 1)
         self.latest: dict[str, Any] = rows[-1] if rows else {}

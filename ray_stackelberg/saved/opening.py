@@ -1,6 +1,7 @@
 """From a run folder to its pair of players."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -84,6 +85,4 @@ def guest_player(pair: PlayerPair, role: Role, arena: Problem, name: str, same_b
         safe_set_of(pair)
         return pair.player(role)
     # A wrapped environment's states are tickets that only the arena's own copy can read.
-    guest = PlayerPair(arena, pair.settings, pair.vectors)
-    vars(guest)["statistics"] = pair.statistics  # They are laid out by the sizes of the game that it was trained on.
-    return guest.player(role)
+    return replace(pair, frozen={}).in_game(arena).player(role)

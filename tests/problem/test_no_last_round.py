@@ -1,17 +1,22 @@
 import numpy as np
 import pytest
+import stated_games
 import torch
 from stated_games import Decay, Ladder
 from support import STATED, trained
 
 from ray_stackelberg.backup.fixed_point import fixed_point, transition_matrix
+from ray_stackelberg.backup.quadrature import fixed_quadrature
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.evaluation.tolerance import reward_scale
+from ray_stackelberg.game import ROLES
 from ray_stackelberg.policies.players import IdlePlayer, ScriptedPlayer
 from ray_stackelberg.problem import Problem
+from ray_stackelberg.rollouts.measuring import measured_spaces
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg_envs.budget import Budget
 
@@ -76,3 +81,12 @@ def test_training_finds_a_stationary_policy_and_the_level_of_its_value():
 def test_an_endless_game_whose_return_has_no_bound_is_refused(cli, command):
     outcome = cli(command, f"{STATED}:Ladder", "game.params.discount=1")
     assert outcome.code == 2 and "its return has no bound" in outcome.err
+
+
+def test_rounds_that_no_game_reaches_do_not_widen_the_tolerance():
+    def scale(horizon):
+        problem = Problem(type("Queue", (stated_games.Queue,), {"horizon": horizon})())
+        match = play_match(problem, *(IdlePlayer(problem, role) for role in ROLES), evaluation_draws(problem, 50, 0))
+        return reward_scale(match, measured_spaces(problem), fixed_quadrature(problem, 1))
+
+    assert scale(400) == pytest.approx(scale(10), rel=0.05) == scale(None)

@@ -99,7 +99,7 @@ def test_a_finite_game_has_its_exact_safe_set(cli, tmp_path, name, value):
     assert json.loads((tmp_path / "run" / "gap.json").read_text())["gap"]["verdict"] == "near_equilibrium"
 
 
-@pytest.mark.parametrize("name", ["Wall", "Tank", "PaidCorridor"])
+@pytest.mark.parametrize("name", ["Wall", "Tank", "EndlessTank", "PaidCorridor"])
 def test_two_runners_learn_the_margin_as_one_does(name):
     trainer, step = trainer_for(f"{STATED}:{name}", batch_size=16), GradientStep(0, 0, ("leader", "follower"))
     halves = [trainer.sampler.sample(step, (shard, 2)).columns for shard in range(2)]
