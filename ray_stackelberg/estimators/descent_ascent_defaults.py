@@ -5,6 +5,8 @@ from typing import Any
 from ..backup.ascent import search_cost
 from ..game import ROLES
 from ..problem import Problem
+from ..rollouts.draws import generator_for
+from ..rollouts.examples import random_rows
 from ..rollouts.gradients import has_useful_gradients
 from .backup_noise import default_noise_nodes, transitions_per_backup
 from .base import Defaults
@@ -22,6 +24,7 @@ SHIELDED_BATCH = 128
 ITERATIONS, CONSTRAINED_ITERATIONS = 4500, 2400
 #: Beyond so many state dimensions, a run is longer by the square root of their ratio, up to this factor.
 USUAL_DIMENSIONS, LONGEST = 25, 2
+SAMPLED_STARTS = 64
 
 
 def descent_ascent_defaults(problem: Problem) -> Defaults:
@@ -30,14 +33,26 @@ def descent_ascent_defaults(problem: Problem) -> Defaults:
     # With no last round, errors add up over 1 / (1 - γ) rounds. Only slopes fit a value closely enough for that.
     is_endless_quadratic = problem.is_endless and not problem.has_margin and not bends_in_play(problem)
     is_suitable = (
-        (is_wide or is_endless_quadratic)
+        (is_wide or is_endless_quadratic or _is_control_problem(problem))
         and not problem.hidden_chance
         and not hides_something(problem)
         and has_useful_gradients(problem)
     )
-    kind = "wide" if is_wide else "quadratic"
+    kind = "wide" if is_wide else "quadratic" if is_endless_quadratic else "smooth"
     reason = f"the game is {kind} and has gradients, so both players follow them at each state" if is_suitable else ""
     return Defaults(reason, _settings_for(problem, dimensions))
+
+
+def _is_control_problem(problem: Problem) -> bool:
+    """Whether it has several states, each of which starts anywhere in a range, and never ends early.
+
+    A search among candidates chatters there, which an opponent can use. Budgets, counters and endings bring jumps to
+    the value, and those need the candidates.
+    """
+    starts = problem.start(SAMPLED_STARTS, generator_for("control"))
+    all_vary = all(len(entry.unique()) > SAMPLED_STARTS // 2 for entry in starts.T)
+    never_ends = problem.step(*random_rows(problem))[2] is None
+    return starts.shape[1] > 1 and all_vary and never_ends and not problem.has_margin
 
 
 def _settings_for(problem: Problem, dimensions: int) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
-from support import WIDE, gradients, trainer_for
+from support import MISLEADING, OWN, WIDE, gradients, trainer_for
 from wide_games import Budgets, Chain, Masses, Ovens
 from wide_solvers import SOLVERS
 
@@ -161,3 +161,11 @@ def test_a_short_run_comes_near_exact_play(name, params, iterations):
     exact.starts = exact.starts[:200]
     gap = exact.conceded_by(policies.leader) - exact.held_by(policies.follower)
     assert -1e-3 < gap / abs(exact.value()) < 0.02 and not exact.broken
+
+
+@pytest.mark.parametrize(
+    ("game", "chosen"),
+    [(f"{OWN}:Pendulum", "descent_ascent"), (f"{OWN}:Lander", "minimax"), (f"{MISLEADING}:Stock", "minimax")],
+)
+def test_a_narrow_game_follows_gradients_unless_its_value_may_jump(game, chosen):
+    assert configure(game, {}, False).config.algorithm.gradient == chosen
