@@ -20,6 +20,7 @@ from ray.exceptions import RayError
 
 from ..catalog.precision import default_dtype
 from ..config.settings import Spec
+from ..evaluation.finite import is_finite
 from ..evaluation.gap import WorstCase
 from ..evaluation.helper import Groundwork, Helper, can_be_split
 from ..evaluation.judging import FULL, Judge
@@ -33,6 +34,9 @@ from ..saved.opening import frozen_players
 from ..training.players import PlayerPair, blank_vectors
 from ..training.threads import use_threads
 from .messages import Job, package_digest
+
+#: A run of fewer outer iterations is over before a new worker has imported the package.
+SHORTEST_HELPED = 200
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -91,7 +95,7 @@ def judging(
     use_threads(1)
     with default_dtype(), warnings.catch_warnings(action="ignore"):  # The trial itself warns of its game.
         job, problem = _opened(pickled_job)
-        if job.package != package_digest() or not can_be_split(problem):
+        if job.package != package_digest():
             return
         show_in_dashboard(f"Trial {job}: judging beside it")
         yield None
@@ -107,8 +111,9 @@ class JudgingTasks(Helper):
         self.preparing: Any = None
         self.found: Groundwork | None = None
 
-    def prepare(self) -> None:
-        if self.job.config.evaluation.score in ("auto", "gap", "outcome_gap") and self._has_free_core():
+    def prepare(self, problem: Problem) -> None:
+        is_judged = self.job.config.evaluation.score in ("auto", "gap", "outcome_gap")
+        if is_judged and can_be_split(problem) and not is_finite(problem) and self._is_worth_a_task():
             self.preparing = self._start(_groundwork, None)
 
     def groundwork(self, problem: Problem) -> Groundwork:
@@ -118,7 +123,7 @@ class JudgingTasks(Helper):
     def start_follower(self, pair: PlayerPair, groundwork: Groundwork) -> Callable[[], WorstCase | None]:
         self.found, task = groundwork, None
         # The core that the first task has just left may not be counted as free yet.
-        if self.preparing is not None or self._has_free_core():
+        if self.preparing is not None or self._is_worth_a_task():
             weights = {name: each.weights.data for name, each in pair.vectors.items()}
             with suppress(pickle.PicklingError, TypeError, ValueError):  # What cannot be sent is done here.
                 task = self._start(_follower, _packed((pair.settings, weights, groundwork), pair.problem))
@@ -128,9 +133,12 @@ class JudgingTasks(Helper):
         while self.running:
             ray.cancel(self.running.pop(), force=True)
 
-    def _has_free_core(self) -> bool:
+    def _is_worth_a_task(self) -> bool:
         """Sums may round otherwise with more threads, so only a trial of one thread is helped."""
-        return (self.job.config.resources.cpus_per_trial or 1) < 2 and ray.available_resources().get("CPU", 0) >= 1
+        config = self.job.config
+        is_long = config.algorithm.outer_iterations >= SHORTEST_HELPED or config.algorithm.target_gap is not None
+        is_single_threaded = (config.resources.cpus_per_trial or 1) < 2
+        return is_long and is_single_threaded and ray.available_resources().get("CPU", 0) >= 1
 
     def _start(self, part: Callable[..., Any], arguments: bytes | None) -> Any:
         self.running.append(task := judging.remote(self.pickled_job, part, self.effort, arguments))

@@ -14,6 +14,7 @@ from support import ROOT, bare_trainer
 from ray_stackelberg import Continuous, Discrete, Game, Step
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.registry import ESTIMATORS
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
@@ -119,7 +120,8 @@ def test_the_planning_page_and_its_report(cli, checkout):
         assert saved.value.suggested_filename.endswith(".svg")
 
 
-def test_the_safety_page_and_its_report(cli, cluster, checkout):
+def test_the_safety_page_and_its_report(cli, cluster, checkout, monkeypatch):
+    monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
     attack, train = commands("safety.md")
     assert cli(*attack, "--games", 50, "--json").json()["unsafe_rate"] > 0.5
     assert "Safe set:" in cli(*train, "algorithm.outer_iterations=600", "algorithm.decay_iterations=600").out

@@ -76,6 +76,7 @@ def test_an_estimator_reads_no_key_of_another_from_the_settings(estimator):
     assert not others & set(re.findall(r"settings\.(\w+)", inspect.getsource(estimator)))
 
 
+@pytest.mark.slow
 def test_a_follower_whose_best_action_jumps_is_learned():
     trainer = trainer_for(f"{OWN}:Reservoir").train()
     assert judge(trainer.pair, 300, 0, Effort(work=0.15))["gap"]["gap_share"] < 0.04

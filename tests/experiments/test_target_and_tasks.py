@@ -104,7 +104,8 @@ def test_the_best_players_outlive_a_restart_and_a_resume(cluster, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("source", "params"), [(f"{STATED}:Prices", {}), (f"{WIDE}:Budgets", {"goods": 4, "horizon": 3})]
+    ("source", "params"),
+    [(f"{STATED}:Prices", {}), pytest.param(f"{WIDE}:Budgets", {"goods": 4, "horizon": 3}, marks=pytest.mark.slow)],
 )
 def test_tasks_find_the_very_judgement_that_the_trial_does_alone(cluster, source, params):
     plan = configure(source, {f"game.params.{key}": value for key, value in params.items()}, False)
@@ -117,7 +118,7 @@ def test_tasks_find_the_very_judgement_that_the_trial_does_alone(cluster, source
             return results[-1]
 
     tasks = Patient(Job("tasks", plan.config, plan.assets, None), effort)
-    tasks.prepare()
+    tasks.prepare(pair.problem)
     helped = Judge(pair, effort=effort, helper=tasks).judgement()
     assert len(results) == 2 and None not in results
     assert json.dumps(helped) == json.dumps(Judge(pair, effort=effort).judgement())

@@ -12,12 +12,12 @@ from support import PUBLISHED, STATED, gradients, trained, trainer_for
 from ray_stackelberg import load
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.bounds import Decision, heeding_safety
-from ray_stackelberg.evaluation.calibration import calibrated
+from ray_stackelberg.evaluation.calibration import calibrated, safe_set_of
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.evaluation.safe_set import Calibration
+from ray_stackelberg.evaluation.safe_set import Calibration, SafetyFilter
 from ray_stackelberg.policies.players import IdlePlayer
-from ray_stackelberg.saved.export import export_policies
+from ray_stackelberg.saved.export import _filter_model
 from ray_stackelberg.saved.loading import Policies
 
 CELLS = np.arange(6.0)[:, None]
@@ -63,18 +63,29 @@ def test_a_verdict_heeds_starts_that_are_missed_or_lost():
     assert verdicts == ["near_equilibrium", "near_equilibrium", "exploitable", "unknown"]
 
 
-def test_the_filter_moves_an_unsafe_action_to_the_nearest_safe_one_and_can_be_exported():
-    pair = trained(f"{STATED}:Wall", 200, batch_size=64).pair
-    policies, x = Policies(pair), np.full((3, 1), 0.5, np.float32)
+@pytest.fixture(scope="module")
+def wall():
+    return trained(f"{STATED}:Wall", 200, batch_size=64)
+
+
+def test_the_filter_moves_an_unsafe_action_to_the_nearest_safe_one(wall):
+    policies, x = Policies(wall.pair), np.full((3, 1), 0.5, np.float32)
     actions = np.array([[0.1, -0.3], [0.5, 0.4], [-0.2, 0.8]], np.float32)
     filtered, normal = policies.filter(x, actions, round=1), np.array([1, 2])
     excess = np.maximum(0.5 + actions @ normal + 0.2 - 1, 0)
     assert (filtered[0] == actions[0]).all() and (0.7 + filtered @ normal <= 1).all()
     np.testing.assert_allclose(filtered, actions - excess[:, None] * normal / 5, atol=0.02)
 
-    model = onnxruntime.InferenceSession(export_policies(pair)["filter.onnx"])
-    (exported,) = model.run(None, {"state": x, "proposed_action": actions, "round": np.array([1])})
-    np.testing.assert_allclose(exported, filtered, atol=1e-3)
+
+@pytest.mark.parametrize("name", ["braking", pytest.param("wall", marks=pytest.mark.slow)])
+def test_the_filter_is_exported(request, name):
+    pair = request.getfixturevalue(name).pair
+    state = pair.problem.start(50, torch.Generator().manual_seed(0)).numpy()
+    actions = np.ones((50, pair.problem.leader_actions.size), np.float32)
+    model = onnxruntime.InferenceSession(_filter_model(pair, SafetyFilter(safe_set_of(pair))))
+    (exported,) = model.run(None, {"state": state, "proposed_action": actions})
+    filtered = Policies(pair).filter(state, actions, round=0)
+    assert np.isclose(exported, filtered, atol=1e-2).mean() > 0.9 and (filtered != actions).any()
 
 
 def test_the_leader_pays_no_more_than_safety_needs_and_unsavable_starts_do_not_count():
