@@ -26,6 +26,8 @@ ROW_BYTES = 32
 ROUND_BYTES = 2500
 #: Vectors as long as a network's weights: those, a gradient, the optimiser's two moments, and a checkpoint of each.
 WEIGHT_COPIES = 8
+#: However small the batch, a run's measure passes at least so many rows through a network at once.
+JUDGED_ROWS = 8192
 #: The rest is for Python, torch, Ray and temporary arrays.
 USABLE_SHARE = 0.7
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -77,7 +79,7 @@ def refuse_large_training(problem: Problem, settings: Spec, workers: int = 1) ->
     _refuse_over(FLOAT_BYTES * held, *layers)
 
     games, widest = settings.batch_size / workers, max(sum(each) for each in sizes.values())
-    rows = games * estimator_for(settings).rows_per_game(problem)
+    rows = max(JUDGED_ROWS, games * estimator_for(settings).rows_per_game(problem))
     needed = FLOAT_BYTES * held + rows * (ROW_BYTES + FLOAT_BYTES * widest)
     if widest > games:
         _refuse_over(needed, *layers)

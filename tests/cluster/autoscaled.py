@@ -49,6 +49,13 @@ CONFIG = {
 }
 
 
+def title_of(process):
+    try:
+        return " ".join(process.cmdline())
+    except psutil.Error:
+        return ""
+
+
 def main(work, version):
     assert os.environ.get("ISOLATED"), "run this under scripts/isolated"
     (work / "cluster.json").write_text(json.dumps(CONFIG))
@@ -80,11 +87,7 @@ def main(work, version):
         processes = list(psutil.process_iter(["name", "cmdline"]))
         print("nodes:", sum(each.info["name"] == "raylet" for each in processes), flush=True)
         first = next(work.glob("sweep/trials/*/metrics.jsonl")).parent.name
-        while not (
-            trial := [
-                each for each in processes if each.is_running() and each.cmdline()[:1] == [f"ray::Trial sweep/{first}"]
-            ]
-        ):
+        while not (trial := [each for each in processes if title_of(each).startswith(f"ray::Trial sweep/{first}: ")]):
             assert driver.poll() is None, "no process showed its trial"
         node = trial[0].parent()
         for process in (node, *node.children(recursive=True)):

@@ -12,11 +12,12 @@ from support import PUBLISHED, STATED, gradients, trained, trainer_for
 from ray_stackelberg import load
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.bounds import Decision, heeding_safety
-from ray_stackelberg.evaluation.calibration import calibrated, safe_set_of
+from ray_stackelberg.evaluation.calibration import attacked_margins, calibrated, safe_set_of
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.safe_set import Calibration, SafetyFilter
 from ray_stackelberg.policies.players import IdlePlayer
+from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.saved.export import _filter_model
 from ray_stackelberg.saved.loading import Policies
 
@@ -25,7 +26,7 @@ CELLS = np.arange(6.0)[:, None]
 
 @pytest.fixture(scope="module")
 def braking():
-    return trained(f"{PUBLISHED}:Braking", 700, batch_size=256)
+    return trained(f"{PUBLISHED}:Braking", 1500, batch_size=256)
 
 
 def test_the_safe_set_is_the_closed_forms_and_holds_through_the_filter(braking):
@@ -49,6 +50,13 @@ def test_calibration_withdraws_the_claims_of_a_follower_that_does_not_attack(bra
     found = calibrated(replace(safety, follower=IdlePlayer(safety.problem, "follower")))
     states = game.start(1500, torch.Generator().manual_seed(5))
     assert found.calibration.claim_level > 0.2 and (~game.is_safe(states) & (found.margin(states, 0) >= 0)).sum() <= 3
+
+
+def test_no_attack_blows_harder_than_the_wind_can(braking):
+    """From rest in the middle, the thrust always outweighs it."""
+    safety, draws = braking.pair.safety, draw(braking.pair.safety.problem, 100, ("middle",)).rounds(slice(60))
+    with torch.no_grad():
+        assert attacked_margins(safety, safety.leader, replace(draws, start=0 * draws.start), 0).min() > 0.8
 
 
 @pytest.mark.parametrize("lost", [0, 3])
