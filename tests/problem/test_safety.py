@@ -33,7 +33,9 @@ def test_the_safe_set_is_the_closed_forms_and_holds_through_the_filter(braking):
     policies, game = Policies(braking.pair), braking.problem.game
     states = game.start(1500, torch.Generator().manual_seed(5))
     is_claimed, is_safe = policies.safety_margin(states) >= 0, game.is_safe(states)
-    assert (is_claimed & is_safe).sum() > 0.95 * is_safe.sum() and not (is_claimed & ~is_safe).any()
+    assert (is_claimed & is_safe).sum() > 0.95 * is_safe.sum()
+    # The closed form is of continuous time. Between two rounds a cart can pass a wall by 0.7 · 0.05² / 2 unseen.
+    assert game.stops_at(states[is_claimed]).abs().max() <= 1 + 0.7 * 0.05**2 / 2
 
     state = states[is_claimed][:200]
     for _ in range(150):
