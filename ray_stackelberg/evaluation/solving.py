@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..rollouts.examples import fastest, trace_if_declared
 from ..rollouts.measuring import measured_spaces
 from ..rollouts.rewards import pays_nothing
-from ..rows import rounds_of
+from ..rows import Round, rounds_of
 from ..training.players import PlayerPair
 from .calibration import SMALLEST_LEVEL
 from .exact import exact_value
@@ -194,7 +194,7 @@ class SolvedPair(PlayerPair):
     def critic(self) -> Value | None:
         return self._value
 
-    def check_known(self, state: Tensor, round: Tensor) -> None:
+    def check_known(self, state: Tensor, round: Round) -> None:
         value = self._value if self.safety is None else self.safety.value
         assert isinstance(value, TableValue)
-        value.check_known(state, round)
+        value.check_known(state, rounds_of(round, state))

@@ -57,7 +57,7 @@ class Clock(InputTransform):
         self.table, self.gains = _clock_table(horizon), gains
 
     def __call__(self, values: Tensor, round: Round) -> Tensor:
-        table, last = beside(self.table, values), len(self.table) - 1
+        table, last = beside(self.table, values), self.table.shape[0] - 1
         if isinstance(round, Tensor):
             clock = table.index_select(0, round.clamp(0, last))
         else:

@@ -110,10 +110,10 @@ class NetworkPlayer(Player):
 
     @cached_property
     def _function(self) -> Function:
-        """A policy that a gradient may pass through stays in torch, so that it plays as it is differentiated."""
+        """A policy that a gradient may pass through uses no compiled kernel, so it plays as it is differentiated."""
         policy = self.policy
         may_be_differentiated = self.space.dimensions and not policy.direct
-        return policy.function or (policy.network.in_torch if may_be_differentiated else policy.network)
+        return policy.function or (policy.network.in_torch if may_be_differentiated else policy.network.forward)
 
     def _compiled_draw(self, inputs: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:
         network = self.policy.network

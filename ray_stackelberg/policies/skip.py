@@ -9,7 +9,9 @@ features, and a constant, each weigh an output of their own, so that gains and c
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -36,6 +38,11 @@ class SkipNetwork(Approximator):
         self.blocks = shapes
         self.unit_counts = counts
         self._views: Layers = []
+        self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copied views would no longer share the copy's weights."""
+        return super().__getstate__() | {"_views": [], "_arrays": []}
 
     def _split(self, flat: Tensor) -> Layers:
         pieces = flat.split([rows * columns for rows, columns in self.blocks])
@@ -78,7 +85,27 @@ class SkipNetwork(Approximator):
     def forward(self, inputs: Tensor) -> Tensor:
         if (tracer := active_tracer()) is not None:
             tracer.refuse("it holds a network with a skip connection")
-        return self._apply_layers(self._layers(), inputs)
+        layers = self._layers()
+        if layers is self._views and inputs.shape[0] == 1 and not inputs.requires_grad:
+            return torch.from_numpy(self._one_row(inputs.numpy()[0])[None])
+        return self._apply_layers(layers, inputs)
+
+    @np.errstate(all="ignore")  # As torch is.
+    def _one_row(self, inputs: np.ndarray) -> np.ndarray:
+        """`_apply_layers` for a controller's one state, where torch's overhead is nearly all of the time."""
+        (matrix, bias), *middle, (output_matrix, output_bias) = self._arrays
+        hidden = inputs.dot(matrix) + bias
+        relus = len(hidden) - self.squares
+        squares = np.square(hidden[relus:])
+        hidden = np.maximum(hidden[:relus], 0)
+        for number, (matrix, bias) in enumerate(middle):
+            joined = np.concatenate([hidden, squares]) if number == 0 else hidden
+            hidden = np.maximum(joined.dot(matrix) + bias, 0)
+        output = np.concatenate([inputs, squares, hidden]).dot(output_matrix) + output_bias
+        if self.heads == 1:
+            return output
+        heads = output.reshape(self.heads, -1)
+        return heads[0] + inputs[-CLOCK_FEATURES:].dot(heads[1:])
 
     def _layers(self) -> Layers:
         """Views of the weights. They are kept until the module is moved or copied, since making them is slow."""
@@ -88,6 +115,7 @@ class SkipNetwork(Approximator):
         if not self._views or self._views[0][0].data_ptr() != weights.data_ptr():
             with torch.inference_mode(False):
                 self._views = self._split(weights.data)
+            self._arrays = [(matrix.numpy(), bias.numpy()) for matrix, bias in self._views]
         return self._views
 
     def differentiable(self) -> tuple[Function, list[Tensor]]:

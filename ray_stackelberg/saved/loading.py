@@ -102,9 +102,14 @@ class Policies:
         _refuse_nan(name, (action := _tensor(actions)).numpy())
         return self._problem.leader_actions.checked(action, batch, name)
 
-    @torch.no_grad()
-    @default_dtype()
     def _act(self, role: Role, states: Any, leader_actions: Any, round: Any, infos: Infos) -> Any:
+        if torch.get_default_dtype() != torch.float32:  # Entering it at every call would slow a control loop.
+            with default_dtype():
+                return self._act(role, states, leader_actions, round, infos)
+        with torch.set_grad_enabled(False):
+            return self._action(role, states, leader_actions, round, infos)
+
+    def _action(self, role: Role, states: Any, leader_actions: Any, round: Any, infos: Infos) -> Any:
         problem, player = self._problem, self._players[role]
         if problem.simulator:
             if infos is not None and len(infos) != len(states):
@@ -115,15 +120,16 @@ class Policies:
             noise = self._noise(player, len(states))
             return problem.simulator.act_on(player, states, infos, leader_actions, noise, rounds)
         state, first = self._states(states), None
+        batch = state.shape[0]
         if role == "follower" and leader_actions is None and problem.simultaneous:
             first = problem.leader_actions.idle(state)
         elif role == "follower":
-            first = self._leader_actions(0 if leader_actions is None else leader_actions, len(state), "leader_actions")
-        if not len(state):
+            first = self._leader_actions(0 if leader_actions is None else leader_actions, batch, "leader_actions")
+        if not batch:
             return _like(states, player.space.idle(state))
-        rounds = self._rounds(round, len(state))
-        self._pair.check_known(state, rounds_of(rounds, state))
-        return _like(states, player.move(state, first, self._noise(player, len(state)), rounds).action)
+        rounds = self._rounds(round, batch)
+        self._pair.check_known(state, rounds)
+        return _like(states, player.move(state, first, self._noise(player, batch), rounds).action)
 
     def _noise(self, player: Player, batch: int) -> Tensor | None:
         return player.space.noise((batch,), self._generator) if player.stochastic and self._draws[player.role] else None
@@ -157,11 +163,15 @@ def _refuse_nan(name: str, values: np.ndarray) -> None:
 
 
 def _like(given: Any, answer: Tensor) -> Any:
-    return answer.to(given.device) if isinstance(given, Tensor) else answer.numpy()
+    if not isinstance(given, Tensor):
+        return answer.numpy()
+    return answer if given.is_cpu else answer.to(given.device)
 
 
 def _tensor(values: Any) -> Tensor:
-    return values.detach().cpu() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    if not isinstance(values, Tensor):
+        return torch.from_numpy(np.array(values))
+    return values.detach().cpu() if values.requires_grad or not values.is_cpu else values
 
 
 @default_dtype()

@@ -201,7 +201,7 @@ _copies: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
 def beside(constant: Tensor, like: Tensor) -> Tensor:
     """`constant.to(like)`. A copy on an accelerator is kept while the constant lives, so that no round makes one."""
     if constant.device == like.device:
-        return constant.to(like.dtype) if constant.is_floating_point() else constant
+        return constant if constant.dtype == like.dtype or not constant.is_floating_point() else constant.to(like.dtype)
     if (key := (id(constant), like.device, like.dtype)) not in _copies:
         with torch.inference_mode(False):
             _copies[key] = constant.to(like.device, like.dtype if constant.is_floating_point() else None)

@@ -24,6 +24,7 @@ from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
 from ..rollouts.measuring import measure
+from ..rows import Round
 
 #: A user's networks, by the name that the settings give them.
 Modules = Mapping[str, ModuleMaker]
@@ -147,5 +148,5 @@ class PlayerPair(Networks):
     def safety(self) -> Safety | None:
         return self.estimator.safety()
 
-    def check_known(self, state: Tensor, round: Tensor) -> None:
+    def check_known(self, state: Tensor, round: Round) -> None:
         """Raises or warns for a state that these players do not cover. Networks have an action at any."""

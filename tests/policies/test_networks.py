@@ -10,8 +10,10 @@ from ray_stackelberg import Discrete
 from ray_stackelberg.backend.mlp import choose_actions
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.advantages import advantages, scanned_advantages, standardise
+from ray_stackelberg.policies.inputs import CLOCK_FEATURES
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.policies.module import UserModule
+from ray_stackelberg.policies.skip import SkipNetwork
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.training.optimizer import Optimizer
 
@@ -114,3 +116,17 @@ def test_optimisers_match_torch(name, kind, size):
         theirs.grad = gradient.clone()
         reference.step()
     torch.testing.assert_close(ours, theirs.detach())
+
+
+@pytest.mark.parametrize("hidden", [[], [5], [5, 4], [5, 4, 3]])
+@pytest.mark.parametrize("squares", [0, 3])
+@pytest.mark.parametrize("clocked", [False, True])
+def test_a_skip_network_answers_one_row_as_it_does_a_batch(hidden, squares, clocked):
+    original = SkipNetwork([2 + CLOCK_FEATURES, *hidden, 2], squares, clocked).initialise(generator_for(0), True, 1)
+    inputs = torch.randn(3, original.sizes[0], generator=generator_for(1))
+    with torch.no_grad():
+        original(inputs[:1])
+        changed = copy.deepcopy(original)
+        changed.weights.mul_(1.5)
+        for net in (original, changed):
+            torch.testing.assert_close(torch.cat([net(row[None]) for row in inputs]), net(inputs))
