@@ -6,7 +6,7 @@ Lengths are in the action's own units. Boxes and linear constraints, equalities 
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,9 +42,9 @@ def nearest_point(target: Tensor, normals: Tensor, offsets: Tensor, low: Tensor,
     """
     if not target.is_cpu:
         return nearest_point_in_torch(target, normals, offsets, low, high)
-    arrays = (each.double().contiguous().numpy() for each in (target, normals, offsets, low, high))
+    arrays = (each.contiguous().numpy() for each in (target, normals, offsets, low, high))
     point, multipliers = backend.nearest_points(*arrays)
-    return torch.from_numpy(point).float(), torch.from_numpy(multipliers).float()
+    return torch.from_numpy(point), torch.from_numpy(multipliers)
 
 
 def nearest_point_in_torch(
@@ -73,6 +73,12 @@ class _Linearised(NamedTuple):
     distance: Tensor
 
 
+class _Program(NamedTuple):
+    normals: Tensor
+    offsets: Tensor
+    point: Tensor
+
+
 class FeasibleSet:
     """The follower's. A *point* is an action in its own units, `(action - centre) / scale`."""
 
@@ -88,10 +94,17 @@ class FeasibleSet:
         low, high = (self.space.place(beside(end, self.space.units.scale)) for end in self.space.box())
         return low, high
 
+    def _as_loop(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        pays = self.space.units.scale.is_cpu and self.space.dimensions <= WIDEST_COMPILED
+        return fused(self.problem, function) if pays else function
+
     @cached_property
     def _linearised(self) -> Callable[..., _Linearised]:
-        pays = self.space.units.scale.is_cpu and self.space.dimensions <= WIDEST_COMPILED
-        return fused(self.problem, self._linearise) if pays else self._linearise
+        return self._as_loop(self._linearise)
+
+    @cached_property
+    def _programs(self) -> Callable[..., tuple[Projected, Tensor, _Program]]:
+        return self._as_loop(self._program_at)
 
     def _linearise(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> _Linearised:
         state, round, leader_action, action = aligned(state, round, leader_action, action)
@@ -111,7 +124,21 @@ class FeasibleSet:
         normals = slopes / lengths[:, :, None]
         distance = (-slack / lengths).where(has_slope | (slack >= 0), math.inf).amax(dim=1)
         offsets = (slack / lengths - (normals * point[:, None]).sum(dim=2)).where(has_slope, 1)
-        return _Linearised(normals, offsets, lengths, distance)
+        return _Linearised(normals.nan_to_num(0, 0, 0), offsets.nan_to_num(1, 1, 1), lengths, distance)
+
+    def _program_at(
+        self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor
+    ) -> tuple[Projected, Tensor, _Program]:
+        """The action at this point; bool `[n]`, whether a program may mend it; and that program."""
+        action = self.space.direct(point)
+        linear = self._linearise(state, round, leader_action, action)
+        is_feasible = linear.distance <= ROUNDING
+        may_mend = ~is_feasible & (linear.distance < math.inf)
+        return (
+            Projected(action, is_feasible),
+            may_mend,
+            _Program(linear.normals, linear.offsets, self.space.place(action)),
+        )
 
     def project(self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """The feasible actions nearest to these points. A row of the first three arguments may serve several."""
@@ -121,16 +148,12 @@ class FeasibleSet:
 
     def _project(self, passes: int, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """The first program aims at the point itself. Later ones only mend what curvature left of the violation."""
-        action = self.space.direct(point)
-        linear = self._linearised(state, round, leader_action, action)
+        found, may_mend, program = self._programs(state, round, leader_action, point)
         if passes == LINEARISATIONS:
-            return self._solve(passes, state, round, leader_action, linear.normals, linear.offsets, point)
-        found = Projected(action, linear.distance <= ROUNDING)
+            return self._solve(passes, state, round, leader_action, *program._replace(point=point))
         if not passes:
             return found
-        may_mend = ~found.feasible & linear.distance.isfinite()
-        rows = state, round, leader_action, linear.normals, linear.offsets, self.space.place(action)
-        return masked_apply(may_mend, found, partial(self._solve, passes), *rows)
+        return masked_apply(may_mend, found, partial(self._solve, passes), state, round, leader_action, *program)
 
     def _solve(
         self,
@@ -142,7 +165,7 @@ class FeasibleSet:
         offsets: Tensor,
         point: Tensor,
     ) -> Projected:
-        nearest, _ = nearest_point(point, normals.nan_to_num(0, 0, 0), offsets.nan_to_num(1, 1, 1), *self.box)
+        nearest, _ = nearest_point(point, normals, offsets, *self.box)
         return self._project(passes - 1, state, round, leader_action, nearest)
 
     def restore(self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
@@ -159,7 +182,7 @@ class FeasibleSet:
         if not self.is_constrained:
             return action
         linear = self._linearised(state, round, leader_action, action)
-        normals, offsets = linear.normals.nan_to_num(0, 0, 0), linear.offsets.nan_to_num(1, 1, 1)
+        normals, offsets = linear.normals, linear.offsets
         point = self.space.place(action)
         inside = self.space.direct(nearest_point(point, normals, offsets - MARGIN, *self.box)[0])
         has_room = (self.problem.constraint(state, round, leader_action, inside) >= 0).all(dim=1)
@@ -184,7 +207,7 @@ class FeasibleSet:
         if self.is_constrained:
             linear = self._linearised(state.detach(), round, leader_action.detach(), fixed)
             slack = self.problem.constraint(state, round, leader_action, fixed) / linear.lengths
-            normals = linear.normals.nan_to_num(0, 0, 0) * is_free[:, None] * (slack.detach() < ACTIVE)[:, :, None]
+            normals = linear.normals * is_free[:, None] * (slack.detach() < ACTIVE)[:, :, None]
             drift = slack - slack.detach()
             if not keeps_own_slope:
                 drift = drift + (normals * change[:, None]).sum(dim=2)
@@ -203,7 +226,5 @@ class FeasibleSet:
         linear = self._linearised(state, round, leader_action, action)
         step = PROBE / gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
         target = self.space.place(action) + step * gradient
-        _, found = nearest_point(
-            target, linear.normals.nan_to_num(0, 0, 0), linear.offsets.nan_to_num(1, 1, 1), *self.box
-        )
+        _, found = nearest_point(target, linear.normals, linear.offsets, *self.box)
         return (found / (step * linear.lengths)).where(linear.distance[:, None] <= PROBE, 0)

@@ -4,6 +4,7 @@
 | --- | --- |
 | run a game's methods as compiled loops | `trace_declared`, `WatchedTrace`; or `torch_compiled` |
 | run a torch function of ours as one loop | `fused`, `staged`, `Fused`; within it, `masked_apply` |
+| take such a function's gradient as one loop | `fused_gradient`; or in torch, `by_autograd` |
 | learn which path a game takes, and why | `is_compiled`, `why_in_torch` |
 | hold compiled code to torch | `agrees_with_torch`, `nudged` |
 | call a hand-written numba routine | `backend.NAME`, for each name in `_ROUTINES` |
@@ -18,6 +19,7 @@ from .compiling import (
     WatchedTrace,
     agrees_with_torch,
     fused,
+    fused_gradient,
     is_compiled,
     obstacles,
     staged,
@@ -26,13 +28,15 @@ from .compiling import (
     why_in_torch,
 )
 from .fusing import Fused
+from .gradients import by_autograd
 from .graph import Untraceable
 from .masking import masked_apply
 from .tracing import active_tracer
 
 __all__ = [
-    "Examples", "Fused", "Untraceable", "WatchedTrace", "active_tracer", "agrees_with_torch", "fused", "is_compiled",
-    "masked_apply", "nudged", "obstacles", "staged", "torch_compiled", "trace_declared", "why_in_torch",
+    "Examples", "Fused", "Untraceable", "WatchedTrace", "active_tracer", "agrees_with_torch", "by_autograd", "fused",
+    "fused_gradient", "is_compiled", "masked_apply", "nudged", "obstacles", "staged", "torch_compiled",
+    "trace_declared", "why_in_torch",
 ]  # fmt: skip
 
 #: By file. Importing numba takes a second, so each file waits until one of its routines is asked for.
@@ -45,6 +49,7 @@ _ROUTINES = {
     "polytopes": ("nearest_points",),
     "reinforce": ("acted", "critic_pass", "discounted_sums", "discounted_total", "policy_pass", "scaled_rewards"),
     "rounds": ("fill_columns", "play_and_differentiate", "play_listed"),
+    "skip": ("skip_by_inputs", "skip_by_weights", "skip_edges", "skip_forward"),
 }
 
 

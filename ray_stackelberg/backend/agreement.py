@@ -14,6 +14,12 @@ CHECKED_ROWS = 1024
 COLUMN_ROOM, RESULT_ROOM = 1e-4, 1e-6
 #: A nudge moves an entry by up to this share of its column's size, which is a few roundings of a float32.
 NUDGE, NUDGES = 1e-6, 4
+#: A loop is held to torch at each of its first calls, and then once in so many.
+FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
+
+
+def is_due_for_check(calls: int) -> bool:
+    return calls <= FIRST_CALLS or calls % CALLS_BETWEEN_CHECKS == 0
 
 
 def nudged(values: Tensor, count: int = 1, seed: int = 0) -> Iterator[Tensor]:
@@ -28,17 +34,18 @@ def nudged(values: Tensor, count: int = 1, seed: int = 0) -> Iterator[Tensor]:
 
 
 def hold_to_torch(loop: RowLoop, function: Callable[..., Any], tensors: Sequence[Tensor]) -> None:
-    """Raises `Untraceable` unless the two agree on every row.
+    """Raises `Untraceable` unless the two agree on every row. Each argument has all the rows, or just one.
 
     Compiled functions such as cos round differently, which may carry a row over a threshold. That is accepted for one
     row in a hundred at most, and only if torch itself gives the compiled result on inputs a few roundings away.
     """
-    rows = [tensor[:: -(-len(tensor) // CHECKED_ROWS)] for tensor in tensors]
+    every = -(-len(tensors[-1]) // CHECKED_ROWS)
+    rows = [tensor[::every] for tensor in tensors]
     if (ours := loop(*rows)) is None:  # Such a batch is left to torch anyway.
         return
 
     def differing(inputs: Sequence[Tensor]) -> Tensor:
-        found = torch.zeros(len(rows[0]), dtype=torch.bool)
+        found = torch.zeros(len(rows[-1]), dtype=torch.bool)
         for mine, theirs in zip(leaves_of(ours), leaves_of(function(*(each.clone() for each in inputs))), strict=True):
             if (mine is None) != (theirs is None) or (mine is not None and mine.shape != theirs.shape):
                 raise Untraceable("its trace gives other results")

@@ -13,13 +13,11 @@ from ..blame import culprit
 from ..game import Game
 from ..problem import Method, Problem
 from ..rows import aligned
-from .agreement import hold_to_torch
+from .agreement import hold_to_torch, is_due_for_check
 from .fusing import Fused, RowLoop, may_loop
+from .gradients import FusedGradient, by_autograd
 from .graph import Untraceable
 from .purity import Impure, Sources, values_read
-
-# A method's loop is held to torch at each of its first calls, and then once in so many.
-FIRST_CALLS, CALLS_BETWEEN_CHECKS = 4, 997
 
 #: For a method's name, its arguments at varied rows from real play.
 Examples = Callable[[str], tuple[Tensor, ...]]
@@ -120,7 +118,7 @@ class _Traced:
         if self.loop is None or self.loop.inputs != RowLoop.form(tensors):
             return self.function(*tensors)
         self.calls += 1
-        if self.calls <= FIRST_CALLS or self.calls % CALLS_BETWEEN_CHECKS == 0:
+        if is_due_for_check(self.calls):
             self.check(tensors)
         result = self.loop and self.loop(*tensors)
         return self.function(*tensors) if result is None else result
@@ -189,6 +187,15 @@ def fused(problem: Problem, function: Callable[..., Any], *shared: Tensor) -> Ca
     if all(each.is_cpu for each in shared) and is_compiled(problem):
         return Fused(function, shared)
     return lambda *tensors: function(*aligned(*tensors))
+
+
+def fused_gradient(
+    problem: Problem, function: Callable[..., Tensor], count: int, *shared: Tensor
+) -> Callable[..., tuple[Tensor, ...]]:
+    """Like `fused`, for the gradients of its sum by its first `count` arguments."""
+    if all(each.is_cpu for each in shared) and is_compiled(problem):
+        return FusedGradient(function, count, shared)
+    return partial(by_autograd, function, count)
 
 
 def staged(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -69,8 +69,15 @@ class RowLoop:
             for each in tensors
         )
 
+    def _tracer(self) -> Tracer:
+        return Tracer()
+
+    def _result(self, tracer: Tracer, function: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
+        with tracer.running():
+            return function(*rows)
+
     def _trace(self, function: Callable[..., Any], rows: Sequence[Tensor]) -> tuple[Tracer, list[Store]]:
-        tracer = Tracer()
+        tracer = self._tracer()
         with torch.inference_mode(False):
             rows = [row.clone(memory_format=torch.contiguous_format) for row in rows]
             for number, (row, (_, _, repeats)) in enumerate(zip(rows, self.inputs, strict=True)):
@@ -78,8 +85,7 @@ class RowLoop:
                 tracer.bind(row, [tracer.graph.load(place, KINDS.get(row.dtype, "float")) for place in places])
             for number, vector in enumerate(self.shared, len(rows)):
                 tracer.share(vector, number)
-            with tracer.running():
-                result = function(*rows)
+            result = self._result(tracer, function, rows)
             outputs, self.build = [leaf for leaf in leaves_of(result) if leaf is not None], _builder(result)
             if any(
                 each.dtype not in (torch.float32, torch.int64, torch.bool) or not each.dim()
@@ -146,7 +152,10 @@ class Fused:
             if sum(each[0].numel() for each in tensors) > MOST_ENTRIES:
                 raise Untraceable("it is too large")
             self.function(*(each[:2].clone() for each in aligned(*tensors)))  # Whatever it caches is made now.
-            return RowLoop(self.function, tensors, self.shared, is_ours=True)
+            return self._new_loop(tensors)
         except Exception as error:
             self.failure = error
             return None
+
+    def _new_loop(self, tensors: Sequence[Tensor]) -> RowLoop:
+        return RowLoop(self.function, tensors, self.shared, is_ours=True)

@@ -84,6 +84,12 @@ def empty_lines(count: int) -> np.ndarray:
     return room[skipped : skipped + count * LANES].reshape(count, LANES)
 
 
+@kernel(inline="always")
+def address_of(array: np.ndarray, index: int) -> int:
+    """The address of `array[index]`."""
+    return np.int64(array.ctypes.data) + index * array.strides[0]  # type: ignore[return-value]
+
+
 @kernel()
 def lowest_bits(count: int) -> int:
     return -1 if count >= LANES else (1 << count) - 1

@@ -14,6 +14,7 @@ from .caching import kernel
 from .lines import (
     LANES,
     LINE_BYTES,
+    address_of,
     combine,
     combine_gated,
     combine_rectified,
@@ -38,19 +39,13 @@ def empty_traces(plan: np.ndarray, tiles: int, rows: int) -> tuple[np.ndarray, n
 
 
 @kernel(inline="always")
-def _at(array: np.ndarray, index: int) -> int:
-    """The address of `array[index]`."""
-    return np.int64(array.ctypes.data) + index * array.strides[0]  # type: ignore[return-value]
-
-
-@kernel(inline="always")
 def _inputs_of(
     plan: np.ndarray, layer: int, block: int, inputs: np.ndarray, values: np.ndarray
 ) -> tuple[int, int, int]:
     """The address of one block of a layer's inputs, and the steps to the next row and to the next entry."""
     if layer:
-        return _at(values, plan[layer, TRACED] + block), LINE_BYTES, 4
-    return _at(inputs, 0) + block * LANES * inputs.strides[1], inputs.strides[0], inputs.strides[1]
+        return address_of(values, plan[layer, TRACED] + block), LINE_BYTES, 4
+    return address_of(inputs, 0) + block * LANES * inputs.strides[1], inputs.strides[0], inputs.strides[1]
 
 
 @kernel(f"void({_LINES}, {_PLAN}, {_ANY}, {_TRACE}, {_ANY})")
@@ -69,13 +64,13 @@ def forward_tile(
     for layer in range(last):
         count, _, input_blocks, output_blocks, first, _, traced = plan[layer]
         for block in range(output_blocks):
-            target, matrix = traced + input_blocks + block, _at(lines, first + block * (count + 1))
+            target, matrix = traced + input_blocks + block, address_of(lines, first + block * (count + 1))
             for part in range(input_blocks):
                 source, down, across = _inputs_of(plan, layer, part, inputs, values)
                 weights = matrix + part * LANES * LINE_BYTES
                 for row in range(rows):
                     out, mask, scales = (
-                        _at(values, target) + row * LINE_BYTES,
+                        address_of(values, target) + row * LINE_BYTES,
                         masks[traced + part, row],
                         source + row * down,
                     )
@@ -90,7 +85,10 @@ def forward_tile(
         for row in range(rows):
             total = bias
             for part in range(input_blocks):
-                total += dot(_at(values, traced + part) + row * LINE_BYTES, _at(lines, first + part * count + column))
+                total += dot(
+                    address_of(values, traced + part) + row * LINE_BYTES,
+                    address_of(lines, first + part * count + column),
+                )
             outputs[row, column] = total
 
 
@@ -125,10 +123,10 @@ def backward_tile(
         count, outputs, input_blocks, output_blocks, first, back, traced = plan[layer]
         if len(gradient) and layer == last:
             for column in range(outputs):
-                scales = _at(delta, 0) + column * delta.strides[1]
+                scales = address_of(delta, 0) + column * delta.strides[1]
                 for part in range(input_blocks):
-                    out = _at(gradient, first + part * outputs + column)
-                    combine(out, out, every, scales, delta.strides[0], _at(values, traced + part), 0)
+                    out = address_of(gradient, first + part * outputs + column)
+                    combine(out, out, every, scales, delta.strides[0], address_of(values, traced + part), 0)
                 total = np.float32(0)
                 for row in range(rows):
                     total += delta[row, column]
@@ -141,8 +139,8 @@ def backward_tile(
                 source, down, across = _inputs_of(plan, layer, part, inputs, values)
                 for block in range(output_blocks):
                     matrix, later = (
-                        _at(gradient, first + block * (count + 1)),
-                        _at(adjoints, traced + input_blocks + block),
+                        address_of(gradient, first + block * (count + 1)),
+                        address_of(adjoints, traced + input_blocks + block),
                     )
                     for k in range(min(LANES, count - part * LANES)):
                         out = matrix + (part * LANES + k) * LINE_BYTES
@@ -152,26 +150,29 @@ def backward_tile(
                             matrix + count * LINE_BYTES,
                             matrix + count * LINE_BYTES,
                             every,
-                            _at(constants, 1),
+                            address_of(constants, 1),
                             0,
                             later,
                             0,
                         )
         for block in range(input_blocks if layer else 0):
             for part in range(output_blocks):
-                source, down, across = _at(adjoints, 0), LINE_BYTES, 4
+                source, down, across = address_of(adjoints, 0), LINE_BYTES, 4
                 if layer == last:
                     down, across = delta.strides
-                    source = _at(delta, 0) + part * LANES * across
+                    source = address_of(delta, 0) + part * LANES * across
                 else:
-                    source = _at(adjoints, traced + input_blocks + part)
-                weights, mask = _at(lines, back + block * outputs + part * LANES), lowest_bits(outputs - part * LANES)
+                    source = address_of(adjoints, traced + input_blocks + part)
+                weights, mask = (
+                    address_of(lines, back + block * outputs + part * LANES),
+                    lowest_bits(outputs - part * LANES),
+                )
                 for row in range(rows):
                     if layer < last:
                         mask = masks[traced + input_blocks + part, row]
-                    out, gate = _at(adjoints, traced + block) + row * LINE_BYTES, masks[traced + block, row]
+                    out, gate = address_of(adjoints, traced + block) + row * LINE_BYTES, masks[traced + block, row]
                     combine_gated(
-                        out, out if part else _at(constants, 0), mask, source + row * down, across, weights, gate
+                        out, out if part else address_of(constants, 0), mask, source + row * down, across, weights, gate
                     )
     count, _, input_blocks, output_blocks, _, _, _ = plan[0]
     for column in range(input_gradient.shape[1]):
@@ -179,7 +180,8 @@ def backward_tile(
             total = np.float32(0)
             for block in range(output_blocks):
                 total += dot(
-                    _at(adjoints, input_blocks + block) + row * LINE_BYTES, _at(lines, block * (count + 1) + column)
+                    address_of(adjoints, input_blocks + block) + row * LINE_BYTES,
+                    address_of(lines, block * (count + 1) + column),
                 )
             input_gradient[row, column] = total
 

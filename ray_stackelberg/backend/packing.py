@@ -42,7 +42,7 @@ def plan_of(sizes: np.ndarray) -> np.ndarray:
 
 
 @kernel()
-def _copy(lines: np.ndarray, at: int, flat: np.ndarray, first: int, step: int, count: int, outward: bool) -> None:
+def copy_line(lines: np.ndarray, at: int, flat: np.ndarray, first: int, step: int, count: int, outward: bool) -> None:
     """Between line `at` and up to 64 entries of `flat`, `step` apart."""
     line, start, stride, count = np.uint64(at), np.uint64(first), np.uint64(step), min(count, LANES)
     if outward:
@@ -64,17 +64,17 @@ def _carry(lines: np.ndarray, flat: np.ndarray, plan: np.ndarray, outward: bool)
         for block in range(output_blocks):
             start, count = first + block * LANES, outputs - block * LANES
             if layer == last:
-                _copy(
+                copy_line(
                     lines, forward + input_blocks * outputs + block, flat, start + inputs * outputs, 1, count, outward
                 )
             else:
                 for k in range(inputs + 1):
-                    _copy(lines, forward + block * (inputs + 1) + k, flat, start + k * outputs, 1, count, outward)
+                    copy_line(lines, forward + block * (inputs + 1) + k, flat, start + k * outputs, 1, count, outward)
         if layer and back < len(lines):
             for block in range(input_blocks):
                 start, count = first + block * LANES * outputs, inputs - block * LANES
                 for k in range(outputs):
-                    _copy(lines, back + block * outputs + k, flat, start + k, outputs, count, outward)
+                    copy_line(lines, back + block * outputs + k, flat, start + k, outputs, count, outward)
         first += (inputs + 1) * outputs
 
 

@@ -10,7 +10,7 @@ MOST_SWEEPS, MOST_STEPS = 200, 30
 TOLERANCE, LARGEST_MULTIPLIER = 3e-7, 1e7
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", inline="always")
 def _slack(
     point: np.ndarray, normal: np.ndarray, offset: float, low: np.ndarray, high: np.ndarray, shift: float
 ) -> tuple[float, float]:
@@ -24,7 +24,7 @@ def _slack(
     return slack, slope
 
 
-@kernel(error_model="numpy")
+@kernel(error_model="numpy", inline="always")
 def _best_shift(
     point: np.ndarray, normal: np.ndarray, offset: float, low: np.ndarray, high: np.ndarray, multiplier: float
 ) -> float:
@@ -52,8 +52,8 @@ def _best_shift(
 def nearest_points(
     target: np.ndarray, normals: np.ndarray, offsets: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Hildreth's coordinate ascent on the dual, with the box solved in closed form. All arrays are float64."""
-    points, multipliers = target.copy(), np.zeros_like(offsets)
+    """Hildreth's coordinate ascent on the dual, with the box solved in closed form. It computes in float64."""
+    points, multipliers = target.astype(np.float64), np.zeros(offsets.shape)
     for row in range(len(target)):
         point = points[row]
         for _ in range(MOST_SWEEPS):
@@ -69,4 +69,4 @@ def nearest_points(
                 break
         for entry in range(len(point)):
             point[entry] = min(max(point[entry], low[entry]), high[entry])
-    return points, multipliers
+    return points.astype(np.float32), multipliers.astype(np.float32)

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..backend import Fused
 from ..polytope import FeasibleSet
 from ..problem import Problem
 from ..rows import TINY, picked
 from ..spaces import ActionSpace
 from ..spaces.base import beside
 from ..spaces.continuous import OPEN_REACH
-from .q import Value, action_values
+from .q import DifferentiatedQ, LearnedValue, Slopes, action_values
 from .quadrature import Quadrature
 
 #: Steps along the gradient, in the action's units. The first also measures curvature, and the last reaches a vertex.
@@ -32,13 +33,11 @@ class Reply(NamedTuple):
     q: Tensor
 
 
-class Slopes(NamedTuple):
-    """Q `[n]`, and its gradients by the state and by each action."""
+class _Candidates(NamedTuple):
+    """Actions `[n, count, size]`, and Q `[n, count]`, which is -inf where no feasible action was found."""
 
+    action: Tensor
     q: Tensor
-    state: Tensor
-    leader: Tensor
-    follower: Tensor
 
 
 class Situation(NamedTuple):
@@ -56,7 +55,7 @@ def search_cost(space: ActionSpace, steps: int) -> int:
 
 
 class ReplySearch:
-    def __init__(self, problem: Problem, value: Value, feasible: FeasibleSet, steps: int) -> None:
+    def __init__(self, problem: Problem, value: LearnedValue, feasible: FeasibleSet, steps: int) -> None:
         self.problem = problem
         self.value = value
         self.feasible = feasible
@@ -67,17 +66,14 @@ class ReplySearch:
         flips = min(size, MOST_FLIPS)
         #: Bool `[flips, size]`: the entries that each flip moves.
         self.flipped = torch.arange(size) % flips == torch.arange(flips)[:, None]
+        self.differentiated = DifferentiatedQ(problem, value)
+        # In torch, these many small operations would cost as much as the critic does.
+        self.first_points, self.second_points, self.better = map(
+            Fused, (self._first_points, self._second_points, _better)
+        )
 
-    @torch.inference_mode(False)
-    @torch.enable_grad()
     def slopes(self, at: Situation, action: Tensor) -> Slopes:
-        leaves = [each.clone().requires_grad_() for each in (at.state, at.leader_action, action)]
-        quadrature = Quadrature(*(each.clone() for each in at.quadrature))
-        q = action_values(self.problem, self.value, leaves[0], at.round.clone(), (leaves[1], leaves[2]), quadrature)
-        if not q.requires_grad:
-            return Slopes(q, *map(torch.zeros_like, leaves))
-        gradients = torch.autograd.grad(q.sum(), leaves, materialize_grads=True)
-        return Slopes(q.detach(), *(each.nan_to_num(0, 0, 0) for each in gradients))
+        return self.differentiated(at.state, at.round, (at.leader_action, action), at.quadrature)
 
     def best(self, at: Situation, start: Tensor) -> Reply:
         """`start` is a feasible action. The flips come after the first ascent step."""
@@ -87,18 +83,12 @@ class ReplySearch:
             reply, _ = self._ascend(at, reply.action)
         return reply
 
-    def _evaluated(self, at: Situation, points: Tensor) -> Reply:
-        """For `points` `[n, count, size]`, the feasible actions nearest to them, and Q; -inf where none was found."""
+    def _evaluated(self, at: Situation, points: Tensor) -> _Candidates:
+        """The feasible actions nearest to `points` `[n, count, size]`."""
         action, is_feasible = self.feasible.project(at.state, at.round, at.leader_action, points.flatten(0, 1))
         actions = at.leader_action, action
         q = action_values(self.problem, self.value, at.state, at.round, actions, at.quadrature)
-        return Reply(action.view(points.shape), q.where(is_feasible & ~q.isnan(), -math.inf).view(points.shape[:2]))
-
-    @staticmethod
-    def _better(reply: Reply, candidates: Reply) -> Reply:
-        q, winner = candidates.q.max(dim=1)
-        wins = q > reply.q
-        return Reply(picked(candidates.action, winner).where(wins[:, None], reply.action), q.where(wins, reply.q))
+        return _Candidates(action.view(points.shape), q.where(is_feasible, -math.inf).view(points.shape[:2]))
 
     def _within_reach(self, point: Tensor, targets: Tensor) -> Tensor:
         """An entry with no bound has no vertex, so it goes no further than the critic has been."""
@@ -108,23 +98,30 @@ class ReplySearch:
         return near.where(beside(self.space.open_ended, point), targets)
 
     def _ascend(self, at: Situation, action: Tensor) -> tuple[Reply, Tensor]:
-        """One step with a line search. Also gives the gradient by the point that it began at."""
-        slopes, point = self.slopes(at, action), self.space.place(action)
-        gradient = slopes.follower * self.space.units.scale
-        direction = gradient / gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
+        """One step with a line search. Also gives the gradient by the action that it began at."""
+        slopes = self.slopes(at, action)
+        first = self._evaluated(at, self.first_points(action, slopes.follower))
+        second = self._evaluated(at, self.second_points(action, slopes.follower, slopes.q, *first))
+        return self.better(*self.better(action, slopes.q, *first), *second), slopes.follower
+
+    def _direction(self, by_action: Tensor) -> Tensor:
+        gradient = by_action * self.space.units.scale
+        return gradient / gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
+
+    def _first_points(self, action: Tensor, by_action: Tensor) -> Tensor:
+        point, direction = self.space.place(action)[:, None], self._direction(by_action)
         steps = torch.stack([PROBING_STEP * direction, VERTEX_STEP * direction], dim=1)
-        first = self._evaluated(at, self._within_reach(point, point[:, None] + steps))
+        return self._within_reach(point[:, 0], point + steps)
 
-        # The peak of the parabola through Q here, its slope, and Q after the probing step.
-        probe = self.space.place(first.action[:, 0]) - point
-        rise = (gradient * probe).sum(dim=1)
-        bend = rise - (first.q[:, 0] - slopes.q)
+    def _second_points(self, action: Tensor, by_action: Tensor, q: Tensor, tried: Tensor, tried_q: Tensor) -> Tensor:
+        """The peak of the parabola through Q here, its slope, and Q after the probing step; and a middling step."""
+        point = self.space.place(action)
+        probe = self.space.place(tried[:, 0]) - point
+        rise = (by_action * self.space.units.scale * probe).sum(dim=1)
+        bend = rise - (tried_q[:, 0] - q)
         to_peak = (rise / (2 * bend)).where(bend > 0, math.inf).nan_to_num(0).clamp(0, 2 / PROBING_STEP)
-        steps = torch.stack([to_peak[:, None] * probe, MIDDLING_STEP * direction], dim=1)
-        second = self._evaluated(at, point[:, None] + steps)
-
-        reply = Reply(action, slopes.q.nan_to_num(-math.inf))
-        return self._better(self._better(reply, first), second), gradient
+        steps = torch.stack([to_peak[:, None] * probe, MIDDLING_STEP * self._direction(by_action)], dim=1)
+        return point[:, None] + steps
 
     def _flip(self, at: Situation, reply: Reply, gradient: Tensor) -> Reply:
         """Tries each entry at the end that the gradient led away from, then all entries, then all that gained."""
@@ -133,9 +130,17 @@ class ReplySearch:
         other_end = self._within_reach(point, other_end[:, None]).clamp(*self.feasible.box)
         singles = other_end.where(flipped, point[:, None])
         if len(flipped) == 1:
-            return self._better(reply, self._evaluated(at, singles))
+            return self.better(*reply, *self._evaluated(at, singles))
         found = self._evaluated(at, torch.cat([singles, other_end], dim=1))
 
         gains = ((found.q[:, :-1] > reply.q[:, None])[:, :, None] & flipped).any(dim=1, keepdim=True)
         together = self._evaluated(at, other_end.where(gains, point[:, None]))
-        return self._better(self._better(reply, found), together)
+        return self.better(*self.better(*reply, *found), *together)
+
+
+def _better(action: Tensor, q: Tensor, others: Tensor, others_q: Tensor) -> Reply:
+    """A Q that is not a number loses."""
+    q = q.nan_to_num(-math.inf)
+    best_q, winner = others_q.where(~others_q.isnan(), -math.inf).max(dim=1)
+    wins = best_q > q
+    return Reply(picked(others, winner).where(wins[:, None], action), best_q.where(wins, q))

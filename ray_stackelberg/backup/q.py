@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import backend
-from ..backend import masked_apply, staged
+from ..backend import by_autograd, fused_gradient, masked_apply, staged
 from ..problem import Objective, Problem
 from ..rows import repeated
 from .options import Options, follower_options, leader_options
@@ -22,6 +23,13 @@ Replier = Callable[[Tensor, Tensor, Tensor], Options]
 
 #: An int64 round that no game reaches.
 NO_HORIZON = 1 << 40
+
+
+class Sloped(NamedTuple):
+    """V `[n]`, and its gradient by the state."""
+
+    value: Tensor
+    slope: Tensor
 
 
 class LearnedValue(ABC):
@@ -38,6 +46,9 @@ class LearnedValue(ABC):
 
     @abstractmethod
     def __call__(self, state: Tensor, round: Tensor) -> Tensor: ...
+
+    def with_slope(self, state: Tensor, round: Tensor) -> Sloped:
+        return Sloped(self(state, round), *by_autograd(self, 1, state, round))
 
 
 def horizon_of(value: Value, problem: Problem) -> float:
@@ -101,6 +112,49 @@ def _transitions(
     if outcome is not None:
         goes_on = goes_on & (outcome == 0)
     return next_state.where(goes_on[:, None], state), round + 1, reward, goes_on
+
+
+class Slopes(NamedTuple):
+    """Q `[n]`, and its gradients by the state and by each action."""
+
+    q: Tensor
+    state: Tensor
+    leader: Tensor
+    follower: Tensor
+
+
+class DifferentiatedQ:
+    """`action_values` with its gradients. V is replaced by its tangent, so that the game's part can be one loop."""
+
+    def __init__(self, problem: Problem, value: LearnedValue) -> None:
+        self.problem = problem
+        self.value = value
+
+    @cached_property
+    def _gradients(self) -> Callable[..., tuple[Tensor, ...]]:
+        return fused_gradient(self.problem, self._along_tangent, 3)
+
+    def __call__(self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], quadrature: Quadrature) -> Slopes:
+        problem, (noise, weights), rows = self.problem, quadrature, state.shape[0]
+        horizon = torch.full((1,), min(self.value.horizon, NO_HORIZON), device=state.device)
+        wanted = torch.ones(1, dtype=torch.bool, device=state.device)
+        next_state, next_round, reward, goes_on = _transitions(
+            problem, state, round, horizon, actions[0], noise, wanted, actions[1]
+        )
+        after_end = Sloped(torch.full_like(reward, problem.objective.after_end), torch.zeros_like(next_state))
+        value, slope = masked_apply(goes_on, after_end, self.value.with_slope, next_state, next_round)
+        by_draw = (each.unflatten(0, (rows, len(weights))) for each in (goes_on, value, slope))
+        gradients = self._gradients(state, *actions, round, noise, weights[None], *by_draw)
+        q = expected_backup(problem.objective, reward, value, weights)
+        return Slopes(q, *(each.nan_to_num(0, 0, 0) for each in gradients))
+
+    def _along_tangent(self, *arguments: Tensor) -> Tensor:
+        """Each transition's share of Q, `[n · k]`."""
+        state, leader_action, follower_action, round = (repeated(each, arguments[4].shape[1]) for each in arguments[:4])
+        noise, weights, goes_on, value, slope = (each.flatten(0, 1) for each in arguments[4:])
+        next_state, reward, _ = self.problem.step(state, round, leader_action, follower_action, noise)
+        change = (next_state - next_state.detach()).where(goes_on[:, None], 0)
+        return weights * self.problem.objective.backup(reward, value + (change * slope).sum(dim=1))
 
 
 def reply_values(

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..backup.q import LearnedValue
+from ..backup.q import LearnedValue, Sloped
 from .base import variance_explained
 from .networks import Networks
 
@@ -31,7 +31,10 @@ class Critic(LearnedValue):
         self.inputs = networks.fused(self._inputs)
         #: In early training with no last round, V's differences count only this share, `[1]`.
         self.foresight = networks.state(FORESIGHT) if FORESIGHT in networks.vectors else None
-        self.value_of = networks.fused(self._value_of, *[FORESIGHT] * (self.foresight is not None))
+        also_read = [FORESIGHT] * (self.foresight is not None)
+        self.value_of = networks.fused(self._value_of, *also_read)
+        self.by_output = networks.fused_gradient(self._value_of, 1, *also_read)
+        self.by_state = networks.fused_gradient(self._weighted_inputs, 1)
         self.error = networks.fused(self._error, calls_game=False)
 
     @property
@@ -52,6 +55,15 @@ class Critic(LearnedValue):
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         return self.value_of(self.network.forward(self.inputs(state, round)), round)
+
+    def with_slope(self, state: Tensor, round: Tensor) -> Sloped:
+        passed = self.network.passed(self.inputs(state, round))
+        (by_output,) = self.by_output(passed.output, round)
+        (slope,) = self.by_state(state, round, passed.by_inputs(by_output))
+        return Sloped(self.value_of(passed.output, round), slope)
+
+    def _weighted_inputs(self, state: Tensor, round: Tensor, weights: Tensor) -> Tensor:
+        return self._inputs(state, round) * weights
 
     def _value_of(self, output: Tensor, round: Tensor) -> Tensor:
         predicted = self.predicted(output)

@@ -40,7 +40,7 @@ from .backing_up import BackingUp
 from .base import CriticParameters, Defaults, Gradients, GradientStep, Shard, Total, Totals
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
-from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, loss_gradients
+from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, Losses
 from .parallel_games import Advanced
 
 #: The chance of an exploring move, in the game that explores most.
@@ -226,15 +226,16 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
             return slopes.q, slopes.state, slopes.leader
         gradient = slopes.follower * feasible.space.units.scale
         multipliers = feasible.multipliers(at.state, at.round, at.leader_action, reply, gradient)
-        with torch.enable_grad():
-            leaves = [each.clone().requires_grad_() for each in (at.state, at.leader_action)]
-            term = (multipliers * self.problem.constraint(leaves[0], at.round, leaves[1], reply)).sum()
-        if not term.requires_grad:
-            return slopes.q, slopes.state, slopes.leader
-        by_state, by_move = (
-            each.nan_to_num(0, 0, 0) for each in torch.autograd.grad(term, leaves, materialize_grads=True)
-        )
+        gradients = self._constraint_gradients(at.state, at.leader_action, at.round, reply, multipliers)
+        by_state, by_move = (each.nan_to_num(0, 0, 0) for each in gradients)
         return slopes.q, slopes.state + by_state, slopes.leader + by_move
+
+    @cached_property
+    def _constraint_gradients(self) -> Callable[..., tuple[Tensor, ...]]:
+        def term(state: Tensor, move: Tensor, round: Tensor, reply: Tensor, multipliers: Tensor) -> Tensor:
+            return multipliers * self.problem.constraint(state, round, move, reply)
+
+        return self.networks.fused_gradient(term, 2)
 
     @cached_property
     def _state_by_inputs(self) -> Tensor | None:
@@ -252,10 +253,14 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
 
     # The learner's half.
 
+    @cached_property
+    def _losses(self) -> Losses:
+        return Losses(self.networks, self._critic)
+
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
         target = self.games.levelled(step.age, batch.observation, batch.target, 1 - batch.explored, total)
         batch = batch._replace(target=target)
-        yield loss_gradients(self.networks, self._critic, batch, total) | self.margin_gradients(batch.margin)
+        yield self._losses.gradients(batch, total) | self.margin_gradients(batch.margin)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)

@@ -1,15 +1,21 @@
-"""The three losses of nested descent ascent, and the batch that they are taken on."""
+"""The three losses of nested descent ascent, and the batch that they are taken on.
+
+    the critic     (V - target)² / 2 + ‖∇_s V - ∇_s L‖² / 2, where the leader did not explore
+    the leader     L, through its action; and the distance to an exploring move that did better
+    the follower   the Huber distance to the best reply
+
+Each row's derivative by a network's output is written out, since it is weighed and clipped before it is followed.
+`reference.py` has the plain losses.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from ..game import ROLES
+from ..policies.approximator import Pass
 from ..rows import TINY
 from .base import Gradients, Total
-from .batches import map_rows
 from .critics import Critic
 from .margin_learning import MarginBatch
 from .networks import Networks
@@ -68,82 +74,122 @@ class DescentAscentBatch(NamedTuple):
     margin: MarginBatch | None = None
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
-def loss_gradients(networks: Networks, critic: Critic, batch: DescentAscentBatch, total: Total) -> Gradients:
-    batch = map_rows(lambda column: column.clone() if column.is_inference() else column, batch)
-    functions, weights = zip(*(networks[name].differentiable() for name in ("critic", *ROLES)), strict=True)
-    inputs = batch.observation.clone().requires_grad_()
-    value = critic.predicted(functions[0](inputs))
-    output = functions[1](inputs)
+class _Errors(NamedTuple):
+    """For each row: the critic's `error`; how much the row counts, its `relevance`; and that where it did not explore.
 
-    # Far from good play, values and their errors are large, and matter little.
-    relevance = (1 + value.detach().square()).rsqrt()
-    weight = relevance * (1 - batch.explored)
-    error = value - batch.target
-    count, error_sum = total(torch.stack([(1 - batch.explored).sum(), weight @ error.detach().abs()]))
-    mean_error = error_sum / count.clamp(min=1)
+    `own_point` is the policy's own action, and `excess` by how much that breaks the leader's constraint.
+    `through_policy` is the gradient of L by the entries of the leader's output that no bound holds.
+    """
 
-    space = networks.space("leader")
-    own_point = space.place(space.direct(output.detach()))
-    # By how much the policy's own action breaks the leader's constraint. Only rows that do not explore tell.
-    excess = torch.zeros_like(own_point)
-    if batch.leader.along_faces is not None:
-        excess = (own_point - batch.leader.point) * (1 - batch.explored[:, None])
-    is_projected = excess.abs().amax(dim=1) > ROUNDING
-
-    critic_loss = (error.detach() * weight).clamp(-LARGEST_ERROR, LARGEST_ERROR) @ error
-    if batch.slope is not None:
-        slope_error = _slope_error(inputs, value, output, own_point, batch)
-        # Where the constraint holds the move, the policy's slope is not the move's.
-        critic_loss = critic_loss + _slope_loss(slope_error, weight * ~is_projected, mean_error, count, total)
-
-    explored_gain = (error.detach() * relevance - CLEAR_GAIN * mean_error).clamp(0, LARGEST_ERROR) * batch.explored
-    leader_loss = _leader_loss(output, own_point, batch.leader, weight, explored_gain)
-    if batch.leader.along_faces is not None:
-        leader_loss = leader_loss + CONSTRAINT_STIFFNESS * (excess * weight[:, None] * output).sum()
-
-    reply = functions[2](batch.follower.observation)
-    follower_loss = functional.huber_loss(reply, batch.follower.best_point, reduction="sum", delta=HUBER_WIDTH)
-
-    leaves = [leaf for each in weights for leaf in each]
-    pieces = iter(torch.autograd.grad(critic_loss + leader_loss + follower_loss, leaves, materialize_grads=True))
-    flat = [torch.cat([next(pieces).flatten() for _ in each]) for each in weights]
-    return dict(zip(("critic", *ROLES), flat, strict=True))
+    error: Tensor
+    relevance: Tensor
+    weight: Tensor
+    own_point: Tensor
+    excess: Tensor
+    through_policy: Tensor
+    by_value: Tensor
 
 
-def _slope_error(inputs: Tensor, value: Tensor, output: Tensor, own_point: Tensor, batch: DescentAscentBatch) -> Tensor:
+class Losses:
+    def __init__(self, networks: Networks, critic: Critic) -> None:
+        self.networks = networks
+        self.critic = critic
+        self.space = networks.space("leader")
+        self.errors = networks.fused(self._errors, calls_game=False)
+        self.by_leader_output = networks.fused(self._by_leader_output, calls_game=False)
+
+    @torch.no_grad()
+    def gradients(self, batch: DescentAscentBatch, total: Total) -> Gradients:
+        critic, leader = (self.networks[name].passed(batch.observation) for name in ("critic", "leader"))
+        rows = batch.leader
+        errors: _Errors = self.errors(
+            critic.output, leader.output, batch.target, batch.explored, rows.point, rows.gradient
+        )
+        count, error_sum = total(torch.stack([(1 - batch.explored).sum(), errors.weight @ errors.error.abs()]))
+        count = count.clamp(min=1)
+        mean_error = error_sum / count
+
+        by_slope = None
+        if batch.slope is not None:
+            weight = errors.weight
+            if (
+                rows.along_faces is not None
+            ):  # Where the constraint holds the move, the policy's slope is not the move's.
+                weight = weight * (errors.excess.abs().amax(dim=1) <= ROUNDING)
+            slope_error = _slope_error(critic, leader, errors.through_policy, batch.slope)
+            by_slope = _by_slope(slope_error * weight[:, None], mean_error, count, total)
+
+        along_faces = () if rows.along_faces is None else (rows.along_faces, errors.excess)
+        by_leader_output = self.by_leader_output(
+            mean_error[None], leader.output, batch.explored, rows.point, rows.gradient, *errors[:4], *along_faces
+        )
+        follower = self.networks["follower"].passed(batch.follower.observation)
+        by_follower_output = (follower.output - batch.follower.best_point).clamp(-HUBER_WIDTH, HUBER_WIDTH)
+        return {
+            "critic": critic.by_weights(errors.by_value, by_slope),
+            "leader": leader.by_weights(by_leader_output),
+            "follower": follower.by_weights(by_follower_output),
+        }
+
+    def _errors(
+        self, critic_output: Tensor, output: Tensor, target: Tensor, explored: Tensor, point: Tensor, gradient: Tensor
+    ) -> _Errors:
+        value = self.critic.predicted(critic_output)
+        error = value - target
+        # Far from good play, values and their errors are large, and matter little.
+        relevance = (1 + value.square()).rsqrt()
+        weight = relevance * (1 - explored)
+        by_value = (error * weight).clamp(-LARGEST_ERROR, LARGEST_ERROR)
+        if self.networks.problem.return_range is not None:  # The output is a logit.
+            by_value = by_value * value * (1 - value)
+
+        own_point = self.space.place(self.space.direct(output))
+        excess = (own_point - point) * (1 - explored[:, None])  # Only rows that do not explore tell.
+        is_free = (output - own_point).abs() <= ROUNDING * (1 + own_point.abs())
+        return _Errors(error, relevance, weight, own_point, excess, gradient * is_free, by_value[:, None])
+
+    @staticmethod
+    def _by_leader_output(
+        mean_error: Tensor,
+        output: Tensor,
+        explored: Tensor,
+        point: Tensor,
+        gradient: Tensor,
+        error: Tensor,
+        relevance: Tensor,
+        weight: Tensor,
+        own_point: Tensor,
+        along_faces: Tensor | None = None,
+        excess: Tensor | None = None,
+    ) -> Tensor:
+        outside = output - own_point
+        is_held_by_bound = outside * gradient < 0
+        descent = gradient.where(~is_held_by_bound, 0) if along_faces is None else along_faces
+        along_lagrangian = descent * weight[:, None]
+
+        gain = (error * relevance - CLEAR_GAIN * mean_error).clamp(0, LARGEST_ERROR) * explored
+        way = point - own_point
+        along_secant = gain[:, None] * way / (way.square().sum(dim=1, keepdim=True) + NEAREST_SQUARED)
+
+        back_inside = PULL_BACK * (outside - outside.clamp(-FREE_OVERSHOOT, FREE_OVERSHOOT))
+        if excess is not None:
+            back_inside = back_inside + CONSTRAINT_STIFFNESS * excess * weight[:, None]
+        return (along_lagrangian - along_secant).clamp(-LARGEST_SLOPE, LARGEST_SLOPE) + back_inside
+
+
+def _slope_error(critic: Pass, leader: Pass, through_policy: Tensor, slope: Tensor) -> Tensor:
     """`∇_s V - (∇_s L + ∇_a L · ∂π / ∂s)`, `[n, size]`.
 
     Where the leader balances two replies at a kink, each reply gives L another slope. With its policy inside, they
     give the same one.
     """
-    assert batch.slope is not None
-    is_free = torch.isclose(output.detach(), own_point, atol=ROUNDING)
-    (through_policy,) = torch.autograd.grad(output, inputs, batch.leader.gradient * is_free, retain_graph=True)
-    (slope,) = torch.autograd.grad(value.sum(), inputs, create_graph=True)
-    return (slope - through_policy)[:, : batch.slope.shape[1]] - batch.slope
+    difference = critic.by_inputs(torch.ones_like(critic.output)) - leader.by_inputs(through_policy)
+    return difference[:, : slope.shape[1]] - slope
 
 
-def _slope_loss(error: Tensor, weight: Tensor, value_error: Tensor, count: Tensor, total: Total) -> Tensor:
+def _by_slope(error: Tensor, value_error: Tensor, count: Tensor, total: Total) -> Tensor:
     """Sobolev training (Czarnecki et al., 2017). Values and slopes count by the inverse of their errors' variance."""
-    weighted = error.detach() * weight[:, None]
-    mean_error = total(weighted.abs().mean(dim=1).sum()) / count.clamp(min=1)
+    mean_error = total(error.abs().mean(dim=1).sum()) / count
     importance = (value_error / mean_error.clamp(min=TINY)).square().clamp(max=LARGEST_SLOPE_WEIGHT)
     limit = SLOPE_OUTLIER * mean_error
-    return importance * (weighted.clamp(-limit, limit) * error).sum()
-
-
-def _leader_loss(output: Tensor, own_point: Tensor, rows: LeaderRows, weight: Tensor, explored_gain: Tensor) -> Tensor:
-    """Linear in the output, with the slope that it should descend."""
-    outside = output.detach() - own_point
-    is_held_by_bound = outside * rows.gradient < 0
-    gradient = rows.gradient.where(~is_held_by_bound, 0) if rows.along_faces is None else rows.along_faces
-    along_lagrangian = gradient * weight[:, None]
-
-    way = rows.point - own_point
-    along_secant = explored_gain[:, None] * way / (way.square().sum(dim=1, keepdim=True) + NEAREST_SQUARED)
-
-    back_inside = PULL_BACK * (outside - outside.clamp(-FREE_OVERSHOOT, FREE_OVERSHOOT))
-    slope = (along_lagrangian - along_secant).clamp(-LARGEST_SLOPE, LARGEST_SLOPE) + back_inside
-    return (slope * output).sum()
+    return importance * error.clamp(-limit, limit)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..backend import Fused, fused
+from ..backend import Fused, by_autograd, fused, fused_gradient
 from ..config.settings import Spec
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
@@ -113,10 +113,19 @@ class Networks:
 
     def fused(self, function: Callable[..., Any], *also_reads: str, calls_game: bool = True) -> Callable[..., Any]:
         """A function of rows that may read the statistics, as one loop; if it calls the game, where that compiles."""
-        vectors = [self.state(name) for name in (*["statistics"] * self.settings.normalize, *also_reads)]
+        vectors = self._shared(also_reads)
         if calls_game and self.device.type == "cpu":
             return fused(self.problem, function, *vectors)
         return Fused(function, vectors)
+
+    def fused_gradient(self, function: Callable[..., Tensor], count: int, *also_reads: str) -> Callable[..., Any]:
+        """Like `fused`, for the gradients of its sum by its first `count` arguments."""
+        if self.device.type != "cpu":
+            return partial(by_autograd, function, count)
+        return fused_gradient(self.problem, function, count, *self._shared(also_reads))
+
+    def _shared(self, also_reads: tuple[str, ...]) -> list[Tensor]:
+        return [self.state(name) for name in (*["statistics"] * self.settings.normalize, *also_reads)]
 
     def space(self, role: Role) -> ActionSpace:
         space = self.problem.actions(role)

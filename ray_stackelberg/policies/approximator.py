@@ -18,6 +18,49 @@ class Trace(NamedTuple):
     packed: Any
 
 
+class Pass(ABC):
+    """A forward pass that can be differentiated, more than once and by its inputs too."""
+
+    output: Tensor
+
+    @abstractmethod
+    def by_inputs(self, by_output: Tensor) -> Tensor:
+        """`∇_inputs Σ output · by_output`, `[batch, inputs]`."""
+
+    @abstractmethod
+    def by_weights(self, by_output: Tensor, by_slope: Tensor | None = None) -> Tensor:
+        """`∇_weights Σ (output · by_output + slope · by_slope)`, flat.
+
+        The slope is the gradient of a lone output by the first inputs, which do not include the clock.
+        """
+
+
+class AutogradPass(Pass):
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def __init__(self, network: "Approximator", inputs: Tensor) -> None:
+        function, self.leaves = network.differentiable()
+        self.inputs = inputs.detach().clone().requires_grad_()
+        self.graph = function(self.inputs)
+        self.output = self.graph.detach()
+
+    @torch.inference_mode(False)
+    def by_inputs(self, by_output: Tensor) -> Tensor:
+        return torch.autograd.grad(
+            self.graph, self.inputs, by_output.clone(), retain_graph=True, materialize_grads=True
+        )[0]
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def by_weights(self, by_output: Tensor, by_slope: Tensor | None = None) -> Tensor:
+        loss = (self.graph * by_output.clone()).sum()
+        if by_slope is not None:
+            (slope,) = torch.autograd.grad(self.graph.sum(), self.inputs, create_graph=True, materialize_grads=True)
+            loss = loss + (slope[:, : by_slope.shape[1]] * by_slope.clone()).sum()
+        pieces = torch.autograd.grad(loss, self.leaves, retain_graph=True, materialize_grads=True)
+        return torch.cat([piece.flatten() for piece in pieces])
+
+
 class Vector(nn.Module):
     """Flat numbers that go into checkpoints and to runners. A plain one is assigned to, and never optimised."""
 
@@ -69,6 +112,10 @@ class Approximator(Vector, ABC):
         """`∇_weights Σ output · output_gradient`, laid out like `weights`."""
         pieces = torch.autograd.grad(trace.packed, trace.inputs, output_gradient.clone(), materialize_grads=True)
         return torch.cat([piece.flatten() for piece in pieces])
+
+    def passed(self, inputs: Tensor) -> Pass:
+        """Like `trace`, for a loss that also needs gradients by the inputs."""
+        return AutogradPass(self, inputs)
 
     @abstractmethod
     def differentiable(self) -> tuple[Function, list[Tensor]]:

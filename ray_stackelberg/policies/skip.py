@@ -15,8 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .. import backend
 from ..backend import active_tracer
-from .approximator import Approximator, Function
+from .approximator import Approximator, Function, Pass
 from .inputs import CLOCK_FEATURES
 
 Layers = list[tuple[Tensor, Tensor]]
@@ -37,12 +38,6 @@ class SkipNetwork(Approximator):
         self.heads = heads
         self.blocks = shapes
         self.unit_counts = counts
-        self._views: Layers = []
-        self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Copied views would no longer share the copy's weights."""
-        return super().__getstate__() | {"_views": [], "_arrays": []}
 
     def _split(self, flat: Tensor) -> Layers:
         pieces = flat.split([rows * columns for rows, columns in self.blocks])
@@ -85,41 +80,59 @@ class SkipNetwork(Approximator):
     def forward(self, inputs: Tensor) -> Tensor:
         if (tracer := active_tracer()) is not None:
             tracer.refuse("it holds a network with a skip connection")
-        layers = self._layers()
-        if layers is self._views and inputs.shape[0] == 1 and not inputs.requires_grad:
-            return torch.from_numpy(self._one_row(inputs.numpy()[0])[None])
-        return self._apply_layers(layers, inputs)
+        if not self._has_kernels_for(inputs):
+            return self._apply_layers(self._split(self.weights), inputs)
+        if inputs.requires_grad:
+            return _ThroughInputs.apply(inputs, _CompiledPass(self, inputs.detach()))
+        return _CompiledPass(self, inputs, keep=False).output
 
-    @np.errstate(all="ignore")  # As torch is.
-    def _one_row(self, inputs: np.ndarray) -> np.ndarray:
-        """`_apply_layers` for a controller's one state, where torch's overhead is nearly all of the time."""
-        (matrix, bias), *middle, (output_matrix, output_bias) = self._arrays
-        hidden = inputs.dot(matrix) + bias
-        relus = len(hidden) - self.squares
-        squares = np.square(hidden[relus:])
-        hidden = np.maximum(hidden[:relus], 0)
-        for number, (matrix, bias) in enumerate(middle):
-            joined = np.concatenate([hidden, squares]) if number == 0 else hidden
-            hidden = np.maximum(joined.dot(matrix) + bias, 0)
-        output = np.concatenate([inputs, squares, hidden]).dot(output_matrix) + output_bias
-        if self.heads == 1:
-            return output
-        heads = output.reshape(self.heads, -1)
-        return heads[0] + inputs[-CLOCK_FEATURES:].dot(heads[1:])
+    def passed(self, inputs: Tensor) -> Pass:
+        return _CompiledPass(self, inputs.detach()) if self._has_kernels_for(inputs) else super().passed(inputs)
 
-    def _layers(self) -> Layers:
-        """Views of the weights. They are kept until the module is moved or copied, since making them is slow."""
-        weights = self.weights
-        if torch.compiler.is_compiling() or not weights.is_cpu:
-            return self._split(weights)
-        if not self._views or self._views[0][0].data_ptr() != weights.data_ptr():
-            with torch.inference_mode(False):
-                self._views = self._split(weights.data)
-            self._arrays = [(matrix.numpy(), bias.numpy()) for matrix, bias in self._views]
-        return self._views
+    def _has_kernels_for(self, inputs: Tensor) -> bool:
+        is_plain = inputs.is_cpu and inputs.dtype == torch.float32
+        return is_plain and self.sizes[0] > 0 and not torch.compiler.is_compiling()
 
     def differentiable(self) -> tuple[Function, list[Tensor]]:
         layers = [
             (matrix.requires_grad_(), bias.requires_grad_()) for matrix, bias in self._split(self.weights.detach())
         ]
         return partial(self._apply_layers, layers), [leaf for layer in layers for leaf in layer]
+
+
+class _CompiledPass(Pass):
+    """At these sizes, autograd's bookkeeping costs several times the arithmetic."""
+
+    def __init__(self, network: SkipNetwork, inputs: Tensor, keep: bool = True) -> None:
+        sizes, clocks = network.sizes, network.heads - 1
+        if inputs.shape[1] != sizes[0]:  # numba checks no bounds.
+            raise ValueError(f"The observation has {inputs.shape[1]} entries; the network takes {sizes[0]}.")
+        edges = backend.skip_edges(sizes[0], sizes[1:-1], network.squares, network.heads * sizes[-1])
+        given = network.weights.numpy(), edges, _array(inputs)
+        output, *trace = backend.skip_forward(*given, sizes[-1], clocks, keep)
+        self.output, self.arguments = torch.from_numpy(output), (*given, clocks, *trace)
+
+    def by_inputs(self, by_output: Tensor) -> Tensor:
+        return torch.from_numpy(backend.skip_by_inputs(*self.arguments, _array(by_output)))
+
+    def by_weights(self, by_output: Tensor, by_slope: Tensor | None = None) -> Tensor:
+        by_slope = by_output[:0] if by_slope is None else by_slope
+        return torch.from_numpy(backend.skip_by_weights(*self.arguments, _array(by_output), _array(by_slope)))
+
+
+class _ThroughInputs(torch.autograd.Function):
+    """A finished pass as a step of autograd's graph."""
+
+    @staticmethod
+    def forward(context: Any, inputs: Tensor, finished: Pass) -> Tensor:
+        context.finished = finished
+        return finished.output.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, by_output: Tensor) -> tuple[Tensor, None]:
+        return context.finished.by_inputs(by_output.detach()), None
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.contiguous().numpy()

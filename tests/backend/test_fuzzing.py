@@ -10,6 +10,7 @@ import torch
 from torch.nn import functional
 
 from ray_stackelberg.backend.fusing import Fused
+from ray_stackelberg.backend.gradients import FusedGradient, by_autograd
 from ray_stackelberg.backend.graph import Place, Untraceable, adjoints
 from ray_stackelberg.backend.machine import Store, compile_loop
 from ray_stackelberg.backend.tracing import Tracer
@@ -189,3 +190,13 @@ def test_what_autograd_does_not_see_is_refused(name):
 def test_values_alone_are_torchs_whether_or_not_they_compile(name):
     function, rows = (EXACT | SMOOTH | REFUSED)[name], awkward_rows(1)
     torch.testing.assert_close(Fused(function)(*rows), function(*rows), equal_nan=True)
+
+
+@pytest.mark.parametrize("name", [*REFUSED, "floor_divide", "a huge angle"])
+def test_a_fused_gradient_is_autograds_whether_or_not_it_compiles(name):
+    def function(x, y):
+        return (EXACT | SMOOTH | REFUSED)[name](x * 1, y * 1)
+
+    rows, fused = awkward_rows(1), FusedGradient(function, 2)
+    fused.calls = 10  # Past the first checks, so that they hide nothing.
+    torch.testing.assert_close(fused(*rows), by_autograd(function, 2, *rows), equal_nan=True)

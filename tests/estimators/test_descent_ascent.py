@@ -10,11 +10,13 @@ from wide_solvers import SOLVERS
 
 from ray_stackelberg import Continuous, Game, Step
 from ray_stackelberg.backup.ascent import ReplySearch, Situation
+from ray_stackelberg.backup.q import LearnedValue, action_values
 from ray_stackelberg.backup.quadrature import Quadrature
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.polytope import FeasibleSet, nearest_point, nearest_point_in_torch
 from ray_stackelberg.problem import Problem
+from ray_stackelberg.rollouts.examples import random_rows
 from ray_stackelberg.rollouts.good_play import good_play
 from ray_stackelberg.rows import rounds_of
 from ray_stackelberg.saved.loading import Policies
@@ -76,9 +78,16 @@ def test_projection_meets_all_constraints_at_once(game):
         assert torch.allclose(action, (30 * point).clamp(-reach, reach), atol=0.01)
 
 
+class Nothing(LearnedValue):
+    horizon = 1
+
+    def __call__(self, state, round):
+        return state.new_zeros(len(state))
+
+
 def best_reply(game, state, move, start, steps):
     problem, feasible = feasible_set(game)
-    search = ReplySearch(problem, lambda state, round: state.new_zeros(len(state)), feasible, steps)
+    search = ReplySearch(problem, Nothing(), feasible, steps)
     no_noise = Quadrature(torch.zeros(1, 1, 0), torch.ones(1))
     at = Situation(state, torch.zeros(len(state), dtype=torch.long), move, no_noise)
     return search.best(at, feasible.project(state, rounds_of(0, state), move, start).action)
@@ -169,3 +178,19 @@ def test_a_short_run_comes_near_exact_play(name, params, iterations):
 )
 def test_a_narrow_game_follows_gradients_unless_its_value_may_jump(game, chosen):
     assert configure(game, {}, False).config.algorithm.gradient == chosen
+
+
+@pytest.mark.parametrize("source", [f"{WIDE}:Ovens", f"{OWN}:Inventory"], ids=["curved", "noisy"])
+def test_compiled_slopes_of_q_match_autograd(source):
+    trainer = trainer_for(source, gradient="descent_ascent", batch_size=32).train(3)
+    estimator = trainer.sampler.estimator
+    problem, critic = estimator.problem, estimator.critic()
+    state, round, move, reply, _ = random_rows(problem)
+    quadrature = estimator.noise.deployed()
+    found = estimator._search.slopes(Situation(state, round, move, quadrature), reply)
+    assert all(estimator._search.differentiated._gradients.loops.values())
+
+    leaves = [each.clone().requires_grad_() for each in (state, move, reply)]
+    q = action_values(problem, critic, leaves[0], round, (leaves[1], leaves[2]), quadrature)
+    expected = q.detach(), *torch.autograd.grad(q.sum(), leaves, materialize_grads=True)
+    torch.testing.assert_close(tuple(found), expected, atol=1e-3, rtol=1e-3)

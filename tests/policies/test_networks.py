@@ -10,6 +10,7 @@ from ray_stackelberg import Discrete
 from ray_stackelberg.backend.mlp import choose_actions
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.advantages import advantages, scanned_advantages, standardise
+from ray_stackelberg.policies.approximator import AutogradPass
 from ray_stackelberg.policies.inputs import CLOCK_FEATURES
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.policies.module import UserModule
@@ -118,15 +119,28 @@ def test_optimisers_match_torch(name, kind, size):
     torch.testing.assert_close(ours, theirs.detach())
 
 
-@pytest.mark.parametrize("hidden", [[], [5], [5, 4], [5, 4, 3]])
-@pytest.mark.parametrize("squares", [0, 3])
-@pytest.mark.parametrize("clocked", [False, True])
-def test_a_skip_network_answers_one_row_as_it_does_a_batch(hidden, squares, clocked):
-    original = SkipNetwork([2 + CLOCK_FEATURES, *hidden, 2], squares, clocked).initialise(generator_for(0), True, 1)
-    inputs = torch.randn(3, original.sizes[0], generator=generator_for(1))
-    with torch.no_grad():
-        original(inputs[:1])
-        changed = copy.deepcopy(original)
-        changed.weights.mul_(1.5)
-        for net in (original, changed):
-            torch.testing.assert_close(torch.cat([net(row[None]) for row in inputs]), net(inputs))
+@given(
+    st.lists(st.sampled_from([1, 5, 64, 70, 128]), max_size=3),
+    st.sampled_from([4, 9, 67]),
+    st.sampled_from([1, 2, 17]),
+    st.sampled_from([0, 3, 66]),
+    st.booleans(),
+    st.sampled_from([0, 1, 64, 131]),
+)
+def test_a_skip_networks_compiled_passes_match_autograd(hidden, size, outputs, squares, clocked, rows):
+    net = SkipNetwork([size, *hidden, outputs], squares, clocked).initialise(generator_for(0), True, 1)
+    net.weights.add_(0.05 * torch.randn(len(net.weights), generator=generator_for(1)))
+    widths = size, outputs, size - CLOCK_FEATURES * clocked
+    inputs, by_output, by_slope = (torch.randn(rows, width, generator=generator_for(width)) for width in widths)
+    ours, expected = net.passed(inputs), AutogradPass(net, inputs)
+    assert not isinstance(ours, AutogradPass)
+
+    def assert_close(found, wanted):
+        torch.testing.assert_close(found, wanted, atol=1e-3, rtol=1e-3)
+
+    assert_close(ours.output, expected.output)
+    assert torch.equal(net(inputs[:1]), ours.output[:1])
+    assert_close(ours.by_weights(by_output), expected.by_weights(by_output))
+    assert_close(torch.autograd.grad(net(inputs.requires_grad_()), inputs, by_output)[0], expected.by_inputs(by_output))
+    if outputs == 1:
+        assert_close(ours.by_weights(by_output, by_slope), expected.by_weights(by_output, by_slope))
