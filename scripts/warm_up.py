@@ -6,5 +6,10 @@ from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer
 
 use_threads(1)
-for game, gradient in [("reach_avoid", "reinforce"), ("budget", "pathwise"), ("budget", "minimax")]:
+for game, gradient in [
+    ("reach_avoid", "reinforce"),
+    ("budget", "pathwise"),
+    ("budget", "minimax"),
+    ("budget", "descent_ascent"),
+]:
     Trainer(build_problem(game, {"horizon": 2}), Settings(gradient=gradient)).train(1)

@@ -68,7 +68,7 @@ class FusedGradient(Fused):
                 hold_to_torch(loop, self.function, tensors)
             except Untraceable as error:
                 loop, self.failure = None, error
-        result = loop and loop(*tensors)
+        result = None if loop is None else loop(*tensors)
         if result is None or not all(np.isfinite(each.numpy()).all() for each in result):
             return self.function(*tensors)
         return result

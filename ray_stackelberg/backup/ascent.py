@@ -68,9 +68,9 @@ class ReplySearch:
         self.flipped = torch.arange(size) % flips == torch.arange(flips)[:, None]
         self.differentiated = DifferentiatedQ(problem, value)
         # In torch, these many small operations would cost as much as the critic does.
-        self.first_points, self.second_points, self.better = map(
-            Fused, (self._first_points, self._second_points, _better)
-        )
+        self.first_points = Fused(self._first_points)
+        self.second_points = Fused(self._second_points)
+        self.better = Fused(_better)
 
     def slopes(self, at: Situation, action: Tensor) -> Slopes:
         return self.differentiated(at.state, at.round, (at.leader_action, action), at.quadrature)
