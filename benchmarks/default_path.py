@@ -1,22 +1,29 @@
 """What a user waits for with nothing set, as ratios within one run. It needs two idle cores.
 
-python benchmarks/default_path.py [decision] [constraints] [run]
+python benchmarks/default_path.py [decision] [constraints] [scores] [growth] [run]
 """
 
 import os
+import resource
 import statistics
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
 from shared import bare_trainer, command, row, timed
-from wide_games import Ovens
+from wide_games import Ovens, Saturated
 
-from ray_stackelberg import Game
+from ray_stackelberg import Continuous, Game
+from ray_stackelberg.config.sections import Evaluation
 from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.evaluation.judging import judge
+from ray_stackelberg.evaluation.scoring import Scorer
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.threads import use_threads
@@ -61,6 +68,50 @@ def constraints():
     )
 
 
+def scores():
+    """A run is scored after each quarter of its iterations."""
+    for source in (WIDE, NARROW):
+        trainer = bare_trainer(source).train(2)
+        scorer, quarter, shares = Scorer(trainer.pair, Evaluation()), trainer.settings.outer_iterations // 4, []
+        for _ in range(2):
+            training = timed(partial(trainer.train, quarter), time.process_time)[1]
+            shares.append(timed(scorer.measure, time.process_time)[1] / training)
+        row(f"the first two scores of {source.rpartition(':')[2]} / the training before", *(f"{s:.2f}" for s in shares))
+
+
+@dataclass
+class Sized(Saturated):
+    actions: int = 2
+
+    def __post_init__(self):
+        super().__post_init__()
+        self.leader_actions = self.follower_actions = Continuous(self.actions, bounds=(-8, 8))
+        mixing = torch.randn(3, self.actions, generator=torch.Generator().manual_seed(0)) / self.actions**0.5
+        self.B, self.C = self.B @ mixing, self.C @ mixing
+
+
+def _cost(states=6, actions=2, horizon=10, starts=0):
+    """The CPU-seconds of 100 iterations, or of judging so many starts; and the process's peak memory."""
+    use_threads(1)
+    trainer = Trainer(Problem(Sized(states, horizon, actions=actions)), Settings(gradient="descent_ascent")).train(20)
+    seconds = timed(partial(trainer.train, 100), time.process_time)[1]
+    if starts:
+        seconds = timed(partial(judge, trainer.pair, starts), time.process_time)[1]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def growth():
+    row("ten times the", "time", "peak memory")
+    larger = {"states": 60, "actions": 20, "horizon": 100, "starts": 200}
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        training, judging = pool.submit(_cost).result(), pool.submit(_cost, starts=20).result()
+        for name, size in larger.items():
+            pairs = zip(
+                pool.submit(_cost, **{name: size}).result(), judging if name == "starts" else training, strict=True
+            )
+            row(name, *(f"{large / small:.2f}" for large, small in pairs))
+
+
 def run():
     def wait(cores, *settings):
         everywhere = os.sched_getaffinity(0)
@@ -78,5 +129,6 @@ def run():
 
 if __name__ == "__main__":
     use_threads(1)
-    for name in sys.argv[1:] or ["decision", "constraints", "run"]:
-        {"decision": decision, "constraints": constraints, "run": run}[name]()
+    parts = {part.__name__: part for part in (decision, constraints, scores, growth, run)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
