@@ -30,13 +30,13 @@ from .compiling import (
 from .fusing import Fused
 from .gradients import by_autograd
 from .graph import Untraceable
-from .masking import masked_apply
+from .masking import masked_apply, repeats_each_row
 from .tracing import active_tracer
 
 __all__ = [
     "Examples", "Fused", "Untraceable", "WatchedTrace", "active_tracer", "agrees_with_torch", "by_autograd", "fused",
-    "fused_gradient", "is_compiled", "masked_apply", "nudged", "obstacles", "staged", "torch_compiled",
-    "trace_declared", "why_in_torch",
+    "fused_gradient", "is_compiled", "masked_apply", "nudged", "obstacles", "repeats_each_row", "staged",
+    "torch_compiled", "trace_declared", "why_in_torch",
 ]  # fmt: skip
 
 #: By file. Importing numba takes a second, so each file waits until one of its routines is asked for.

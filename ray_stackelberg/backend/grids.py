@@ -32,6 +32,15 @@ def _along(values: np.ndarray, round: int, node: int, step: int, share: float) -
     return below + share * (values[round, np.uint64(node + step)] - below)
 
 
+@kernel(inline="always")
+def _equals_row_before(states: np.ndarray, row: int) -> bool:
+    """Noise or an action that changes only the reward leads to the same state many times in a row."""
+    is_equal = True
+    for axis in range(states.shape[1]):
+        is_equal &= states[row, axis] == states[row - 1, axis]
+    return is_equal
+
+
 @kernel(error_model="numpy")
 def interpolate(
     axes: np.ndarray, counts: np.ndarray, values: np.ndarray, states: np.ndarray, rounds: np.ndarray, total: np.ndarray
@@ -39,11 +48,15 @@ def interpolate(
     """Adds the value at each of `states` to `total`. An entry of `rounds` may serve several states."""
     size, each = states.shape[1], len(states) // len(rounds)
     for group in range(len(rounds)):
-        round = rounds[group]
+        round, near = rounds[group], 0.0
         for row in range(group * each, (group + 1) * each):
+            if row > group * each and _equals_row_before(states, row):
+                total[row] += near
+                continue
             node, step, share = _locate(axes, counts, round, 0, states[row, 0])
             if size == 1:
-                total[row] += _along(values, round, node, step, share)
+                near = _along(values, round, node, step, share)
+                total[row] += near
                 continue
             second, across, second_share = _locate(axes, counts, round, 1, states[row, 1])
             node, across = node + second * counts[round, 0], across * counts[round, 0]

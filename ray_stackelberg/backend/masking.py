@@ -19,7 +19,7 @@ def masked_apply(rows: Tensor, kept: Result, function: Callable[..., Result], *i
 
     An input with fewer rows stands for each of them repeated. Where shapes must be static, all rows are computed.
     """
-    if torch.compiler.is_compiling() or active_tracer() or not rows.is_cpu:
+    if _needs_static_shapes(rows):
         everywhere = function(*aligned(*inputs, rows)[:-1])
         return _merged(lambda new, old: where_rows(rows, new, old), everywhere, kept)
 
@@ -35,6 +35,22 @@ def masked_apply(rows: Tensor, kept: Result, function: Callable[..., Result], *i
         part.index_select(0, index if part.shape[0] == count else index // (count // part.shape[0])) for part in inputs
     )
     return _merged(lambda new, old: old.index_copy(0, index, new), function(*taken), kept)
+
+
+def repeats_each_row(times: int, *tensors: Tensor) -> bool:
+    """Whether every one is `repeated(rows, times)` of some rows, so that work on it can be shared.
+
+    Where shapes must be static, or a gradient may tell equal rows apart, the answer is no.
+    """
+    if times == 1 or _needs_static_shapes(tensors[0]) or any(each.requires_grad for each in tensors):
+        return False
+    groups = [each.numpy().reshape(len(each) // times, times, *each.shape[1:]) for each in tensors]
+    # Where the answer is no, the first group nearly always shows it.
+    return all((each[:count] == each[:count, :1]).all() for count in (1, None) for each in groups)
+
+
+def _needs_static_shapes(tensor: Tensor) -> bool:
+    return torch.compiler.is_compiling() or active_tracer() is not None or not tensor.is_cpu
 
 
 def _merged(merge: Callable[[Tensor, Tensor], Tensor], new: Any, old: Any) -> Any:

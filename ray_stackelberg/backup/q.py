@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import backend
-from ..backend import by_autograd, fused_gradient, masked_apply, staged
+from ..backend import by_autograd, fused_gradient, masked_apply, repeats_each_row, staged
 from ..problem import Objective, Problem
 from ..rows import repeated
 from .options import Options, follower_options, leader_options
@@ -83,7 +83,12 @@ def action_values(
         problem, state, round, horizon, leader_action, quadrature.noise, wanted, follower_action
     )
     after_end = torch.full_like(reward, problem.objective.after_end)
-    next_value = masked_apply(goes_on, after_end, value, next_state, next_round)
+    draws = quadrature.noise.shape[1]
+    if repeats_each_row(draws, next_state, goes_on):  # The noise changes only the reward, so V is needed once a row.
+        once = masked_apply(goes_on[::draws], after_end[::draws], value, next_state[::draws], next_round[::draws])
+        next_value = repeated(once, draws)
+    else:
+        next_value = masked_apply(goes_on, after_end, value, next_state, next_round)
     return expected_backup(problem.objective, reward, next_value, quadrature.weights)
 
 
