@@ -65,6 +65,10 @@ class Projected(NamedTuple):
     feasible: Tensor
 
 
+#: From a state, its round, the leader's action and a follower's action, to that action in the feasible set.
+Project = Callable[[Tensor, Tensor, Tensor, Tensor], Projected]
+
+
 class _Found(NamedTuple):
     """A search's best point, the last infeasible one before it, and whether the boundary lies far between them."""
 

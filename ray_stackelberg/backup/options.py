@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..backend import staged
 from ..problem import Problem
-from ..projection import LeaderProjection, Projection
+from ..projection import LeaderProjection, Project
 
 
 def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:
@@ -61,7 +61,7 @@ def follower_options(
     round: Tensor,
     leader_action: Tensor,
     candidates: Tensor | None = None,
-    projection: Projection | None = None,
+    projection: Project | None = None,
 ) -> Options:
     """All discrete actions under their mask, or `candidates` as `projection` moves them."""
     if problem.is_masked("follower"):

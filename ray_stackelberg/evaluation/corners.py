@@ -11,12 +11,15 @@ from torch import Tensor
 from ..backend import masked_apply
 from ..backup.options import follower_options
 from ..backup.q import Value
+from ..estimators.networks import Widths
 from ..policies.players import Player, kept_feasible
+from ..polytope import FeasibleSet
 from ..problem import Problem
-from ..projection import Projection
+from ..projection import Project, Projection
 from ..rollouts.draws import Draws
 from ..rollouts.measuring import measured_spaces
 from ..rows import repeated, rounds_of, where_rows
+from ..spaces import ActionSpace
 from .matches import Match, Planned, meet
 
 #: The nodes that are expanded in all, against a player whose moves cost one evaluation of a network.
@@ -39,11 +42,21 @@ def corner_reply(
     width = max(1, int(work * NODES / (len(draws) * problem.horizon)))
     is_exhaustive = (problem.horizon - 1) * math.log(count) <= math.log(2 * width) and count < MOST_CORNERS
     width = count ** (problem.horizon - 1) if is_exhaustive else max(1, width // count)
-    projection = Projection(problem, space) if problem.needs_projection else None
+    projection = _projection_for(problem, space)
     starts = draws.start.split(max(1, NODES_AT_ONCE // (width * count)))
     plans = torch.cat([_beam(problem, leader, each, corners, projection, critic, width) for each in starts], dim=1)
     follower = kept_feasible(Planned(problem, "follower"))
     return meet(problem, leader, follower, draws.with_noise("follower", plans)), is_exhaustive
+
+
+def _projection_for(problem: Problem, space: ActionSpace) -> Project | None:
+    """A corner breaks most constraints at once, and steps on one of them at a time would seldom settle."""
+    if not problem.needs_projection:
+        return None
+    if Widths.of(problem).constraints <= 1:
+        return Projection(problem, space)
+    feasible = FeasibleSet(problem, space, is_constrained=True)
+    return lambda state, round, move, action: feasible.restore(state, round, move, space.place(action))
 
 
 def _beam(
@@ -51,7 +64,7 @@ def _beam(
     leader: Player,
     start: Tensor,
     corners: Tensor,
-    projection: Projection | None,
+    projection: Project | None,
     critic: Value | None,
     width: int,
 ) -> Tensor:

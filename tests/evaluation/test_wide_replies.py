@@ -5,9 +5,10 @@ import itertools
 import pytest
 import torch
 from support import WIDE, trainer_for
-from wide_games import Masses, Saturated
+from wide_games import Masses, Ovens, Saturated
 from wide_solvers import SOLVERS
 
+from ray_stackelberg.evaluation.corners import corner_reply
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.planning import Planner
@@ -35,6 +36,32 @@ def test_the_beam_finds_the_worst_sequence_of_vertices():
     planner = Planner(problem, leader, measured_spaces(problem))
     found = planner.vertex_beam(calm, lambda state, round: state.new_zeros(len(state)), draws, 3**game.horizon)
     assert torch.allclose(found.returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-4)
+
+
+class CountedOvens(Ovens):
+    rows_asked = 0
+
+    def constraint(self, sensors, heat, draught):
+        self.rows_asked += len(draught)
+        return super().constraint(sensors, heat, draught)
+
+
+def test_the_corners_of_several_curved_constraints_are_found_with_few_calls_of_the_game():
+    game, heat = CountedOvens(ovens=3, horizon=2), torch.full((10, 3), 20.0)
+    problem = Problem(game)
+    draws, leader = evaluation_draws(problem, 10, 0), ScriptedPlayer(problem, "leader", lambda s: 0 * s + 20)
+    corners = torch.tensor(list(itertools.product([-1.0, 1.0], repeat=3))) * game.limit(20) ** 0.5
+
+    returns = []
+    for first, second in itertools.product(corners, repeat=2):
+        state, reward, _ = game.step(draws.start, heat, first, None)
+        returns.append(reward + game.discount * game.step(state, heat, second, None)[1])
+    corner_reply(problem, leader, draws, None, work=1)  # The first call also measures the game.
+    game.rows_asked, nodes = 0, 10 * (8 + 8 * 8)
+    found, is_exhaustive = corner_reply(problem, leader, draws, None, work=1)
+    # Slopes come from finite differences, so a curved edge is met to about one part in 2,000.
+    assert is_exhaustive and torch.allclose(found.returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-3)
+    assert game.rows_asked < 50 * nodes
 
 
 class Exact(Player):
