@@ -13,9 +13,10 @@ from ..config.settings import Spec
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
 from ..policies.inputs import Calendar, Chain, Clock, InputTransform, Standardise, Whiten
-from ..policies.players import NetworkPlayer, Player, Policy, kept_feasible
+from ..policies.players import FeasiblePlayer, NetworkPlayer, Player, Policy, kept_feasible
 from ..policies.statistics import Statistics
 from ..problem import Problem
+from ..projection import Projection
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
 from ..spaces import ActionSpace, Units
@@ -153,4 +154,14 @@ class Networks:
 
     def in_training(self, role: Role, policy: Policy, stochastic: bool = True) -> Player:
         player = self.frozen.get(role) or NetworkPlayer(self.problem, role, policy, stochastic)
-        return kept_feasible(player) if self.settings.feasibility == "always" else player
+        if self.settings.feasibility != "always":
+            return player
+        feasible = kept_feasible(player)
+        if isinstance(feasible, FeasiblePlayer) and role not in self.frozen:
+            feasible.projection = self._training_projection
+        return feasible
+
+    @cached_property
+    def _training_projection(self) -> Projection:
+        """A projection compiles on first use, and a player may be made anew for every step."""
+        return Projection(self.problem, self.space("follower"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pytest
 import torch
 from games import Line
-from support import ORDINARY, trainer_for
+from support import ORDINARY, WIDE, trainer_for
 
 from ray_stackelberg import Discrete, Game, Step
 from ray_stackelberg.backend import formulas, graph, is_compiled
@@ -158,6 +158,16 @@ def test_a_write_through_data_trains_as_in_torch_and_the_run_says_why_it_is_slow
 def test_ordinary_games_compile_and_train(name):
     trainer = pathwise_on(name).train(70)
     assert trainer.sampler.slow_path() is None and all(trainer.sampler.estimator._compiled.values())
+
+
+def test_steps_by_autograd_compile_the_projection_only_once(monkeypatch):
+    trainer = trainer_for(f"{WIDE}:Ovens", {"ovens": 2, "horizon": 2}, gradient="pathwise", batch_size=8)
+    trainer.sampler.estimator._compile = lambda roles: None
+    trainer.train(3)
+    built, build = [], RowLoop.__init__
+    monkeypatch.setattr(RowLoop, "__init__", lambda *given, **named: built.append(1) or build(*given, **named))
+    trainer.train(4)
+    assert is_compiled(trainer.sampler.problem) and len(built) < 3
 
 
 def test_a_compiled_gradient_that_is_not_finite_is_redone_in_torch(monkeypatch):
