@@ -21,6 +21,8 @@ from .spaces.base import beside
 
 #: A finite difference's step. It is long, since g is a float32.
 PROBE = 2e-2
+#: The judge's is shorter. A long one lands short of a curved edge, by over 1% where the set is far within the bounds.
+FINE_PROBE = 2e-3
 #: A curved constraint is linearised up to so many times. From far outside, each only halves the distance.
 LINEARISATIONS = 8
 #: A candidate counts as feasible within this distance of the set.
@@ -82,10 +84,11 @@ class _Program(NamedTuple):
 class FeasibleSet:
     """The follower's. A *point* is an action in its own units, `(action - centre) / scale`."""
 
-    def __init__(self, problem: Problem, space: ActionSpace, is_constrained: bool) -> None:
+    def __init__(self, problem: Problem, space: ActionSpace, is_constrained: bool, probe: float = PROBE) -> None:
         self.problem = problem
         self.space = space
         self.is_constrained = is_constrained
+        self.probe = probe
         self.fallback = Projection(problem, space) if self.is_constrained else None
 
     @cached_property
@@ -110,7 +113,7 @@ class FeasibleSet:
         state, round, leader_action, action = aligned(state, round, leader_action, action)
         size, point = self.space.dimensions, self.space.place(action)
         # Probes go toward the middle of the set, since g may be undefined outside it.
-        reach = torch.where(point > 0, -PROBE, PROBE)
+        reach = torch.where(point > 0, -self.probe, self.probe)
         probes = action[:, None] + (reach * self.space.units.scale)[:, None] * torch.eye(size, device=action.device)
         slack = self.problem.constraint(state, round, leader_action, action)
         probed = self.problem.constraint(

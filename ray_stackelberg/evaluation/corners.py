@@ -13,7 +13,7 @@ from ..backup.options import follower_options
 from ..backup.q import Value
 from ..estimators.networks import Widths
 from ..policies.players import Player, kept_feasible
-from ..polytope import FeasibleSet
+from ..polytope import FINE_PROBE, FeasibleSet
 from ..problem import Problem
 from ..projection import Project, Projection
 from ..rollouts.draws import Draws
@@ -55,7 +55,7 @@ def _projection_for(problem: Problem, space: ActionSpace) -> Project | None:
         return None
     if Widths.of(problem).constraints <= 1:
         return Projection(problem, space)
-    feasible = FeasibleSet(problem, space, is_constrained=True)
+    feasible = FeasibleSet(problem, space, is_constrained=True, probe=FINE_PROBE)
     return lambda state, round, move, action: feasible.restore(state, round, move, space.place(action))
 
 

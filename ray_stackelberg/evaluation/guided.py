@@ -9,9 +9,10 @@ from ..backup.options import Options, follower_options, leader_options, only
 from ..backup.q import Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
 from ..game import other
+from ..joint_projection import JointProjection
 from ..policies.players import Move, Player
 from ..problem import Problem
-from ..projection import LeaderProjection, Projection
+from ..projection import LeaderProjection
 from ..rows import Round, picked, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.continuous import cube
@@ -45,7 +46,7 @@ class GuidedReply(Player):
         )
         self.spanning, self.closer = space.spanning(count), closer if space.dimensions else 0
         if self.role == "follower" and problem.needs_projection:
-            self.projection = Projection(problem, space)
+            self.projection = JointProjection(problem, space)
         if self.role == "leader":
             self.leader_projection = LeaderProjection.of(problem, space)
 

@@ -59,8 +59,7 @@ def test_the_corners_of_several_curved_constraints_are_found_with_few_calls_of_t
     corner_reply(problem, leader, draws, None, work=1)  # The first call also measures the game.
     game.rows_asked, nodes = 0, 10 * (8 + 8 * 8)
     found, is_exhaustive = corner_reply(problem, leader, draws, None, work=1)
-    # Slopes come from finite differences, so a curved edge is met to about one part in 2,000.
-    assert is_exhaustive and torch.allclose(found.returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-3)
+    assert is_exhaustive and torch.allclose(found.returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-4)
     assert game.rows_asked < 50 * nodes
 
 

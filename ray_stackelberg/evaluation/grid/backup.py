@@ -65,6 +65,8 @@ class Backup:
     frozen: Mapping[Role, Player] = field(default_factory=dict)
     leader_hint: Hint | None = None
     leader_projection: LeaderProjection | None = None
+    #: Of moving one of the follower's candidates onto its constraints, in transitions.
+    projection_cost: int = 0
 
     def q(
         self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], quadrature: Quadrature | None = None
@@ -85,7 +87,9 @@ class Backup:
 
     def cost(self, role: Role) -> int:
         """The transitions behind one of its moves."""
-        replies = len(self.quadrature.weights) * (self.searches["follower"].cost if "follower" in self.searches else 1)
+        replies = len(self.quadrature.weights)
+        if "follower" in self.searches:
+            replies = (replies + self.projection_cost) * self.searches["follower"].cost
         return replies * (self.searches["leader"].cost if role == "leader" and role in self.searches else 1)
 
     def _in_batches(

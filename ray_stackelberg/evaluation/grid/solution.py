@@ -15,6 +15,7 @@ from torch import Tensor
 from ...backup.q import Value
 from ...backup.quadrature import Quadrature, exact_quadrature
 from ...game import ROLES, Role
+from ...joint_projection import JointProjection
 from ...policies.players import Move, Player, RandomPlayer, kept_feasible
 from ...problem import Problem
 from ...rollouts.draws import draw, generator_for
@@ -58,6 +59,8 @@ PROBE_SHARE = 0.08
 INFEASIBLE_COST = 100
 #: So does keeping one of the leader's candidates safe.
 SHIELD_COST = 60
+#: So does moving one of the follower's onto several constraints at once.
+JOINT_COST = 40
 VALUED_STARTS = 400_000
 #: The share of nodes that follows play: random play in the pilot, and then the last pass's.
 PILOT_FOCUS, FOCUS = 0.4, 0.7
@@ -132,6 +135,7 @@ class GridSolution:
         self.work, self.spaces = work, measured_spaces(problem)
         self.starts = problem.start(VALUED_STARTS, generator_for("grid"))
         self.explorer = Explorer(problem, self.spaces, REACH[self.starts.shape[1]])
+        self.projection = JointProjection.of(problem, self.spaces["follower"])
         self.resolution, self.winners = Resolution(), dict[Role, Tensor]()
         self.listed = exact_quadrature(problem) if not problem.noise_size or listing_fault(problem) is None else None
         # Play that ran away, or was cut short, still says where the later rounds' states usually are.
@@ -181,8 +185,16 @@ class GridSolution:
     @cached_property
     def infeasible_share(self) -> float:
         """Of random decisions, those at which the follower has no feasible action."""
-        projection = self.explorer.projection
-        return 1 - float(projection(*self.anywhere).feasible.float().mean()) if projection else 0.0
+        return 1 - float(self.projection(*self.anywhere).feasible.float().mean()) if self.projection else 0.0
+
+    @cached_property
+    def projection_cost(self) -> float:
+        """For one of the follower's candidates, in transitions."""
+        if self.projection is None:
+            return 0.0
+        candidates = self.spaces["follower"].spanning(len(self.anywhere.state))
+        action = candidates[torch.arange(len(self.anywhere.state)) % len(candidates)]
+        return JOINT_COST * self.projection.joint_share(*self.anywhere[:3], action)
 
     def searches_at(self, resolution: Resolution) -> dict[Role, Search]:
         return {
@@ -197,7 +209,8 @@ class GridSolution:
         played = 48 * self.problem.horizon
         pairs = math.prod(search.cost for search in self.searches_at(resolution).values())
         shielding = SHIELD_COST * self.searches_at(resolution)["leader"].cost if self.problem.shield else 0
-        return (nodes + played) * (pairs * (draws + INFEASIBLE_COST * self.infeasible_share) + shielding)
+        each_pair = draws + self.projection_cost + INFEASIBLE_COST * self.infeasible_share
+        return (nodes + played) * (pairs * each_pair + shielding)
 
     def quadrature_for(self, decisions: Decisions, later: Value | None = None, finer: float = 1.0) -> Quadrature:
         """Noise nodes that suit these decisions, and random ones at any state. `later` is V, by default."""
@@ -224,8 +237,9 @@ class GridSolution:
             value,
             self.quadrature_for(self.decisions, later),
             searches,
-            self.explorer.projection,
+            self.projection,
             leader_projection=self.explorer.leader_projection,
+            projection_cost=round(self.projection_cost),
         )
         self.moves = self.backup.induce()
 
