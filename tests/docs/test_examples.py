@@ -120,6 +120,7 @@ def test_the_planning_page_and_its_report(cli, checkout):
         assert saved.value.suggested_filename.endswith(".svg")
 
 
+@pytest.mark.slow
 def test_the_safety_page_and_its_report(cli, cluster, checkout, monkeypatch):
     monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
     attack, train = commands("safety.md")

@@ -80,7 +80,7 @@ def rescaled(kind, scale, shift):
     return Rescaled()
 
 
-@pytest.mark.parametrize("kind", [Inventory, Reservoir])
+@pytest.mark.parametrize("kind", [Inventory, pytest.param(Reservoir, marks=pytest.mark.slow)])
 def test_the_gap_is_the_same_in_other_units(kind):
     gaps = []
     for scale, shift in [(1, 0), (1e3, 5e4), (1e-3, 0)]:

@@ -30,6 +30,7 @@ def train_alone(tmp_path, **variables):
     return subprocess.run([ISOLATED, "env", *settings, *command], capture_output=True, text=True, timeout=200)
 
 
+@pytest.mark.slow
 def test_a_run_works_under_a_batch_schedulers_long_tmpdir(tmp_path):
     (folder := tmp_path / ("t" * 124)).mkdir()
     done = train_alone(tmp_path, TMPDIR=folder)
@@ -63,6 +64,7 @@ def test_a_trial_tells_of_other_code_and_a_slow_path_and_counts_time_across_a_re
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_mlflow_gets_outer_iterations_and_failures(cli, cluster, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")

@@ -83,6 +83,7 @@ def test_a_target_that_time_does_not_allow_is_said_to_be_missed(cluster, tmp_pat
     assert summary(tmp_path)["target_met"] is False and "NOT met" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_best_players_outlive_a_restart_and_a_resume(cluster, tmp_path):
     plan = configure(GRID, SHORT | {"algorithm.target_gap": 0.01}, False)
     job = Job("best", plan.config, plan.assets, None)

@@ -180,7 +180,9 @@ def test_onnx_models_act_as_the_policies_do(cli, tmp_path, folder):
     ("source", "settings"),
     [
         pytest.param(f"{OWN}:Fishery", {}, marks=pytest.mark.slow),
-        (f"{TRAPS}:YesOrNo", {"gradient": "reinforce", "policy": f"{GAMES}:Layered"}),
+        pytest.param(
+            f"{TRAPS}:YesOrNo", {"gradient": "reinforce", "policy": f"{GAMES}:Layered"}, marks=pytest.mark.slow
+        ),
         (f"{GAMES}:Biased", {}),
     ],
 )
