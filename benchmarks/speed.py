@@ -17,7 +17,6 @@ import torch
 from shared import row, spread, timed
 
 from ray_stackelberg import NestedGDAConfig
-from ray_stackelberg.problem import Problem
 from ray_stackelberg.rllib.local import start_local_ray
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer
@@ -58,7 +57,7 @@ def through_rllib(config):
 
 
 def bare_loop(config):
-    trainer = Trainer(Problem(config.build_problem()), config.algorithm_settings(), config.seed)
+    trainer = Trainer(config.build_problem(), config.algorithm_settings(), config.seed)
     return lambda: -trainer.tally.sums["moves"] + trainer.train(config.iterations_per_train).tally.sums["moves"]
 
 
