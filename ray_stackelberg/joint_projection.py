@@ -7,7 +7,7 @@ from torch import Tensor
 from .backend import masked_apply
 from .polytope import FINE_PROBE, FeasibleSet
 from .problem import Problem
-from .projection import Projected, Projection
+from .projection import Projected, Projection, is_feasible
 from .spaces import ActionSpace
 
 
@@ -44,5 +44,5 @@ class JointProjection(Projection):
         nearest = self._feasible_set.project(*rows, self.space.place(raw_action)).action
         inside = self._feasible_set.strictly_inside(*rows, nearest)
         slack = self._slack(*rows, inside)
-        is_feasible = (slack >= 0).all(dim=1)
-        return masked_apply(~is_feasible, Projected(inside, is_feasible), one_at_a_time, *rows, inside, slack)
+        feasible = is_feasible(slack)
+        return masked_apply(~feasible, Projected(inside, feasible), one_at_a_time, *rows, inside, slack)

@@ -127,7 +127,7 @@ class Projection:
 
     def _project(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
         slack = self._slack(state, round, leader_action, action)
-        feasible = _holds(slack)
+        feasible = is_feasible(slack)
         if not slack.shape[1]:
             return Projected(action, feasible)
         return masked_apply(
@@ -138,8 +138,8 @@ class Projection:
         """The action after the first Newton steps, which are enough for most rows; and bool `[batch]`, the others."""
         slack = self._slack(state, round, leader_action, raw_action)
         if not slack.shape[1]:  # A game may have no constraints under some of its parameters.
-            return raw_action, ~_holds(slack)
-        found = _Found(raw_action, _holds(slack), raw_action, torch.zeros_like(_holds(slack)))
+            return raw_action, ~is_feasible(slack)
+        found = _Found(raw_action, is_feasible(slack), raw_action, torch.zeros_like(is_feasible(slack)))
         for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
             stepped, slack, _ = self._step(_PLANS[attempt], state, round, leader_action, found.action, slack)
             found = _Found._make(where_rows(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
@@ -221,7 +221,7 @@ class Projection:
         moved = space.project(torch.addcmul(action, step, scale))
         after = self._slack(state, round, leader_action, moved)
         landed = after if after.shape[1] == 1 else after.gather(1, worst)
-        found = _Found(moved, _holds(after), action, (landed > DEPTH * length).squeeze(1))
+        found = _Found(moved, is_feasible(after), action, (landed > DEPTH * length).squeeze(1))
         return found, after, ~found.feasible & (step != 0).any(dim=1)
 
     def _fallback(
@@ -268,7 +268,7 @@ class Projection:
         return picked(line, failing), picked(line, failing + 1)
 
 
-def _holds(slack: Tensor) -> Tensor:
+def is_feasible(slack: Tensor) -> Tensor:
     return slack[:, 0] >= 0 if slack.shape[1] == 1 else (slack >= 0).all(dim=1)
 
 
