@@ -18,6 +18,7 @@ from unittest.mock import patch
 
 import ray
 import torch
+from ray._private.internal_api import memory_summary
 from ray.tune.execution import tune_controller
 from ray.tune.execution.class_cache import _ActorClassCache
 from ray.tune.experiment.trial import _get_trainable_kwargs
@@ -31,6 +32,14 @@ from ray_stackelberg.rllib.local import start_local_ray
 from ray_stackelberg.runs.checkpoints import Checkpoint
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import start_folder
+
+#: Hundreds of workers on a few cores would spend them all on reports to the dashboard, and each would import Arrow.
+LIGHT_WORKERS = {
+    "RAY_DISABLE_CUSTOM_ARROW_DATA_SERIALIZATION": "1",
+    "RAY_DISABLE_CUSTOM_ARROW_JSON_OPTIONS_SERIALIZATION": "1",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_enable_metrics_collection": "0",
+}
 
 
 class Call:
@@ -79,6 +88,7 @@ class Watch(Observer):
             return
         self.ticks.append((time.monotonic(), time.process_time()))
         if self.ticks[-1][0] > self.ticks[0][0] + Cadence.among(self.trials).state:
+            self.stored = memory_summary(stats_only=True)
             self.stop.set()
 
 
@@ -89,6 +99,7 @@ def main(trials):
         sent = ray.cloudpickle.dumps(_get_trainable_kwargs(trial))
         return {"sent": sent, "state": state, "cadence": tuple(trial.config["job"].cadence)}
 
+    os.environ.update(LIGHT_WORKERS)
     start_local_ray(num_cpus=trials, include_dashboard=False, log_to_driver=False)
     plan, sleeper = configure("budget", {"sweep.seeds": list(range(trials))}, True), ray.remote(Sleeper)
     with (
@@ -104,6 +115,7 @@ def main(trials):
     print(f"While they run: {(last_cpu - first_cpu) / (last - first):.1%} of a core.")
     print(f"Stopping them, with the newest state of each: {time.monotonic() - last:.0f} s.")
     print(f"The driver's peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB.")
+    print(next(line for line in watch.stored.splitlines() if "Plasma memory usage" in line))
     ray.shutdown()
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import backend
-from .backend import fused, masked_apply
+from .backend import Fused, as_one_step, fused, masked_apply
 from .problem import Problem
 from .projection import WIDEST_COMPILED, Projected, Projection
 from .rows import TINY, aligned, repeated, where_rows
@@ -42,8 +42,12 @@ def nearest_point(target: Tensor, normals: Tensor, offsets: Tensor, low: Tensor,
 
     `target` is `[n, size]`, `offsets` `[n, k]`, and `normals` `[n, k, size]`, each of length 1 or 0.
     """
-    if not target.is_cpu:
-        return nearest_point_in_torch(target, normals, offsets, low, high)
+    return as_one_step(_nearest_point if target.is_cpu else nearest_point_in_torch, target, normals, offsets, low, high)
+
+
+def _nearest_point(
+    target: Tensor, normals: Tensor, offsets: Tensor, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor]:
     arrays = (each.contiguous().numpy() for each in (target, normals, offsets, low, high))
     point, multipliers = backend.nearest_points(*arrays)
     return torch.from_numpy(point), torch.from_numpy(multipliers)
@@ -90,6 +94,7 @@ class FeasibleSet:
         self.is_constrained = is_constrained
         self.probe = probe
         self.fallback = Projection(problem, space) if self.is_constrained else None
+        self._direct = Fused(space.direct)
 
     @cached_property
     def box(self) -> tuple[Tensor, Tensor]:
@@ -146,8 +151,8 @@ class FeasibleSet:
     def project(self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """The feasible actions nearest to these points. A row of the first three arguments may serve several."""
         if not self.is_constrained:
-            return Projected(self.space.direct(point), torch.ones_like(point[:, 0], dtype=torch.bool))
-        return self._project(LINEARISATIONS, state, round, leader_action, point)
+            return Projected(self._direct(point), torch.ones_like(point[:, 0], dtype=torch.bool))
+        return as_one_step(self._project, LINEARISATIONS, state, round, leader_action, point)
 
     def _project(self, passes: int, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """The first program aims at the point itself. Later ones only mend what curvature left of the violation."""

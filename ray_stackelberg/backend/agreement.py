@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .fusing import RowLoop, leaves_of
+from .fusing import RowLoop
 from .graph import Untraceable
+from .recording import active_recording, unrecorded
+from .results import leaves_of
 
 CHECKED_ROWS = 1024
 #: An entry may be off by these shares of its column's largest, and of the whole result's.
@@ -22,6 +24,24 @@ def is_due_for_check(calls: int) -> bool:
     return calls <= FIRST_CALLS or calls % CALLS_BETWEEN_CHECKS == 0
 
 
+class CheckSchedule:
+    """Counts the calls of a loop, those in replays too. A replay is given up where a call is due for a check."""
+
+    def __init__(self) -> None:
+        self.calls = 0
+
+    def is_due(self) -> bool:
+        if (recording := active_recording()) is not None:
+            recording.add(self._stops_replay)
+        self.calls += 1
+        return is_due_for_check(self.calls)
+
+    def _stops_replay(self) -> bool:
+        is_due = is_due_for_check(self.calls + 1)
+        self.calls += not is_due
+        return is_due
+
+
 def nudged(values: Tensor, count: int = 1, seed: int = 0) -> Iterator[Tensor]:
     """`count` opposite pairs of copies that differ from `values` as rounding might make them."""
     generator = torch.Generator().manual_seed(seed)
@@ -33,6 +53,7 @@ def nudged(values: Tensor, count: int = 1, seed: int = 0) -> Iterator[Tensor]:
         yield from (values + step, values - step) if values.is_floating_point() else (values, values)
 
 
+@unrecorded()
 def hold_to_torch(loop: RowLoop, function: Callable[..., Any], tensors: Sequence[Tensor]) -> None:
     """Raises `Untraceable` unless the two agree on every row. Each argument has all the rows, or just one.
 

@@ -13,11 +13,13 @@ from ..blame import culprit
 from ..game import Game
 from ..problem import Method, Problem
 from ..rows import aligned
-from .agreement import hold_to_torch, is_due_for_check
+from .agreement import CheckSchedule, hold_to_torch
 from .fusing import Fused, RowLoop, may_loop
 from .gradients import FusedGradient, by_autograd
 from .graph import Untraceable
 from .purity import Impure, Sources, values_read
+from .recording import as_one_step, unrecorded
+from .replay import Replayed
 
 #: For a method's name, its arguments at varied rows from real play.
 Examples = Callable[[str], tuple[Tensor, ...]]
@@ -37,6 +39,10 @@ def _traces(problem: Problem) -> dict[str, "_Traced"]:
     return {name: method for name, method in problem.methods.items() if isinstance(method, _Traced)}
 
 
+def _lapses(problem: Problem) -> list[Exception]:
+    return _traces(problem)["step"].lapses
+
+
 def trace_declared(problem: Problem, examples: Examples) -> None:
     """If the game's own class declares `traceable`, its methods run as compiled loops from now on.
 
@@ -44,7 +50,8 @@ def trace_declared(problem: Problem, examples: Examples) -> None:
     """
     is_declared = vars(type(problem.game)).get("traceable")
     if is_declared and not problem.why_uncompiled and not _is_traced(problem):
-        problem.wrap(_working_methods(problem), lambda name, method: _Traced(method, partial(examples, name)))
+        lapses: list[Exception] = []
+        problem.wrap(_working_methods(problem), lambda name, method: _Traced(method, partial(examples, name), lapses))
 
 
 def _forbids_tracing(problem: Problem) -> bool:
@@ -63,8 +70,9 @@ class WatchedTrace:
         self.sources = Sources()
         self.values = values_read(problem.game, self.methods, self.sources)
         self.seen = self.sources.glance()
+        lapses: list[Exception] = []
         self.problem = problem.wrapped(
-            self.methods, lambda name, method: _Traced(method, partial(examples, name), self.refresh)
+            self.methods, lambda name, method: _Traced(method, partial(examples, name), lapses, self.refresh)
         )
 
     @staticmethod
@@ -90,6 +98,7 @@ class _Traced:
     """A game's method, compiled at its first call on the rows of `examples`, and held to torch now and then. It stays
     in torch if it cannot be traced, and `failure` then says why.
 
+    The game's methods share the list `lapses` of their failures. One entry ends all larger loops and replays.
     `unchanged` is given if nobody asked for the trace: it says whether a first, plain call left the game as it was.
     """
 
@@ -97,10 +106,11 @@ class _Traced:
         self,
         function: Callable[..., Any],
         examples: Callable[[], Sequence[Tensor]],
+        lapses: list[Exception],
         unchanged: Callable[[], bool] | None = None,
     ) -> None:
         self.function, self.examples, self.unchanged = function, examples, unchanged
-        self.tried, self.calls = False, 0
+        self.lapses, self.tried, self.checks = lapses, False, CheckSchedule()
         self.loop: RowLoop | None = None
         self.failure: Exception | None = None
         #: On `step`: each `staged` function, as it was compiled for each copy of the problem.
@@ -116,13 +126,13 @@ class _Traced:
         if not self.tried:
             self._compile()
         if self.loop is None or self.loop.inputs != RowLoop.form(tensors):
-            return self.function(*tensors)
-        self.calls += 1
-        if is_due_for_check(self.calls):
+            return as_one_step(self.function, *tensors)
+        if self.checks.is_due():
             self.check(tensors)
         result = self.loop and self.loop(*tensors)
         return self.function(*tensors) if result is None else result
 
+    @unrecorded()
     def _compile(self) -> None:
         self.tried = True
         try:
@@ -142,6 +152,7 @@ class _Traced:
 
     def give_up(self, error: Exception) -> None:
         self.loop, self.tried, self.failure = None, True, error
+        self.lapses.append(error)
         if not self.unchanged:
             warnings.warn(f"{self.function.__qualname__} runs in plain torch: {culprit(error)}", stacklevel=1)
 
@@ -185,7 +196,7 @@ def why_in_torch(problem: Problem) -> list[str]:
 def fused(problem: Problem, function: Callable[..., Any], *shared: Tensor) -> Callable[..., Any]:
     """A function of ours that calls the game, as one loop if the game compiles. It reads `shared` anew at each call."""
     if all(each.is_cpu for each in shared) and is_compiled(problem):
-        return Fused(function, shared)
+        return Fused(function, shared, _lapses(problem))
     return lambda *tensors: function(*aligned(*tensors))
 
 
@@ -194,8 +205,20 @@ def fused_gradient(
 ) -> Callable[..., tuple[Tensor, ...]]:
     """Like `fused`, for the gradients of its sum by its first `count` arguments."""
     if all(each.is_cpu for each in shared) and is_compiled(problem):
-        return FusedGradient(function, count, shared)
+        return FusedGradient(function, count, shared, _lapses(problem))
     return partial(by_autograd, function, count)
+
+
+def replayed(problem: Problem, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of ours that calls the game and the networks, as a `Replayed` if the game compiles."""
+    return Replayed(function, _lapses(problem)) if is_compiled(problem) else function
+
+
+def refresh_traces(problem: Problem) -> None:
+    """If it is the copy of a `WatchedTrace`, and its game has changed, it runs in torch from now on."""
+    step = problem.methods["step"]
+    if isinstance(step, _Traced) and step.unchanged and not step.lapses:
+        step.unchanged()
 
 
 def staged(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -207,7 +230,8 @@ def staged(function: Callable[..., Any]) -> Callable[..., Any]:
         if isinstance(step, _Traced) and not step.failure and may_loop(tensors):
             # A copy shares the traces, but may have another objective, or wrap its other methods otherwise.
             if (function, problem) not in step.stages:
-                step.stages[function, problem] = fused(problem, partial(function, problem))
+                with unrecorded():
+                    step.stages[function, problem] = fused(problem, partial(function, problem))
             return step.stages[function, problem](*tensors)
         return function(problem, *aligned(*tensors))
 

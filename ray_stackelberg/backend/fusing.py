@@ -5,6 +5,7 @@ The last argument has all the rows. One with fewer stands for each of its rows r
 
 import ctypes
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 from ..rows import aligned
 from .graph import Place, Untraceable
 from .machine import Store, compile_loop
+from .recording import active_recording, unrecorded
+from .results import builder_of, leaves_of
 from .tracing import KINDS, Tracer, active_tracer
 
 #: A row of more entries would take longer to compile than it saves.
@@ -20,18 +23,6 @@ MOST_ENTRIES = 4000
 #: The `repeats` of an argument whose one row serves all.
 ALWAYS = 1 << 62
 REMEMBERED_SHAPES = 64
-
-
-def leaves_of(result: Any) -> list[Any]:
-    return [leaf for part in result for leaf in leaves_of(part)] if isinstance(result, tuple | list) else [result]
-
-
-def _builder(pattern: Any) -> Callable[[Any], Any]:
-    """Makes a result like `pattern`, a tensor or None or nested tuples of them, from an iterator of tensors."""
-    if not isinstance(pattern, tuple | list):
-        return (lambda given: None) if pattern is None else next
-    parts, make = [_builder(part) for part in pattern], getattr(pattern, "_make", type(pattern))
-    return lambda given: make([part(given) for part in parts])
 
 
 class RowLoop:
@@ -86,7 +77,7 @@ class RowLoop:
             for number, vector in enumerate(self.shared, len(rows)):
                 tracer.share(vector, number)
             result = self._result(tracer, function, rows)
-            outputs, self.build = [leaf for leaf in leaves_of(result) if leaf is not None], _builder(result)
+            outputs, self.build = [leaf for leaf in leaves_of(result) if leaf is not None], builder_of(result)
             if any(
                 each.dtype not in (torch.float32, torch.int64, torch.bool) or not each.dim()
                 for each in (*rows, *outputs)
@@ -106,8 +97,17 @@ class RowLoop:
         """None if a row has a fault."""
         count, inputs = tensors[-1].shape[0], [*map(Tensor.contiguous, tensors)]
         outputs = [empty((count * rows, *shape)) for rows, shape, empty in self.blanks]
-        addresses = self.addresses(*map(Tensor.data_ptr, (*inputs, *self.shared, *outputs)))
-        return None if self.loop.call(count, addresses) else self.build(iter(outputs))
+        arrays = (*inputs, *self.shared, *outputs)
+        if (recording := active_recording()) is None:
+            has_fault = self.loop.call(count, self.addresses(*map(Tensor.data_ptr, arrays)))
+        else:
+            with unrecorded():
+                recording.add(
+                    step := partial(self.loop.call, count, self.addresses(*map(Tensor.data_ptr, arrays))), arrays
+                )
+            if has_fault := step():
+                recording.refuse("a row has a fault")
+        return None if has_fault else self.build(iter(outputs))
 
 
 def may_loop(tensors: Sequence[Tensor]) -> bool:
@@ -119,11 +119,13 @@ def may_loop(tensors: Sequence[Tensor]) -> bool:
 
 class Fused:
     """A function of our own, compiled at its first call with each form of arguments. It stays in torch where it
-    cannot be traced, and `failure` then says why.
+    cannot be traced, and `failure` then says why. It goes back to torch once `lapses` has an entry.
     """
 
-    def __init__(self, function: Callable[..., Any], shared: Sequence[Tensor] = ()) -> None:
-        self.function, self.shared = function, shared
+    def __init__(
+        self, function: Callable[..., Any], shared: Sequence[Tensor] = (), lapses: Sequence[object] = ()
+    ) -> None:
+        self.function, self.shared, self.lapses = function, shared, lapses
         self.loops: dict[object, RowLoop | None] = {}
         self.by_shapes: dict[object, RowLoop | None] = {}
         self.failure: Exception | None = None
@@ -133,7 +135,7 @@ class Fused:
         return vars(self) | {"loops": {}, "by_shapes": {}, "failure": None}
 
     def __call__(self, *tensors: Tensor) -> Any:
-        loop = self._loop(tensors) if may_loop(tensors) else None
+        loop = self._loop(tensors) if may_loop(tensors) and not self.lapses else None
         result = loop and loop(*tensors)
         return self.function(*aligned(*tensors)) if result is None else result
 
@@ -147,6 +149,7 @@ class Fused:
             loop = self.by_shapes[shapes] = self.loops[form]
         return loop  # type: ignore[return-value]
 
+    @unrecorded()
     def _compile(self, tensors: Sequence[Tensor]) -> RowLoop | None:
         try:
             if sum(each[0].numel() for each in tensors) > MOST_ENTRIES:

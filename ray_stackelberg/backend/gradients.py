@@ -1,17 +1,18 @@
 """The gradient of a batched torch function as one compiled loop over its rows. Autograd is the definition."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..rows import aligned
-from .agreement import hold_to_torch, is_due_for_check
+from .agreement import CheckSchedule, hold_to_torch
 from .fusing import Fused, RowLoop, may_loop
 from .graph import Place, Untraceable, adjoints
+from .recording import active_recording, as_one_step
 from .tracing import Tracer
 
 
@@ -46,6 +47,7 @@ class _GradientLoop(RowLoop):
         seeds = [(value, one) for value in tracer.values(super()._result(tracer, function, rows))]
         found = adjoints(tracer.graph, seeds, is_wanted)
         by_entry = {(place.argument, place.offset): value for place, value in found.items()}
+        tracer.graph.faults += [~(abs(value) < math.inf) for value in found.values()]
         return tuple(
             tracer.bind(torch.empty_like(row), [by_entry.get((number, at), zero) for at in range(row.numel())])
             for number, row in enumerate(rows[: self.count])
@@ -55,23 +57,24 @@ class _GradientLoop(RowLoop):
 class FusedGradient(Fused):
     """`by_autograd(function, count, ...)`. It is checked now and then, and redone in torch where it is not finite."""
 
-    def __init__(self, function: Callable[..., Tensor], count: int, shared: Sequence[Tensor] = ()) -> None:
-        super().__init__(partial(by_autograd, function, count), shared)
+    def __init__(
+        self, function: Callable[..., Tensor], count: int, shared: Sequence[Tensor] = (), lapses: Sequence[object] = ()
+    ) -> None:
+        super().__init__(partial(by_autograd, function, count), shared, lapses)
         self.make_loop = partial(_GradientLoop, function, count)
-        self.calls = 0
+        self.checks = CheckSchedule()
 
     def __call__(self, *tensors: Tensor) -> Any:
-        loop = self._loop(tensors) if may_loop(tensors) and not self.failure else None
-        self.calls += loop is not None
-        if loop and is_due_for_check(self.calls):
+        loop = self._loop(tensors) if may_loop(tensors) and not (self.failure or self.lapses) else None
+        if loop and (recording := active_recording()) is not None:
+            recording.add(lambda: self.failure is not None)
+        if loop and self.checks.is_due():
             try:
                 hold_to_torch(loop, self.function, tensors)
             except Untraceable as error:
                 loop, self.failure = None, error
         result = None if loop is None else loop(*tensors)
-        if result is None or not all(np.isfinite(each.numpy()).all() for each in result):
-            return self.function(*tensors)
-        return result
+        return as_one_step(self.function, *tensors) if result is None else result
 
     def _new_loop(self, tensors: Sequence[Tensor]) -> RowLoop:
         return self.make_loop(tensors, self.shared)

@@ -12,12 +12,14 @@ import numpy as np
 
 from .caching import kernel
 from .lines import (
+    GATED,
     LANES,
     LINE_BYTES,
+    PLAIN,
+    RECTIFIED,
+    add_products,
     address_of,
     combine,
-    combine_gated,
-    combine_rectified,
     dot,
     empty_lines,
     lowest_bits,
@@ -62,23 +64,16 @@ def forward_tile(
                     mask ^= np.int64(inputs[row, block * LANES + k] == 0) << k
             masks[block, row] = mask
     for layer in range(last):
-        count, _, input_blocks, output_blocks, first, _, traced = plan[layer]
+        count, units, input_blocks, output_blocks, first, _, traced = plan[layer]
         for block in range(output_blocks):
             target, matrix = traced + input_blocks + block, address_of(lines, first + block * (count + 1))
+            out, found, width = address_of(values, target), address_of(masks, target), units - block * LANES
             for part in range(input_blocks):
+                start, step = (out, LINE_BYTES) if part else (matrix + count * LINE_BYTES, 0)
                 source, down, across = _inputs_of(plan, layer, part, inputs, values)
-                weights = matrix + part * LANES * LINE_BYTES
-                for row in range(rows):
-                    out, mask, scales = (
-                        address_of(values, target) + row * LINE_BYTES,
-                        masks[traced + part, row],
-                        source + row * down,
-                    )
-                    start = out if part else matrix + count * LINE_BYTES
-                    if part < input_blocks - 1:
-                        combine(out, start, mask, scales, across, weights, 0)
-                    else:
-                        masks[target, row] = combine_rectified(out, start, mask, scales, across, weights, 0)
+                weights, read = matrix + part * LANES * LINE_BYTES, address_of(masks, traced + part)
+                finish = RECTIFIED if part == input_blocks - 1 else PLAIN
+                combine(finish, rows, width, out, start, step, read, source, down, across, weights, 0, found)
     _, count, input_blocks, _, first, _, traced = plan[last]
     for column in range(count):
         bias = lines[first + input_blocks * count + column // LANES, column % LANES]
@@ -94,14 +89,58 @@ def forward_tile(
 
 @kernel()
 def backward_room(plan: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For `backward_tile`: adjoints laid out like a tile's values; a line of zeros and one of ones; masks."""
+    """For `backward_tile`: adjoints laid out like values; a line of zeros and one of ones; two sets of masks."""
     constants = empty_lines(2)
     constants[0], constants[1] = 0, 1
-    return empty_traces(plan, 1, TILE)[0][0], constants, np.empty(TILE, np.int64)
+    return empty_traces(plan, 1, TILE)[0][0], constants, np.empty((2, TILE), np.int64)
+
+
+@kernel()
+def _add_last_layer(
+    gradient: np.ndarray, plan: np.ndarray, values: np.ndarray, delta: np.ndarray, spare_masks: np.ndarray
+) -> None:
+    _, outputs, input_blocks, _, first, _, traced = plan[-2]
+    spare_masks[0], (across, down) = lowest_bits(len(delta)), delta.strides
+    for column in range(0, outputs, TILE):
+        count, scales = min(TILE, outputs - column), address_of(delta, 0) + column * down
+        for part in range(input_blocks):
+            out, source = address_of(gradient, first + part * outputs + column), address_of(values, traced + part)
+            add_products(count, LANES, out, spare_masks, scales, down, across, source)
+    for column in range(outputs):
+        total = np.float32(0)
+        for row in range(len(delta)):
+            total += delta[row, column]
+        gradient[first + input_blocks * outputs + column // LANES, column % LANES] += total
+
+
+@kernel()
+def _add_hidden_layer(
+    gradient: np.ndarray,
+    plan: np.ndarray,
+    layer: int,
+    inputs: np.ndarray,
+    values: np.ndarray,
+    masks: np.ndarray,
+    room: tuple[np.ndarray, np.ndarray, np.ndarray],
+) -> None:
+    (adjoints, constants, spare_masks), rows = room, len(inputs)
+    count, _, input_blocks, output_blocks, first, _, traced = plan[layer]
+    for part in range(input_blocks + 1):
+        if part < input_blocks:
+            for row in range(TILE):
+                spare_masks[0, row] = masks[traced + part, row] if row < rows else 0
+            transpose_bits(spare_masks[0])
+            (source, across, down), line = _inputs_of(plan, layer, part, inputs, values), part * LANES
+        else:  # The bias is the weight of an input that is 1 in every row.
+            spare_masks[0, 0], source, across, down, line = lowest_bits(rows), address_of(constants, 1), 0, 0, count
+        for block in range(output_blocks):
+            out, later = address_of(gradient, first + block * (count + 1) + line), traced + input_blocks + block
+            sources = max(1, min(LANES, count - line))
+            add_products(sources, LANES, out, spare_masks, source, down, across, address_of(adjoints, later))
 
 
 @kernel(
-    f"void({_LINES}, {_PLAN}, {_ANY}, {_TRACE}, {_ANY}, Tuple((f4[:, :, ::1], {_LINES}, i8[::1])), {_LINES}, {_ANY})"
+    f"void({_LINES}, {_PLAN}, {_ANY}, {_TRACE}, {_ANY}, Tuple((f4[:, :, ::1], {_LINES}, i8[:, ::1])), {_LINES}, {_ANY})"
 )
 def backward_tile(
     lines: np.ndarray,
@@ -117,63 +156,28 @@ def backward_tile(
     """From `delta`, the gradient by the outputs: adds to the packed `gradient`, and sets `input_gradient`. Either is
     skipped if it is empty, and `values` is read only for the first.
     """
-    (adjoints, constants, columns), rows, last = room, len(inputs), len(plan) - 2
-    every = lowest_bits(rows)
+    (adjoints, constants, spare_masks), rows, last = room, len(inputs), len(plan) - 2
     for layer in range(last, -1, -1):
-        count, outputs, input_blocks, output_blocks, first, back, traced = plan[layer]
         if len(gradient) and layer == last:
-            for column in range(outputs):
-                scales = address_of(delta, 0) + column * delta.strides[1]
-                for part in range(input_blocks):
-                    out = address_of(gradient, first + part * outputs + column)
-                    combine(out, out, every, scales, delta.strides[0], address_of(values, traced + part), 0)
-                total = np.float32(0)
-                for row in range(rows):
-                    total += delta[row, column]
-                gradient[first + input_blocks * outputs + column // LANES, column % LANES] += total
+            _add_last_layer(gradient, plan, values, delta, spare_masks)
         elif len(gradient):
-            for part in range(input_blocks):
-                for row in range(TILE):
-                    columns[row] = masks[traced + part, row] if row < rows else 0
-                transpose_bits(columns)
-                source, down, across = _inputs_of(plan, layer, part, inputs, values)
-                for block in range(output_blocks):
-                    matrix, later = (
-                        address_of(gradient, first + block * (count + 1)),
-                        address_of(adjoints, traced + input_blocks + block),
-                    )
-                    for k in range(min(LANES, count - part * LANES)):
-                        out = matrix + (part * LANES + k) * LINE_BYTES
-                        combine(out, out, columns[k], source + k * across, down, later, 0)
-                    if part == 0:
-                        combine(
-                            matrix + count * LINE_BYTES,
-                            matrix + count * LINE_BYTES,
-                            every,
-                            address_of(constants, 1),
-                            0,
-                            later,
-                            0,
-                        )
-        for block in range(input_blocks if layer else 0):
-            for part in range(output_blocks):
-                source, down, across = address_of(adjoints, 0), LINE_BYTES, 4
-                if layer == last:
-                    down, across = delta.strides
-                    source = address_of(delta, 0) + part * LANES * across
-                else:
-                    source = address_of(adjoints, traced + input_blocks + part)
-                weights, mask = (
-                    address_of(lines, back + block * outputs + part * LANES),
+            _add_hidden_layer(gradient, plan, layer, inputs, values, masks, room)
+        _, outputs, input_blocks, output_blocks, _, back, traced = plan[layer]
+        for part in range(output_blocks if layer else 0):
+            later = traced + input_blocks + part
+            if layer == last:
+                (down, across), read = delta.strides, address_of(spare_masks, 0)
+                source, spare_masks[0] = (
+                    address_of(delta, 0) + part * LANES * across,
                     lowest_bits(outputs - part * LANES),
                 )
-                for row in range(rows):
-                    if layer < last:
-                        mask = masks[traced + input_blocks + part, row]
-                    out, gate = address_of(adjoints, traced + block) + row * LINE_BYTES, masks[traced + block, row]
-                    combine_gated(
-                        out, out if part else address_of(constants, 0), mask, source + row * down, across, weights, gate
-                    )
+            else:
+                source, down, across, read = address_of(adjoints, later), LINE_BYTES, 4, address_of(masks, later)
+            for block in range(input_blocks):
+                out, gates = address_of(adjoints, traced + block), address_of(masks, traced + block)
+                start, step = (out, LINE_BYTES) if part else (address_of(constants, 0), 0)
+                weights, unused = address_of(lines, back + block * outputs + part * LANES), address_of(spare_masks, 1)
+                combine(GATED, rows, LANES, out, start, step, read, source, down, across, weights, gates, unused)
     count, _, input_blocks, output_blocks, _, _, _ = plan[0]
     for column in range(input_gradient.shape[1]):
         for row in range(len(input_gradient)):
@@ -190,12 +194,19 @@ def backward_tile(
 def outputs_of(
     lines: np.ndarray, plan: np.ndarray, inputs: np.ndarray, values: np.ndarray, masks: np.ndarray
 ) -> np.ndarray:
-    """The traces are for one tile, or for all."""
     outputs = np.empty((len(inputs), plan[-2, OUTPUTS]), np.float32)
+    _fill_outputs(lines, plan, inputs, values, masks, outputs)
+    return outputs
+
+
+@kernel()
+def _fill_outputs(
+    lines: np.ndarray, plan: np.ndarray, inputs: np.ndarray, values: np.ndarray, masks: np.ndarray, outputs: np.ndarray
+) -> None:
+    """The traces are for one tile, or for all."""
     for first in range(0, len(inputs), TILE):
         rows, tile = slice(first, first + TILE), min(first // TILE, len(values) - 1)
         forward_tile(lines, plan, inputs[rows], values[tile], masks[tile], outputs[rows])
-    return outputs
 
 
 @kernel()
@@ -204,6 +215,14 @@ def network_forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, 
     plan = plan_of(sizes)
     values, masks = empty_traces(plan, -(-len(inputs) // TILE) if keep else 1, TILE)
     return outputs_of(packed(weights, plan, np.bool_(False)), plan, inputs, values, masks), values, masks
+
+
+@kernel()
+def write_outputs(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> None:
+    """`network_forward` with no trace."""
+    plan = plan_of(sizes)
+    values, masks = empty_traces(plan, 1, TILE)
+    _fill_outputs(packed(weights, plan, np.bool_(False)), plan, inputs, values, masks, outputs)
 
 
 @kernel()

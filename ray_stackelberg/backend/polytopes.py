@@ -10,7 +10,7 @@ MOST_SWEEPS, MOST_STEPS = 200, 30
 TOLERANCE, LARGEST_MULTIPLIER = 3e-7, 1e7
 
 
-@kernel(error_model="numpy", inline="always")
+@kernel(inline="always")
 def _slack(
     point: np.ndarray, normal: np.ndarray, offset: float, low: np.ndarray, high: np.ndarray, shift: float
 ) -> tuple[float, float]:
@@ -24,7 +24,7 @@ def _slack(
     return slack, slope
 
 
-@kernel(error_model="numpy", inline="always")
+@kernel(inline="always")
 def _best_shift(
     point: np.ndarray, normal: np.ndarray, offset: float, low: np.ndarray, high: np.ndarray, multiplier: float
 ) -> float:
@@ -48,13 +48,16 @@ def _best_shift(
     return shift
 
 
-@kernel(error_model="numpy")
-def nearest_points(
-    target: np.ndarray, normals: np.ndarray, offsets: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Hildreth's coordinate ascent on the dual, with the box solved in closed form. It computes in float64."""
-    points, multipliers = target.astype(np.float64), np.zeros(offsets.shape)
-    for row in range(len(target)):
+@kernel(error_model="numpy", _nrt=False)  # Counting references to its views would cost more than its arithmetic.
+def _ascend(
+    points: np.ndarray,
+    normals: np.ndarray,
+    offsets: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    multipliers: np.ndarray,
+) -> None:
+    for row in range(len(points)):
         point = points[row]
         for _ in range(MOST_SWEEPS):
             largest = 0.0
@@ -63,10 +66,19 @@ def nearest_points(
                 shift = _best_shift(point, normal, offsets[row, at], low, high, multipliers[row, at])
                 multipliers[row, at] += shift
                 largest = max(largest, abs(shift))
-                for entry in range(len(point)):
+                for entry in range(len(point) if shift else 0):
                     point[entry] += shift * normal[entry]
             if not largest > TOLERANCE:
                 break
         for entry in range(len(point)):
             point[entry] = min(max(point[entry], low[entry]), high[entry])
+
+
+@kernel()
+def nearest_points(
+    target: np.ndarray, normals: np.ndarray, offsets: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hildreth's coordinate ascent on the dual, with the box solved in closed form. It computes in float64."""
+    points, multipliers = target.astype(np.float64), np.zeros(offsets.shape)
+    _ascend(points, normals, offsets, low, high, multipliers)
     return points.astype(np.float32), multipliers.astype(np.float32)

@@ -12,12 +12,14 @@ import numpy as np
 
 from .caching import kernel
 from .lines import (
+    GATED,
     LANES,
     LINE_BYTES,
+    PLAIN,
+    RECTIFIED,
+    add_products,
     address_of,
     combine,
-    combine_gated,
-    combine_rectified,
     empty_lines,
     lowest_bits,
     transpose_bits,
@@ -125,27 +127,41 @@ def _set_inputs(inputs: np.ndarray, width: int, values: np.ndarray, masks: np.nd
     """Those of the `width` inputs that are not given count as zero."""
     for first in range(0, width, LANES):
         masks[first // LANES] = lowest_bits(max(0, inputs.shape[1] - first))
-    for column in range(inputs.shape[1]):
+    for column in range(width):
         block, lane = _place(column)
         for row in range(len(inputs)):
-            values[block, row, lane] = inputs[row, column]
+            values[block, row, lane] = inputs[row, column] if column < inputs.shape[1] else 0
+
+
+@kernel(f"void(i8, f4, {_LINES}, {_LINES}, i8[::1], {_LINES}, i8[::1])")
+def _multiply(
+    rows: int,
+    factor: float,
+    first: np.ndarray,
+    second: np.ndarray,
+    masks: np.ndarray,
+    out: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """A square, or its derivative. `masks` are those of `second`."""
+    for row in range(rows):
+        found[row] = masks[row]
+        for lane in range(LANES):
+            out[row, lane] = factor * first[row, lane] * second[row, lane]
 
 
 @kernel(f"void({_LINES}, {_EDGES}, i8, {_VALUES}, {_MASKS})")
 def _forward(lines: np.ndarray, edges: np.ndarray, rows: int, values: np.ndarray, masks: np.ndarray) -> None:
-    for source, target, _, _, _, bias, _, line, kind in edges:
+    for source, target, _, width, _, bias, _, line, kind in edges:
+        if kind == SQUARES:
+            _multiply(rows, 1, values[source], values[source], masks[source], values[target], masks[target])
+            continue
         scales, out, matrix = address_of(values, source), address_of(values, target), address_of(lines, line)
-        for row in range(rows):
-            at, mask = row * LINE_BYTES, masks[source, row]
-            start = out + at if bias == NO_BIAS else matrix + LANES * LINE_BYTES
-            if kind == RECTIFIES:
-                masks[target, row] = combine_rectified(out + at, start, mask, scales + at, 4, matrix, 0)
-            elif kind == ADDS:
-                masks[target, row] = combine(out + at, start, mask, scales + at, 4, matrix, 0)
-            else:
-                masks[target, row] = mask
-                for lane in range(LANES):
-                    values[target, row, lane] = values[source, row, lane] ** 2
+        start, step = (out, LINE_BYTES) if bias == NO_BIAS else (matrix + LANES * LINE_BYTES, 0)
+        finish, read = RECTIFIED if kind == RECTIFIES else PLAIN, address_of(masks, source)
+        combine(
+            finish, rows, width, out, start, step, read, scales, LINE_BYTES, 4, matrix, 0, address_of(masks, target)
+        )
 
 
 @kernel(f"void({_LINES}, {_EDGES}, i8, {_VALUES}, {_MASKS}, {_VALUES}, {_MASKS})")
@@ -159,20 +175,16 @@ def _tangent(
     tangent_masks: np.ndarray,
 ) -> None:
     """Each unit's derivative along the direction that the inputs' `tangents` hold."""
-    for source, target, _, _, _, bias, _, line, kind in edges:
+    for source, target, _, width, _, bias, _, line, kind in edges:
+        if kind == SQUARES:
+            given = values[source], tangents[source], tangent_masks[source]
+            _multiply(rows, 2, *given, tangents[target], tangent_masks[target])
+            continue
         scales, out, matrix = address_of(tangents, source), address_of(tangents, target), address_of(lines, line)
-        for row in range(rows):
-            at, mask = row * LINE_BYTES, tangent_masks[source, row]
-            if kind == SQUARES:
-                tangent_masks[target, row] = mask
-                for lane in range(LANES):
-                    tangents[target, row, lane] = (
-                        np.float32(2) * values[source, row, lane] * tangents[source, row, lane]
-                    )
-                continue
-            start = out + at if bias == NO_BIAS else address_of(lines, len(lines) - 1)
-            gate = masks[target, row] if kind == RECTIFIES else -1
-            tangent_masks[target, row] = combine_gated(out + at, start, mask, scales + at, 4, matrix, gate)
+        start, step = (out, LINE_BYTES) if bias == NO_BIAS else (address_of(lines, len(lines) - 1), 0)
+        read, found = address_of(tangent_masks, source), address_of(tangent_masks, target)
+        finish, gates = GATED if kind == RECTIFIES else PLAIN, address_of(masks, target)
+        combine(finish, rows, width, out, start, step, read, scales, LINE_BYTES, 4, matrix, gates, found)
 
 
 @kernel(f"void({_LINES}, {_EDGES}, {_ANY}, {_ANY}, {_VALUES}, {_MASKS}, {_VALUES}, {_MASKS}, b1)")
@@ -201,22 +213,18 @@ def _backward(
     is_rectified, is_begun = np.zeros(len(values), np.bool_), np.zeros(len(values), np.bool_)
     for edge in edges:
         is_rectified[edge[TARGET]] = edge[KIND] == RECTIFIES
-    for source, target, _, _, _, _, _, line, kind in edges[::-1]:
+    for source, target, width, _, _, _, _, line, kind in edges[::-1]:
         if source < edges[0, TARGET] and not to_inputs:
             continue
+        if kind == SQUARES:
+            given = values[source], adjoints[target], adjoint_masks[target]
+            _multiply(rows, 2, *given, adjoints[source], adjoint_masks[source])
+            continue
         scales, out, matrix = address_of(adjoints, target), address_of(adjoints, source), address_of(transposed, line)
-        zeros = address_of(transposed, len(transposed) - 1)
-        for row in range(rows):
-            at, mask = row * LINE_BYTES, adjoint_masks[target, row]
-            if kind == SQUARES:
-                adjoint_masks[source, row] = mask
-                for lane in range(LANES):
-                    adjoints[source, row, lane] = (
-                        np.float32(2) * values[source, row, lane] * adjoints[target, row, lane]
-                    )
-                continue
-            start, gate = out + at if is_begun[source] else zeros, masks[source, row] if is_rectified[source] else -1
-            adjoint_masks[source, row] = combine_gated(out + at, start, mask, scales + at, 4, matrix, gate)
+        start, step = (out, LINE_BYTES) if is_begun[source] else (address_of(transposed, len(transposed) - 1), 0)
+        read, found = address_of(adjoint_masks, target), address_of(adjoint_masks, source)
+        finish, gates = GATED if is_rectified[source] else PLAIN, address_of(masks, source)
+        combine(finish, rows, width, out, start, step, read, scales, LINE_BYTES, 4, matrix, gates, found)
         is_begun[source] = True
 
 
@@ -231,15 +239,14 @@ def _accumulate(
     with_biases: bool,
 ) -> None:
     """Adds each source's value times each target's adjoint, summed over the rows, to the packed `gradient`."""
-    by_unit = masks.copy()
-    by_unit[:, rows:] = 0
-    for block in range(len(by_unit)):
+    by_unit = np.zeros((len(masks) + 1, TILE), np.int64)
+    for block in range(len(masks)):
+        for row in range(rows):
+            by_unit[block, row] = masks[block, row]
         transpose_bits(by_unit[block])
-    for source, target, sources, _, _, bias, _, line, _ in edges:
-        later = address_of(adjoints, target)
-        for k in range(sources):
-            out = address_of(gradient, line + k)
-            combine(out, out, by_unit[source, k], address_of(values, source) + 4 * k, LINE_BYTES, later, 0)
+    for source, target, sources, width, _, bias, _, line, _ in edges:
+        out, scales, later = address_of(gradient, line), address_of(values, source), address_of(adjoints, target)
+        add_products(sources, width, out, by_unit[source:], scales, 4, LINE_BYTES, later)
         for row in range(rows if with_biases and bias != NO_BIAS else 0):
             for lane in range(LANES):
                 gradient[line + LANES, lane] += adjoints[target, row, lane]
@@ -274,9 +281,10 @@ def skip_by_inputs(
     values: np.ndarray,
     masks: np.ndarray,
     by_output: np.ndarray,
-) -> np.ndarray:
-    """`∇_inputs Σ output · by_output`."""
-    transposed, gradient, size = _transposed(weights, edges), np.empty_like(inputs), by_output.shape[1]
+    gradient: np.ndarray,
+) -> None:
+    """Writes `∇_inputs Σ output · by_output`."""
+    transposed, size = _transposed(weights, edges), by_output.shape[1]
     adjoints, adjoint_masks = _traces(edges, np.int64(1))
     first_clock = inputs.shape[1] - clocks
     first_output = values.shape[1] - ((1 + clocks) * size + LANES - 1) // LANES
@@ -294,7 +302,6 @@ def skip_by_inputs(
                 found[row, first_clock + column // size - 1] += (
                     given[row, column % size] * values[tile, block, row, lane]
                 )
-    return gradient
 
 
 @kernel()
@@ -307,8 +314,9 @@ def skip_by_weights(
     masks: np.ndarray,
     by_output: np.ndarray,
     by_slope: np.ndarray,
-) -> np.ndarray:
-    """`∇_weights Σ (output · by_output + slope · by_slope)`. The second term is skipped if `by_slope` is empty.
+    flat: np.ndarray,
+) -> None:
+    """Writes `∇_weights Σ (output · by_output + slope · by_slope)`. An empty `by_slope` skips the second term.
 
     That term is the output's derivative along `by_slope`. It is linear in each matrix, through the output's own
     adjoints; and a square's slope also changes with its root.
@@ -337,6 +345,4 @@ def skip_by_weights(
                 for lane in range(LANES):
                     adjoints[edge[SOURCE], row, lane] += tangents[edge[SOURCE], row, lane]
         _accumulate(gradient, edges, count, value, mask, adjoints, True)
-    flat = np.empty_like(weights)
     _carry(gradient, flat, edges, True)
-    return flat

@@ -25,7 +25,7 @@ _MOVES = {
     "select", "slice", "split", "split_with_sizes", "squeeze", "stack", "t", "transpose", "unbind", "unsqueeze", "view",
     "_unsafe_view", "_reshape_alias",
 }  # fmt: skip
-_READS = {
+READS_VALUES = {
     "tolist", "numpy", "item", "data_ptr", "storage", "untyped_storage", "_typed_storage", "apply_", "map_", "map2_",
     "__array__", "__dlpack__", "__repr__", "__format__", "__reduce_ex__", "__deepcopy__", "__contains__",
     "__float__", "__int__", "__index__", "__complex__",
@@ -48,7 +48,7 @@ class _NoReading(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         listed = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
-        if name in _READS or (name in _BUILDS and any(isinstance(each, Tensor) for each in tree_leaves(listed))):
+        if name in READS_VALUES or (name in _BUILDS and any(isinstance(each, Tensor) for each in tree_leaves(listed))):
             self.tracer.refuse(f"it reads a tensor's values with {name}")
         if name == "__set__" or name in _STEERS_AUTOGRAD:
             self.tracer.refuse("it assigns to a tensor's attribute" if name == "__set__" else f"it calls {name}")

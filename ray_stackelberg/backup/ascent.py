@@ -70,6 +70,7 @@ class ReplySearch:
         # In torch, these many small operations would cost as much as the critic does.
         self.first_points = Fused(self._first_points)
         self.second_points = Fused(self._second_points)
+        self.flips, self.gaining_flips = Fused(self._flips), Fused(self._gaining_flips)
         self.better = Fused(_better)
 
     def slopes(self, at: Situation, action: Tensor) -> Slopes:
@@ -125,17 +126,24 @@ class ReplySearch:
 
     def _flip(self, at: Situation, reply: Reply, gradient: Tensor) -> Reply:
         """Tries each entry at the end that the gradient led away from, then all entries, then all that gained."""
-        point, flipped = self.space.place(reply.action), beside(self.flipped, gradient)
+        flips = self.flips(reply.action, gradient)
+        found = self._evaluated(at, flips)
+        if len(self.flipped) == 1:
+            return self.better(*reply, *found)
+        together = self._evaluated(at, self.gaining_flips(*reply, found.q, flips[:, -1:]))
+        return self.better(*self.better(*reply, *found), *together)
+
+    def _flips(self, action: Tensor, gradient: Tensor) -> Tensor:
+        """Each flip by itself; and last, if there are several, all of them."""
+        point, flipped = self.space.place(action), beside(self.flipped, gradient)
         other_end = point - 2 * OPEN_REACH * torch.where(gradient < 0, -1.0, 1.0)
         other_end = self._within_reach(point, other_end[:, None]).clamp(*self.feasible.box)
         singles = other_end.where(flipped, point[:, None])
-        if len(flipped) == 1:
-            return self.better(*reply, *self._evaluated(at, singles))
-        found = self._evaluated(at, torch.cat([singles, other_end], dim=1))
+        return singles if len(flipped) == 1 else torch.cat([singles, other_end], dim=1)
 
-        gains = ((found.q[:, :-1] > reply.q[:, None])[:, :, None] & flipped).any(dim=1, keepdim=True)
-        together = self._evaluated(at, other_end.where(gains, point[:, None]))
-        return self.better(*self.better(*reply, *found), *together)
+    def _gaining_flips(self, action: Tensor, q: Tensor, flipped_q: Tensor, other_end: Tensor) -> Tensor:
+        gains = ((flipped_q[:, :-1] > q[:, None])[:, :, None] & beside(self.flipped, q)).any(dim=1, keepdim=True)
+        return other_end.where(gains, self.space.place(action)[:, None])
 
 
 def _better(action: Tensor, q: Tensor, others: Tensor, others_q: Tensor) -> Reply:

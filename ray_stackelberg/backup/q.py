@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import backend
-from ..backend import by_autograd, fused_gradient, masked_apply, repeats_each_row, staged
+from ..backend import Fused, by_autograd, fused_gradient, mostly_apply, repeats_each_row, staged
 from ..problem import Objective, Problem
 from ..rows import repeated
 from .options import Options, follower_options, leader_options
@@ -85,10 +85,10 @@ def action_values(
     after_end = torch.full_like(reward, problem.objective.after_end)
     draws = quadrature.noise.shape[1]
     if repeats_each_row(draws, next_state, goes_on):  # The noise changes only the reward, so V is needed once a row.
-        once = masked_apply(goes_on[::draws], after_end[::draws], value, next_state[::draws], next_round[::draws])
+        once = mostly_apply(goes_on[::draws], after_end[::draws], value, next_state[::draws], next_round[::draws])
         next_value = repeated(once, draws)
     else:
-        next_value = masked_apply(goes_on, after_end, value, next_state, next_round)
+        next_value = mostly_apply(goes_on, after_end, value, next_state, next_round)
     return expected_backup(problem.objective, reward, next_value, quadrature.weights)
 
 
@@ -128,6 +128,11 @@ class Slopes(NamedTuple):
     follower: Tensor
 
 
+@Fused
+def _finite(*gradients: Tensor) -> list[Tensor]:
+    return [each.nan_to_num(0, 0, 0) for each in gradients]
+
+
 class DifferentiatedQ:
     """`action_values` with its gradients. V is replaced by its tangent, so that the game's part can be one loop."""
 
@@ -147,11 +152,10 @@ class DifferentiatedQ:
             problem, state, round, horizon, actions[0], noise, wanted, actions[1]
         )
         after_end = Sloped(torch.full_like(reward, problem.objective.after_end), torch.zeros_like(next_state))
-        value, slope = masked_apply(goes_on, after_end, self.value.with_slope, next_state, next_round)
+        value, slope = mostly_apply(goes_on, after_end, self.value.with_slope, next_state, next_round)
         by_draw = (each.unflatten(0, (rows, len(weights))) for each in (goes_on, value, slope))
         gradients = self._gradients(state, *actions, round, noise, weights[None], *by_draw)
-        q = expected_backup(problem.objective, reward, value, weights)
-        return Slopes(q, *(each.nan_to_num(0, 0, 0) for each in gradients))
+        return Slopes(expected_backup(problem.objective, reward, value, weights), *_finite(*gradients))
 
     def _along_tangent(self, *arguments: Tensor) -> Tensor:
         """Each transition's share of Q, `[n · k]`."""

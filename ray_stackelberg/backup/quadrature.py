@@ -3,10 +3,10 @@
 from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..backend import Fused
 from ..problem import Problem
 from ..spaces.discrete import UNIFORM_STEP
 
@@ -69,11 +69,21 @@ def _normal_nodes(size: int, count: int) -> Tensor:
     return torch.cat([best, -best])
 
 
-def stratified_noise(sets: int, states: int, count: int, size: int, generator: torch.Generator) -> Tensor:
-    """`count` normal draws for each state, from as many strata, in antithetic pairs: `[sets, states, count, size]`."""
-    uniform = torch.rand(sets, 3, states, count // 2, size, generator=generator).numpy()
-    order, within_stratum, side = uniform.swapaxes(0, 1)
-    stratum = order.argsort(axis=2).astype(np.float32)
-    probability = np.maximum((stratum + within_stratum) / count, UNIFORM_STEP)
-    half = torch.special.ndtri(torch.from_numpy(probability)).numpy() * np.sign(side - 0.5)
-    return torch.from_numpy(np.concatenate([half, -half], axis=2))
+def stratified_noise(sets: int, states: int, count: int, size: int, generator: torch.Generator) -> list[Tensor]:
+    """For each set: `count` normal draws a state, from as many strata, in antithetic pairs, `[states, count, size]`."""
+    uniform = torch.rand(sets, 3, states, count // 2, size, generator=generator)
+    probability, side = _strata(uniform.movedim(2, 0))
+    return _antithetic_pairs(side, torch.special.ndtri(probability))
+
+
+@Fused
+def _strata(uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """A probability in each stratum under one half, in a random order; and a random sign."""
+    order, within_stratum, side = uniform.unbind(dim=2)
+    stratum = (order[:, :, :, None] > order[:, :, None]).sum(dim=3)
+    return ((stratum + within_stratum) / (2 * order.shape[2])).clamp(min=UNIFORM_STEP), (side - 0.5).sign()
+
+
+@Fused
+def _antithetic_pairs(side: Tensor, quantile: Tensor) -> list[Tensor]:
+    return [torch.cat([half, -half], dim=1) for half in (side * quantile).unbind(dim=1)]

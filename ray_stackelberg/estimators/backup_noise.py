@@ -76,7 +76,7 @@ class BackupNoise:
 
     def draw(self, states: int, generator: torch.Generator) -> list[Tensor]:
         """The argument of `quadratures`."""
-        return [] if self.fixed else list(stratified_noise(2, states, DRAWS, self.problem.noise_size, generator))
+        return [] if self.fixed else stratified_noise(2, states, DRAWS, self.problem.noise_size, generator)
 
     def quadratures(self, drawn: list[Tensor]) -> tuple[Quadrature, Quadrature]:
         """One to choose the best actions by, and one to value them by, as in double Q-learning.

@@ -36,6 +36,11 @@ EARLY_CHECKS, ITERATIONS_BETWEEN_CHECKS = (16, 64, 256), 1000
 Parameters = TypeVar("Parameters")
 
 
+def alone(values: Tensor) -> Tensor:
+    """The `Total` of a learner that has the whole batch."""
+    return values
+
+
 class GradientStep(NamedTuple):
     """One fresh sample, and a step on it for `players`. The first two fields key the sample's randomness."""
 
@@ -226,6 +231,10 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     def deployed(self, role: Role) -> Player:
         """The trained player, before it is made feasible."""
         return NetworkPlayer(self.problem, role, self.networks.policy(role, deployed=True), self.settings.mixed)
+
+    def searches(self, role: Role) -> bool:
+        """Whether the deployed player asks the game many times for each move, so that compiling it pays."""
+        return False
 
     def exploring(self, role: Role) -> Player:
         """The player that draws from its policy, as in training."""

@@ -19,11 +19,12 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backend import Replayed
 from ..backup.ascent import MOST_FLIPS, PROBING_STEP, ReplySearch, Situation
 from ..backup.quadrature import exact_quadrature
 from ..config.settings import Settings
@@ -37,7 +38,7 @@ from ..rollouts.draws import generator_for, shard_of
 from ..rollouts.good_play import narrow_to_good_play
 from ..rows import TINY
 from .backing_up import BackingUp
-from .base import CriticParameters, Defaults, Gradients, GradientStep, Shard, Total, Totals
+from .base import CriticParameters, Defaults, Gradients, GradientStep, Shard, Total, Totals, alone
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
 from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, Losses
@@ -125,10 +126,13 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         feasible = FeasibleSet(self.problem, self.networks.space("follower"), bool(self.networks.widths.constraints))
         return ReplySearch(self.problem, self._critic, feasible, self.settings.inner_iterations)
 
+    def searches(self, role: Role) -> bool:
+        return role == "follower" and bool(self.parameters.lookahead)
+
     def deployed(self, role: Role) -> Player:
         policy = self.networks.policy(role, deployed=True, direct=True)
         player = NetworkPlayer(self.leader_problem(deployed=True), role, policy, self.settings.mixed)
-        if role == "leader" or not self.parameters.lookahead:
+        if not self.searches(role):
             return player
         return AscendingFollower(player, self._search, self.noise.deployed())
 
@@ -146,17 +150,45 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
             lambda state, round, move: transform(self.problem.observe(state, round, move), round)
         )
 
+    @cached_property
+    def _loops(self) -> dict[str, Callable[..., Any]]:
+        """The work between the networks and the game. In torch, its many small operations would cost the most."""
+        functions: dict[str, Any] = {"exploration": self._exploration, "move": self._move, "rows": self._rows}
+        functions["explore"] = lambda *tensors: _Exploration(*tensors[:3]).applied(*tensors[3:])
+        return {name: self.networks.fused(function, calls_game=False) for name, function in functions.items()}
+
+    def _exploration(self, uniform: Tensor, normal: Tensor) -> list[Tensor]:
+        """A step's length is log-normal about `action_noise`, so that it probes at many scales."""
+        step = self.parameters.action_noise * normal[:, :1].exp() * normal[:, 1:]
+        return [uniform[:, 0], step, OVERSHOOT * (2 * uniform[:, 1:] - 1)]
+
+    def _move(
+        self, chance: Tensor, step: Tensor, anywhere: Tensor, epsilon: Tensor, own: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The leader's action, and 1 where that explores."""
+        point, explored = _Exploration(chance, step, anywhere).applied(own, epsilon)
+        return self.networks.space("leader").direct(point), explored.float()
+
+    def _rows(
+        self, rewards: Tensor, round: Tensor, value: Tensor, move: Tensor, by_move: Tensor, best_reply: Tensor
+    ) -> tuple[Tensor, LeaderRows, Tensor]:
+        """In the networks' own units: the critic's target, the leader's rows, and the follower's best point."""
+        critic, (leader, follower) = self._critic, map(self.networks.space, ROLES)
+        target = critic.as_output(self.games.clipped(rewards, value, round), round)
+        return (
+            target,
+            LeaderRows(leader.place(move), by_move * leader.units.scale / critic.scale),
+            follower.place(best_reply),
+        )
+
     def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
         count = self.settings.batch_size
         generator = generator_for(self.seed, step.iteration, step.inner)
         drawn: dict[str, list[Tensor]] = {}
         for role in ROLES:
             size = self.problem.actions(role).dimensions
-            chance, *anywhere = torch.rand(1 + size, count, generator=generator)
-            length, *direction = torch.randn(1 + size, count, generator=generator)
-            # A step's length is log-normal about `action_noise`, so that it probes at many scales.
-            steps = self.parameters.action_noise * length.exp() * torch.stack(direction)
-            drawn[role] = [chance, steps.t(), OVERSHOOT * (2 * torch.stack(anywhere).t() - 1)]
+            uniform, normal = (draw(count, 1 + size, generator=generator) for draw in (torch.rand, torch.randn))
+            drawn[role] = self._loops["exploration"](uniform, normal)
         drawn["backups"] = self.noise.draw(count, generator)
         drawn["round"] = [torch.randn(count, self.problem.noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(torch.rand(count, generator=generator), generator)
@@ -164,17 +196,27 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
 
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[DescentAscentBatch, Totals]:
-        networks, critic, search = self.networks, self._critic, self._search
-        leader_space, feasible = networks.space("leader"), search.feasible
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
-        mine = slice(first, last)
-        drawn, epsilon = self._draw(step, mine), self._epsilons[mine]
+        batch, games, returns = self._replayed_back_up(first, last, self._draw(step, slice(first, last)))
+        totals = {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
+        return batch._replace(margin=self.margin_batch(step, shard)), totals
+
+    @cached_property
+    def _replayed_back_up(self) -> Callable[..., Any]:
+        return self.networks.replayed(self._back_up)
+
+    def _back_up(
+        self, first: int, last: int, drawn: dict[str, list[Tensor]]
+    ) -> tuple[DescentAscentBatch, Tensor, Tensor]:
+        """The batch of the games from `first` to `last`, and its totals `games` and `return`."""
+        networks, critic, search, loops = self.networks, self._critic, self._search, self._loops
+        mine, feasible = slice(first, last), search.feasible
+        epsilon = self._epsilons[mine]
         state, round = self.games.state_and_round(mine)
 
         # The leader's move, and the follower's best reply to it.
         observation = critic.inputs(state, round)
-        point, explored = _Exploration(*drawn["leader"]).applied(networks["leader"](observation), epsilon)
-        leader_action = leader_space.direct(point)
+        leader_action, explored = loops["move"](*drawn["leader"], epsilon, networks["leader"](observation))
         if self._leader_projection is not None:
             leader_action = self._leader_projection(state, round, leader_action)
         inputs = self._follower_inputs(state, round, leader_action)
@@ -186,14 +228,14 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         # The Lagrangian there. The simultaneous schedule takes it at the follower's policy, as it is before its step.
         reply = best_action if self.settings.schedule == "nested" else own_action
         value, by_state, by_move = self._lagrangian(at._replace(quadrature=judged_on), reply)
-        target = critic.as_output(self.games.clipped(self.games.reward_range[None], value, round), round)
-        leader = LeaderRows(leader_space.place(leader_action), by_move * leader_space.units.scale / critic.scale)
+        rewards = self.games.reward_range[None]
+        target, leader, best_point = loops["rows"](rewards, round, value, leader_action, by_move, best_action)
         if self._leader_projection is not None:
             leader = leader._replace(along_faces=self._along_faces(state, round, leader))
-        follower = FollowerRows(inputs, feasible.space.place(best_action))
+        follower = FollowerRows(inputs, best_point)
 
         # Each game goes on by one round.
-        point, _ = _Exploration(*drawn["follower"]).applied(follower.best_point, epsilon)
+        point, _ = loops["explore"](*drawn["follower"], best_point, epsilon)
         played, is_feasible = feasible.project(state, round, leader_action, point)
         played = played.where(is_feasible[:, None], best_action)
         restarts = self.games.restarts(*drawn["restarts"])
@@ -202,10 +244,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
 
         games, returns = totals.sum(dim=0).unbind()
         slope = self._by_inputs(by_state)
-        batch = DescentAscentBatch(
-            observation, target, slope, explored.float(), leader, follower, advanced, self.margin_batch(step, shard)
-        )
-        return batch, {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
+        return DescentAscentBatch(observation, target, slope, explored, leader, follower, advanced), games, returns
 
     @cached_property
     def _leader_projection(self) -> LeaderProjection | None:
@@ -257,10 +296,15 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     def _losses(self) -> Losses:
         return Losses(self.networks, self._critic)
 
+    @cached_property
+    def _replayed_gradients(self) -> Replayed:
+        """For a lone learner. Other learners could not follow a replay that is given up between two sums."""
+        return Replayed(self._losses.gradients)
+
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
         target = self.games.levelled(step.age, batch.observation, batch.target, 1 - batch.explored, total)
-        batch = batch._replace(target=target)
-        yield self._losses.gradients(batch, total) | self.margin_gradients(batch.margin)
+        gradients = self._losses.gradients if total is not alone else self._replayed_gradients
+        yield gradients(batch._replace(target=target, margin=None), total) | self.margin_gradients(batch.margin)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)

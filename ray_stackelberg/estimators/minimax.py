@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..backend import Replayed
 from ..backup.q import QTable, action_values, q_table
 from ..backup.quadrature import exact_quadrature
 from ..config.settings import Settings, Spec
@@ -172,11 +173,15 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
     def _critic(self) -> Critic:
         return Critic(self.networks, stretched=True)
 
+    def searches(self, role: Role) -> bool:
+        """A search would take a frozen player for its best."""
+        return bool(self.parameters.lookahead) and not self.networks.frozen
+
     def deployed(self, role: Role) -> Player:
         parameters, policy = self.parameters, partial(self.networks.policy, deployed=True, direct=True)
         problem = self.leader_problem(deployed=True)
         policies = {each: NetworkPlayer(problem, each, policy(each), self.settings.mixed) for each in ROLES}
-        if not parameters.lookahead or self.networks.frozen:  # A search would take the other player for its best.
+        if not self.searches(role):
             return policies[role]
         quadrature = self.noise.deployed()
         searcher = PrunedPlayer if parameters.pruning else LookaheadPlayer
@@ -192,6 +197,10 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
         functions: dict[str, Any] = {"gains": self._gains, "choose": _choose, "target": self._target}
         functions |= {role: partial(self.networks.space(role).fit, temperature=self._temperature) for role in ROLES}
         return {name: self.networks.fused(function, calls_game=False) for name, function in functions.items()}
+
+    @cached_property
+    def _replays(self) -> dict[str, Callable[..., Any]]:
+        return {"sample": self.networks.replayed(self._back_up), "gradients": Replayed(self._gradients)}
 
     # The runner's half.
 
@@ -228,17 +237,24 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
 
     @torch.inference_mode()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[MinimaxBatch, Totals]:
-        problem, critic = self.problem, self._critic
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
+        batch, games, returns = self._replays["sample"](step.players, first, last, self._draw(step, slice(first, last)))
+        totals = {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
+        return batch._replace(margin=self.margin_batch(step, shard)), totals
+
+    def _back_up(
+        self, players: tuple[Role, ...], first: int, last: int, drawn: dict[str, list[Tensor]]
+    ) -> tuple[MinimaxBatch, Tensor, Tensor]:
+        """The batch of the games from `first` to `last`, and its totals `games` and `return`."""
+        problem, critic = self.problem, self._critic
         mine, count = slice(first, last), last - first
-        drawn = self._draw(step, mine)
         uniform, noise = drawn["round"]
         state, round = self.games.state_and_round(mine)
 
         # Q for every pair of candidates, and the backup.
         quadrature, fresh = self.noise.quadratures(drawn["backups"])
-        moves = self._candidates["leader"].options("leader" in step.players, drawn["leader"], state, None, round)
-        replier = partial(self._candidates["follower"].options, "follower" in step.players, drawn["follower"])
+        moves = self._candidates["leader"].options("leader" in players, drawn["leader"], state, None, round)
+        replier = partial(self._candidates["follower"].options, "follower" in players, drawn["follower"])
         q, replies = q_table(problem, critic, state, round, quadrature, moves, replier)
         value, leader_gain, follower_gain = self._solve(q)
         choices: _Choices = self._loops["choose"](
@@ -251,10 +267,10 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
         observation = critic.inputs(state, round)
         target = self._loops["target"](self.games.reward_range[None], value, round)
         leader = follower = None
-        if "leader" in step.players:
+        if "leader" in players:
             mask = moves.allowed if problem.is_masked("leader") else None
             leader = PolicyTargets(observation, moves.actions, leader_gain, mask)
-        if "follower" in step.players:
+        if "follower" in players:
             inputs = self._candidates["follower"].inputs(state, round, choices.answered).view(count, 2, -1)
             mask = choices.mask if problem.is_masked("follower") else None
             follower = PolicyTargets(inputs, choices.replies, choices.gains, mask)
@@ -264,8 +280,7 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
         next_rows, reward_ranges, totals = self.games.advance(state, round, *choices.played, noise, restarts)
         advanced = Advanced(torch.arange(first, last, device=self.networks.device), next_rows, reward_ranges)
         games, returns = totals.sum(dim=0).unbind()
-        batch = MinimaxBatch(observation, target, leader, follower, advanced, self.margin_batch(step, shard))
-        return batch, {"games": games, "rounds": count, "moves": 2 * count, "return": returns}
+        return MinimaxBatch(observation, target, leader, follower, advanced), games, returns
 
     def _solve(self, table: QTable) -> tuple[Tensor, Tensor, Tensor]:
         """The backup `[n]`, and each candidate's gain to its player in the critic's units, `[n, a]` and `[n, a, b]`."""
@@ -288,15 +303,21 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
     def gradients(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> Iterator[Gradients]:
         inputs, target = batch.critic_observation, batch.target
         target = self.games.levelled(step.age, inputs, target, torch.ones_like(target), total)
+        fitted = {role: batch.targets(role) for role in step.players}
+        yield self._replays["gradients"](step.players, inputs, target, fitted) | self.margin_gradients(batch.margin)
+
+    def _gradients(
+        self, players: tuple[Role, ...], inputs: Tensor, target: Tensor, fitted: dict[Role, PolicyTargets]
+    ) -> Gradients:
         gradients = {"critic": self._critic.gradient(inputs, target)}
-        for role in step.players:
-            targets = batch.targets(role)
+        for role in players:
+            targets = fitted[role]
             if role == "follower":
                 targets = map_rows(lambda column: column.flatten(0, 1), targets)
             trace = self.networks[role].trace(targets.observation)
             descent = self._loops[role](trace.output, targets.candidates, targets.gain)
             gradients[role] = self.networks[role].gradient(trace, descent)
-        yield gradients | self.margin_gradients(batch.margin)
+        return gradients
 
     def update_state(self, step: GradientStep, batch: MinimaxBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)

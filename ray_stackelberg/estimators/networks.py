@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..backend import Fused, by_autograd, fused, fused_gradient
+from ..backend import Fused, by_autograd, fused, fused_gradient, replayed
 from ..config.settings import Spec
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
@@ -124,6 +124,10 @@ class Networks:
         if self.device.type != "cpu":
             return partial(by_autograd, function, count)
         return fused_gradient(self.problem, function, count, *self._shared(also_reads))
+
+    def replayed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the game and the networks that changes nothing. A frozen player may be anyone's code."""
+        return function if self.frozen or self.device.type != "cpu" else replayed(self.problem, function)
 
     def _shared(self, also_reads: tuple[str, ...]) -> list[Tensor]:
         return [self.state(name) for name in (*["statistics"] * self.settings.normalize, *also_reads)]

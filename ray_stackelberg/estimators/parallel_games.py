@@ -1,10 +1,12 @@
 """The games in progress whose states the minimax estimator backs up, and what their rewards tell of the value."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backend import Fused
 from ..config.settings import Spec
 from ..game import ROLES
 from ..policies.statistics import Statistics
@@ -76,6 +78,7 @@ class ParallelGames:
             self.rounds_left = problem.objective.unit_returns(problem.horizon).float().to(networks.device)
             self.discounts = discounts.float().to(networks.device)
         self.advance = networks.fused(self._advance)
+        self._at_first_round, self._reachable_rows = Fused(self._with_first_round), Fused(self._pick_reachable)
 
     @staticmethod
     def state_sizes(problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
@@ -122,24 +125,36 @@ class ParallelGames:
         return self.networks.state("reachable").view(-1, self.table.shape[1])
 
     def draw_restarts(self, uniform: Tensor, generator: torch.Generator) -> list[Tensor]:
-        """The arguments of `restarts`. One `uniform` draw decides both whether a game begins late, and when."""
-        horizon, count = self.problem.horizon, len(uniform)
-        late_round = (uniform * LATE_START_ODDS * horizon).long()
-        first_round = late_round.where(late_round < horizon, 0)
-        if self.problem.is_endless:
-            first_round = self.limit - game_lengths(count, self.limit)
+        """The arguments of `restarts`."""
+        count = len(uniform)
         start = draw_starts(self.problem, count, generator, self.settings.exploring_starts)
-        rows = torch.cat([start, first_round[:, None]], dim=1)
+        if self.problem.is_endless:
+            rows = torch.cat([start, self._first_rounds], dim=1)
+        else:
+            rows = self._at_first_round(uniform, start)
         return [rows, torch.rand(count, generator=generator)] if self.settings.reachable_starts else [rows]
 
+    @cached_property
+    @torch.inference_mode(False)
+    def _first_rounds(self) -> Tensor:
+        return (self.limit - game_lengths(len(self.table), self.limit))[:, None]
+
+    def _with_first_round(self, uniform: Tensor, start: Tensor) -> Tensor:
+        """One `uniform` draw decides both whether a game begins late, and when."""
+        late_round = (uniform * LATE_START_ODDS * self.problem.horizon).long()
+        return torch.cat([start, late_round.where(late_round < self.problem.horizon, 0)[:, None]], dim=1)
+
     def restarts(self, starts: Tensor, uniform: Tensor | None = None) -> Tensor:
-        """The row of `table` that each would begin again from. Given `uniform < share`, their ratio picks a state."""
+        """The row of `table` that each would begin again from."""
         if uniform is None:
             return starts
-        place = uniform / self.settings.reachable_starts
-        reachable = self._reachable
-        chosen = reachable[(place * len(reachable)).long() % len(reachable)]
-        return chosen.where(place[:, None] < 1, starts)
+        row, is_chosen = self._reachable_rows(uniform)
+        return self._reachable.index_select(0, row).where(is_chosen, starts)
+
+    def _pick_reachable(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """Given `uniform < share`, their ratio picks a state."""
+        place, count = uniform / self.settings.reachable_starts, self._reachable.shape[0]
+        return (place * count).long() % count, place[:, None] < 1
 
     def clipped(self, reward_range: Tensor, target: Tensor, round: Tensor) -> Tensor:
         """The target, within what the rounds left can pay. A critic that learns from itself can otherwise run away."""

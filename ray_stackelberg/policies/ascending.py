@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..backend import as_one_step
 from ..backup.ascent import ReplySearch, Situation
 from ..backup.quadrature import Quadrature
-from ..rows import Round, rounds_of
+from ..rows import Round
+from .batching import SearchInBatches
 from .players import Move, NetworkPlayer, Player
 
 #: Values of Q at once, which bounds the memory of a large batch.
@@ -24,13 +26,10 @@ class AscendingFollower(Player):
         self.quadrature = quadrature
         self.projection = search.feasible.fallback
         self.leaves = search.cost * len(quadrature.weights)
+        self.reply = SearchInBatches(self.problem, self._reply, VALUES_AT_ONCE // self.leaves)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        assert leader_action is not None
-        rows = state.detach(), rounds_of(round, state), leader_action.detach()
-        with torch.no_grad():
-            batches = zip(*(each.split(max(1, VALUES_AT_ONCE // self.leaves)) for each in rows), strict=True)
-            action = torch.cat([self._reply(*batch) for batch in batches])
+        action = self.reply(state, round, leader_action)
         if torch.is_grad_enabled():  # The policy's slope stands for the search's.
             own = self.policy.act(state, leader_action, round)
             action = action + (own - own.detach())
@@ -40,4 +39,4 @@ class AscendingFollower(Player):
         own = self.policy.output(state, leader_action, round)
         start = self.search.feasible.restore(state, round, leader_action, own).action
         best = self.search.best(Situation(state, round, leader_action, self.quadrature.to(state)), start)
-        return self.search.feasible.strictly_inside(state, round, leader_action, best.action)
+        return as_one_step(self.search.feasible.strictly_inside, state, round, leader_action, best.action)

@@ -1,20 +1,23 @@
 """Players that search with the game's own backup, with a critic at the leaves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..backend import fused
 from ..backup.options import Options, follower_options, leader_options
-from ..backup.q import LearnedValue, Value, horizon_of, q_table, reply_values
+from ..backup.q import LearnedValue, QTable, Value, horizon_of, q_table, reply_values
 from ..backup.quadrature import Quadrature
 from ..game import Role
 from ..problem import Problem
 from ..projection import LeaderProjection, Projection
-from ..rows import Round, picked, rounds_of
+from ..rows import Round, picked
 from ..spaces.continuous import cube
+from .batching import SearchInBatches
 from .players import Move, NetworkPlayer, Player
 
 # Leaves evaluated at once, and states expanded at once, which bound the memory of a large batch.
@@ -82,6 +85,14 @@ class LookaheadPlayer(Player):
         self.samples = {each: self._samples(each) for each in policies if not problem.is_masked(each)}
         pairs = self._option_count("follower") * (self._option_count("leader") if role == "leader" else 1)
         self.leaves = len(quadrature.weights) * pairs
+        self.search = SearchInBatches(problem, self._search, LEAVES_AT_ONCE // self.leaves)
+        self.inputs = {each: self._as_loop(policies[each].inputs_at) for each in self.samples}
+        self.around = {each: self._as_loop(partial(self._around, each)) for each in self.samples}
+        self.best_move = self._as_loop(_best_move)
+
+    def _as_loop(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """Format 3 did this work in torch, and other rounding could tip a near tie."""
+        return function if self.problem.as_in_format_3 else fused(self.problem, function)
 
     def _samples(self, role: Role) -> tuple[Tensor, Tensor]:
         """The local and the global samples of `ActionSpace.candidates`."""
@@ -99,9 +110,12 @@ class LookaheadPlayer(Player):
         """None where all actions are tried."""
         if role not in self.samples:
             return None
-        player = self.policies[role]
-        samples = (each.to(state).expand(state.shape[0], -1, -1) for each in self.samples[role])
-        return player.space.candidates(player.output(state, leader_action, round), *samples)
+        inputs = self.inputs[role](state, round, *([] if leader_action is None else [leader_action]))
+        return self.around[role](self.policies[role].policy.network.forward(inputs))
+
+    def _around(self, role: Role, output: Tensor) -> Tensor:
+        samples = (each.to(output).expand(output.shape[0], -1, -1) for each in self.samples[role])
+        return self.policies[role].space.candidates(output, *samples)
 
     def _replies(self, state: Tensor, leader_action: Tensor, round: Tensor) -> Options:
         candidates = self._candidates("follower", state, leader_action, round)
@@ -121,13 +135,7 @@ class LookaheadPlayer(Player):
         return table.value(self.tremble)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        rounds = rounds_of(round, state)
-        given = [state.detach(), rounds, *([] if leader_action is None else [leader_action.detach()])]
-        with torch.no_grad():
-            if torch.compiler.is_compiling():
-                return Move(self._search(*given))
-            batches = zip(*(part.split(max(1, LEAVES_AT_ONCE // self.leaves)) for part in given), strict=True)
-            action = torch.cat([self._search(*batch) for batch in batches])
+        action = self.search(state, round, leader_action)
         if torch.is_grad_enabled() and action.is_floating_point():
             own = self.policies[self.role].act(state, leader_action, round)  # Its slope stands for the search's.
             action = action + (own - own.detach())
@@ -139,7 +147,11 @@ class LookaheadPlayer(Player):
             candidates = self._candidates("leader", state, None, round)
             moves = leader_options(self.problem, state, round, candidates, self.leader_projection)
             table, _ = q_table(self.problem, future, state, round, quadrature, moves, self._replies)
-            return picked(moves.actions, table.choice())
+            return self.best_move(moves.actions, *table)
         replies = self._replies(state, leader_action, round)
         q = reply_values(self.problem, future, state, round, leader_action, replies, quadrature)
         return picked(replies.actions, q.argmax(dim=1))
+
+
+def _best_move(moves: Tensor, q: Tensor, allowed: Tensor, legal: Tensor) -> Tensor:
+    return picked(moves, QTable(q, allowed, legal).choice())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import backend
-from ..backend import active_tracer
+from ..backend import active_tracer, on_arrays
 from .approximator import Approximator, Function, Trace
 
 
@@ -94,20 +94,33 @@ class Network(Approximator):
         if self.runs_compiled(inputs):
             if inputs.shape[1] != self.sizes[0]:  # numba checks no bounds.
                 raise ValueError(f"The observation has {inputs.shape[1]} entries; the network takes {self.sizes[0]}.")
-            inputs = inputs.contiguous()
-            output, *hidden = backend.network_forward(self.array, self.size_array, inputs.numpy(), keep)
-            return Trace(torch.from_numpy(output), [inputs], hidden)
+            return self._compiled_trace(inputs, keep)
         *layers, (matrix, bias) = self.layers
         values = [inputs]
         for hidden_matrix, hidden_bias in layers:
             values.append(torch.addmm(hidden_bias, values[-1], hidden_matrix).relu_())
         return Trace(torch.addmm(bias, values[-1], matrix), values, None)
 
+    def _compiled_trace(self, inputs: Tensor, keep: bool) -> Trace:
+        shape, network = (inputs.shape[0], self.sizes[-1]), (self.weights, self.size_array)
+        if not keep:
+            return Trace(on_arrays(backend.write_outputs, shape, *network, inputs), [inputs], None)
+        arguments: list[np.ndarray] = []  # Of the backward pass. A replay fills them anew.
+
+        def forward(weights: np.ndarray, sizes: np.ndarray, inputs: np.ndarray, output: np.ndarray) -> None:
+            output[...], *hidden = backend.network_forward(weights, sizes, inputs, True)
+            arguments[:] = weights, sizes, inputs, *hidden
+
+        return Trace(on_arrays(forward, shape, *network, inputs), [inputs], arguments)
+
     def gradient(self, trace: Trace, output_gradient: Tensor) -> Tensor:
         """`∇_weights Σ output · output_gradient`, flat, without autograd's bookkeeping."""
         if trace.packed is not None:
-            arrays = trace.inputs[0].numpy(), *trace.packed, output_gradient.contiguous().numpy()
-            return torch.from_numpy(backend.network_backward(self.array, self.size_array, *arrays))
+
+            def backward(delta: np.ndarray, gradient: np.ndarray) -> None:
+                gradient[...] = backend.network_backward(*trace.packed, delta)
+
+            return on_arrays(backward, self.weights.shape, output_gradient)
         pieces, delta = [], output_gradient
         for values, (matrix, _) in zip(reversed(trace.inputs), reversed(self.layers), strict=True):
             pieces += [delta.sum(dim=0), (values.t() @ delta).flatten()]

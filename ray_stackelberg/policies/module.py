@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from ..backend import active_tracer
+from ..backend import active_tracer, refuse_recording
 from ..errors import InputError
 from .approximator import Approximator, Function
 
@@ -49,6 +49,7 @@ class UserModule(Approximator):
     def forward(self, inputs: Tensor) -> Tensor:
         if (tracer := active_tracer()) is not None:
             tracer.refuse("it holds a network of the user's own")
+        refuse_recording("it holds a network of the user's own")
         return self._call(self._parts(), inputs)
 
     def differentiable(self) -> tuple[Function, list[Tensor]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 
-import torch
 from torch import Tensor
 
 from ..backup.options import Options, follower_options, leader_options
@@ -11,8 +10,9 @@ from ..backup.quadrature import Quadrature
 from ..game import Role
 from ..problem import Problem
 from ..projection import LeaderProjection, Projection
-from ..rows import Round, picked, rounds_of
+from ..rows import Round, picked
 from ..spaces import ActionSpace
+from .batching import SearchInBatches
 from .players import Move, Player
 
 #: Real-valued candidates `[n, count, size]` for `(state, leader_action or None, round)`.
@@ -57,14 +57,10 @@ class SearchingPlayer(Player):
         self.replier = replier_of(problem, spaces["follower"], proposers["follower"])
         self.projection = Projection(problem, spaces["follower"]) if problem.needs_projection else None
         self.leader_projection = LeaderProjection.of(problem, spaces["leader"])
+        self.search = SearchInBatches(problem, self._search, TRANSITIONS_AT_ONCE // leaves)
 
-    @torch.no_grad()
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        given = [state.detach(), rounds_of(round, state), *([] if leader_action is None else [leader_action.detach()])]
-        if torch.compiler.is_compiling():
-            return Move(self._search(*given))
-        batches = zip(*(part.split(max(1, TRANSITIONS_AT_ONCE // self.leaves)) for part in given), strict=True)
-        return Move(torch.cat([self._search(*batch) for batch in batches]))
+        return Move(self.search(state, round, leader_action))
 
     def _search(self, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Tensor:
         problem, quadrature = self.problem, self.quadrature.to(state)

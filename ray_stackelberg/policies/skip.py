@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import backend
-from ..backend import active_tracer
+from ..backend import active_tracer, on_arrays
 from .approximator import Approximator, Function, Pass
 from .inputs import CLOCK_FEATURES
 
@@ -107,17 +107,22 @@ class _CompiledPass(Pass):
         sizes, clocks = network.sizes, network.heads - 1
         if inputs.shape[1] != sizes[0]:  # numba checks no bounds.
             raise ValueError(f"The observation has {inputs.shape[1]} entries; the network takes {sizes[0]}.")
-        edges = backend.skip_edges(sizes[0], sizes[1:-1], network.squares, network.heads * sizes[-1])
-        given = network.weights.numpy(), edges, _array(inputs)
-        output, *trace = backend.skip_forward(*given, sizes[-1], clocks, keep)
-        self.output, self.arguments = torch.from_numpy(output), (*given, clocks, *trace)
+        self.edges = backend.skip_edges(sizes[0], sizes[1:-1], network.squares, network.heads * sizes[-1])
+        self.clocks, self.keep = clocks, keep
+        self.input_shape, self.weight_shape = inputs.shape, network.weights.shape
+        self.output = on_arrays(self._forward, (inputs.shape[0], sizes[-1]), network.weights, inputs)
+
+    def _forward(self, weights: np.ndarray, inputs: np.ndarray, output: np.ndarray) -> None:
+        output[...], *trace = backend.skip_forward(weights, self.edges, inputs, output.shape[1], self.clocks, self.keep)
+        #: Of the backward passes. A replay sets them anew.
+        self.arguments = weights, self.edges, inputs, self.clocks, *trace
 
     def by_inputs(self, by_output: Tensor) -> Tensor:
-        return torch.from_numpy(backend.skip_by_inputs(*self.arguments, _array(by_output)))
+        return on_arrays(lambda *arrays: backend.skip_by_inputs(*self.arguments, *arrays), self.input_shape, by_output)
 
     def by_weights(self, by_output: Tensor, by_slope: Tensor | None = None) -> Tensor:
-        by_slope = by_output[:0] if by_slope is None else by_slope
-        return torch.from_numpy(backend.skip_by_weights(*self.arguments, _array(by_output), _array(by_slope)))
+        given = by_output, by_output[:0] if by_slope is None else by_slope
+        return on_arrays(lambda *arrays: backend.skip_by_weights(*self.arguments, *arrays), self.weight_shape, *given)
 
 
 class _ThroughInputs(torch.autograd.Function):
@@ -132,7 +137,3 @@ class _ThroughInputs(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, by_output: Tensor) -> tuple[Tensor, None]:
         return context.finished.by_inputs(by_output.detach()), None
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return values.contiguous().numpy()

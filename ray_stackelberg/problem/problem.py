@@ -55,6 +55,7 @@ class Problem:
         """Runs of that format knew none of the optional members, whatever their game calls by those names."""
         self.game = game
         self.name = type(game).__name__
+        self.as_in_format_3 = as_in_format_3
         optional = [] if as_in_format_3 else [name for name in OPTIONAL_METHODS if optional_method(game, name)]
         #: Methods that have an optional one's name, and other parameters.
         self.unread_methods = [

@@ -10,7 +10,7 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from torch import Tensor
 
 from ..errors import DivergedError
-from ..estimators.base import GradientStep
+from ..estimators.base import GradientStep, alone
 from ..estimators.networks import Networks
 from ..saved.choosing import starting_weights
 from ..training.players import prepare
@@ -44,15 +44,8 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
         self.networks = networks = Networks(problem, config.algorithm_settings(), vectors_of(self.module))
         prepare(problem, networks.settings, networks.vectors, seed, starting_weights(networks.settings, config.assets))
         copy_units(self.module, networks)
-        self.updater = Updater(networks, seed, self._total)
+        self.updater = Updater(networks, seed, _summed if config.num_learners > 1 else alone)
         problem.close()
-
-    def _total(self, values: Tensor) -> Tensor:
-        if self.config.num_learners > 1:
-            with torch.inference_mode(False):  # The sum is written by another thread.
-                values = values.clone()
-            torch.distributed.all_reduce(values)
-        return values
 
     def update(self, *, training_data: Any, turn: GradientStep, return_state: bool = False, **_: Any) -> dict[str, Any]:
         columns = {
@@ -77,3 +70,11 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
     def restore_updater(self, state: Mapping[str, np.ndarray]) -> None:
         self.updater.restore({name: torch.tensor(values) for name, values in state.items()})
         copy_units(self.module, self.networks)
+
+
+def _summed(values: Tensor) -> Tensor:
+    """Over all learners."""
+    with torch.inference_mode(False):  # The sum is written by another thread.
+        values = values.clone()
+    torch.distributed.all_reduce(values)
+    return values

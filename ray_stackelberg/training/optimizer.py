@@ -47,7 +47,7 @@ class Optimizer:
                 else 0
             )
         if self.rotation is not None:
-            self.rotation.step(gradient, self.mean, self.square, (beta1, beta2), adaptive, epsilon)
+            self.rotation.step(gradient, self.mean, self.square, (float(beta1), float(beta2)), adaptive, epsilon)
             if self.steps % REFRESH == 1:
                 self.rotation.refresh(self.mean, self.square)
         elif self.arrays is not None:

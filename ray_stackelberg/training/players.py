@@ -23,6 +23,7 @@ from ..policies.statistics import Statistics
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
+from ..rollouts.examples import fastest
 from ..rollouts.measuring import measure
 from ..rows import Round
 
@@ -128,13 +129,26 @@ class PlayerPair(Networks):
     def estimator(self) -> Estimator:
         return estimator_for(self.settings)(self)
 
+    @cached_property
+    def _compiled_estimator(self) -> Estimator:
+        """Its searches ask the compiled game, which may round otherwise.
+
+        That could tip a near tie in a run of format 3, or move a shield off the level that it was calibrated at.
+        """
+        if self.problem.as_in_format_3 or self.problem.has_margin or self.device.type != "cpu":
+            return self.estimator
+        return estimator_for(self.settings)(self.in_game(fastest(self.problem)))
+
     def player(self, role: Role, sampled: bool = False) -> Player:
         """As deployed, or `sampled` from its policy. Scores, `evaluate`, the report, `load` and `export` all call
         this, so that what is judged is what is shipped.
         """
-        player = self.frozen.get(role) or (
-            self.estimator.exploring if sampled and not self.settings.mixed else self.estimator.deployed
-        )(role)
+        if role in self.frozen:
+            player = self.frozen[role]
+        elif sampled and not self.settings.mixed:
+            player = self.estimator.exploring(role)
+        else:
+            player = (self._compiled_estimator if self.estimator.searches(role) else self.estimator).deployed(role)
         return player if self.settings.feasibility == "never" else kept_feasible(player)
 
     def players(self, sampled: bool = False) -> dict[Role, Player]:

@@ -7,9 +7,11 @@ closely than Adam does in as many steps, which is what a search over that functi
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import backend
 from ..rows import TINY
 
 #: Steps between updates of the eigenvectors, and the widest side of a layer that has any.
@@ -29,6 +31,7 @@ class Rotation:
         for basis in parts[1::2]:
             basis.diagonal().fill_(1)
         self.layers = [parts[at : at + 4] for at in range(0, len(parts), 4)]
+        self.arrays = (np.array(shapes), self.state.numpy(), weights.numpy()) if weights.is_cpu else None
         self.gradient, self.turned = torch.zeros_like(weights), torch.zeros_like(weights)
         # Making a view costs as much as one of these small products, so each is made once.
         self.weights, self.turned_blocks = self.blocks(weights), self.blocks(self.turned)
@@ -48,6 +51,9 @@ class Rotation:
         self, gradient: Tensor, mean: Tensor, square: Tensor, betas: tuple[float, float], rate: float, epsilon: float
     ) -> None:
         """`mean` and `square` are Adam's moments, in the eigenbasis."""
+        if self.arrays is not None:
+            backend.soap_step(*self.arrays, gradient.numpy(), mean.numpy(), square.numpy(), betas, rate, epsilon)
+            return
         self.gradient.copy_(gradient)
         for (left, _, right, v), (g, g_t, u_t, _), out in zip(self.layers, self.views, self.turned_blocks, strict=True):
             left.addmm_(g, g_t, beta=betas[1], alpha=1 - betas[1])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import DivergedError
-from ..estimators.base import Gradients, GradientStep, Total
+from ..estimators.base import Gradients, GradientStep, Total, alone
 from ..estimators.batches import Columns, from_columns
 from ..estimators.networks import Networks
 from ..estimators.registry import estimator_for
@@ -30,7 +30,7 @@ def _norms(gradients: Mapping[str, Tensor]) -> dict[str, float]:
 
 
 class Updater:
-    def __init__(self, networks: Networks, seed: int = 0, total: Total = lambda values: values) -> None:
+    def __init__(self, networks: Networks, seed: int = 0, total: Total = alone) -> None:
         self.vectors = networks.vectors
         self.settings = networks.settings
         self.total = total
