@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import backend
-from .backend import Fused, as_one_step, fused, masked_apply
+from .backend import Fused, as_one_step, fused, loop_of, masked_apply
 from .problem import Problem
 from .projection import WIDEST_COMPILED, Projected, Projection
 from .rows import TINY, aligned, repeated, where_rows
@@ -152,7 +152,18 @@ class FeasibleSet:
         """The feasible actions nearest to these points. A row of the first three arguments may serve several."""
         if not self.is_constrained:
             return Projected(self._direct(point), torch.ones_like(point[:, 0], dtype=torch.bool))
-        return as_one_step(self._project, LINEARISATIONS, state, round, leader_action, point)
+        return as_one_step(self._project_in_one_call, state, round, leader_action, point)
+
+    def _project_in_one_call(self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
+        """`_project`, with no Python between the passes if the game compiles."""
+        rows = state, round, leader_action, point
+        if leader_action.is_floating_point() and (loop := loop_of(self._programs, *rows)) is not None:
+            arrays = (each.contiguous().numpy() for each in (state, round[:, None], leader_action, point, *self.box))
+            constraints = loop.outputs[-2][0][1]
+            has_fault, *found = backend.project_points(loop.loop.address, constraints, LINEARISATIONS, *arrays)
+            if not has_fault:
+                return Projected(*map(torch.from_numpy, found))
+        return self._project(LINEARISATIONS, *rows)
 
     def _project(self, passes: int, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor) -> Projected:
         """The first program aims at the point itself. Later ones only mend what curvature left of the violation."""

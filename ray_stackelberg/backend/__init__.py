@@ -30,7 +30,7 @@ from .compiling import (
     trace_declared,
     why_in_torch,
 )
-from .fusing import Fused
+from .fusing import Fused, loop_of
 from .gradients import by_autograd
 from .graph import Untraceable
 from .masking import masked_apply, mostly_apply, repeats_each_row
@@ -40,9 +40,9 @@ from .tracing import active_tracer
 
 __all__ = [
     "Examples", "Fused", "Replayed", "Untraceable", "WatchedTrace", "active_tracer", "agrees_with_torch", "as_one_step",
-    "by_autograd", "fused", "fused_gradient", "is_compiled", "masked_apply", "mostly_apply", "nudged", "obstacles",
-    "on_arrays", "refresh_traces", "refuse_recording", "repeats_each_row", "replayed", "staged", "torch_compiled",
-    "trace_declared", "why_in_torch",
+    "by_autograd", "fused", "fused_gradient", "is_compiled", "loop_of", "masked_apply", "mostly_apply", "nudged",
+    "obstacles", "on_arrays", "refresh_traces", "refuse_recording", "repeats_each_row", "replayed", "staged",
+    "torch_compiled", "trace_declared", "why_in_torch",
 ]  # fmt: skip
 
 #: By file. Importing numba takes a second, so each file waits until one of its routines is asked for.
@@ -52,7 +52,7 @@ _ROUTINES = {
     "matrix_games": ("solve_matrix_games",),
     "mlp": ("choose_actions", "network_backward", "network_forward", "write_outputs"),
     "normals": ("last_normals",),
-    "polytopes": ("nearest_points",),
+    "polytopes": ("nearest_points", "project_points"),
     "reinforce": ("acted", "critic_pass", "discounted_sums", "discounted_total", "policy_pass", "scaled_rewards"),
     "rounds": ("fill_columns", "play_and_differentiate", "play_listed"),
     "skip": ("skip_by_inputs", "skip_by_weights", "skip_edges", "skip_forward"),

@@ -162,3 +162,10 @@ class Fused:
 
     def _new_loop(self, tensors: Sequence[Tensor]) -> RowLoop:
         return RowLoop(self.function, tensors, self.shared, is_ours=True)
+
+
+def loop_of(function: Callable[..., Any], *tensors: Tensor) -> RowLoop | None:
+    """For a numba routine to call: a `Fused` function's loop, for rows like these that each serve one."""
+    if not isinstance(function, Fused) or function.lapses or not may_loop(tensors):
+        return None
+    return function._loop([each[:1] for each in tensors])

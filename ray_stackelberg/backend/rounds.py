@@ -6,30 +6,11 @@ The loops come as addresses, so these kernels are compiled once for all games.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from .caching import kernel
+from .calling import run_loop
 from .mlp import TILE, backward_room, backward_tile, draw_actions, empty_traces, forward_tile, outputs_of
 from .packing import INPUTS, OUTPUTS, packed, plan_of, unpack, zero_gradient
-
-
-@intrinsic
-def _call(typing: Any, address: Any, rows: Any, arrays: Any) -> Any:
-    """Calls a `machine.Loop`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[2])(context, builder, arguments[2]).data
-        kind = ir.FunctionType(ir.IntType(32), [ir.IntType(64), data.type])
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [arguments[1], data])
-
-    return types.int32(types.int64, types.int64, arrays), generate
-
-
-@kernel()
-def _run(address: int, rows: int, arrays: np.ndarray) -> int:
-    return _call(address, rows, arrays)  # type: ignore[call-arg]
 
 
 @kernel()
@@ -74,7 +55,7 @@ def play_listed(
         )
         for who in range(2):
             arrays[2 + who], arrays[3 + who] = seen[who][first:].ctypes.data, masks[who][first:].ctypes.data
-            fault |= _run(loops[who], count, arrays)
+            fault |= run_loop(loops[who], count, arrays)
             for row in range(count):
                 drawn[row] = uniform[who][round_, game[first + row]]
             logits = outputs_of(lines[who], plans[who], seen[who][first:last], *traces[who])
@@ -85,7 +66,7 @@ def play_listed(
                 luck[row, column] = noise[round_, game[first + row], column]
         arrays[1], arrays[2], arrays[3] = arrays[2], actions[1, first:].ctypes.data, luck.ctypes.data
         arrays[4], arrays[5], arrays[6] = after.ctypes.data, reward[first:].ctypes.data, outcome[first:].ctypes.data
-        fault |= _run(loops[2], count, arrays)
+        fault |= run_loop(loops[2], count, arrays)
         going = last
         for row in range(count):
             lengths[game[first + row] + 1] += 1
@@ -162,7 +143,9 @@ def play_and_differentiate(
         arrays[0], arrays[1] = now.ctypes.data, tape[round_ + 1].ctypes.data
         for stage in range(len(stages)):
             loop, _, network, first, second = stages[stage]
-            if _run(loop, games, arrays) or (network == -1 and now[first].any() and _run(second, games, arrays)):
+            if run_loop(loop, games, arrays) or (
+                network == -1 and now[first].any() and run_loop(second, games, arrays)
+            ):
                 return 1
             for tile in range(tiles if network >= 0 else 0):
                 (values, masks), plan, at = traces[network], plans[network], round_ * tiles + tile
@@ -190,7 +173,7 @@ def play_and_differentiate(
                     lines[network], plan, seen, values[at], masks[at], delta, rooms[network], sums[network], back
                 )
             if loop:
-                _run(loop, games, arrays)
+                run_loop(loop, games, arrays)
     for each in networks:
         if len(gradients[each]):
             unpack(sums[each], plans[each], gradients[each])

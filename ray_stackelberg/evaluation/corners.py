@@ -17,6 +17,7 @@ from ..polytope import FINE_PROBE, FeasibleSet
 from ..problem import Problem
 from ..projection import Project, Projection
 from ..rollouts.draws import Draws
+from ..rollouts.examples import fastest
 from ..rollouts.measuring import measured_spaces
 from ..rows import repeated, rounds_of, where_rows
 from ..spaces import ActionSpace
@@ -42,7 +43,7 @@ def corner_reply(
     width = max(1, int(work * NODES / (len(draws) * problem.horizon)))
     is_exhaustive = (problem.horizon - 1) * math.log(count) <= math.log(2 * width) and count < MOST_CORNERS
     width = count ** (problem.horizon - 1) if is_exhaustive else max(1, width // count)
-    projection = _projection_for(problem, space)
+    projection = _projection_for(fastest(problem), space)
     starts = draws.start.split(max(1, NODES_AT_ONCE // (width * count)))
     plans = torch.cat([_beam(problem, leader, each, corners, projection, critic, width) for each in starts], dim=1)
     follower = kept_feasible(Planned(problem, "follower"))
