@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend import fused
 from ..backup.options import Options, follower_options, leader_options
 from ..backup.q import LearnedValue, QTable, Value, horizon_of, q_table, reply_values
 from ..backup.quadrature import Quadrature
@@ -72,7 +71,9 @@ class LookaheadPlayer(Player):
         policies: Mapping[Role, NetworkPlayer],
         depth: int = 1,
         tremble: float = 0.0,
+        as_loop: Callable[[Callable[..., Tensor]], Callable[..., Tensor]] = lambda function: function,
     ) -> None:
+        """`as_loop` compiles a function of rows that may read the policies' units."""
         super().__init__(problem, role)
         self.critic = critic
         self.quadrature = quadrature
@@ -86,13 +87,9 @@ class LookaheadPlayer(Player):
         pairs = self._option_count("follower") * (self._option_count("leader") if role == "leader" else 1)
         self.leaves = len(quadrature.weights) * pairs
         self.search = SearchInBatches(problem, self._search, LEAVES_AT_ONCE // self.leaves)
-        self.inputs = {each: self._as_loop(policies[each].inputs_at) for each in self.samples}
-        self.around = {each: self._as_loop(partial(self._around, each)) for each in self.samples}
-        self.best_move = self._as_loop(_best_move)
-
-    def _as_loop(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-        """Format 3 did this work in torch, and other rounding could tip a near tie."""
-        return function if self.problem.as_in_format_3 else fused(self.problem, function)
+        self.inputs = {each: as_loop(policies[each].inputs_at) for each in self.samples}
+        self.around = {each: as_loop(partial(self._around, each)) for each in self.samples}
+        self.best_move = as_loop(_best_move)
 
     def _samples(self, role: Role) -> tuple[Tensor, Tensor]:
         """The local and the global samples of `ActionSpace.candidates`."""

@@ -198,5 +198,5 @@ def test_a_fused_gradient_is_autograds_whether_or_not_it_compiles(name):
         return (EXACT | SMOOTH | REFUSED)[name](x * 1, y * 1)
 
     rows, fused = awkward_rows(1), FusedGradient(function, 2)
-    fused.calls = 10  # Past the first checks, so that they hide nothing.
+    fused.checks.calls = 10  # Past the first checks, so that they hide nothing.
     torch.testing.assert_close(fused(*rows), by_autograd(function, 2, *rows), equal_nan=True)

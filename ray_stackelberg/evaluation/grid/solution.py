@@ -61,7 +61,8 @@ INFEASIBLE_COST = 100
 SHIELD_COST = 60
 #: So does moving one of the follower's onto several constraints at once.
 JOINT_COST = 40
-VALUED_STARTS = 400_000
+#: The starts that the value is averaged over, at an effort of 1 and at the least.
+VALUED_STARTS, FEWEST_STARTS = 400_000, 40_000
 #: The share of nodes that follows play: random play in the pilot, and then the last pass's.
 PILOT_FOCUS, FOCUS = 0.4, 0.7
 #: The chance of a random move in the play that places nodes, which shows the states beside the best path.
@@ -133,7 +134,7 @@ class GridSolution:
     def __init__(self, problem: Problem, work: float = 1.0, target: float = 0.01) -> None:
         self.problem = problem = fastest(problem)
         self.work, self.spaces = work, measured_spaces(problem)
-        self.starts = problem.start(VALUED_STARTS, generator_for("grid"))
+        self.starts = problem.start(max(FEWEST_STARTS, int(min(work, 1) * VALUED_STARTS)), generator_for("grid"))
         self.explorer = Explorer(problem, self.spaces, REACH[self.starts.shape[1]])
         self.projection = JointProjection.of(problem, self.spaces["follower"])
         self.resolution, self.winners = Resolution(), dict[Role, Tensor]()
