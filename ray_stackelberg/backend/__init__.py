@@ -48,7 +48,7 @@ __all__ = [
 #: By file. Importing numba takes a second, so each file waits until one of its routines is asked for.
 _ROUTINES = {
     "adam": ("adam_step",),
-    "grids": ("interpolate", "keep_best", "nearest_nodes", "repeat_rows"),
+    "grids": ("corners_of", "interpolate", "keep_best", "nearest_nodes", "repeat_rows"),
     "matrix_games": ("solve_matrix_games",),
     "mlp": ("choose_actions", "network_backward", "network_forward", "write_outputs"),
     "normals": ("last_normals",),

@@ -8,81 +8,142 @@ import numpy as np
 
 from .caching import kernel
 
+#: States that are located together. Their binary searches then overlap, where one alone would wait for each load.
+TILE = 128
 
-@kernel(inline="always", error_model="numpy")
-def _locate(axes: np.ndarray, counts: np.ndarray, round: int, axis: int, value: float) -> tuple[int, int, float]:
-    """The node below the value, the step to the one above (0 at an edge), and the share of the way to it."""
-    last = counts[round, axis] - 1
-    if not value > axes[round, axis, 0]:
-        return 0, 0, 0.0
-    if value >= axes[round, axis, last]:
-        return last, 0, 0.0
-    low, size = 0, last
+
+@kernel(error_model="numpy", _nrt=False)
+def _locate(nodes: np.ndarray, values: np.ndarray, below: np.ndarray, shares: np.ndarray) -> None:
+    """For each value, the node below it and the share of the way to the next. Beyond an end, that end and 0."""
+    count, last = len(values), len(nodes) - 1
+    for at in range(count):
+        below[at] = 0
+    size = last
     while size > 1:
-        half = size >> 1
-        low += half * (axes[round, axis, np.uint64(low + half)] <= value)
+        half = np.uint32(size >> 1)
+        for at in range(count):
+            below[at] += half * np.uint32(nodes[np.uint64(below[at] + half)] <= values[at])
         size -= half
-    below, above = axes[round, axis, np.uint64(low)], axes[round, axis, np.uint64(low + 1)]
-    return low, 1, np.float64((value - below) / (above - below))
+    step, first_node, last_node = np.uint64(min(1, last)), nodes[0], nodes[last]
+    for at in range(count):
+        value, low, high = values[at], nodes[np.uint64(below[at])], nodes[np.uint64(below[at]) + step]
+        share, is_past_first, is_before_last = (value - low) / (high - low), value > first_node, value < last_node
+        shares[at] = share if is_past_first & is_before_last else np.float32(0)
+        below[at] = last if is_past_first & (not is_before_last) else below[at]
 
 
 @kernel(inline="always")
-def _along(values: np.ndarray, round: int, node: int, step: int, share: float) -> float:
-    below = values[round, np.uint64(node)]
-    return below + share * (values[round, np.uint64(node + step)] - below)
+def _along(values: np.ndarray, node: int, step: int, share: float) -> float:
+    below = values[np.uint64(node)]
+    return below + share * (values[np.uint64(node + step)] - below)
 
 
-@kernel(inline="always")
-def _equals_row_before(states: np.ndarray, row: int) -> bool:
-    """Noise or an action that changes only the reward leads to the same state many times in a row."""
-    is_equal = True
-    for axis in range(states.shape[1]):
-        is_equal &= states[row, axis] == states[row - 1, axis]
-    return is_equal
+@kernel(_nrt=False)
+def _blend(values: np.ndarray, counts: np.ndarray, below: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
+    """One round's value at each of `len(out)` located states. A node that has no share is not read."""
+    size = len(counts)
+    for at in range(len(out)):
+        node, share = np.int64(below[0, at]), np.float64(shares[0, at])
+        step = np.int64(share != 0)
+        if size == 1:
+            out[at] = _along(values, node, step, share)
+            continue
+        second_share = np.float64(shares[1, at])
+        node, across = node + below[1, at] * counts[0], (second_share != 0) * counts[0]
+        if size == 3:
+            node += below[2, at] * counts[0] * counts[1]
+        near = _along(values, node, step, share)
+        near += second_share * (_along(values, node + across, step, share) - near)
+        if size == 3:
+            node += (shares[2, at] != 0) * counts[0] * counts[1]
+            far = _along(values, node, step, share)
+            far += second_share * (_along(values, node + across, step, share) - far)
+            near += np.float64(shares[2, at]) * (far - near)
+        out[at] = near
 
 
-@kernel(error_model="numpy")
+@kernel(_nrt=False)
+def _take_tile(
+    states: np.ndarray, rounds: np.ndarray, first: int, tile: np.ndarray, places: np.ndarray
+) -> tuple[int, int]:
+    """Copies states of one round from `first` on into the columns of `tile`, and notes each one's column in `places`.
+
+    Noise or an action that changes only the reward leads to the same state many times in a row, and that is copied
+    once. Gives the row after the last, and the count of columns.
+    """
+    each = len(states) // len(rounds)
+    group, taken = first // each, 0
+    round, group_end, furthest = rounds[group], (group + 1) * each, min(len(states), first + len(places))
+    for row in range(first, furthest):
+        group += row == group_end
+        group_end = (group + 1) * each
+        if taken == TILE or rounds[np.uint64(group)] != round:
+            return row, taken
+        is_new, before = taken == 0, np.uint64(max(row - 1, 0))
+        for axis in range(states.shape[1]):
+            tile[axis, np.uint64(taken)] = states[np.uint64(row), axis]
+            is_new |= states[np.uint64(row), axis] != states[before, axis]
+        taken += is_new
+        places[np.uint64(row - first)] = taken - 1
+    return furthest, taken
+
+
+@kernel()
 def interpolate(
     axes: np.ndarray, counts: np.ndarray, values: np.ndarray, states: np.ndarray, rounds: np.ndarray, total: np.ndarray
 ) -> None:
     """Adds the value at each of `states` to `total`. An entry of `rounds` may serve several states."""
-    size, each = states.shape[1], len(states) // len(rounds)
-    for group in range(len(rounds)):
-        round, near = rounds[group], 0.0
-        for row in range(group * each, (group + 1) * each):
-            if row > group * each and _equals_row_before(states, row):
-                total[row] += near
-                continue
-            node, step, share = _locate(axes, counts, round, 0, states[row, 0])
-            if size == 1:
-                near = _along(values, round, node, step, share)
-                total[row] += near
-                continue
-            second, across, second_share = _locate(axes, counts, round, 1, states[row, 1])
-            node, across = node + second * counts[round, 0], across * counts[round, 0]
-            deeper, third_share = 0, 0.0
-            if size == 3:
-                third, deeper, third_share = _locate(axes, counts, round, 2, states[row, 2])
-                plane = counts[round, 0] * counts[round, 1]
-                node, deeper = node + third * plane, deeper * plane
-            near = _along(values, round, node, step, share)
-            near += second_share * (_along(values, round, node + across, step, share) - near)
-            if deeper:
-                far = _along(values, round, node + deeper, step, share)
-                far += second_share * (_along(values, round, node + deeper + across, step, share) - far)
-                near += third_share * (far - near)
-            total[row] += near
+    size, first = states.shape[1], 0
+    tile, shares = np.empty((size, TILE), states.dtype), np.empty((size, TILE), np.float32)
+    below, found, places = np.empty((size, TILE), np.uint32), np.empty(TILE), np.empty(8 * TILE, np.uint32)
+    while first < len(states):
+        round = rounds[first // (len(states) // len(rounds))]
+        end, taken = _take_tile(states, rounds, first, tile, places)
+        for axis in range(size):
+            _locate(axes[round, axis, : counts[round, axis]], tile[axis, :taken], below[axis], shares[axis])
+        _blend(values[round], counts[round], below, shares, found[:taken])
+        for row in range(first, end):
+            total[np.uint64(row)] += found[places[np.uint64(row - first)]]
+        first = end
 
 
-@kernel(error_model="numpy")
-def nearest_nodes(axes: np.ndarray, counts: np.ndarray, states: np.ndarray, rounds: np.ndarray) -> np.ndarray:
-    nodes = np.zeros(len(states), np.int64)
-    for row in range(len(states)):
-        stride = 1
+@kernel()
+def corners_of(
+    axes: np.ndarray, counts: np.ndarray, states: np.ndarray, rounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Equals `policies.tables.grid_corners`."""
+    shape = len(states), 1 << states.shape[1]
+    numbers, weights = np.zeros(shape, np.int64), np.ones(shape, np.float32)
+    below, shares, first = np.empty(TILE, np.uint32), np.empty(TILE, np.float32), 0
+    while first < len(states):
+        round, end, stride = rounds[first], first + 1, 1
+        while end < min(len(states), first + TILE) and rounds[end] == round:
+            end += 1
         for axis in range(states.shape[1]):
-            below, _, share = _locate(axes, counts, rounds[row], axis, states[row, axis])
-            nodes[row] += stride * (below + (share > 0.5))
-            stride *= counts[rounds[row], axis]
+            count = counts[round, axis]
+            _locate(axes[round, axis, :count], states[first:end, axis].copy(), below, shares)
+            for row in range(first, end):
+                node, share = np.int64(below[row - first]), shares[row - first]
+                if 0 < node == count - 1:  # The last cell still stands, with all of the weight on its far end.
+                    node, share = node - 1, np.float32(1)
+                for corner in range(shape[1]):
+                    is_above = corner >> axis & 1
+                    numbers[row, corner] += stride * min(node + is_above, count - 1)
+                    weights[row, corner] *= share if is_above else np.float32(1) - share
+            stride *= count
+        first = end
+    return numbers, weights
+
+
+@kernel()
+def nearest_nodes(axes: np.ndarray, counts: np.ndarray, states: np.ndarray, rounds: np.ndarray) -> np.ndarray:
+    nodes, below, share = np.zeros(len(states), np.int64), np.empty(1, np.uint32), np.empty(1, np.float32)
+    for row in range(len(states)):
+        round, stride = rounds[row], 1
+        for axis in range(states.shape[1]):
+            _locate(axes[round, axis, : counts[round, axis]], states[row, axis : axis + 1], below, share)
+            nodes[row] += stride * (below[0] + (share[0] > 0.5))
+            stride *= counts[round, axis]
     return nodes
 
 

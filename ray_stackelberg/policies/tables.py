@@ -85,9 +85,13 @@ class TableValue(LearnedValue):
 
 
 class GridTable(TableValue):
+    @staticmethod
+    def _needs_torch(state: Tensor) -> bool:
+        return bool(torch.compiler.is_compiling() or backend.active_tracer() or state.requires_grad or not len(state))
+
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         axes, counts, values = (self.tables[name] for name in ("axes", "counts", "values"))
-        if torch.compiler.is_compiling() or backend.active_tracer() or state.requires_grad or not len(state):
+        if self._needs_torch(state):
             numbers, weights = grid_corners(axes, counts, state, self.row(round))
             return (values[self.row(round)[:, None], numbers].float() * weights).sum(dim=1)
         total = torch.zeros(len(state), dtype=torch.float64)
@@ -109,8 +113,13 @@ class GridTable(TableValue):
 
     def moves_nearby(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
         """The blend of the best moves at the nodes around each state; and those moves, for where they jump."""
-        numbers, weights = grid_corners(self.tables["axes"], self.tables["counts"], state, self.row(round))
-        moves = self.tables["moves"][self.row(round)[:, None], numbers]
+        axes, counts, moves = (self.tables[name] for name in ("axes", "counts", "moves"))
+        if self._needs_torch(state):
+            numbers, weights = grid_corners(axes, counts, state, self.row(round))
+        else:
+            arrays = (each.contiguous().numpy() for each in (axes, counts, state, self.row(round)))
+            numbers, weights = map(torch.from_numpy, backend.corners_of(*arrays))
+        moves = moves[self.row(round)[:, None], numbers]
         return torch.cat([(moves * weights[:, :, None]).sum(dim=1, keepdim=True), moves], dim=1)
 
 

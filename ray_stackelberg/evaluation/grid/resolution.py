@@ -21,10 +21,14 @@ FINEST, COARSEST = 24.0, 0.2
 
 @dataclass(frozen=True)
 class Resolution:
-    """`fineness` scales every part. `emphasis` is a further factor on the cost of those that a check has faulted."""
+    """`fineness` scales every part. `emphasis` is a further factor on the cost of those that a check has faulted.
+
+    A player in `coarse` tries only its set's ends and middle, as is enough where its best action is bang-bang.
+    """
 
     fineness: float = FINEST
     emphasis: Mapping[Part, float] = field(default_factory=dict)
+    coarse: frozenset[Role] = frozenset()
 
     def nodes(self, size: int) -> int:
         """Along each of the state's `size` axes."""
@@ -36,6 +40,8 @@ class Resolution:
         return min(MOST_NOISE_NODES, round(count))
 
     def search(self, role: Role, space: ActionSpace, reach: float) -> Search:
+        if role in self.coarse:
+            return Search.on_lattice(space, reach, 3**space.outputs, 0)
         size, emphasis = space.outputs, self.emphasis.get(role, 1)
         fewest = 7 if size == 1 and (role == "leader" or not space.is_bounded) else 3
         side = max(fewest, CANDIDATES[role] * self.fineness) * emphasis ** (1 / size)
@@ -46,7 +52,7 @@ class Resolution:
 
     def emphasised(self, parts: list[Part], factor: float) -> "Resolution":
         raised = {part: self.emphasis.get(part, 1) * factor for part in parts}
-        return replace(self, emphasis={**self.emphasis, **raised})
+        return replace(self, emphasis={**self.emphasis, **raised}, coarse=self.coarse - set(parts))
 
     def within(self, budget: float, cost: Callable[["Resolution"], float]) -> "Resolution":
         """The finest, with the same emphasis, that costs no more than the budget; or else the coarsest."""

@@ -51,6 +51,8 @@ MAX_DIMENSIONS, MAX_ACTION_DIMENSIONS = 3, 6
 BUDGET = 50_000_000
 #: Each pass's share of that. The first only shows where play goes. The last two run only while the error is too large.
 PILOT, PASSES, FURTHER_PASSES = 1 / 30, (1 / 6, 1), (3, 6)
+#: Coarse searches are so cheap that only this bounds the nodes of all rounds, and with them the size of a run folder.
+MOST_NODES = 5_000_000
 #: A faulted part gets this many times its share in the next pass.
 EMPHASIS = 3
 #: The share of a pass's budget for probing each player's actions.
@@ -146,6 +148,9 @@ class GridSolution:
         usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], grid_rounds(problem))]
         self._solve(PILOT, usual, PILOT_FOCUS, next_reward(problem, self.spaces))
 
+        if not problem.objective.is_sum:  # A safe set is calibrated by attacks, whatever its grid may miss.
+            self.resolution = replace(self.resolution, coarse=self._bang_bang_players(target))
+
         checked = None
         for number, share in enumerate([*PASSES, *FURTHER_PASSES] if work >= 1 else PASSES[-1:]):
             if checked is not None:
@@ -153,6 +158,8 @@ class GridSolution:
                 if number >= len(PASSES) and settled:
                     break
                 self._heed(checked, target * self.scale)
+                if self.resolution.coarse and self.function.size > MOST_NODES / 2 and not self._leaves(checked):
+                    break
             self._follow_play(number, checked)
             self._solve(share, states_by_round(self.played, grid_rounds(problem)), FOCUS, self.function)
             checked = self._check(share, number, checked)
@@ -205,7 +212,10 @@ class GridSolution:
 
     def _cost(self, resolution: Resolution) -> float:
         draws = len(self.listed.weights) if self.listed else resolution.noise_nodes(self.problem.noise_size)
-        nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1])) * usual_sweeps(self.problem)
+        nodes = node_total(self.extents, resolution.nodes(self.starts.shape[1]))
+        if resolution.coarse and nodes > MOST_NODES:
+            return math.inf
+        nodes *= usual_sweeps(self.problem)
         # Playing it costs as much as so many nodes, which matters where a game has few.
         played = 48 * self.problem.horizon
         pairs = math.prod(search.cost for search in self.searches_at(resolution).values())
@@ -275,6 +285,22 @@ class GridSolution:
             change = max(0.0, abs(found.mean - before.earned.mean) - known)
         residual = interpolation_residual(self.backup, match)
         return Checked(found, residual, missed, share_outside(self.backup, match), change)
+
+    def _bang_bang_players(self, target: float) -> frozenset[Role]:
+        """Those for whom a dense search finds next to nothing that a coarse one misses, where the two of them play.
+
+        Each later pass checks that again.
+        """
+        roles = frozenset(role for role, space in self.spaces.items() if 0 < space.dimensions <= 3 and space.is_bounded)
+        if not roles:
+            return roles
+        backup = replace(self.backup, searches=self.searches_at(replace(self.resolution, coarse=roles)))
+        leader, follower = (GreedyPlayer(backup, role) for role in ROLES)
+        match = play_match(self.problem, leader, follower, draw(self.problem, self.games_within(0.01), ("coarse",)))
+        allowed = target * reward_scale(match, self.spaces, backup.quadrature)
+        budget = PROBE_SHARE * PASSES[0] * self.work * BUDGET
+        missed = {role: missed_by_search(backup, role, match, budget, "coarse") for role in roles}
+        return frozenset(role for role in roles if missed[role].gain < allowed / SAFETY)
 
     def _heed(self, checked: Checked, allowed: float) -> None:
         """Gives the next pass more of what has the largest errors, and the actions that its probes found."""
