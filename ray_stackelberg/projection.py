@@ -6,7 +6,7 @@ in the action's own units, and each constraint is weighed by its own slope, so n
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -54,8 +54,8 @@ SECTIONS, NARROWINGS = 16, 4
 NEAR_POINT = 0.05
 #: A loop holds a copy of g for each entry of the action. With more entries, compiling it costs more than it saves.
 WIDEST_COMPILED = 12
-#: This bounds the memory of the fallback.
-ROWS_AT_ONCE = 1024
+#: These bound the memory of the fallback, on the CPU and on an accelerator.
+ROWS_AT_ONCE, DEVICE_ROWS_AT_ONCE = 1024, 1 << 15
 
 
 class Projected(NamedTuple):
@@ -104,7 +104,9 @@ class Projection:
         self.problem = problem
         self.space = space
         self.fallback_count = FALLBACK_POINTS * min(space.outputs, FALLBACK_DIMENSIONS)
-        space.spanning(self.fallback_count)  # Its lattice is made and cached now, and not within an export.
+        # Its constants are made and cached now, and not within an export.
+        self._fallback_points(space.units.scale)
+        _shares(SECTIONS)
 
     @torch.no_grad()
     def __call__(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Projected:
@@ -140,10 +142,13 @@ class Projection:
         if not slack.shape[1]:  # A game may have no constraints under some of its parameters.
             return raw_action, ~is_feasible(slack)
         found = _Found(raw_action, is_feasible(slack), raw_action, torch.zeros_like(is_feasible(slack)))
-        for attempt in range(QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)):
+        for attempt in range(self._quick_steps(slack)):
             stepped, slack, _ = self._step(_PLANS[attempt], state, round, leader_action, found.action, slack)
             found = _Found._make(where_rows(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
         return found.action, ~found.feasible | found.deep
+
+    def _quick_steps(self, slack: Tensor) -> int:
+        return QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)
 
     def _slack(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
         return self.problem.constraint(state, round, leader_action, action)
@@ -192,7 +197,9 @@ class Projection:
     ) -> _Found:
         step = self._loops.step if self._loops else self._step
         found, after, again = step(_PLANS[attempt], state, round, leader_action, action, slack)
-        if attempt + 1 == len(AIMS):
+        # An accelerator takes every step in every row. On a line, the search that follows them finds the same edge.
+        is_on_line = self.space.outputs == 1 and not action.is_cpu
+        if attempt + 1 == (self._quick_steps(slack) if is_on_line else len(AIMS)):
             return found
         return masked_apply(
             again, found, partial(self._newton, attempt + 1), state, round, leader_action, found.action, after
@@ -227,19 +234,12 @@ class Projection:
     def _fallback(
         self, state: Tensor, round: Tensor, leader_action: Tensor, raw_action: Tensor, last: Tensor
     ) -> _Found:
-        if not torch.compiler.is_compiling() and len(state) > ROWS_AT_ONCE:
-            batches = zip(
-                *(part.split(ROWS_AT_ONCE) for part in (state, round, leader_action, raw_action, last)), strict=True
-            )
+        most = ROWS_AT_ONCE if state.is_cpu else DEVICE_ROWS_AT_ONCE
+        if not torch.compiler.is_compiling() and len(state) > most:
+            batches = zip(*(part.split(most) for part in (state, round, leader_action, raw_action, last)), strict=True)
             return _Found(*map(torch.cat, zip(*(self._fallback(*batch) for batch in batches), strict=True)))
-        space, scale = self.space, self.space.units.scale.to(raw_action).clamp(min=TINY)
-        # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
-        middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(raw_action)
-        fixed = torch.cat([middles, space.spanning(self.fallback_count).to(raw_action)])
-        # An open-ended set may be feasible only far from its usual place.
-        axes = torch.eye(space.outputs, device=raw_action.device)
-        steps = torch.cat([axes, -axes]).to(raw_action) * scale
-        far = torch.cat([steps * 2.0**power for power in (NEAR_POWERS if space.is_bounded else FAR_POWERS)])
+        space = self.space
+        scale, fixed, far = self._fallback_points(raw_action)
         candidates = torch.cat(
             [last[:, None], space.project(last[:, None] + far), fixed.expand(raw_action.shape[0], -1, -1)], 1
         )
@@ -249,9 +249,22 @@ class Projection:
         best = picked(candidates, distance.where(feasible[:, None], -slack).argmin(dim=1))
         return _Found(best, feasible, raw_action, feasible)
 
+    def _fallback_points(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The action's scale, the fixed actions, and the steps from where Newton's ended."""
+        space, scale = self.space, self.space.units.scale.to(like).clamp(min=TINY)
+        # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
+        middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(like)
+        fixed = torch.cat([middles, space.spanning(self.fallback_count).to(like)])
+        # An open-ended set may be feasible only far from its usual place.
+        return (
+            scale,
+            fixed,
+            beside(_steps(space.outputs, NEAR_POWERS if space.is_bounded else FAR_POWERS), like) * scale,
+        )
+
     def _edge(self, state: Tensor, round: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor) -> Projected:
         """The feasible point nearest to `outside` on the line between the two, to one part in 16⁴."""
-        for _ in range(NARROWINGS):
+        for _ in range(NARROWINGS if state.is_cpu else NARROWINGS // 2):
             outside, inside = (self._loops.narrow if self._loops else self._narrow)(
                 state, round, leader_action, outside, inside
             )
@@ -260,12 +273,26 @@ class Projection:
     def _narrow(
         self, state: Tensor, round: Tensor, leader_action: Tensor, outside: Tensor, inside: Tensor
     ) -> tuple[Tensor, Tensor]:
-        shares = torch.arange(1, SECTIONS, device=state.device)[:, None] / SECTIONS
+        sections = SECTIONS if state.is_cpu else SECTIONS**2  # A launch costs an accelerator more than its rows do.
+        shares = beside(_shares(sections), state)
         between = outside[:, None] + shares * (inside - outside)[:, None]
         holds = (self._slacks(state, round, leader_action, between) >= 0).all(dim=2)
         failing = (holds.int().cumsum(dim=1) == 0).sum(dim=1)
         line = torch.cat([outside[:, None], between, inside[:, None]], dim=1)
         return picked(line, failing), picked(line, failing + 1)
+
+
+@cache
+@torch.inference_mode(False)
+def _steps(size: int, powers: range) -> Tensor:
+    """Each way along each axis, for each of these powers of 2."""
+    return torch.cat([sign * 2.0**power * torch.eye(size) for power in powers for sign in (1, -1)])
+
+
+@cache
+@torch.inference_mode(False)
+def _shares(sections: int) -> Tensor:
+    return torch.arange(1, sections)[:, None] / sections
 
 
 def is_feasible(slack: Tensor) -> Tensor:

@@ -29,11 +29,14 @@ def aligned(*tensors: Tensor) -> list[Tensor]:
 
 def picked(values: Tensor, index: Tensor) -> Tensor:
     """`values[i, index[i]]`."""
-    return values[torch.arange(values.shape[0], device=values.device), index]
+    if not values.is_cpu:  # One launch in place of two.
+        index = index.view(-1, *[1] * (values.dim() - 1)).expand(-1, 1, *values.shape[2:])
+        return values.gather(1, index).squeeze(1)
+    return values[torch.arange(values.shape[0]), index]
 
 
 def where_rows(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
     """`new` in the rows where `rows` `[n]` is true, and `old` in the others."""
-    if new.dtype == torch.bool:  # ONNX Runtime has no `Where` for them.
+    if new.dtype == torch.bool and new.is_cpu:  # ONNX Runtime has no `Where` for them.
         return (rows & new) | (~rows & old)
     return new.where(rows.view(-1, *[1] * (new.dim() - 1)), old)

@@ -98,7 +98,7 @@ class Network(Approximator):
         *layers, (matrix, bias) = self.layers
         values = [inputs]
         for hidden_matrix, hidden_bias in layers:
-            values.append(torch.addmm(hidden_bias, values[-1], hidden_matrix).relu_())
+            values.append(_rectified(hidden_bias, values[-1], hidden_matrix))
         return Trace(torch.addmm(bias, values[-1], matrix), values, None)
 
     def _compiled_trace(self, inputs: Tensor, keep: bool) -> Trace:
@@ -125,8 +125,14 @@ class Network(Approximator):
         for values, (matrix, _) in zip(reversed(trace.inputs), reversed(self.layers), strict=True):
             pieces += [delta.sum(dim=0), (values.t() @ delta).flatten()]
             if values is not trace.inputs[0]:
-                delta = (delta @ matrix.t()) * (values > 0)
+                delta = torch.ops.aten.threshold_backward(delta @ matrix.t(), values, 0)
         return torch.cat(pieces[::-1])
+
+
+def _rectified(bias: Tensor, values: Tensor, matrix: Tensor) -> Tensor:
+    if values.is_cpu or values.requires_grad:
+        return torch.addmm(bias, values, matrix).relu_()
+    return torch._addmm_activation(bias, values, matrix)  # One launch, but autograd cannot follow it.
 
 
 def apply_layers(layers: list[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:

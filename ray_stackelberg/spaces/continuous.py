@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..rows import TINY
+from ..rows import TINY, picked
 from .base import ActionSpace, Draw, Units, beside, checked_names
 
 # Gymnasium and others write "no bound" as the largest float32, or half of it.
@@ -181,14 +181,15 @@ class Continuous(ActionSpace):
     def divergence(self, before: Tensor, after: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
         return ((before - after) / deviation).square().sum(dim=1) / 2
 
-    def _reach(self, like: Tensor) -> Tensor:
-        """How many units the cube's faces stand for: the bounds, or well beyond the usual size."""
-        is_closed = beside(self._low, like).isfinite() & beside(self._high, like).isfinite()
-        return (OPEN_REACH - (OPEN_REACH - 1) * is_closed).to(like.dtype)
+    def _stretched(self, points: Tensor) -> Tensor:
+        """Points of the cube as outputs. Its faces stand for the bounds, or for well beyond the usual size."""
+        if self.is_bounded:
+            return points
+        is_closed = beside(self._low, points).isfinite() & beside(self._high, points).isfinite()
+        return points.where(is_closed, OPEN_REACH * points)
 
     def spanning(self, count: int) -> Tensor:
-        places = beside(cube(self.size, count), self._units.scale)
-        return self.direct(places * self._reach(places))
+        return self.direct(self._stretched(beside(cube(self.size, count), self._units.scale)))
 
     def place(self, action: Tensor) -> Tensor:
         """The output for which `direct` gives this action."""
@@ -197,7 +198,7 @@ class Continuous(ActionSpace):
 
     def candidates(self, own: Tensor, local_samples: Tensor, global_samples: Tensor) -> Tensor:
         own = self.place(self.direct(own))[:, None]
-        return self.direct(torch.cat([own, own + local_samples, global_samples * self._reach(own)], dim=1))
+        return self.direct(torch.cat([own, own + local_samples, self._stretched(global_samples)], dim=1))
 
     def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
         """Along the secant from the policy's own action to the winner, as steeply as the gain rises along it.
@@ -205,10 +206,10 @@ class Continuous(ActionSpace):
         For a winner close by, that is the gradient; for one far off, it crosses any valley between them. An
         output outside the set is drawn back, so that it stays near enough to the edge to leave it again.
         """
-        places, rows = self.place(candidates), torch.arange(len(gain), device=gain.device)
+        places = self.place(candidates)
         best, winner = gain.max(dim=1)
         own = places[:, 0]
-        way = places[rows, winner] - own
+        way = picked(places, winner) - own
         rise = (best - gain[:, 0]).nan_to_num(0, 0, 0)[:, None]
         slope = rise / (way.square().sum(dim=1, keepdim=True) + NEAREST**2)
         outside = output - own
