@@ -46,6 +46,8 @@ QUICK_STEPS = 3
 DEPTH = 1e-3
 #: The fixed actions that are tried where Newton steps fail: so many for each entry, up to so many entries.
 FALLBACK_POINTS, FALLBACK_DIMENSIONS = 256, 4
+#: Their count on an accelerator, for an action of one entry.
+DENSE_POINTS = 2048
 #: Steps of these powers of 2 are tried there too. The further ones serve only a set with no bounds.
 NEAR_POWERS, FAR_POWERS = range(-10, 0, 2), range(-10, 21, 2)
 #: The search for the edge cuts the line into so many sections, so many times.
@@ -55,7 +57,7 @@ NEAR_POINT = 0.05
 #: A loop holds a copy of g for each entry of the action. With more entries, compiling it costs more than it saves.
 WIDEST_COMPILED = 12
 #: These bound the memory of the fallback, on the CPU and on an accelerator.
-ROWS_AT_ONCE, DEVICE_ROWS_AT_ONCE = 1024, 1 << 15
+ROWS_AT_ONCE, DEVICE_ROWS_AT_ONCE = 1024, 1 << 13
 
 
 class Projected(NamedTuple):
@@ -147,6 +149,10 @@ class Projection:
             found = _Found._make(where_rows(found.feasible, *pair) for pair in zip(found, stepped, strict=True))
         return found.action, ~found.feasible | found.deep
 
+    def _is_searched_densely(self, action: Tensor) -> bool:
+        """An accelerator takes every Newton step in every row. On a line, a finer lattice finds as much for less."""
+        return self.space.outputs == 1 and not action.is_cpu
+
     def _quick_steps(self, slack: Tensor) -> int:
         return QUICK_STEPS if self.space.outputs > 1 else 1 + (slack.shape[1] > 2)
 
@@ -197,9 +203,7 @@ class Projection:
     ) -> _Found:
         step = self._loops.step if self._loops else self._step
         found, after, again = step(_PLANS[attempt], state, round, leader_action, action, slack)
-        # An accelerator takes every step in every row. On a line, the search that follows them finds the same edge.
-        is_on_line = self.space.outputs == 1 and not action.is_cpu
-        if attempt + 1 == (self._quick_steps(slack) if is_on_line else len(AIMS)):
+        if attempt + 1 == (self._quick_steps(slack) if self._is_searched_densely(action) else len(AIMS)):
             return found
         return masked_apply(
             again, found, partial(self._newton, attempt + 1), state, round, leader_action, found.action, after
@@ -254,7 +258,8 @@ class Projection:
         space, scale = self.space, self.space.units.scale.to(like).clamp(min=TINY)
         # A set that has shrunk to a point is most often at 0 or in the middle, which an even lattice misses.
         middles = space.project(torch.stack([0 * space.units.centre, space.units.centre])).to(like)
-        fixed = torch.cat([middles, space.spanning(self.fallback_count).to(like)])
+        count = DENSE_POINTS if self._is_searched_densely(like) else self.fallback_count
+        fixed = torch.cat([middles, space.spanning(count).to(like)])
         # An open-ended set may be feasible only far from its usual place.
         return (
             scale,

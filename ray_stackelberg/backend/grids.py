@@ -23,7 +23,7 @@ def _locate(nodes: np.ndarray, values: np.ndarray, below: np.ndarray, shares: np
         half = np.uint32(size >> 1)
         for at in range(count):
             below[at] += half * np.uint32(nodes[np.uint64(below[at] + half)] <= values[at])
-        size -= half
+        size -= size >> 1
     step, first_node, last_node = np.uint64(min(1, last)), nodes[0], nodes[last]
     for at in range(count):
         value, low, high = values[at], nodes[np.uint64(below[at])], nodes[np.uint64(below[at]) + step]

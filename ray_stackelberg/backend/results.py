@@ -9,7 +9,7 @@ from torch import Tensor
 def leaves_of(result: Any) -> list[Any]:
     if not isinstance(result, tuple | list | dict):
         return [result]
-    leaves = []
+    leaves: list[Any] = []
     for part in result.values() if isinstance(result, dict) else result:
         leaves += [part] if isinstance(part, Tensor) else leaves_of(part)
     return leaves

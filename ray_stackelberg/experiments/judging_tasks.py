@@ -1,8 +1,8 @@
-"""Ray tasks that take parts of a trial's full measure, on cores that are free.
+"""Ray tasks that take parts of a trial's measures, on cores that are free.
 
-One finds the game's solution, or trains the rival pair, while the trial trains. Another finds the follower's worst
-case while the trial finds the leader's. The trial does any part itself that no task has begun or that a task failed,
-so a full cluster still makes progress.
+One finds the game's solution, or trains the rival pair, while the trial trains. Others find the mid-run scores. The
+last finds the follower's worst case while the trial finds the leader's. The trial does any part itself that no task
+has begun or that a task failed, so a full cluster still makes progress.
 """
 
 import io
@@ -12,11 +12,12 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 from ray import cloudpickle
 from ray.exceptions import RayError
+from torch import Tensor
 
 from ..catalog.precision import default_dtype
 from ..config.settings import Spec
@@ -26,6 +27,7 @@ from ..evaluation.helper import Groundwork, Helper, can_be_split
 from ..evaluation.judging import FULL, Judge
 from ..evaluation.meter import GapMeter
 from ..evaluation.replies import Effort
+from ..evaluation.scoring import Scorer
 from ..problem import Problem
 from ..rllib.internals import show_in_dashboard
 from ..rollouts.examples import fastest
@@ -37,6 +39,8 @@ from .messages import Job, package_digest
 
 #: A run of fewer outer iterations is over before a new worker has imported the package.
 SHORTEST_HELPED = 200
+
+Weights = dict[str, Tensor]
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -65,26 +69,52 @@ def _unpacked(content: bytes, problem: Problem) -> Any:
     return Unpickler(io.BytesIO(content)).load()
 
 
+class _Workspace:
+    """A job's game in one process, and what the parts keep of it from one to the next."""
+
+    def __init__(self, job: Job, problem: Problem) -> None:
+        self.job = job
+        self.problem = problem
+        self.scorer: Scorer | None = None
+
+    def blank_pair(self, spec: Spec) -> PlayerPair:
+        assets = self.job.assets
+        vectors = blank_vectors(self.problem, spec, 0, modules_from(spec, assets))
+        return PlayerPair(self.problem, spec, vectors, frozen_players(self.problem, spec, assets))
+
+
 @lru_cache(maxsize=1)
-def _opened(pickled_job: bytes) -> tuple[Job, Problem]:
+def _opened(pickled_job: bytes) -> _Workspace:
     """A worker keeps its last game, and with it that game's compiled code."""
     job = pickle.loads(pickled_job)
-    return job, problem_from(job.config.game.name, job.config.game.params, job.assets)
+    return _Workspace(job, problem_from(job.config.game.name, job.config.game.params, job.assets))
 
 
-def _groundwork(job: Job, problem: Problem, effort: Effort) -> Groundwork:
-    spec = Spec.of(job.config.algorithm)
-    return GapMeter(problem, spec, None, 0, effort, job.config.evaluation.tolerance).groundwork()
+def _weights_of(pair: PlayerPair) -> Weights:
+    return {name: each.weights.data for name, each in pair.vectors.items()}
 
 
-def _follower(
-    job: Job, problem: Problem, effort: Effort, spec: Spec, weights: dict[str, Any], groundwork: Groundwork
-) -> WorstCase:
-    vectors = blank_vectors(problem, spec, 0, modules_from(spec, job.assets))
-    for name, network in vectors.items():
+def _filled(pair: PlayerPair, weights: Weights) -> PlayerPair:
+    for name, network in pair.vectors.items():
         network.weights.data.copy_(weights[name])
-    pair = PlayerPair(problem, spec, vectors, frozen_players(problem, spec, job.assets))
-    return Judge(pair, effort=effort, tolerance=job.config.evaluation.tolerance).follower_worst_case(groundwork)
+    return pair
+
+
+def _groundwork(here: _Workspace, effort: Effort) -> Groundwork:
+    config = here.job.config
+    return GapMeter(here.problem, Spec.of(config.algorithm), None, 0, effort, config.evaluation.tolerance).groundwork()
+
+
+def _follower(here: _Workspace, effort: Effort, spec: Spec, weights: Weights, groundwork: Groundwork) -> WorstCase:
+    pair = _filled(here.blank_pair(spec), weights)
+    return Judge(pair, effort=effort, tolerance=here.job.config.evaluation.tolerance).follower_worst_case(groundwork)
+
+
+@default_dtype()
+def _score(here: _Workspace, effort: Effort, spec: Spec, weights: Weights) -> dict[str, float]:
+    here.scorer = here.scorer or Scorer(_filled(here.blank_pair(spec), weights), here.job.config.evaluation)
+    _filled(here.scorer.pair, weights)
+    return here.scorer.measure()
 
 
 @ray.remote(num_cpus=1, max_retries=0, scheduling_strategy="DEFAULT")
@@ -94,12 +124,18 @@ def judging(
     """Yields once when it has begun, and then the result."""
     use_threads(1)
     with default_dtype(), warnings.catch_warnings(action="ignore"):  # The trial itself warns of its game.
-        job, problem = _opened(pickled_job)
+        here = _opened(pickled_job)
+        job, problem = here.job, here.problem
         if job.package != package_digest():
             return
         show_in_dashboard(f"Trial {job}: judging beside it")
         yield None
-        yield _packed(part(job, problem, effort, *(_unpacked(arguments, problem) if arguments else ())), problem)
+        yield _packed(part(here, effort, *(_unpacked(arguments, problem) if arguments else ())), problem)
+
+
+class StartedScore(NamedTuple):
+    is_ready: Callable[[], bool]
+    result: Callable[[], dict[str, float]]
 
 
 class JudgingTasks(Helper):
@@ -110,6 +146,7 @@ class JudgingTasks(Helper):
         self.running: list[Any] = []
         self.preparing: Any = None
         self.found: Groundwork | None = None
+        self.here: _Workspace | None = None
 
     def prepare(self, problem: Problem) -> None:
         is_judged = self.job.config.evaluation.score in ("auto", "gap", "outcome_gap")
@@ -123,11 +160,24 @@ class JudgingTasks(Helper):
     def start_follower(self, pair: PlayerPair, groundwork: Groundwork) -> Callable[[], WorstCase | None]:
         self.found, task = groundwork, None
         # The core that the first task has just left may not be counted as free yet.
-        if self.preparing is not None or self._is_worth_a_task():
-            weights = {name: each.weights.data for name, each in pair.vectors.items()}
+        if self.preparing is not None or self.here is not None or self._is_worth_a_task():
             with suppress(pickle.PicklingError, TypeError, ValueError):  # What cannot be sent is done here.
-                task = self._start(_follower, _packed((pair.settings, weights, groundwork), pair.problem))
+                task = self._start(_follower, _packed((pair.settings, _weights_of(pair), groundwork), pair.problem))
         return partial(self._result, task, pair.problem)
+
+    def start_score(self, pair: PlayerPair) -> StartedScore:
+        """Begins on a mid-run score of a pair that stays as it is."""
+        here = self.here = self.here or _Workspace(self.job, pair.problem)
+        arguments = pair.settings, _weights_of(pair)
+        task = self._start(_score, _packed(arguments, pair.problem))
+        return StartedScore(
+            lambda: bool(ray.wait([task.completed()], timeout=0)[0]),
+            lambda: self._result(task, pair.problem) or _score(here, self.effort, *arguments),
+        )
+
+    def has_core(self) -> bool:
+        """Whether a core is free, or at work on one of these tasks."""
+        return bool(self.running) or self._is_worth_a_task()
 
     def cancel(self) -> None:
         while self.running:

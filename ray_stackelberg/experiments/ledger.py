@@ -218,7 +218,7 @@ class Ledger:
     def record(self, number: int, progress: Progress, last: bool) -> None:
         """`last` is set where Tune ends the trial, which before its end means that the scheduler did."""
         writer = self.writers[number]
-        self.reached[number] = progress.outer_iterations
+        self.reached[number] = progress.ahead or progress.outer_iterations
         self.planned[number] = progress.planned or writer.config.algorithm.outer_iterations
         is_new_phase, writer.phase = writer.phase != progress.phase, progress.phase
         if progress.state is not None:

@@ -86,5 +86,7 @@ class Progress:
     phase: Phase = "training"
     #: The outer iteration at which it ends, or next restarts.
     planned: int = 0
+    #: The outer iteration that training has come to, if this report is of an earlier one.
+    ahead: int = 0
     #: What its summary says of `algorithm.target_gap`.
     target: dict[str, Any] = field(default_factory=dict)

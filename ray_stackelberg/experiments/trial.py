@@ -6,6 +6,7 @@ import socket
 import time
 import traceback
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..runs.checkpoints import Checkpoint
 from ..training.restarts import BEST
 from ..training.threads import use_threads
 from ..training.trainer import Tally
+from .deferred_scores import DeferredScores
 from .judging_tasks import JudgingTasks
 from .messages import Job, Phase, Progress, package_digest
 from .placement import bundles
@@ -45,6 +47,9 @@ class StackelbergTrial(tune.Trainable):
         self.job: Job = config["job"]
         self.training: RestartingAlgorithm | None = None
         self.tasks = JudgingTasks(self.job)
+        self.deferred = DeferredScores(self.job, self.tasks)
+        #: The run's last report, while those of earlier scores are still to be sent.
+        self.last: Progress | None = None
         self.phase: Phase = "starting"
         #: The outer iterations between reports, which are fitted to the cadence.
         self.stride = 1
@@ -69,18 +74,8 @@ class StackelbergTrial(tune.Trainable):
     def step(self) -> dict[str, Any]:
         show_in_dashboard(f"Trial {self.job}: {self.phase}")
         with self.overheard.listening():
-            try:
-                progress = self._begin() if self.phase == "starting" else self._advance()
-            except DivergedError as error:
-                progress = Progress("diverged", error=str(error))
-            except RayActorError:
-                raise  # A lost process, not a fault of the game: the driver tries the trial again.
-            except (InputError, RunError) as error:
-                progress = Progress("failed", error=str(error))
-            except Exception:
-                progress = Progress("failed", error=traceback.format_exc())
+            progress = self._next_report()
         self.phase = progress.phase
-        progress.seconds = self.training.seconds if self.training else self.job.seconds
         progress.warnings = self.overheard.take()
         if progress.state is not None and not progress.scored and time.monotonic() < self.state_due:
             progress.state, progress.held = None, ray.put(progress.state)
@@ -92,6 +87,24 @@ class StackelbergTrial(tune.Trainable):
             "outer_iterations": progress.outer_iterations,
         }
         return {**result, **progress.metrics} if progress.scored else result
+
+    def _next_report(self) -> Progress:
+        if self.last is None and not self.deferred.is_due():
+            progress = _unless_it_fails(self._begin if self.phase == "starting" else self._advance)
+            progress.seconds = self.training.seconds if self.training else self.job.seconds
+            if progress.status == "running":
+                return progress
+            self.last = progress
+        if self.deferred.waiting:
+            return _unless_it_fails(self._deferred_report)
+        assert self.last is not None
+        return self.last
+
+    def _deferred_report(self) -> Progress:
+        assert self.training is not None
+        report, metrics = self.deferred.take()
+        report.phase, report.ahead = self.phase, self.training.outer_iterations
+        return _with_score(report, metrics)
 
     def _begin(self) -> Progress:
         if self.job.package != package_digest():
@@ -125,8 +138,10 @@ class StackelbergTrial(tune.Trainable):
         if _is_at_end(training):
             return self._report(training, "judging")
         if training.outer_iterations >= boundary:
-            return self._report(training, "scoring")
-        return self._report(training, "training", state)
+            if not (self.deferred.waiting or self.deferred.may_defer(algorithm.env_runner.problem)):
+                return self._report(training, "scoring")
+            self.deferred.add(self._end_interval(training), algorithm._pair())
+        return self._report(training, "training", None if self.deferred.waiting else state)
 
     def _score(self, training: RestartingAlgorithm) -> Progress:
         with training.algorithm.timer.running():
@@ -171,16 +186,39 @@ class StackelbergTrial(tune.Trainable):
         progress.target = {"restarts": training.restart.number} if training.restart.number else {}
         return progress
 
-    def _scored(self, training: RestartingAlgorithm, status: str, metrics: dict[str, float]) -> Progress:
+    def _end_interval(self, training: RestartingAlgorithm) -> Progress:
+        """The report of the training since the last score, with the state."""
         progress = self._report(training, "training", _encoded(training.checkpoint()))
-        if not math.isfinite(metrics["score"]):
-            raise DivergedError(
-                f"The score is not finite at outer iteration {training.outer_iterations}. Try smaller step sizes."
-            )
-        progress.status, progress.scored = status, True
-        progress.metrics.update(metrics)
-        self.tally, self.seconds = Tally(), 0.0
+        progress.seconds, self.tally, self.seconds = training.seconds, Tally(), 0.0
         return progress
+
+    def _scored(self, training: RestartingAlgorithm, status: str, metrics: dict[str, float]) -> Progress:
+        progress = _with_score(self._end_interval(training), metrics)
+        progress.status = status
+        return progress
+
+
+def _with_score(progress: Progress, metrics: dict[str, float]) -> Progress:
+    if not math.isfinite(metrics["score"]):
+        raise DivergedError(
+            f"The score is not finite at outer iteration {progress.outer_iterations}. Try smaller step sizes."
+        )
+    progress.scored = True
+    progress.metrics.update(metrics)
+    return progress
+
+
+def _unless_it_fails(work: Callable[[], Progress]) -> Progress:
+    try:
+        return work()
+    except DivergedError as error:
+        return Progress("diverged", error=str(error))
+    except RayActorError:
+        raise  # A lost process, not a fault of the game: the driver tries the trial again.
+    except (InputError, RunError) as error:
+        return Progress("failed", error=str(error))
+    except Exception:
+        return Progress("failed", error=traceback.format_exc())
 
 
 def _is_at_end(training: RestartingAlgorithm) -> bool:

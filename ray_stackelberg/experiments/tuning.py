@@ -92,7 +92,7 @@ class _Recorder(_Shared, tune.Callback):
         number, progress, ledger = self.numbers[trial.trial_id], result.pop("progress"), self.ledger
         if progress.metrics:
             is_judging = float(progress.phase == "judging")
-            done = progress.outer_iterations
+            done = progress.ahead or progress.outer_iterations
             target = progress.planned or ledger.writers[number].config.algorithm.outer_iterations
             self.gauges.update(
                 ledger.label(number),

@@ -4,11 +4,14 @@ import misleading_games as cases
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 from ray_stackelberg import Continuous, Step, backend
 from ray_stackelberg.backup.q import action_values
 from ray_stackelberg.backup.quadrature import Quadrature
+from ray_stackelberg.policies.tables import grid_corners
 from ray_stackelberg.problem import Problem
 
 NOISE = Quadrature(torch.tensor([[[-1.0], [0.0], [2.0]]]), torch.tensor([0.5, 0.25, 0.25]))
@@ -55,3 +58,20 @@ def test_interpolation_equals_scipys_where_states_repeat_within_a_round_and_acro
     for round, rows in enumerate([slice(30), slice(30, 60)]):
         scipys = RegularGridInterpolator(tuple(axes[round]), values[round].reshape([4] * size).T)
         np.testing.assert_allclose(total[rows], 1 + scipys(states[rows]), atol=1e-5)
+
+
+@given(st.integers(1, 3), st.integers(1, 9), st.sampled_from([1, 3, 200]))
+def test_the_compiled_corners_and_values_are_those_of_torch(size, nodes, run):
+    generator = torch.Generator().manual_seed(nodes)
+    axes = torch.rand(2, size, 9, generator=generator).sort().values
+    counts, values = torch.tensor([[nodes] * size, [9] * size]), torch.randn(2, 9**size, generator=generator).double()
+    states = (1.4 * torch.rand(300, size, generator=generator) - 0.2).repeat_interleave(2, dim=0)
+    rounds = torch.arange(600) // run % 2
+    numbers, weights = grid_corners(axes, counts, states, rounds)
+    found = backend.corners_of(*(each.numpy() for each in (axes, counts, states, rounds)))
+    np.testing.assert_array_equal(found[0], numbers)
+    if nodes > 1:  # Else all corners are one node, and their weights need only add up to 1.
+        np.testing.assert_allclose(found[1], weights, atol=1e-6)
+    total = np.zeros(600)
+    backend.interpolate(*(each.numpy() for each in (axes, counts, values, states, rounds)), total)
+    np.testing.assert_allclose(total, (values[rounds[:, None], numbers] * weights).sum(dim=1), atol=1e-5)

@@ -8,6 +8,7 @@ import torch
 from ray_stackelberg import Continuous, Game, Step
 from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.joint_projection import JointProjection
+from ray_stackelberg.polytope import LINEARISATIONS, FeasibleSet
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.examples import fastest
 
@@ -46,3 +47,15 @@ def test_the_grid_counts_the_cost_of_that_projection_and_finds_the_value():
     solution = GridSolution(Problem(Doors()), work=0.05)
     assert solution.value == pytest.approx(exact, rel=1e-3)
     assert solution.backup.cost("follower") > 10 * solution.backup.searches["follower"].cost
+
+
+def test_the_projection_in_one_call_has_the_bits_of_the_passes_in_python():
+    problem, generator = fastest(Problem(Doors())), torch.Generator().manual_seed(0)
+    feasible = FeasibleSet(problem, problem.follower_actions, is_constrained=True)
+    # Under -1, the leader leaves no feasible action. Each state serves three points.
+    rows = torch.ones(100, 1), torch.zeros(100, dtype=torch.long), torch.linspace(-1.2, 4, 100)[:, None]
+    points = torch.randn(300, 3, generator=generator) * torch.logspace(-2, 1, 3).repeat(100)[:, None]
+    expected = feasible._project(LINEARISATIONS, *rows, points)
+    feasible._project = None
+    torch.testing.assert_close(feasible.project(*rows, points), expected, rtol=0, atol=0)
+    assert 0.8 < expected.feasible.float().mean() < 1

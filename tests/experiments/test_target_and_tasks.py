@@ -5,7 +5,7 @@ import json
 import pytest
 import ray
 import torch
-from support import STATED, WIDE, same_bits, saved_state, summary, trained
+from support import STATED, WIDE, same_bits, saved_state, summary, trained, wait_for
 
 from ray_stackelberg import InputError, train
 from ray_stackelberg.api import resume
@@ -19,6 +19,7 @@ from ray_stackelberg.experiments.messages import Job
 from ray_stackelberg.experiments.observer import Observer
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.experiments.restarting import Measured, RestartingAlgorithm
+from ray_stackelberg.experiments.trial import StackelbergTrial
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.policies.skip import SkipNetwork
 from ray_stackelberg.runs.storage import folder_at
@@ -137,3 +138,32 @@ def test_a_task_that_gets_no_core_is_not_waited_for(cluster):
     tasks.preparing = tasks._start(judging_tasks._groundwork, None)
     assert tasks.groundwork(None) == (None, None) and not tasks.running
     ray.kill(hog)
+
+
+@pytest.mark.parametrize("has_core", [True, False])
+def test_deferred_scores_give_the_reports_of_a_trial_that_stops_for_each(cluster, monkeypatch, has_core):
+    """With no core, the tasks are asked for and never begin."""
+
+    def reports(defers):
+        monkeypatch.setattr(JudgingTasks, "has_core", lambda _: defers)
+        trial, found = StackelbergTrial({"job": Job("deferred", plan.config, plan.assets, None)}), []
+        while not found or found[-1].status == "running":
+            if has_core and trial.deferred.waiting and trial.phase == "judging":
+                wait_for(trial.deferred.is_due)
+            found.append(trial.step()["progress"])
+        assert (trial.tasks.here is not None and trial.tasks.here.scorer is None) == (defers and has_core)
+        trial.cleanup()
+        return found
+
+    def rows(found):
+        timed = "seconds", "moves_per_second"
+        scored = [each for each in found if each.scored]
+        return [(each.state, {key: each.metrics[key] for key in each.metrics.keys() - timed}) for each in scored]
+
+    plan = configure(GRID, SHORT | {"algorithm.outer_iterations": 6, "checkpoint.every": 2}, False)
+    if not has_core:
+        monkeypatch.setattr(judging_tasks, "judging", judging_tasks.judging.options(resources={"absent": 1}))
+    deferred, plain = reports(True), reports(False)
+    assert rows(deferred) == rows(plain) and [each.outer_iterations for each in deferred if each.scored] == [2, 4, 6]
+    sent = [each.outer_iterations for each in deferred if each.state or each.held]
+    assert sent == sorted(sent) and "scoring" not in {each.phase for each in deferred}

@@ -144,3 +144,27 @@ def test_a_skip_networks_compiled_passes_match_autograd(hidden, size, outputs, s
     assert_close(torch.autograd.grad(net(inputs.requires_grad_()), inputs, by_output)[0], expected.by_inputs(by_output))
     if outputs == 1:
         assert_close(ours.by_weights(by_output, by_slope), expected.by_weights(by_output, by_slope))
+
+
+@given(SIZES.filter(lambda sizes: len(sizes) > 2), st.booleans())
+def test_a_rows_output_does_not_depend_on_its_neighbours(sizes, is_skip):
+    net = SkipNetwork(sizes, 5, False).initialise(generator_for(0), False, 1) if is_skip else network(sizes)
+    inputs = torch.randn(19, sizes[0], generator=generator_for(1)).relu()
+    assert torch.equal(net(inputs), torch.cat([net(row[None]) for row in inputs]))
+
+
+def test_soaps_compiled_step_is_its_torch_step():
+    nets = [network([4, 70, 3]) for _ in range(2)]
+    optimizers = [Optimizer(net.weights.data, Settings(optimizer="soap"), net.blocks) for net in nets]
+    optimizers[1].rotation.arrays = None
+    for step in range(4):
+        gradient = torch.randn(len(nets[0].weights), generator=generator_for(step))
+        for optimizer in optimizers:
+            optimizer.descend(gradient, 0.01)
+        torch.testing.assert_close(nets[0].weights, nets[1].weights, atol=1e-4, rtol=0)
+        for layers in zip(*(each.rotation.layers for each in optimizers), strict=True):
+            torch.testing.assert_close(layers[0][::2], layers[1][::2])
+        # The eigenvectors of a covariance of low rank are left to rounding.
+        for name in ("mean", "square"):
+            getattr(optimizers[1], name).copy_(getattr(optimizers[0], name))
+        optimizers[1].rotation.state.copy_(optimizers[0].rotation.state)

@@ -9,14 +9,16 @@ import torch
 from scipy.stats import beta
 from support import PUBLISHED, STATED, gradients, trained, trainer_for
 
-from ray_stackelberg import load
+from ray_stackelberg import Continuous, Game, Step, load
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.bounds import Decision, heeding_safety
 from ray_stackelberg.evaluation.calibration import attacked_margins, calibrated, safe_set_of
+from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.safe_set import Calibration, SafetyFilter
 from ray_stackelberg.policies.players import IdlePlayer
+from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.saved.export import _filter_model
 from ray_stackelberg.saved.loading import Policies
@@ -128,3 +130,25 @@ def test_two_runners_learn_the_margin_as_one_does(name):
     whole, split = gradients(trainer, step), gradients(trainer, step, joined)
     assert "safety_critic" in whole
     torch.testing.assert_close(whole, split, atol=1e-4, rtol=1e-3)
+
+
+class Balance(Game):
+    """The leader must cancel the state exactly, which the ends and the middle of its set cannot do."""
+
+    horizon, discount = 2, 1.0
+    leader_actions, follower_actions = Continuous(1, bounds=(-1, 1)), Continuous(1, bounds=(-0.1, 0.1))
+
+    def start(self, count, generator):
+        return 2 * torch.rand(count, 1, generator=generator) - 1
+
+    def safety_margin(self, state):
+        return 0.15 - state[:, 0].abs()
+
+    def step(self, state, a, b, noise):
+        return Step(state + a + b, 0 * state[:, 0])
+
+
+def test_only_a_bang_bang_player_is_searched_coarsely():
+    solution = GridSolution(Problem(Balance()).for_safety(), work=0.1, target=0.005)
+    assert solution.resolution.coarse == {"follower"}
+    assert solution.value == pytest.approx(-0.05, abs=2e-3)

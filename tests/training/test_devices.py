@@ -3,10 +3,14 @@
 import pytest
 import torch
 from launches import count_launches
-from support import gradients, trainer_for
+from stand_in_device import stand_in_device
+from support import ROOT, gradients, trainer_for
 
+from ray_stackelberg import Continuous, Game, Step
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.problem import Problem
+from ray_stackelberg.projection import Projection
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.training.devices import accelerator_warning
 
@@ -64,3 +68,31 @@ def test_a_batch_too_small_for_a_gpu_is_named():
     assert "batch_size = 32" in accelerator_warning(Settings())[0] and not accelerator_warning(
         Settings(batch_size=8192)
     )
+
+
+def test_a_default_step_of_the_thermostat_keeps_to_its_launches():
+    assert count_launches(trainer_for(ROOT / "examples" / "thermostat.yaml"))["kernels"] <= 620
+
+
+@pytest.mark.parametrize("width", [2.0, 0.03, 1e-3])
+def test_an_accelerator_finds_the_edge_of_a_curved_set_on_a_line(width):
+    class Band(Game):
+        horizon, discount = 1, 1.0
+        leader_actions = follower_actions = Continuous(1, bounds=(-4, 4))
+
+        def start(self, count, generator):
+            return torch.zeros(count, 1)
+
+        def constraint(self, state, a, b):
+            return width**2 - (b - a).square()
+
+        def step(self, state, a, b, noise):
+            return Step(state, b[:, 0])
+
+    problem, (a, b) = Problem(Band()), 8 * torch.rand(2, 200, 1, generator=torch.Generator().manual_seed(0)) - 4
+    with stand_in_device() as device:
+        rows = (each.to(device) for each in (a, torch.zeros(200, dtype=torch.long), a, b))
+        found = [each.cpu() for each in Projection(problem, problem.follower_actions)(*rows)]
+    on_cpu = Projection(problem, problem.follower_actions)(a, torch.zeros(200, dtype=torch.long), a, b)
+    assert found[1].sum() >= on_cpu.feasible.sum()
+    torch.testing.assert_close(found[0][found[1]], b.clamp(a - width, a + width)[found[1]], atol=5e-3, rtol=0)
