@@ -39,6 +39,8 @@ LIGHT_WORKERS = {
     "RAY_DISABLE_CUSTOM_ARROW_JSON_OPTIONS_SERIALIZATION": "1",
     "RAY_task_events_report_interval_ms": "0",
     "RAY_enable_metrics_collection": "0",
+    "RAY_io_context_event_loop_lag_collection_interval_ms": "-1",
+    "MALLOC_ARENA_MAX": "1",
 }
 
 
@@ -100,7 +102,12 @@ def main(trials):
         return {"sent": sent, "state": state, "cadence": tuple(trial.config["job"].cadence)}
 
     os.environ.update(LIGHT_WORKERS)
-    start_local_ray(num_cpus=trials, include_dashboard=False, log_to_driver=False)
+    start_local_ray(
+        num_cpus=trials,
+        object_store_memory=5 * trials * len(state) + 10**8,
+        include_dashboard=False,
+        log_to_driver=False,
+    )
     plan, sleeper = configure("budget", {"sweep.seeds": list(range(trials))}, True), ray.remote(Sleeper)
     with (
         tempfile.TemporaryDirectory() as out,

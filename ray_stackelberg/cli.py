@@ -1,5 +1,7 @@
 """The command line: arguments in, one call. Exit status: 0 done, 2 bad input, 1 anything else."""
 
+import atexit
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -191,6 +193,8 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # Python's last collections would spend seconds walking all of torch and Ray.
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -136,10 +136,10 @@ def entrants_from(locations: Sequence[str]) -> dict[str, list[PlayerPair]]:
 
 def interval(values: Sequence[float]) -> list[float] | None:
     """The 95% percentile bootstrap interval of the mean; None for a single value."""
-    from scipy.stats import bootstrap
-
     if len(values) < 2 or np.ptp(values) == 0:
         return None if len(values) < 2 else [values[0], values[0]]
+    from scipy.stats import bootstrap
+
     found = bootstrap((values,), np.mean, method="percentile", n_resamples=2000, rng=0).confidence_interval
     return [float(found.low), float(found.high)]
 

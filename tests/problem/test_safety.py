@@ -17,7 +17,7 @@ from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.safe_set import Calibration, SafetyFilter
-from ray_stackelberg.policies.players import IdlePlayer
+from ray_stackelberg.policies.players import IdlePlayer, ScriptedPlayer
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.saved.export import _filter_model
@@ -57,10 +57,11 @@ def test_calibration_withdraws_the_claims_of_a_follower_that_does_not_attack(bra
 
 
 def test_no_attack_blows_harder_than_the_wind_can(braking):
-    """From rest in the middle, the thrust always outweighs it."""
+    """From rest in the middle, full thrust always outweighs it."""
     safety, draws = braking.pair.safety, draw(braking.pair.safety.problem, 100, ("middle",)).rounds(slice(60))
+    leader = ScriptedPlayer(safety.problem, "leader", lambda state: -braking.problem.game.stops_at(state).sign())
     with torch.no_grad():
-        assert attacked_margins(safety, safety.leader, replace(draws, start=0 * draws.start), 0).min() > 0.8
+        assert attacked_margins(safety, leader, replace(draws, start=0 * draws.start), 0).min() > 0.8
 
 
 @pytest.mark.parametrize("lost", [0, 3])
