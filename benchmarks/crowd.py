@@ -1,30 +1,31 @@
-"""The real driver and Tune under hundreds of trials at once. It needs about 60 MB for each.
+"""The real driver and Tune under hundreds of trials at once.
 
-    python benchmarks/crowd.py [TRIALS]
+    python benchmarks/crowd.py [TRIALS...]
 
-Each trial is a real Ray actor that sleeps, and reports as a real one does, with a state of 0.6 MB. It imports neither
-torch nor Tune, so that so many fit on one machine. For that, two of Tune's private functions are replaced.
+Each trial has a real placement group, and sends real reports with a state of 0.6 MB, at the real cadence. It sleeps in
+place of training. All of them live in one actor, since 230 idle Ray workers already use up two cores. For that, one of
+Tune's private methods is replaced.
 """
 
-import operator
+import asyncio
+import itertools
 import os
-import pydoc
 import resource
 import sys
 import tempfile
 import threading
 import time
+from functools import partial
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import ray
 import torch
-from ray._private.internal_api import memory_summary
-from ray.tune.execution import tune_controller
-from ray.tune.execution.class_cache import _ActorClassCache
-from ray.tune.experiment.trial import _get_trainable_kwargs
+from ray.air.execution.resources.request import AcquiredResources
+from shared import row
 
 from ray_stackelberg.experiments.ledger import Ledger
-from ray_stackelberg.experiments.messages import Cadence
+from ray_stackelberg.experiments.messages import Cadence, Progress
 from ray_stackelberg.experiments.observer import Observer
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.experiments.tuning import run_trials
@@ -33,49 +34,46 @@ from ray_stackelberg.runs.checkpoints import Checkpoint
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import start_folder
 
-#: Hundreds of workers on a few cores would spend them all on reports to the dashboard, and each would import Arrow.
-LIGHT_WORKERS = {
-    "RAY_DISABLE_CUSTOM_ARROW_DATA_SERIALIZATION": "1",
-    "RAY_DISABLE_CUSTOM_ARROW_JSON_OPTIONS_SERIALIZATION": "1",
-    "RAY_task_events_report_interval_ms": "0",
-    "RAY_enable_metrics_collection": "0",
-    "RAY_io_context_event_loop_lag_collection_interval_ms": "-1",
-    "MALLOC_ARENA_MAX": "1",
-}
+
+@ray.remote(num_cpus=0, max_concurrency=10_000)
+class Sleepers:
+    """Each state that is sent comes with a score, and so is written as a checkpoint."""
+
+    def __init__(self):
+        self.trials = {}
+
+    async def begin(self, number, config, **_):
+        self.trials[number] = SimpleNamespace(cadence=config["job"].cadence, reports=0)
+
+    async def train(self, number):
+        trial = self.trials[number]
+        await asyncio.sleep(trial.cadence.progress if trial.reports else 0)
+        trial.reports += 1
+        state = Checkpoint(trial.reports, 0, {"weights": torch.zeros(150_000)}).encode()
+        progress = Progress("running", trial.reports, metrics={"return": 1.0, "score": 0.0})
+        if trial.reports == 1 or (trial.reports + number) % round(trial.cadence.state / trial.cadence.progress) == 0:
+            progress.state, progress.scored = state, True
+        else:
+            progress.held = ray.put(state)
+        return {"progress": progress, "done": False, "training_iteration": trial.reports, "time_total_s": 0.0}
+
+    async def answer(self, value):
+        return value
 
 
-class Call:
-    """Unpickles as `function(*arguments)`, so that only the driver imports what it names."""
+class Handle:
+    """What Tune takes for one trial's actor."""
 
-    def __init__(self, *reduced):
-        self.function, *self.arguments = reduced
+    numbers = itertools.count()
 
-    def __reduce__(self):
-        return self.function, tuple(self.arguments)
+    def __init__(self, sleepers, **arguments):
+        self.sleepers, number = sleepers, next(self.numbers)
+        self.__ray_ready__ = SimpleNamespace(remote=partial(sleepers.begin.remote, number, **arguments))
+        self.train = SimpleNamespace(remote=partial(sleepers.train.remote, number))
 
-
-class Sleeper:
-    def __init__(self, sent, state, cadence):
-        self.state, (self.interval, self.state_interval) = state, cadence
-        self.reports, self.state_due = 0, 0.0
-
-    def train(self):
-        time.sleep(self.interval if self.reports else 0)
-        self.reports += 1
-        state, held = (None, ray.put(self.state)) if time.monotonic() < self.state_due else (self.state, None)
-        self.state_due = time.monotonic() + self.state_interval - self.interval if state else self.state_due
-        fields = "running", self.reports, 0, state, {"return": 1.0}, False, None, [], held
-        progress = Call(operator.call, Call(pydoc.locate, "ray_stackelberg.experiments.messages.Progress"), *fields)
-        return {"progress": progress, "done": False, "training_iteration": self.reports, "time_total_s": 0.0}
-
-    def get_auto_filled_metrics(self, **_):
-        return {}
-
-    def get_current_ip_pid(self):
-        return "127.0.0.1", os.getpid()
-
-    def stop(self):
-        pass
+    def __getattr__(self, method):
+        value = {"get_auto_filled_metrics": {}, "get_current_ip_pid": ("127.0.0.1", 0)}.get(method)
+        return SimpleNamespace(remote=lambda *_, **__: self.sleepers.answer.remote(value))
 
 
 class Watch(Observer):
@@ -83,48 +81,42 @@ class Watch(Observer):
 
     def __init__(self, ledger, trials):
         self.ledger, self.trials, self.stop, self.ticks = ledger, trials, threading.Event(), []
-        self.began = time.monotonic(), time.process_time()
+        self.began = time.monotonic()
 
     def advanced(self, done, total):
-        if self.stop.is_set() or sum(map(bool, self.ledger.reached.values())) < self.trials:
+        if self.stop.is_set() or len(self.ledger.reached) < self.trials:
             return
-        self.ticks.append((time.monotonic(), time.process_time()))
+        self.ticks.append((time.monotonic(), time.process_time(), sum(self.ledger.reached.values())))
         if self.ticks[-1][0] > self.ticks[0][0] + Cadence.among(self.trials).state:
-            self.stored = memory_summary(stats_only=True)
             self.stop.set()
 
 
-def main(trials):
-    state = Checkpoint(1, 0, {"weights": torch.zeros(150_000)}).encode()
-
-    def arguments(trial):
-        sent = ray.cloudpickle.dumps(_get_trainable_kwargs(trial))
-        return {"sent": sent, "state": state, "cadence": tuple(trial.config["job"].cadence)}
-
-    os.environ.update(LIGHT_WORKERS)
-    start_local_ray(
-        num_cpus=trials,
-        object_store_memory=5 * trials * len(state) + 10**8,
-        include_dashboard=False,
-        log_to_driver=False,
-    )
-    plan, sleeper = configure("budget", {"sweep.seeds": list(range(trials))}, True), ray.remote(Sleeper)
+def measure(trials):
+    os.environ["RAY_enable_worker_prestart"] = os.environ["RAY_prestart_worker_first_driver"] = "0"
+    start_local_ray(num_cpus=trials, include_dashboard=False, log_to_driver=False)
+    plan, sleepers = configure("budget", {"sweep.seeds": list(range(trials))}, True), Sleepers.remote()
+    ray.get(sleepers.answer.remote(None))
+    maker = SimpleNamespace(remote=partial(Handle, sleepers))
     with (
         tempfile.TemporaryDirectory() as out,
-        patch.object(_ActorClassCache, "get", lambda *_: sleeper),
-        patch.object(tune_controller, "_get_trainable_kwargs", arguments),
+        patch.object(AcquiredResources, "annotate_remote_entities", lambda *_: [maker]),
+        patch("ray.kill"),
     ):
         start_folder(folder_at(out), plan.config, plan.assets, "")
         watch = Watch(Ledger(folder_at(out), "crowd"), trials)
         run_trials(watch.ledger, watch, watch.stop, trials)
-    (first, first_cpu), (last, last_cpu) = watch.ticks[0], watch.ticks[-1]
-    print(f"Starting {trials} trials: {first - watch.began[0]:.0f} s, {first_cpu - watch.began[1]:.0f} s of CPU.")
-    print(f"While they run: {(last_cpu - first_cpu) / (last - first):.1%} of a core.")
-    print(f"Stopping them, with the newest state of each: {time.monotonic() - last:.0f} s.")
-    print(f"The driver's peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB.")
-    print(next(line for line in watch.stored.splitlines() if "Plasma memory usage" in line))
+        watch.ledger.finish()
+        stopping = time.monotonic() - watch.ticks[-1][0]
+    seconds, cpu, reports = (last - first for first, last in zip(watch.ticks[0], watch.ticks[-1], strict=True))
+    # A trial trains only between the driver's answers, so it idles for as long as its report waits.
+    busy = reports * Cadence.among(trials).progress / (trials * seconds)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    starting = watch.ticks[0][0] - watch.began
+    row(trials, f"{starting:.0f} s", f"{cpu / seconds:.0%}", f"{busy:.0%}", f"{stopping:.0f} s", f"{memory:.1f} GB")
     ray.shutdown()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 300)
+    row("trials", "to start all", "the driver's share of a core", "trials' time at work", "to stop and save", "memory")
+    for count in sys.argv[1:] or (300, 1000):
+        measure(int(count))

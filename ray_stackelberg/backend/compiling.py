@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial, wraps
+from operator import getitem
 from typing import Any
 
 import torch
@@ -115,6 +116,10 @@ class _Traced:
         self.failure: Exception | None = None
         #: On `step`: each `staged` function, as it was compiled for each copy of the problem.
         self.stages: dict[tuple[object, Problem], Callable[..., Any]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code stays in its process, so a copy is the plain method."""
+        return getitem, ([self.function], 0)
 
     def __call__(self, *tensors: Tensor) -> Any:
         if not may_loop(tensors):

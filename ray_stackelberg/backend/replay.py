@@ -20,7 +20,7 @@ from .results import builder_of, leaves_of, tensors_of
 #: Recording costs as much as many calls save, so it waits for this many with the same shapes.
 CALLS_BEFORE_RECORDING = 20
 #: A call that fills more memory than this spends little of its time in Python.
-MOST_BYTES = 32 << 20
+MOST_BYTES = 16 << 20
 #: The shapes that are counted at once, and those that have a replay.
 REMEMBERED_SHAPES, MOST_REPLAYS = 64, 6
 #: A replay is dropped once over this share of its calls were given up, and more than so many.

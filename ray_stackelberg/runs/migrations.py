@@ -26,13 +26,12 @@ def _from_2(manifest: Manifest) -> None:
 def _from_3(manifest: Manifest) -> None:
     """Format 3 drew all noise at random, began every training game at one of the game's own starts, and read other
     libraries' environments by other rules. It gave no method the round, and knew no leader's constraint and no margin.
+    Its players searched in plain torch.
     """
     manifest["config"]["algorithm"].update(
         noise_nodes=0, reachable_starts=0.0, training_discount=None, whiten=False, target_gap=None
     )
-    game = manifest["config"]["game"]
-    if ":" in game["name"]:
-        game["params"]["as_in_format_3"] = True
+    manifest["config"]["game"]["params"]["as_in_format_3"] = True
 
 
 #: By the version that each reads. It leaves the next.

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -34,7 +35,7 @@ class Policies:
 
     def __init__(self, pair: PlayerPair, sample: bool | None = None, seed: int | None = None) -> None:
         self.game = pair.problem.game
-        self._problem = pair.problem
+        self._problem, self._sample = pair.problem, sample
         self._pair, self._safe_set = pair, safe_set_of(pair)
         #: Whether a call that leaves out the round is still to be warned of.
         self._needs_round = pair.problem.has_model and pair.settings.clock and pair.problem.horizon > 1
@@ -42,6 +43,11 @@ class Policies:
         self._draws = {role: sample is not False or role in pair.frozen for role in ROLES}
         self._state_size, self._generator = pair.problem.start(1, generator_for(0)).shape[1], torch.Generator()
         self._generator.seed() if seed is None else self._generator.manual_seed(seed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy builds its players anew, since they may hold machine code."""
+        kept = {"_generator": self._generator, "_needs_round": self._needs_round}
+        return Policies, (replace(self._pair), self._sample), kept
 
     def leader(self, states: Any, round: Any = None, infos: Infos = None) -> Any:
         """The leader's actions: `[batch]` for `Discrete`, else `[batch, size]`."""

@@ -10,10 +10,12 @@ import sys
 import numpy as np
 import pytest
 import torch
+from ray import cloudpickle
 from support import FIXTURES, GAMES, OWN, TRAPS, saved_run, saved_state, summary
 from tensorboardX.proto.event_pb2 import Event
 
 from ray_stackelberg import InputError, load, results
+from ray_stackelberg.backend import is_compiled
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.errors import RunError
 from ray_stackelberg.runs.checkpoints import save_checkpoint
@@ -70,6 +72,15 @@ def test_an_older_run_resumes_as_its_own_release_resumed_it(cli, cluster, tmp_pa
 def test_an_older_run_does_not_take_up_a_newer_default():
     manifest = json.loads((FIXTURES / "v2" / "run" / "run.json").read_text())
     assert migrated(manifest)["config"]["algorithm"].keys() == Settings.model_fields.keys()
+
+
+@pytest.mark.parametrize("folder", ["v3/run", "v3/sweep", "v4/run", "v4/sweep"])
+def test_loaded_policies_can_be_sent_to_another_process_and_only_new_ones_are_compiled(folder):
+    policies = load(FIXTURES / folder)
+    states = policies.game.start(50, torch.Generator())
+    actions = policies.leader(states, 0)
+    assert torch.equal(cloudpickle.loads(cloudpickle.dumps(policies)).leader(states, 0), actions)
+    assert is_compiled(policies._players["leader"].problem) == folder.startswith("v4")
 
 
 def test_load_starts_no_ray():
