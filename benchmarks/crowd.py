@@ -92,7 +92,7 @@ class Watch(Observer):
 
 
 def measure(trials):
-    os.environ["RAY_enable_worker_prestart"] = os.environ["RAY_prestart_worker_first_driver"] = "0"
+    os.environ.update(RAY_enable_worker_prestart="0", RAY_prestart_worker_first_driver="0")
     start_local_ray(num_cpus=trials, include_dashboard=False, log_to_driver=False)
     plan, sleepers = configure("budget", {"sweep.seeds": list(range(trials))}, True), Sleepers.remote()
     ray.get(sleepers.answer.remote(None))

@@ -30,6 +30,7 @@ from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer
 
 WIDE = f"{Path(__file__).with_name('wide_games.py')}:Masses"
+CONSTRAINED = WIDE.replace(":Masses", ":Ovens")
 NARROW = f"{Path(__file__).parents[1] / 'examples' / 'thermostat.py'}:Thermostat"
 
 
@@ -113,18 +114,19 @@ def growth():
 
 
 def run():
-    def wait(cores, *settings):
+    def wait(source, cores, *settings):
         everywhere = os.sched_getaffinity(0)
         os.sched_setaffinity(0, sorted(everywhere)[:cores])
         with tempfile.TemporaryDirectory() as out:
-            _, seconds = timed(lambda: command("train", WIDE, "--out", out, *settings))
+            _, seconds = timed(lambda: command("train", source, "--out", out, *settings))
         os.sched_setaffinity(0, everywhere)
         return seconds
 
-    two, one, unjudged = wait(2), wait(1), wait(2, "evaluation.score=reference", "report.at_end=false")
-    row("seconds on two cores, on one, and on two with no gap", f"{two:.0f}, {one:.0f}, {unjudged:.0f}")
-    row("a whole run / with no gap", f"{two / unjudged:.2f}")
-    row("one core / two", f"{one / two:.2f}")
+    row("game", "seconds on two cores", "one core / two", "a whole run / with no gap")
+    for source in (WIDE, CONSTRAINED, NARROW):
+        unjudged = wait(source, 2, "evaluation.score=reference", "report.at_end=false")
+        two, one = wait(source, 2), wait(source, 1)
+        row(source.rpartition(":")[2], f"{two:.0f}", f"{one / two:.2f}", f"{two / unjudged:.2f}")
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ..catalog.precision import default_dtype
 from ..config.settings import Spec
+from ..estimators.registry import estimator_for
 from ..evaluation.finite import is_finite
 from ..evaluation.gap import WorstCase
 from ..evaluation.helper import Groundwork, Helper, can_be_split
@@ -148,7 +149,16 @@ class JudgingTasks(Helper):
         self.found: Groundwork | None = None
         self.here: _Workspace | None = None
 
+    @default_dtype()
+    def prepare_early(self) -> None:
+        """Before the trial imports RLlib. A game that is backed up has a model, so building it opens nothing."""
+        config = self.job.config
+        if estimator_for(Spec.of(config.algorithm)).backs_up and self._is_worth_a_task():
+            self.prepare(problem_from(config.game.name, config.game.params, self.job.assets))
+
     def prepare(self, problem: Problem) -> None:
+        if self.preparing is not None:
+            return
         is_judged = self.job.config.evaluation.score in ("auto", "gap", "outcome_gap")
         if is_judged and can_be_split(problem) and not is_finite(problem) and self._is_worth_a_task():
             self.preparing = self._start(_groundwork, None)

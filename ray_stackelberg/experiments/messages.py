@@ -11,6 +11,8 @@ from ..config.sections import Config
 from ..runs.storage import MemoryFolder
 
 Phase = Literal["starting", "compiling", "training", "scoring", "judging"]
+#: Of all trials together. The driver can take about twice as many.
+MOST_REPORTS_A_SECOND = 40
 
 
 @cache
@@ -32,7 +34,7 @@ class Cadence(NamedTuple):
     @staticmethod
     def among(trials: int) -> "Cadence":
         """Both lengthen with the trials that run at once, so that the driver's load grows far more slowly."""
-        return Cadence(min(max(trials / 4, 1), 10), min(max(trials / 2, 1), 120))
+        return Cadence(max(min(trials / 4, 10), trials / MOST_REPORTS_A_SECOND, 1), min(max(trials / 2, 1), 120))
 
 
 @dataclass(repr=False)

@@ -114,6 +114,7 @@ class StackelbergTrial(tune.Trainable):
                 stacklevel=1,
             )
         use_threads(max(1, int(self.job.config.resources.cpus_per_trial or 1)))
+        self.tasks.prepare_early()
         self.training = RestartingAlgorithm(self.job, self.logdir, self.tasks)
         self.tasks.prepare(self.training.algorithm.env_runner.problem)
         return self._report(self.training, "compiling", _encoded(self.training.checkpoint()))

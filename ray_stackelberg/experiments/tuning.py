@@ -17,7 +17,7 @@ from ray.exceptions import RayError
 from ray.tune.schedulers import ASHAScheduler
 
 from ..catalog.bundles import working_in
-from ..rllib.internals import environment
+from ..rllib.internals import environment, results_in_batches
 from .callbacks import Relay, built_callbacks
 from .ledger import Ledger
 from .messages import Cadence, Progress
@@ -240,6 +240,7 @@ def run_trials(
         # Tune needs a working folder to the end, and Ray may delete a job's.
         with (
             environment(settings),
+            results_in_batches(),
             tempfile.TemporaryDirectory() as scratch,
             working_in(Path(scratch)),
             warnings.catch_warnings(action="ignore"),

@@ -10,6 +10,11 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
+import ray
+
+#: With fewer results to wait for, asking Ray about all of them costs little.
+MANY_FUTURES = 32
+_ACTOR_MANAGER = "ray.air.execution._internal.actor_manager"
 _ALGORITHM = "ray.rllib.algorithms.algorithm:Algorithm"
 _CLASS_CACHE = "ray.tune.execution.class_cache"
 _LEARNER = "ray.rllib.core.learner.learner:Learner"
@@ -24,6 +29,7 @@ PARTS = {
     "ray._private.services:get_node": "node_id",
     f"{_CLASS_CACHE}:DEFAULT_ENV_VARS": None,
     f"{_CLASS_CACHE}:ENV_VARS_TO_PROPAGATE": None,
+    f"{_ACTOR_MANAGER}:RayActorManager.next": "ray.wait(all_futures, num_returns=1",
     # Called or read.
     "ray._raylet:setproctitle": None,
     "ray._private.utils:get_num_cpus": "cgroup",
@@ -123,6 +129,35 @@ def trials_in_idle_workers() -> Iterator[None]:
     the driver's variables already.
     """
     with _patched(f"{_CLASS_CACHE}:DEFAULT_ENV_VARS", {}), _patched(f"{_CLASS_CACHE}:ENV_VARS_TO_PROPAGATE", set()):
+        yield
+
+
+class _RememberingRay:
+    """Ray, with a `wait` for one result that notes all that are ready, and hands those out before it asks again."""
+
+    def __init__(self) -> None:
+        self.ready: set[Any] = set()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(ray, name)
+
+    def wait(self, futures: list[Any], num_returns: int = 1, timeout: float | None = None) -> tuple[list[Any], Any]:
+        if num_returns != 1 or len(futures) < MANY_FUTURES:
+            self.ready.clear()
+            return ray.wait(futures, num_returns=num_returns, timeout=timeout)
+        if self.ready.isdisjoint(futures):
+            self.ready = set(ray.wait(futures, num_returns=len(futures), timeout=0)[0])
+        if not self.ready:
+            return ray.wait(futures, timeout=timeout)
+        first = next(each for each in futures if each in self.ready)
+        self.ready.remove(first)
+        return [first], [each for each in futures if each is not first]
+
+
+@contextmanager
+def results_in_batches() -> Iterator[None]:
+    """Tune asks about every trial to take one result. With hundreds, they would mostly wait for it."""
+    with _patched(f"{_ACTOR_MANAGER}:ray", _RememberingRay()):
         yield
 
 
