@@ -10,6 +10,7 @@ Tune's private methods is replaced.
 import asyncio
 import itertools
 import os
+import random
 import resource
 import sys
 import tempfile
@@ -40,14 +41,18 @@ class Sleepers:
     """Each state that is sent comes with a score, and so is written as a checkpoint."""
 
     def __init__(self):
-        self.trials = {}
+        self.trials, self.idle, self.working = {}, 0.0, 0.0
 
     async def begin(self, number, config, **_):
-        self.trials[number] = SimpleNamespace(cadence=config["job"].cadence, reports=0)
+        self.trials[number] = SimpleNamespace(cadence=config["job"].cadence, reports=0, reported=0.0)
 
     async def train(self, number):
         trial = self.trials[number]
-        await asyncio.sleep(trial.cadence.progress if trial.reports else 0)
+        seconds = trial.cadence.progress * random.uniform(0.5, 1.5) if trial.reports else 0
+        if trial.reports > 1:  # A trial trains only between the driver's answers.
+            self.idle += time.monotonic() - trial.reported
+            self.working += seconds
+        await asyncio.sleep(seconds)
         trial.reports += 1
         state = Checkpoint(trial.reports, 0, {"weights": torch.zeros(150_000)}).encode()
         progress = Progress("running", trial.reports, metrics={"return": 1.0, "score": 0.0})
@@ -55,7 +60,11 @@ class Sleepers:
             progress.state, progress.scored = state, True
         else:
             progress.held = ray.put(state)
+        trial.reported = time.monotonic()
         return {"progress": progress, "done": False, "training_iteration": trial.reports, "time_total_s": 0.0}
+
+    async def idle_share(self):
+        return self.idle / (self.idle + self.working)
 
     async def answer(self, value):
         return value
@@ -86,7 +95,7 @@ class Watch(Observer):
     def advanced(self, done, total):
         if self.stop.is_set() or len(self.ledger.reached) < self.trials:
             return
-        self.ticks.append((time.monotonic(), time.process_time(), sum(self.ledger.reached.values())))
+        self.ticks.append((time.monotonic(), time.process_time()))
         if self.ticks[-1][0] > self.ticks[0][0] + Cadence.among(self.trials).state:
             self.stop.set()
 
@@ -107,16 +116,15 @@ def measure(trials):
         run_trials(watch.ledger, watch, watch.stop, trials)
         watch.ledger.finish()
         stopping = time.monotonic() - watch.ticks[-1][0]
-    seconds, cpu, reports = (last - first for first, last in zip(watch.ticks[0], watch.ticks[-1], strict=True))
-    # A trial trains only between the driver's answers, so it idles for as long as its report waits.
-    busy = reports * Cadence.among(trials).progress / (trials * seconds)
+    seconds, cpu = (last - first for first, last in zip(watch.ticks[0], watch.ticks[-1], strict=True))
+    idle = ray.get(sleepers.idle_share.remote())
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     starting = watch.ticks[0][0] - watch.began
-    row(trials, f"{starting:.0f} s", f"{cpu / seconds:.0%}", f"{busy:.0%}", f"{stopping:.0f} s", f"{memory:.1f} GB")
+    row(trials, f"{starting:.0f} s", f"{cpu / seconds:.0%}", f"{idle:.1%}", f"{stopping:.0f} s", f"{memory:.1f} GB")
     ray.shutdown()
 
 
 if __name__ == "__main__":
-    row("trials", "to start all", "the driver's share of a core", "trials' time at work", "to stop and save", "memory")
+    row("trials", "to start all", "the driver's share of a core", "trials' wait for it", "to stop and save", "memory")
     for count in sys.argv[1:] or (300, 1000):
         measure(int(count))
