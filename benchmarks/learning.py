@@ -45,12 +45,12 @@ def budget():
     for gradient in ("pathwise", "reinforce"):
         trainer, seconds = timed(bare_trainer("budget", gradient=gradient).train)
         policies, states = Policies(trainer.pair), np.linspace(-1, 1, 21)[:, None]
-        (best, price), a = trainer.problem.game.equilibrium(), policies.leader(states)
+        (best, price), a = trainer.problem.game.equilibrium(), policies.leader(states, round=0)
         row(
             f"budget, {gradient}",
             f"leader's error {np.abs(a - best).max():.4f}",
             f"multiplier's {abs(float(trainer.pair.vectors['multiplier'].weights) / price - 1):.2%}",
-            f"violation {np.maximum(a + policies.follower(states, a) - states, 0).mean():.5f}",
+            f"violation {np.maximum(a + policies.follower(states, a, round=0) - states, 0).mean():.5f}",
             f"{seconds:.0f} s",
         )
 
@@ -58,7 +58,7 @@ def budget():
 def linear_quadratic():
     trainer, seconds = timed(bare_trainer("linear_quadratic").train)
     policies, basis = Policies(trainer.pair), np.eye(3)
-    gains = [a := policies.leader(basis), policies.follower(basis, a)]
+    gains = [a := policies.leader(basis, round=0), policies.follower(basis, a, round=0)]
     errors = [
         np.linalg.norm(ours.T - exact) / np.linalg.norm(exact)
         for ours, exact in zip(gains, trainer.problem.game.equilibrium(), strict=True)

@@ -13,10 +13,20 @@ auth:
 upscaling_speed: 1.0
 idle_timeout_minutes: 5
 
-# The folder that you run `ray up` in: the checkout, with your configs and games.
-file_mounts: {"~/project": "."}
+# Paths are from the checkout. Add a line for each folder of your own games and configs.
+# `ray up` reads every file of a mount, whatever rsync_exclude says, so "." would read all of .venv too.
+file_mounts:
+  ~/project/ray_stackelberg: ray_stackelberg
+  ~/project/envs: envs
+  ~/project/tune_configs: tune_configs
+  ~/project/cluster: cluster
+  ~/project/examples: examples
+  ~/project/pyproject.toml: pyproject.toml
+  ~/project/constraints.txt: constraints.txt
+  ~/project/README.md: README.md
+  ~/project/LICENSE: LICENSE
 file_mounts_sync_continuously: true
-rsync_exclude: ["**/.git", "**/.venv", "/runs", "**/__pycache__"]
+rsync_exclude: ["**/.git", "**/.venv", "**/__pycache__"]
 # `ray up` sends your own machine's ~/.ray/auth_token, made if missing, to the head, which passes it to the workers.
 # So all the clusters that you start share one token, and whoever can read it on any node controls them all.
 cluster_synced_files: ["~/.ray/auth_token", "~/.ray/head_python"]

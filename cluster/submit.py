@@ -2,7 +2,7 @@
 
     ray submit cluster/aws.yaml cluster/submit.py -- sweep quickstart --out s3://BUCKET/quickstart
 
-Relative paths are read from ~/project, where the launcher configs put the folder that you ran `ray up` in.
+Relative paths are read from ~/project, where the launcher configs put their `file_mounts`.
 """
 
 import os

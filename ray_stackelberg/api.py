@@ -18,10 +18,10 @@ from .game import Role
 from .report.page import REPORT, write_report
 from .runs import folder as folders
 from .runs.files import WritableFolder
+from .runs.occupancy import refuse_occupied
 from .runs.ranking import by_game
 from .runs.storage import LocalFolder, folder_at
 from .runs.tables import results_of
-from .runs.writing import refuse_occupied
 from .saved.attacking import Attack, attack_on
 from .saved.comparing import evaluate_run
 from .saved.loading import Policies, load
@@ -170,7 +170,7 @@ def _watch(path: Place, folder: WritableFolder, work: Callable[[ProgressBar], di
         raise
     except RunError as error:
         raise RunError(f"{error}\n{again}") from None
-    print_summary(summary)
+    print_summary(summary, summary["status"] != "finished" or not summary["config"]["report"]["at_end"])
     if summary["status"] == "interrupted":
         say(f"Interrupted, and saved. {again}")
         raise KeyboardInterrupt

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad input. The message names the value and the fix; the command line exits with 2."""
 
 
+class TooLarge(InputError):
+    """Listing a game, or laying a grid over it, would take more than its budget."""
+
+
 class RunError(RuntimeError):
     """A fault that is not the input's, explained in its message; the command line exits with 1."""
 

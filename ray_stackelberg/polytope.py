@@ -14,7 +14,7 @@ from torch import Tensor
 from . import backend
 from .backend import Fused, as_one_step, fused, loop_of, masked_apply
 from .problem import Problem
-from .projection import WIDEST_COMPILED, Projected, Projection
+from .projection import WIDEST_COMPILED, Projected, Projection, equalities
 from .rows import TINY, aligned, repeated, where_rows
 from .spaces import ActionSpace
 from .spaces.base import beside
@@ -209,6 +209,22 @@ class FeasibleSet:
             on_boundary = self.space.direct(nearest_point(point, normals, offsets, *self.box)[0])
             action = where_rows((linear.distance > 0) & (linear.distance <= ROUNDING), on_boundary, action)
         return where_rows(has_room & (linear.distance > -MARGIN), inside, action)
+
+    def as_deployed(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> Tensor:
+        """`strictly_inside`, and then a search wherever a kink has misled that. To overspend a budget by rounding
+        would leave the next round with no feasible action.
+        """
+        action = self.strictly_inside(state, round, leader_action, action)
+        if (
+            self.fallback is None
+            or not (is_broken := self.problem.constraint(state, round, leader_action, action) < 0).any()
+        ):
+            return action
+        linear = self._linearised(state, round, leader_action, action)
+        distances = linear.offsets + (linear.normals * self.space.place(action)[:, None]).sum(dim=2)
+        is_broken = (is_broken & ~equalities(linear.normals, distances)).any(dim=1)
+        kept = Projected(action, ~is_broken)
+        return masked_apply(is_broken, kept, self.fallback, state, round, leader_action, action).action
 
     def following(
         self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor, keeps_own_slope: bool

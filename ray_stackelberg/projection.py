@@ -54,6 +54,10 @@ NEAR_POWERS, FAR_POWERS = range(-10, 0, 2), range(-10, 21, 2)
 SECTIONS, NARROWINGS = 16, 4
 #: Newton steps that end within this length of a set of one point have found it.
 NEAR_POINT = 0.05
+#: An equality is met within this length. Its two sides have normals whose cosine is within the second number of -1.
+EQUALITY_ROUNDING, OPPOSITE = 4e-6, 1e-4
+#: Several constraints are met together after so many linearisations, each with up to so many of them held.
+JOINT_PASSES, MOST_HELD = 3, 8
 #: A loop holds a copy of g for each entry of the action. With more entries, compiling it costs more than it saves.
 WIDEST_COMPILED = 12
 #: These bound the memory of the fallback, on the CPU and on an accelerator.
@@ -98,8 +102,9 @@ _PLANS = [_plan_of(attempt) for attempt in range(len(AIMS))]
 
 
 class Projection:
-    """Newton steps on the most violated constraint, which are exact where it is linear. Where they fail, the nearest
-    feasible one of a fixed set of actions stands in. Either way, a search along the line back finds the edge.
+    """Newton steps on the most violated constraint, which are exact where it is linear. Where they zigzag between
+    several, those are met together. Where that fails too, the nearest feasible one of a fixed set of actions stands in.
+    A search along the line back then finds the edge.
     """
 
     def __init__(self, problem: Problem, space: ActionSpace) -> None:
@@ -174,6 +179,9 @@ class Projection:
         unsettled = ~found.feasible
         if not torch.compiler.is_compiling() and raw_action.is_cpu and not active_tracer() and unsettled.any():
             found, unsettled = self._onto_single_point(state, round, leader_action, found)
+        if slack.shape[1] > 1 and self.space.outputs > 1:
+            found = masked_apply(unsettled, found, self._together, state, round, leader_action, found.action)
+            unsettled = unsettled & ~found.feasible
         found = masked_apply(unsettled, found, self._fallback, state, round, leader_action, raw_action, found.action)
         kept = Projected(found.action, found.feasible)
         return masked_apply(
@@ -234,6 +242,32 @@ class Projection:
         landed = after if after.shape[1] == 1 else after.gather(1, worst)
         found = _Found(moved, is_feasible(after), action, (landed > DEPTH * length).squeeze(1))
         return found, after, ~found.feasible & (step != 0).any(dim=1)
+
+    def _together(self, state: Tensor, round: Tensor, leader_action: Tensor, action: Tensor) -> _Found:
+        """Each step meets the most violated constraint or bound, and moves only along those that were met before.
+
+        So linear constraints, equalities among them, are met in as many steps as the action has entries.
+        """
+        space, axes = self.space, torch.eye(self.space.outputs, device=action.device)
+        centre, scale, low, high = (beside(part, action) for part in (*space.units, *space.box()))
+        sides = torch.cat([axes, -axes]).expand(action.shape[0], -1, -1)
+        for _ in range(JOINT_PASSES):
+            reach = torch.where(action > centre, -PROBE, PROBE)
+            slack = self._slack(state, round, leader_action, action)
+            probed = self._slacks(state, round, leader_action, action[:, None] + (reach * scale)[:, None] * axes)
+            slopes = ((probed - slack[:, None]) / reach[:, :, None]).transpose(1, 2).nan_to_num(0, 0, 0)
+            lengths = slopes.square().sum(dim=2).sqrt().clamp(min=TINY)
+            normals, distances = slopes / lengths[:, :, None], slack / lengths
+            is_equality = equalities(normals, distances)
+
+            to_bounds = (torch.cat([action - low, high - action], dim=1) / scale.clamp(min=TINY).repeat(2)).clamp(
+                max=1e6
+            )
+            room = torch.cat([(distances - AIMS[0].margin * ~is_equality).where(lengths > TINY, 1), to_bounds], dim=1)
+            action = space.project(action + scale * _step_onto_all(torch.cat([normals, sides], dim=1), room))
+        allowed = -EQUALITY_ROUNDING * lengths * is_equality
+        feasible = (self._slack(state, round, leader_action, action) >= allowed).all(dim=1)
+        return _Found(action, feasible, action, torch.zeros_like(feasible))
 
     def _fallback(
         self, state: Tensor, round: Tensor, leader_action: Tensor, raw_action: Tensor, last: Tensor
@@ -298,6 +332,33 @@ def _steps(size: int, powers: range) -> Tensor:
 @torch.inference_mode(False)
 def _shares(sections: int) -> Tensor:
     return torch.arange(1, sections)[:, None] / sections
+
+
+def equalities(normals: Tensor, distances: Tensor) -> Tensor:
+    """Bool `[n, k]`: the constraints that have an opposite one, with no room between the two.
+
+    `normals` `[n, k, size]` have length 1 or 0, and `distances` `[n, k]` are g over the length of its slope.
+    """
+    are_opposite = (normals[:, :, None] * normals[:, None]).sum(dim=3) < OPPOSITE - 1
+    width, size = distances[:, :, None] + distances[:, None], distances.abs()[:, :, None]
+    return (are_opposite & (width.abs() <= EQUALITY_ROUNDING + OPPOSITE * size)).any(dim=2)
+
+
+def _step_onto_all(normals: Tensor, room: Tensor) -> Tensor:
+    """A step x `[n, size]` with `room + normals x >= 0`, by Gram-Schmidt on the constraints as they are met."""
+    step, along = torch.zeros_like(normals[:, 0]), normals
+    for _ in range(min(normals.shape[2], MOST_HELD)):
+        # `along` has each normal less its part in those that are held. One that lies in their span cannot be met.
+        squares = along.square().sum(dim=2)
+        missing = (-room - (normals * step[:, None]).sum(dim=2)).clamp(min=0) * (squares > OPPOSITE)
+        largest, worst = missing.max(dim=1)
+        direction, square = (
+            picked(along, worst) * (largest > 0)[:, None],
+            picked(squares, worst).clamp(min=OPPOSITE)[:, None],
+        )
+        step = step + largest[:, None] / square * direction
+        along = along - (along * direction[:, None]).sum(dim=2, keepdim=True) * (direction / square)[:, None]
+    return step
 
 
 def is_feasible(slack: Tensor) -> Tensor:

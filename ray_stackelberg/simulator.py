@@ -24,8 +24,14 @@ class Simulator(Game):
     has_constraint = False
     #: What `check` should say of the environment, though it can be trained.
     faults: Sequence[str] = ()
-    #: Why no new run may be trained on it.
-    refusals: Sequence[str] = ()
+
+    def findings(self) -> tuple[Sequence[str], Sequence[str]]:
+        """Why no new run may be trained on it; and what else `check` should say."""
+        return (), self.faults
+
+    @abstractmethod
+    def observation_space(self, role: Role) -> Any:
+        """As the environment declares it, less any action mask."""
 
     @abstractmethod
     def cut_short(self, start: Tensor, width: int) -> tuple[Tensor, Tensor]:
@@ -53,7 +59,10 @@ class Simulator(Game):
 
     @abstractmethod
     def ask(self, controller: Callable[..., Any], state: Tensor, leader_action: Tensor | None) -> Tensor:
-        """The reverse of `act_on`: our actions, from a function of the environment's own observations and actions."""
+        """The reverse of `act_on`: our actions, from a function that gives the environment's own.
+
+        It is called with the environment's own observations, and the rows of `state` that they belong to.
+        """
 
     @abstractmethod
     def native_actions(self, role: Role, action: Tensor) -> Tensor | None:

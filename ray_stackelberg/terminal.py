@@ -11,6 +11,7 @@ from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
+from .evaluation.verdict import weak_search_sentences
 from .experiments.observer import Observer
 from .runs.folder import finite
 from .runs.ranking import by_game
@@ -24,6 +25,18 @@ PHASES = {
     "training": "training",
     "scoring": "scoring with a quick search",
     "judging": "judging: searching for the best reply to each player",
+}
+
+#: A run's figures, each with what it is a mean of. Those of the judgement come first.
+JUDGED = {
+    "worst_case": "mean return over the starts, against the strongest follower found",
+    "value": "mean return over the starts under best play",
+    "gap": "the leader's worst case less the follower's, as far as a search found",
+    "safe_share": "share of the starts that are called safe",
+}
+FIGURES = {
+    "score": "what a sweep would rank it by; higher is better",
+    "bellman_error": "mean over the starts, looking one round ahead",
 }
 
 
@@ -63,31 +76,24 @@ def headline(metrics: dict[str, Any]) -> dict[str, Any]:
     return {f"{match} {figure}".replace("_vs_", " vs "): value for match, (figure, value) in shown.items()}
 
 
-def print_summary(summary: dict[str, Any]) -> None:
+def print_summary(summary: dict[str, Any], with_judged: bool = True) -> None:
+    """`with_judged` is False where the closing lines follow, since they give those figures in full."""
     trials = trial_entries(summary)
     if "trials" not in summary:
         metrics = summary.get("metrics", {})
-        figures = {
-            name: metrics[name]
-            for name in (
-                "worst_case",
-                "value",
-                "gap",
-                "safe_share",
-                "bellman_error",
-                "return",
-                "violation",
-                "multiplier",
-            )
-            if name in metrics
-        }
+        known = metrics | {"score": summary["score"]}
+        meanings = FIGURES | JUDGED if with_judged else FIGURES
+        rows = [(name, known[name], meaning) for name, meaning in meanings.items() if name in known]
+        rows += [(name, value, "mean over the games of that match") for name, value in headline(metrics).items()]
         length = summary["config"]["algorithm"]["outer_iterations"]
         of = f" in {summary['restarts'] + 1} starts" if "restarts" in summary else ""
         count = f"{summary['outer_iterations']:,}" + ("" if of else f" of {length:,}")
         state = f" ({PHASES[summary['phase']]})" if summary["status"] == "running" and "phase" in summary else ""
         state += " at its time limit" if summary.get("timed_out") else ""
         title = f"Run {summary['status']}{state}: {count} outer iterations{of}, {summary['moves']:,} moves"
-        print_table(title, ["measure", "value"], {"score": summary["score"], **figures, **headline(metrics)}.items())
+        for line in weak_search_sentences(metrics) if with_judged else ():
+            say(line)
+        print_table(title, ["measure", "value", "what it is"], rows)
     else:
         statuses = [trial["status"] for trial in trials]
         counts = ", ".join(f"{statuses.count(name)} {name}" for name in dict.fromkeys(statuses)) or "none started"

@@ -2,7 +2,9 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,12 @@ from ..disturbance import Disturbance
 from ..errors import InputError, nearest
 from ..spaces import Continuous
 from .gymnasium_rules import first_observation, stepped
+from .wrapped import as_number
 
 #: The steps of random play over which an observation's spread is measured.
 MEASURED_STEPS = 2000
+#: A parameter's effect is sought in so many random episodes, of up to so many steps.
+TRIED_EPISODES, TRIED_STEPS = 3, 200
 #: For the usual parameters: where MuJoCo's model keeps each, and what Gymnasium's classic environments call it.
 _IN_MUJOCO = {"mass": "body_mass", "friction": "geom_friction", "damping": "dof_damping"}
 _ALIASES = {"mass": ("m", "masspole"), "gravity": ("g",), "length": ("l",)}
@@ -37,11 +42,13 @@ class OnObservations(Disturbance):
 class OnParameters(Disturbance):
     """In each round, multiplies each named parameter's own value by `1 + strength · push`."""
 
-    def __init__(self, names: tuple[str, ...], nominal: dict[str, Any], strength: float) -> None:
+    def __init__(self, names: tuple[str, ...], nominal: dict[str, Any], inertia: Any, strength: float) -> None:
+        """`inertia` is that of a MuJoCo model's bodies at their nominal mass."""
         if strength >= 1:
             raise InputError(f"game.params.disturbance = {strength} would take {names[0]} to 0. Use less than 1.")
         super().__init__(strength)
         self.nominal, self.actions = nominal, Continuous(len(names), bounds=(-1, 1), names=names)
+        self.inertia, self.scratch = inertia, None
 
     def apply(self, env: Any, action: Any, push: np.ndarray) -> Any:
         for (name, nominal), share in zip(self.nominal.items(), push, strict=True):
@@ -50,7 +57,44 @@ class OnParameters(Disturbance):
                 getattr(owner, attribute)[...] = nominal * (1 + self.strength * share)
             else:
                 setattr(owner, attribute, nominal * (1 + self.strength * float(share)))
+            if attribute == "body_mass" and self.inertia is not None:  # A body keeps its shape.
+                env.unwrapped.model.body_inertia[...] = self.inertia * (1 + self.strength * share)
+        self._update_derived(env.unwrapped)
         return action
+
+    def _update_derived(self, env: Any) -> None:
+        """What an environment computes from its parameters only once, as it is built."""
+        if hasattr(env, "polemass_length"):  # CartPole, and the many that are copied from it.
+            env.total_mass, env.polemass_length = env.masspole + env.masscart, env.masspole * env.length
+        if self.inertia is not None:
+            mujoco = import_module("mujoco")
+            self.scratch = self.scratch or mujoco.MjData(env.model)  # `mj_setConst` overwrites the positions in it.
+            mujoco.mj_setConst(env.model, self.scratch)
+
+    def without_effect(self, new_env: Callable[[], Any]) -> list[str]:
+        """The parameters that change neither an observation nor a reward in random play."""
+        strong, size = copy.copy(self), len(self.nominal)
+        strong.strength = 0.5
+        with closing(new_env()) as env:
+            usual = strong._random_play(env, np.zeros(size))
+            return [
+                name
+                for name, push in zip(self.nominal, np.eye(size), strict=True)
+                if all(strong._random_play(env, sign * push) == usual for sign in (1, -1))
+            ]
+
+    def _random_play(self, env: Any, push: np.ndarray) -> list[float]:
+        actions, seen = copy.deepcopy(env.action_space), []
+        actions.seed(0)
+        for episode in range(TRIED_EPISODES):
+            self.apply(env, None, 0 * push)
+            first_observation(env, episode)
+            for _ in range(TRIED_STEPS):
+                observation, reward, terminated, truncated, _ = stepped(env, self.apply(env, actions.sample(), push))
+                seen += [*np.asarray(spaces.flatten(env.observation_space, observation)).tolist(), as_number(reward)]
+                if terminated or truncated:
+                    break
+        return seen
 
 
 def _place_of(env: Any, name: str) -> tuple[Any, str] | None:
@@ -95,4 +139,5 @@ def built_in_adversary(name: str, env: Any) -> Callable[[float], Disturbance]:
                 f"{nearest(each, choices)} Your own Disturbance is named 'path/to/file.py:Class'."
             )
         nominal[each] = copy.copy(getattr(*place))
-    return partial(OnParameters, names, nominal)
+    inertia = getattr(getattr(env.unwrapped, "model", None), "body_inertia", None)
+    return partial(OnParameters, names, nominal, copy.copy(inertia))

@@ -18,7 +18,7 @@ from ..rollouts.rollout import Rollout
 from ..rows import Round
 from ..simulator import DisturbedSimulator
 from ..spaces.native import translate
-from .attacks import built_in_adversary
+from .attacks import OnParameters, built_in_adversary
 from .gymnasium_rules import first_observation, running_statistics, stepped
 from .quick_play import play_in_numpy
 from .wrapped import Ticket, WrappedGame, as_number
@@ -50,7 +50,7 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
         self.size, self.actions = spaces.flatdim(self.observations), translate(self.native, "The environment's agent")
         self.horizon = horizon or getattr(env.spec, "max_episode_steps", None) or DEFAULT_HORIZON
         self.discount, self.usual_rounds, self._first_seen = discount, self.horizon, dict[Ticket, np.ndarray]()
-        self.disturbance, self.refusals = disturbance, running_statistics(env)
+        self.disturbance, self._refusals, self._adversary_name = disturbance, running_statistics(env), adversary
         self._new_adversary = built_in_adversary(adversary, env) if isinstance(adversary, str) else adversary
         self.adversary = self._new_adversary(disturbance) if self._new_adversary else None
         self.has_constraint = self.adversary is not None and not isinstance(adversary, str)
@@ -61,6 +61,14 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
                 f"The environment's actions, {self.native}, have no range for a disturbance to be a share of. "
                 "Bound them, or name your own disturbance as game.params.adversary."
             )
+
+    def findings(self) -> tuple[list[str], list[str]]:
+        idle = self.adversary.without_effect(self.pool.new) if isinstance(self.adversary, OnParameters) else []
+        said = [f"game.params.adversary = {self._adversary_name!r}: '{name}' changes nothing here." for name in idle]
+        # `parameters` stands for whichever of the usual ones the environment has.
+        if self._adversary_name == "parameters" and len(idle) < self.follower_actions.dimensions:
+            return self._refusals, said
+        return [*self._refusals, *(f"{each} Name a parameter that its dynamics read." for each in said)], []
 
     @contextmanager
     def at_strength(self, disturbance: float) -> Iterator[None]:
@@ -158,12 +166,17 @@ class DisturbedGame(WrappedGame, DisturbedSimulator):
     def native_actions(self, role: Role, action: Tensor) -> Tensor | None:
         return self.actions.decode_in_torch(action) if role == "leader" else None
 
+    def observation_space(self, role: Role) -> Any:
+        return self.observations
+
     def ask(self, controller: Callable[..., Any], state: Tensor, leader_action: Tensor | None) -> Tensor:
         if leader_action is not None:
             raise InputError("A Gymnasium environment's agent leads. Give it as `leader`.")
         observations = [spaces.unflatten(self.observations, each) for each in self.observe_leader(state).numpy()]
         is_array = self.observations.shape is not None
-        return self.actions.encode(controller(np.array(observations) if is_array else observations))
+        return self.actions.encode(
+            controller(np.array(observations) if is_array else observations, list(range(len(state))))
+        )
 
     def act_on(
         self,

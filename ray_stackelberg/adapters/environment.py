@@ -1,6 +1,5 @@
 """A two-player environment as a `Game`, its action masks serving as the constraint."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -19,7 +18,7 @@ from ..rollouts.draws import draw
 from ..rollouts.play import play
 from ..rows import Round
 from ..spaces.native import translate
-from ..training.memory import refuse_long_horizon
+from ..training.memory import refuse_large_game
 from .sessions import Session
 from .wrapped import Ticket, WrappedGame, as_number
 
@@ -90,7 +89,7 @@ class EnvironmentGame(WrappedGame):
         self.leader_actions, self.follower_actions = (seat.actions for seat in self.seats.values())
         self.takes_turns, self.simultaneous = not session.at_once, session.at_once and not follower_sees_move
         problem = Problem(self)
-        refuse_long_horizon(problem)
+        refuse_large_game(problem)
         # Random games show rewards that are not zero-sum before any training.
         leading, following = (RandomPlayer(problem, role) for role in ROLES)
         for trial in range(MOST_TRIALS):
@@ -186,6 +185,9 @@ class EnvironmentGame(WrappedGame):
         after = state + state.new_tensor([0, 0, 1])
         return Step(after, state.new_tensor(rewards), torch.tensor(outcomes, device=state.device))
 
+    def observation_space(self, role: Role) -> Any:
+        return self.seats[role].observations
+
     def ask(self, controller: Callable[..., Any], state: Tensor, leader_action: Tensor | None) -> Tensor:
         role: Role = "leader" if leader_action is None else "follower"
         seat, tables = self.seats[role], self._open(state, leader_action)
@@ -193,7 +195,7 @@ class EnvironmentGame(WrappedGame):
         moving = [at for at, table in enumerate(tables) if table.session.mover == seat.agent]
         if moving:
             observations = [tables[at].session.observe(seat.agent)[0] for at in moving]  # type: ignore[index]
-            action[moving] = seat.encode_actions(controller(observations))
+            action[moving] = seat.encode_actions(controller(observations, moving))
         return action
 
     def native_actions(self, role: Role, action: Tensor) -> Tensor:
@@ -212,10 +214,9 @@ class EnvironmentGame(WrappedGame):
             raise InputError(f"This run's {player.role} was frozen to a script, so it has no policy to call.")
         seat = self.seats[player.role]
         if seat.masks_by_info and not (infos and all(MASK in info for info in infos)):
-            warnings.warn(
-                f"This environment gives its legal moves in info['{MASK}'], so without them the {player.role} may "
-                "move illegally. Pass infos=[info, ...], one for each observation.",
-                stacklevel=5,
+            raise InputError(
+                f"This environment gives its legal moves in info['{MASK}'], and without them the {player.role} could "
+                "move illegally. Pass infos=[info, ...], one for each observation."
             )
         pairs = zip(observations, infos or [{}] * len(observations), strict=True)
         vectors, masks = zip(*(seat.encode(*pair) for pair in pairs), strict=True)

@@ -31,6 +31,6 @@ class GymnasiumView(gymnasium.Env):
         if self.role == "leader":
             conceded, info = single.move(single.choice_of(self.opponent))
             reward = -conceded
-        elif not (single.terminated or single.truncated):
+        elif not single.terminated:
             single.move(single.choice_of(self.opponent))
-        return single.observe(self.role), reward, single.terminated, single.truncated, info
+        return single.observe(self.role), reward, single.terminated, False, info

@@ -31,7 +31,7 @@ class PettingZooView(AECEnv):
         self._publish(0.0, {})
 
     def step(self, action: Any) -> None:
-        if self.single.terminated or self.single.truncated:
+        if self.single.terminated:
             self._was_dead_step(action)
             return
         self._cumulative_rewards[self.agent_selection] = 0.0
@@ -42,5 +42,5 @@ class PettingZooView(AECEnv):
         self.agent_selection = self.single.mover
         self.rewards = {"leader": -reward, "follower": reward}
         self.terminations = dict.fromkeys(ROLES, self.single.terminated)
-        self.truncations = dict.fromkeys(ROLES, self.single.truncated)
+        self.truncations = dict.fromkeys(ROLES, False)
         self.infos = {role: dict(info) for role in ROLES}

@@ -14,9 +14,6 @@ class Session(ABC):
     #: Both agents choose from the same state. They are asked in turn, and the second is not shown the first's move.
     at_once = False
 
-    #: Runs of format 3 and before end a PettingZoo game as soon as any agent is done.
-    ends_with_first_agent = False
-
     def __init__(self, env: Any) -> None:
         self.env = env
         self.agents = list(getattr(env, "possible_agents", None) or env.agents)
@@ -73,10 +70,9 @@ class PettingZooSession(Session):
         env = self.env
         env.step(action)
         rewards, done = dict(env.rewards), {each for each in env.agents if self._is_done(each)}
-        if not env.agents or (done and (self.ends_with_first_agent or done == set(env.agents))):
-            self.mover, self.cut_short = None, not any(env.terminations.values()) and any(env.truncations.values())
-            if not self.ends_with_first_agent:  # An agent that left earlier is no longer listed.
-                self.cut_short = any(env.truncations.get(each) and not env.terminations.get(each) for each in done)
+        if done == set(env.agents):
+            self.mover = None
+            self.cut_short = any(env.truncations.get(each) and not env.terminations.get(each) for each in done)
             return rewards
         while env.agent_selection in done:  # PettingZoo removes an agent by a step with no action.
             done.remove(env.agent_selection)
@@ -122,8 +118,7 @@ class MultiAgentSession(Session):
             self.mover = self._waiting[0]
             return {}
         observations, rewards, terminated, truncated, infos = self.env.step(self._actions)
-        if not self.ends_with_first_agent:
-            self._done |= {agent for agent in self.agents if terminated.get(agent) or truncated.get(agent)}
+        self._done |= {agent for agent in self.agents if terminated.get(agent) or truncated.get(agent)}
         self._turn_to(observations, infos)
         is_over, self.cut_short = self._ending(terminated, truncated)
         self.mover = None if is_over else self.mover
@@ -138,7 +133,5 @@ class ParallelSession(MultiAgentSession):
 
     def _ending(self, terminated: dict[Any, bool], truncated: dict[Any, bool]) -> tuple[bool, bool]:
         ended, timed_out = any(terminated.values()), any(truncated.values())
-        if self.ends_with_first_agent:
-            return ended or timed_out, timed_out and not ended
         is_over = self.mover is None or not getattr(self.env, "agents", True)
         return is_over, is_over and timed_out and not ended

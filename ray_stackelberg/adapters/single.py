@@ -12,10 +12,21 @@ from ..evaluation.matches import outcome_names
 from ..game import ROLES, Role
 from ..policies.players import Player
 from ..problem import Problem
+from ..rows import Round, rounds_of
+
+
+def with_time(problem: Problem, observation: Tensor, round: Round) -> Tensor:
+    """Appends `round / horizon` where the game has a last round. Without it, the best action could not be told."""
+    if problem.is_endless:
+        return observation
+    return torch.cat([observation, rounds_of(round, observation)[:, None] / problem.horizon], dim=1)
 
 
 class SingleGame:
-    """Discrete players observe `{"observation", "action_mask"}`, continuous ones a plain vector."""
+    """Discrete players observe `{"observation", "action_mask"}`, continuous ones a plain vector.
+
+    A game with a last round terminates there, and its observations end with the share of its rounds that were played.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.generator = problem, torch.Generator()
@@ -37,7 +48,7 @@ class SingleGame:
         self.state, self.rounds = self.problem.start(1, self.generator), 0
         self.last_played = self.state
         self.leader_action: Tensor | None = None
-        self.terminated = self.truncated = False
+        self.terminated = False
 
     @property
     def mover(self) -> Role:
@@ -50,9 +61,10 @@ class SingleGame:
             waiting = self.leader_action is None
             seen_action = self.problem.leader_actions.idle(self.state) if waiting else self.leader_action
         # The game's own methods need not be defined once it is over, so they are then asked about its last round.
-        playing = self.last_played if self.terminated or self.truncated else self.state
+        playing = self.last_played if self.terminated else self.state
         observed = self.state if self.problem.observes_state(role) else playing
-        observation = self.problem.observe(observed, self.rounds, seen_action)[0].numpy().astype(np.float32)
+        seen = self.problem.observe(observed, self.rounds, seen_action)
+        observation = with_time(self.problem, seen, self.rounds)[0].numpy().astype(np.float32)
         if not self.problem.is_masked(role):
             return observation
         mask = playable(
@@ -86,11 +98,10 @@ class SingleGame:
         noise = torch.randn(1, problem.noise_size, generator=self.generator)
         after, reward, outcome = problem.step(self.state, self.rounds, self.leader_action, batch, noise)
         self.leader_action, self.rounds = None, self.rounds + 1
-        self.terminated = outcome is not None and bool(outcome)
-        self.truncated = not self.terminated and self.rounds >= problem.round_limit
+        self.terminated = (outcome is not None and bool(outcome)) or self.rounds >= problem.round_limit
         self.state, self.last_played = after, self.state
         if problem.has_margin:
             info["safety_margin"] = float(problem.margin(after, self.rounds))
-        if self.terminated or self.truncated:
+        if self.terminated:
             info["outcome"] = outcome_names(problem)[0 if outcome is None else int(outcome)]
         return float(reward), info

@@ -1,16 +1,15 @@
-"""A user's code with the data files that it opens, as carried to workers and into run folders.
+"""A user's code with its data, as carried to workers and into run folders. `packing.py` chooses the files.
 
 Paths in a bundle are from the code's folder. `__up__/` stands for `../`, and what lies under `__cwd__/` was opened
 by a path from the current folder.
 """
 
-import ast
 import atexit
 import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
@@ -21,11 +20,11 @@ import torch
 
 from ..rollouts.chance import seeded
 from .code import Package, fingerprint, import_installed, is_installed, root_of
+from .left_behind import NOTES, notes_in
 from .precision import default_dtype
 
 #: File contents by path.
 Files = Mapping[str, bytes]
-MAX_DATA_BYTES = 20_000_000
 UP, CWD, MOST_UP = "__up__", "__cwd__", 2
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", str(Path(__file__).parents[1]) + "/")
 _listeners: list[dict[Path, str]] = []
@@ -38,9 +37,9 @@ _dtypes: dict[str, torch.dtype] = {}
 @cache
 def _listen() -> None:
     def hear(event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and _listeners and isinstance(arguments[0], str | bytes | os.PathLike):
-            name = os.fsdecode(arguments[0])
-            if not arguments[2] & os.O_WRONLY and not name.endswith((".py", ".pyc", ".so", ".nbi", ".nbc")):
+        if event in ("open", "sqlite3.connect") and _listeners and isinstance(arguments[0], str | bytes | os.PathLike):
+            name, is_written = os.fsdecode(arguments[0]), event == "open" and arguments[2] & os.O_WRONLY
+            if not is_written and not name.endswith((".py", ".pyc", ".so", ".nbi", ".nbc")):
                 for opened in _listeners:
                     opened[Path(os.path.abspath(name))] = name
 
@@ -117,57 +116,27 @@ class Source:
         self.dtype = _dtypes.setdefault(module.__name__, self.dtype)
         return module
 
-    def left_behind(self) -> list[Path]:
-        """What an unpacked bundle's code has opened outside it."""
-        return sorted(path for path in self.opened if self.folder is not None and not path.is_relative_to(self.folder))
-
-    def bundle(self, named: Iterable[Any] = ()) -> tuple[dict[str, bytes], list[Path]]:
-        """The code imported and the data opened so far, and the files that did not fit.
-
-        Libraries such as pyarrow open files unseen, so any that a string in the code, or in `named`, names count too.
-        """
-        if self.package is None:
-            return {}, []
-        root, home = self.package.root, self.home or Path.cwd()
-        files = {path.relative_to(root).as_posix(): source for path, source in self.package.sources.items()}
-        wanted = {(path, not os.path.isabs(name)) for path, name in self.opened.items()}
-        strings = [
-            node.value
-            for source in files.values()
-            for node in ast.walk(ast.parse(source))
-            if isinstance(node, ast.Constant)
-        ]
-        for name in (
-            each for each in (*strings, *named) if isinstance(each, str) and "." in each[1:] and not os.path.isabs(each)
-        ):
-            for folder, relative in ((root, False), (home, True)):
-                if os.path.isfile(folder / name) and not name.endswith(".py"):
-                    wanted.add((Path(os.path.abspath(folder / name)), relative))
-        room, too_large, counted = MAX_DATA_BYTES, [], set()
-        for path, relative in sorted(wanted, key=lambda each: (each[0].stat().st_size, each)):
-            parts = Path(os.path.relpath(path, home if relative else root)).parts
-            if path not in counted and path.stat().st_size > room:
-                too_large.append(path)
-            elif parts.count("..") <= MOST_UP:
-                room -= path.stat().st_size * (path not in counted)
-                counted.add(path)
-                files["/".join([CWD] * relative + [UP if part == ".." else part for part in parts])] = path.read_bytes()
-        return files, sorted(set(too_large))
-
 
 def _unpack(files: Files) -> Source:
+    notes = notes_in(files)
+    for note in notes:
+        note.refuse_if_changed()
     key = fingerprint(sorted((name, hash(content)) for name, content in files.items()))
     if key not in _unpacked:
         folder = Path(tempfile.mkdtemp(prefix="ray-stackelberg-game-")).resolve()
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         root, home = (folder.joinpath(name, *"_" * MOST_UP) for name in ("code", "current"))
-        for name, content in files.items():
+        links = {note.place: Path(note.path) for note in notes if note.place}
+        everything: dict[str, Path | bytes] = {**links, **files}
+        places = {name: content for name, content in everything.items() if not name.startswith(NOTES)}
+        for name, content in places.items():
             parts = [".." if part == UP else part for part in name.split("/")]
             path = Path(os.path.normpath(home.joinpath(*parts[1:]) if parts[0] == CWD else root.joinpath(*parts)))
-            if path.is_relative_to(folder):
+            if path.parent.resolve().is_relative_to(folder):
                 path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content)
-        moves = any(name.startswith(f"{CWD}/") for name in files)
+                path.unlink(missing_ok=True)  # Two names may be of one place, and nothing is written through a link.
+                path.symlink_to(content) if isinstance(content, Path) else path.write_bytes(content)
+        moves = any(name.startswith(f"{CWD}/") for name in places)
         home.mkdir(parents=True, exist_ok=True)
         _unpacked[key] = Source(Package(root, first=True), home if moves else None, folder)
     return _unpacked[key]

@@ -15,7 +15,7 @@ from ..evaluation.infeasible import leader_breaks, stuck_example, stuck_sentence
 from ..game import ROLES
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
-from ..rollouts.chance import keyed_chance
+from ..rollouts.chance import keyed_chance, seeded
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.gradients import gradient_fault, outputs_of
 from ..rollouts.listing import listing_fault
@@ -25,12 +25,16 @@ from ..rollouts.rollout import Rollout
 from ..simulator import Simulator
 from ..spaces import ActionSpace
 from .code import users_traceback
+from .interface import member_fault, member_hints
+from .rounding import rounding_fault
 
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
 SAMPLED_STATES, FEASIBILITY_STATES = 256, 4096
 #: A hand-written mask may differ from the constraint in this share of its entries, by rounding on the boundary.
 MASK_ROUNDING = 1e-3
+#: So many rows are run without the others. Rounding differs with the batch, and may tip a comparison in so many.
+ROWS_TRIED_ALONE, TIPPED_ROWS = 32, 1
 #: Random games that `check` plays, and that training plays before it starts.
 CHECKED_GAMES, SCREENED_GAMES = 256, 32
 _RAISED, _AT_ONCE = "The game raised an error.", "In the first round,"
@@ -57,21 +61,13 @@ def examine(problem: Problem) -> Findings:
     except Exception as error:
         return Findings([_told(error)], [])
     faults = _faults_in_play(problem, CHECKED_GAMES, _CHECKS)
-    unread = _unread_members(problem)
+    hints = member_hints(problem.game)
     of_gradients = [] if not problem.has_model else _faults_in_play(problem, CHECKED_GAMES, [_check_gradients])
     of_gradients = [each for each in of_gradients if each not in faults]
     if of_gradients and not faults and not estimator_for(settings := resolve(Settings(), problem).spec).differentiates:
         reason = f"The default for this game, {settings.gradient}, needs no gradient; pathwise would."
-        return Findings([], [f"{each} {reason}" for each in of_gradients] + unread)
-    return Findings(faults + of_gradients, unread)
-
-
-def _unread_members(problem: Problem) -> list[str]:
-    return [
-        f"{name}() is ignored, since it cannot be called as {name}({arguments}). If it is meant so, give it just those."
-        for name, arguments in [("leader_constraint", "state, action"), ("safety_margin", "state")]
-        if name in problem.unread_methods
-    ]
+        return Findings([], [f"{each} {reason}" for each in of_gradients] + hints)
+    return Findings(faults + of_gradients, hints)
 
 
 def check_problem(problem: Problem) -> list[str]:
@@ -110,7 +106,7 @@ def screen_play(problem: Problem, name: str) -> None:
     A run that resumes has passed it, and is not held to it again.
     """
     faults = [fault for fault in _faults_in_play(problem, SCREENED_GAMES, _CHECKS) if not fault.startswith(_RAISED)]
-    faults += _unread_members(problem)
+    faults += member_hints(problem.game)
     if problem.hidden_chance:
         faults.append(
             "it draws chance from a generator of its own. That is seeded by the step where it can be, and the gap is "
@@ -145,7 +141,7 @@ def _faults_in_play(problem: Problem, games: int, checks: Sequence[Callable[[Pro
 
 def _environment_faults(problem: Problem, simulator: Simulator) -> list[str]:
     """Its `reset` and `step` are run, for a few rounds."""
-    faults = [f"{_UNSUPPORTED} {each}" for each in simulator.refusals]
+    faults = []
     draws = draw(problem, ENVIRONMENT_GAMES, ("check",)).rounds(slice(ENVIRONMENT_ROUNDS))
     try:
         play(problem, RandomPlayer(problem, "leader"), kept_feasible(RandomPlayer(problem, "follower")), draws)
@@ -153,7 +149,11 @@ def _environment_faults(problem: Problem, simulator: Simulator) -> list[str]:
         faults.append(f"{_UNSUPPORTED} {error}")
     except Exception as error:
         faults.append(_told(error))
-    return [*faults, *simulator.faults]
+    try:
+        refusals, others = simulator.findings()
+    except Exception as error:
+        return faults or [_told(error)]
+    return [*(f"{_UNSUPPORTED} {each}" for each in refusals), *faults, *others]
 
 
 def _expect(name: str, value: Any, shape: tuple[int | None, ...], dtypes: tuple[torch.dtype, ...]) -> Tensor:
@@ -177,6 +177,8 @@ def _check_round(problem: Problem) -> None:
             raise Fault(f"{role}_actions is {problem.actions(role)!r}. Use ray_stackelberg's Discrete or Continuous.")
     if not problem.has_model:
         return
+    if fault := member_fault(problem.game):
+        raise Fault(fault)
     state = _expect("start()", problem.start(BATCH, generator), (BATCH, None), real)
     _expect("start_anywhere()", problem.start_anywhere(BATCH, generator), tuple(state.shape), real)
     _check_members(problem, state.shape[1])
@@ -232,31 +234,74 @@ def _check_finite(problem: Problem, rows: Rollout) -> None:
                 "Guard each log, square root and division, and keep the state bounded."
             )
     if not 0 <= rows.outcome.min() <= rows.outcome.max() <= len(problem.outcomes):
-        raise Fault(f"step() gave outcomes {rows.outcome.unique().tolist()}. Name each one above 0 in `outcomes`.")
+        raise Fault(
+            f"{_UNSUPPORTED} step() gave outcomes {rows.outcome.unique().tolist()}. Name each above 0 in `outcomes`."
+        )
+
+
+def _same(first: Tensor, second: Tensor, usual: Tensor | None = None) -> bool:
+    """Up to rounding, in numbers of the size of the `usual` ones."""
+    usual = second if usual is None else usual
+    size = float(usual.float().nan_to_num(0, 0, 0).abs().median()) if usual.numel() else 0.0
+    return first.shape == second.shape and torch.allclose(
+        first.double(), second.double(), rtol=1e-4, atol=1e-4 * size, equal_nan=True
+    )
 
 
 def _check_purity(problem: Problem, rows: Rollout) -> None:
-    def same(first: Tensor, second: Tensor) -> bool:
-        size = float(second.nan_to_num(0, 0, 0).abs().float().mean()) if second.numel() else 0.0
-        return torch.allclose(first, second, rtol=1e-4, atol=1e-5 * size, equal_nan=True)
-
     for name, start in [("start", problem.start), ("start_anywhere", problem.start_anywhere)]:
-        if not problem.hidden_chance and not same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
+        if not problem.hidden_chance and not _same(start(BATCH, generator_for(0)), start(BATCH, generator_for(0))):
             raise Fault(f"{name}() has unseeded randomness. Pass `generator=generator` to every draw.")
     inputs = _inputs(problem, rows)
     for name, function in outputs_of(problem).items():
         copies = [part.clone() for part in inputs]
         output = function(*copies)
-        if not all(map(same, inputs, copies)):
+        if not all(map(_same, inputs, copies)):
             raise Fault(f"{name} changes its arguments in place. Write `x = x + ...` for `x += ...`.")
         if problem.hidden_chance:
             continue
-        if not same(output, function(*copies)):
+        if not _same(output, function(*copies)):
             raise Fault(
                 f"{name} has unseeded randomness. Set `noise_size`, and use step()'s `noise` in place of draws."
             )
-        if not same(output[:5], function(*(part[:5] for part in copies))):
-            raise Fault(f"{name} mixes the games of a batch. Give each sum, mean and norm `dim=1`.")
+
+
+def _check_rows_apart(problem: Problem, rows: Rollout) -> None:
+    """A game's results must not depend on the others of its batch: neither on their values nor on their number."""
+    inputs = _inputs(problem, rows)
+    count, functions = len(inputs[0]), dict[str, Callable[..., Any]](outputs_of(problem))
+    functions["step()'s outcome"] = lambda *given: problem.step(*given)[2]
+    functions["leader_mask()"] = lambda *given: problem.unchecked_mask(*given[:2])
+    functions["follower_mask()"] = lambda *given: problem.unchecked_mask(*given[:3])
+    alone = torch.linspace(0, count - 1, min(count, ROWS_TRIED_ALONE)).long()
+
+    def output_at(function: Callable[..., Any], chosen: Tensor) -> Any:
+        with seeded(problem.game, "rows"):
+            return function(*(part[chosen] for part in inputs))
+
+    for name, function in functions.items():
+        if (whole := output_at(function, everyone := torch.arange(count))) is None:
+            continue
+        if not _same(whole, output_at(function, everyone)):  # Its chance cannot be seeded, so nothing compares.
+            continue
+        # Each keeps its place, and with that any chance that the game draws for it.
+        found = [output_at(function, row.expand(count))[row] for row in alone]
+        in_pairs = [] if problem.hidden_chance else [output_at(function, row.expand(2))[0] for row in alone]
+        differing = {
+            int(row)
+            for each in (found, in_pairs)
+            for one, row in zip(each, alone, strict=False)
+            if not _same(one, whole[row], whole)
+        }
+        if len(differing) > TIPPED_ROWS:
+            raise Fault(
+                f"{_UNSUPPORTED} {name} mixes the games of a batch. Give each sum, mean, maximum and norm `dim=1`."
+            )
+
+
+def _check_rounding(problem: Problem, rows: Rollout) -> None:
+    if fault := rounding_fault(problem):
+        raise Fault(f"{_UNSUPPORTED} {fault}")
 
 
 def _check_masks(problem: Problem, rows: Rollout) -> None:
@@ -300,7 +345,7 @@ def _check_feasible(problem: Problem, rows: Rollout) -> None:
     derived = problem.follower_actions.feasible(problem.constraint, state, round, first)
     differs = derived is not None and (mask != derived).float().mean() > MASK_ROUNDING
     if problem.constraint(state, round, first, second).shape[1] and differs:
-        raise Fault("follower_mask() disagrees with constraint(). Make them equal, or delete follower_mask().")
+        raise Fault(f"{_UNSUPPORTED} follower_mask() disagrees with constraint(). Make them equal, or delete the mask.")
     if (stuck := ~mask.any(dim=1)).any() and not problem.handles_cornered:
         raise Fault(stuck_sentence({"state": state[stuck][0].tolist(), "leader_action": first[stuck][0].tolist()}))
 
@@ -317,6 +362,8 @@ def _check_gradients(problem: Problem, rows: Rollout) -> None:
 _CHECKS = (
     _check_finite,
     _check_purity,
+    _check_rows_apart,
+    _check_rounding,
     _check_masks,
     _check_lists,
     _check_bounded,

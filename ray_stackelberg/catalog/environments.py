@@ -15,7 +15,7 @@ from ..disturbance import Disturbance
 from ..errors import InputError, import_extra
 from ..game import Discount, Game
 from ..problem import Problem
-from ..training.memory import refuse_long_horizon
+from ..training.memory import refuse_large_game
 from .bundles import Source
 from .code import import_installed, users_traceback
 from .params import checked_params
@@ -31,7 +31,6 @@ def _ours_of_two_players(
     leader: str | int | None = None,
     follower_sees_move: bool = False,
     payoff: str | int | None = None,
-    as_in_format_3: bool = False,
 ) -> None:
     """The parameters of a wrapped environment that are ours. The rest go to the environment."""
 
@@ -41,7 +40,6 @@ def _ours_of_one_player(
     discount: Discount = 1.0,
     disturbance: NonNegativeFloat = 0.05,
     adversary: str | None = None,
-    as_in_format_3: bool = False,
 ) -> None:
     """The same for a Gymnasium environment."""
 
@@ -56,7 +54,7 @@ def _split(
     names = ours.__code__.co_varnames
     own = checked_params(ours, {key: value for key, value in params.items() if key in names})
     rest = {key: value for key, value in params.items() if key not in names}
-    for key, value in () if own.pop("as_in_format_3", False) else rest.items():
+    for key, value in rest.items():
         if isinstance(value, str) and not isinstance(defaults.get(key), str):
             rest[key] = _TRUTHS.get(value.lower(), value)
     return own, rest
@@ -73,7 +71,7 @@ def _defaults_of(creator: Any) -> dict[str, Any]:
 
 def _built(build: Callable[[], Game], rest: Mapping[str, Any]) -> Problem:
     try:
-        refuse_long_horizon(problem := Problem(build()))
+        refuse_large_game(problem := Problem(build()))
         return problem
     except InputError:
         raise
@@ -88,13 +86,7 @@ def environment_game(
     from ..adapters.environment import EnvironmentGame
 
     ours, rest = _split(_ours_of_two_players, params, _defaults_of(creator))
-
-    def session() -> Any:
-        opened = new_session(rest, ours.get("leader"))
-        opened.ends_with_first_agent = bool(params.get("as_in_format_3"))
-        return opened
-
-    return _built(lambda: EnvironmentGame(session, **ours), rest)
+    return _built(lambda: EnvironmentGame(lambda: new_session(rest, ours.get("leader")), **ours), rest)
 
 
 @contextmanager
@@ -162,7 +154,7 @@ def gymnasium_game(
     location, _, wanted = name.removeprefix(GYMNASIUM).rpartition(":")
     kind = getattr(source.load(location), wanted, None) if location else None
     ours, rest = _split(_ours_of_one_player, params, _defaults_of(kind or registered_creator(wanted)))
-    keeps_limit = "max_episode_steps" in rest or params.get("as_in_format_3")
+    keeps_limit = "max_episode_steps" in rest
 
     def new_env() -> Any:
         with source.running():

@@ -2,23 +2,26 @@
 
 import inspect
 import json
-import warnings
 from collections.abc import Mapping
+from contextlib import closing, suppress
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, TypeVar
 
 import torch
 from pydantic import PositiveInt
 
+from ..config.credentials import refuse_missing_credentials
 from ..disturbance import Disturbance
 from ..errors import InputError, nearest
 from ..game import ROLES, Discount, Game
 from ..problem import Problem
+from ..rollouts.examples import play_signature
 from ..spaces import ActionSpace
-from ..training.memory import refuse_long_horizon
-from .bundles import MAX_DATA_BYTES, Files, Source, files_opened
+from ..training.memory import refuse_large_game
+from .bundles import Files, Source, files_opened
 from .code import users_traceback
 from .environments import (
     GYMNASIUM,
@@ -30,14 +33,13 @@ from .environments import (
     pettingzoo_module,
 )
 from .guard import guard
+from .packing import bundle_of
 from .params import checked_params, params_model
 from .precision import run_in_float64
 
 Kind = TypeVar("Kind")
 #: The bundles of a run's own code, by the name that its config gives each.
 Code = Mapping[str, Files]
-#: The parameter that a migration gives the game of an older run.
-OLDER_RULES = "as_in_format_3"
 NO_CODE: Code = MappingProxyType({})
 
 
@@ -89,6 +91,7 @@ def game_class(name: str, source: Source) -> type[Game]:
 
 def build_problem(name: str, params: Mapping[str, Any], code: Code = NO_CODE, guarded: bool = True) -> Problem:
     """From the run's own `code` where that has the name, and else from where the name points."""
+    refuse_missing_credentials(name, params)
     return _build(name, params, source_of(name, code.get(name)), code, guarded)
 
 
@@ -115,34 +118,36 @@ def _build(name: str, params: Mapping[str, Any], source: Source, code: Code, gua
         return _build(name, params, source, code, guarded)
 
 
-def game_files(name: str, params: Mapping[str, Any], code: Code = NO_CODE) -> dict[str, bytes]:
-    """The bundle of the user's code and data behind a name. Warns of each file that the game needs and it lacks."""
-    source = source_of(name)
-    if source.package is None:
-        return {}
-    _build(name, params, source, code).close()
-    files, too_large = source.bundle(params.values())
-    try:
-        copy = Source.of(name, files)
-        _build(name, params, copy, code).close()
-    except InputError as error:
-        lacking = (
-            f"{', '.join(map(str, too_large))} would take its data over {MAX_DATA_BYTES // 10**6} MB"
-            if too_large
-            else error
-        )
-        raise InputError(
-            f"{name} cannot be carried to workers: {lacking}. Keep the file on storage that every node sees, and "
-            "open it by an absolute path."
-        ) from None
-    for path in copy.left_behind():
-        warnings.warn(
-            f"{name} opens {path}, which is left behind: only files opened by a relative path, or from the game's own "
-            f"folder, are carried, up to {MAX_DATA_BYTES // 10**6} MB. Every node and every later use of the run needs "
-            "it in that place.",
-            stacklevel=1,
-        )
-    return files
+def game_files(
+    name: str, params: Mapping[str, Any], code: Code = NO_CODE, own_folder: Path | None = None
+) -> dict[str, bytes]:
+    """The bundle of the user's code and data behind a name."""
+
+    def exercise(source: Source) -> list[float]:
+        with closing(_build(name, params, source, code)) as problem, source.running():
+            return play_signature(problem)
+
+    return bundle_of(name, source_of(name), exercise, params.values(), own_folder)
+
+
+def class_files(name: str, own_folder: Path | None = None) -> dict[str, bytes]:
+    """The same for a network, a disturbance, a callback, or a function that makes a Gymnasium environment."""
+
+    def exercise(source: Source) -> list[float]:
+        kind: Any = getattr(source.load(location_of(name)), name.rpartition(":")[2], None)
+        # A constructor may read data too. Whatever else is wrong with it is said when it is used.
+        with source.running(), suppress(Exception):
+            if name.startswith(GYMNASIUM):
+                with closing(kind()) as env:
+                    env.reset(seed=0)
+            elif issubclass(kind, torch.nn.Module):
+                kind(1, 1)
+            elif issubclass(kind, Disturbance):
+                kind(0.0)
+            return [1.0]
+        return []
+
+    return bundle_of(name, source_of(name), exercise, own_folder=own_folder)
 
 
 def _limits(horizon: PositiveInt | None, discount: Discount) -> None:
@@ -155,7 +160,7 @@ def construct(
     source = source or Source(None)
     if inspect.isabstract(kind):
         raise InputError(f"{kind.__name__} lacks {', '.join(sorted(kind.__abstractmethods__))}. Define them.")
-    checked = checked_params(kind.__init__, {key: value for key, value in params.items() if key != OLDER_RULES})
+    checked = checked_params(kind.__init__, params)
     try:
         with source.running():
             game = kind(**checked)
@@ -163,14 +168,13 @@ def construct(
         raise InputError(f"game.params: {error}") from error
     except Exception as error:
         raise InputError(f"{kind.__name__} could not be built:\n{users_traceback(error)}") from error
-    return problem_of(game, source, guarded, bool(params.get(OLDER_RULES)))
+    return problem_of(game, source, guarded)
 
 
 def problem_of(
     game: Game,
     source: Source | None = None,
     guarded: bool = True,
-    as_in_format_3: bool = False,
     dtype: torch.dtype | None = None,
 ) -> Problem:
     source, kind = source or Source(None), type(game)
@@ -178,9 +182,9 @@ def problem_of(
         if attribute not in dir(game):
             raise InputError(f"{kind.__name__} has no `{attribute}`. Set it on the class; see docs/games.md.")
     checked_params(_limits, {"horizon": game.horizon, "discount": game.discount})
-    problem = Problem(game, as_in_format_3)
+    problem = Problem(game)
     if all(isinstance(problem.actions(role), ActionSpace) for role in ROLES):
-        refuse_long_horizon(problem)
+        refuse_large_game(problem)
     if (dtype or source.dtype) == torch.float64:
         run_in_float64(problem)
     if guarded:

@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import linecache
 import math
+import os
 import sys
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -19,10 +20,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..config.credentials import concealed, credentials_in_environment, is_credential
 from ..errors import InputError
 from .code import is_users
 
 _MOVE = "Move it to a file, and name it 'path/to/file.py:Class'."
+_ENVIRONMENT = "__import__('os').environ"
+#: A mapping that shares so many entries with the environment is a copy of it.
+FEWEST_INHERITED = 3
 
 
 def is_importable(value: Any) -> bool:
@@ -138,12 +143,26 @@ class Transcript:
 
         if isinstance(value, float) and not math.isfinite(value):
             return f"float('{value}')"
-        if value is None or type(value) in (bool, int, float, str, bytes, range):
+        if type(value) in (str, bytes):
+            return _text_expression(value, name)
+        if value is None or type(value) in (bool, int, float, range):
             return repr(value)
         if type(value) in (list, tuple, set):
             return f"{type(value).__name__}([{each(value)}])"
+        if value is os.environ or value is os.environb:
+            return _ENVIRONMENT + "b" * (value is os.environb)
         if isinstance(value, Mapping):
-            return f"dict([{each(value.items())}])"
+            # The environment, or a copy of it, is read again wherever the code runs.
+            inherited = {
+                key for key, text in os.environ.items() if isinstance(value.get(key), str) and value[key] == text
+            }
+            is_environment = len(inherited) >= FEWEST_INHERITED
+            items = "".join(
+                f"{self.expression(key, name)}: {self.expression(part, f'{name}.{key}')}, "
+                for key, part in value.items()
+                if not (is_environment and key in inherited)
+            )
+            return f"{{**{_ENVIRONMENT}, {items}}}" if is_environment else f"{{{items}}}"
         if isinstance(value, Tensor):
             self.add("torch", sys.modules["torch"])
             return f"torch.tensor({self.expression(value.tolist(), name)}, dtype={value.dtype})"
@@ -163,6 +182,18 @@ class Transcript:
         raise InputError(
             f"`{name}` holds a {type(value).__name__}, which cannot be written out for the workers. {_MOVE}"
         )
+
+
+def _text_expression(value: str | bytes, name: str) -> str:
+    text, known = os.fsdecode(value), credentials_in_environment()
+    if value in known:
+        return f"{_ENVIRONMENT}.get({known[text]!r})"
+    if is_credential(name, text, is_of_game=True) or concealed(text) != text or any(each in text for each in known):
+        raise InputError(
+            f"`{name}` holds a credential, which would be written into the run folder with the code that uses it. "
+            "Read it from os.environ inside that code."
+        )
+    return repr(value)
 
 
 def _home_of(value: Any) -> ModuleType | None:

@@ -1,5 +1,6 @@
 """`evaluate`, `attack`, `tournament`, `solve` and `export`."""
 
+import re
 import sys
 from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
@@ -12,15 +13,16 @@ from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError
 from ..evaluation.calibration import safe_set_of
 from ..evaluation.judging import judge
+from ..evaluation.scenario import as_csv
 from ..evaluation.solving import solve_outright
-from ..evaluation.verdict import safety_sentence, sentences
+from ..evaluation.verdict import floor_sentence, safety_sentence, sentences
 from ..experiments.preparing import checked_game
 from ..runs.folder import JUDGEMENT, encode_json
+from ..runs.occupancy import refuse_occupied
 from ..runs.storage import folder_at
 from ..runs.tables import short
-from ..runs.writing import refuse_occupied
 from ..saved import comparing
-from ..saved.export import export_policies, without_search
+from ..saved.export import EXPORTED, export_policies, refuse_overwriting, without_search
 from ..saved.opening import open_pair
 from ..saved.solved import solved_pair, write_solved
 from ..terminal import print_json, print_table, say
@@ -45,9 +47,12 @@ def evaluate(
     if as_json:
         print_json(result)
     elif against == "best-response":
+        for line in sentences(result):
+            say(line)
         cases = result["follower_worst_case"], result["leader_worst_case"]
         print_table(
-            f"Best responses ({result['method']}) from {result['games']} starts. All figures are the follower's.",
+            f"Best responses ({result['method']}) from {result['games']} starts. "
+            "Each figure is the follower's, and a mean over those starts.",
             ["", "our follower, best leader", "our leader, best follower"],
             [[name, *(case[name] for case in cases)] for name in cases[0]],
         )
@@ -58,8 +63,6 @@ def evaluate(
                 ["disturbance", "against our adversary", "against a random one"],
                 [list(row.values()) for row in rows],
             )
-        for line in sentences(result):
-            say(line)
     else:
         columns = {f"as {result['role']}" if result.get("role") in ("leader", "follower") else "value": result}
         columns.update({"as leader": result["as_leader"]} if "as_leader" in result else {})
@@ -107,12 +110,14 @@ def attack(
 ) -> None:
     if out is not None and not out.parent.is_dir():
         raise InputError(f"--out {out}: there is no folder {out.parent}. Make it, or name another file.")
+    if out is not None and (out.is_dir() or (out.is_file() and out.stat().st_size and not _is_scenario(out))):
+        raise InputError(f"--out {out} exists, and is not a scenario that `attack` wrote. Name another file.")
     use_threads(1)
     with redirect_stdout(sys.stderr):
         found = api.attack(game, leader, follower, games, seed, parse_game_overrides(arguments))
         scenario = found.scenario()
     if out is not None:
-        scenario.to_csv(out, index=False)
+        out.write_text(as_csv(scenario), "utf-8")
     if as_json:
         print_json(found.summary())
         return
@@ -120,6 +125,11 @@ def attack(
     rows = scenario[scenario["game"] == found.worst_game].drop(columns="game").iloc[:SHOWN_ROUNDS, :SHOWN_COLUMNS]
     print_table("The worst of its games:", list(rows.columns), rows.astype(object).itertuples(index=False))
     say(f"Wrote every game to {out}." if out else "To keep every game in full, add --out worst_case.csv.")
+
+
+def _is_scenario(path: Path) -> bool:
+    with path.open("rb") as file:
+        return re.fullmatch(rb"game,round,.*reward(,next_margin)?\n", file.readline(1 << 20)) is not None
 
 
 def solve(source: str, arguments: list[str], out: str | None, as_json: bool) -> None:
@@ -131,9 +141,10 @@ def solve(source: str, arguments: list[str], out: str | None, as_json: bool) -> 
         problem, config, assets = checked_game(source, overrides, is_saved=folder is not None)
         solved = solve_outright(problem, config.evaluation.tolerance)
         result = solved.summary()
-        pair = solved_pair(problem, solved) if folder is not None or problem.has_margin else None
+        pair = solved_pair(problem, solved, folder is not None) if folder is not None or problem.has_margin else None
         if pair is not None and (safe_set := safe_set_of(pair)):
             result["safety"] = safe_set.calibration.summary() | {"has_noise": problem.is_random}
+            solved.refuse_unfounded(result["safety"]["safe_share"])
         if folder is not None and pair is not None:
             write_solved(folder, config, assets, api.command_line("solve", source, overrides), pair, solved)
     if as_json:
@@ -147,26 +158,35 @@ def solve(source: str, arguments: list[str], out: str | None, as_json: bool) -> 
 
 def _print_solution(name: str, result: dict[str, Any]) -> None:
     how = "exactly, by listing every state" if result["method"] == "exact" else f"± {short(result['error'])}, on a grid"
+    if "safety" in result:
+        say(safety_sentence(result["safety"]))
     if "objective" in result:
-        say(f"The least margin that the leader of {name} can guarantee, on average: {-result['value']:.5g} {how}.")
+        margin = f"{-result['value']:.5g} {how}.{floor_sentence(result)}"
+        say(f"The least margin that the leader of {name} can guarantee, as a mean over the starts: {margin}")
     else:
         starts = "the starts that can be kept safe" if "safety" in result else "the starts"
         say(f"The value of {name}, the follower's mean return from {starts}: {result['value']:.5g} {how}.")
-    if "safety" in result:
-        say(safety_sentence(result["safety"]))
 
 
 def export(directory: str, out: str | None, plain: bool) -> None:
     use_threads(1)
     folder, pair = folder_at(out) if out else folder_at(directory) / "export", open_pair(directory)
+    if out:
+        refuse_overwriting(folder)
     pair = without_search(pair) if plain else pair
-    for name, model in export_policies(pair).items():
+    models, refusals = export_policies(pair)
+    for name in EXPORTED if models else ():  # What an earlier export left would pass for a part of this one.
+        if name not in models and folder.read(name) is not None:
+            folder.remove(name)
+    for name, model in models.items():
         folder.write(name, model)
         say(f"Wrote {folder / name}, checked against torch.")
+    if refusals:
+        raise InputError("\n".join(refusals))
     if plain:
         gap = judge(
             pair, tolerance=Run(directory).summary()["config"]["evaluation"].get("tolerance", DEFAULT_TOLERANCE)
-        )["gap"]
-        folder.write(JUDGEMENT, encode_json(gap))
-        for line in [f"Of these networks by themselves, as {folder / JUDGEMENT} has it:", *sentences(gap)]:
+        )
+        folder.write(JUDGEMENT, encode_json(gap["gap"]))
+        for line in [f"Of these networks by themselves, as {folder / JUDGEMENT} has it:", *sentences(gap["gap"])]:
             say(line)

@@ -1,6 +1,8 @@
 """`cluster-config`: what `ray up` and `ray submit` need for a folder of games, with no checkout."""
 
+import json
 import platform
+import re
 import shutil
 from importlib.metadata import distribution, version
 from importlib.resources import files
@@ -24,10 +26,9 @@ def write(folder: Path, kind: str) -> None:
     shipped = files("ray_stackelberg_cluster")
     config = shipped.joinpath(f"{kind}.yaml").read_text("utf-8")
     config = config.replace("~/project/constraints.txt", f"~/project/{COPY}/constraints.txt")
-    config = config.replace("--editable ~/project", f"--editable ~/project/{COPY}").replace(
-        "the checkout, with", "the one with"
-    )
+    config = config.replace("--editable ~/project", f"--editable ~/project/{COPY}")
     _copy_installation(folder / COPY)
+    config = re.sub(r"(?s)# Paths are from the checkout.*?(?=# `ray up` sends)", lambda _: _mounts(folder), config)
     for name, text in {"cluster.yaml": config, "submit.py": shipped.joinpath("submit.py").read_text("utf-8")}.items():
         if (folder / name).exists():
             say(f"Kept {folder / name}, which exists. Delete it to get a new one.")
@@ -38,6 +39,23 @@ def write(folder: Path, kind: str) -> None:
         f"Copied this installation into {folder / COPY}, for the nodes. Fill in each YOUR_ value, and then in {folder}:"
     )
     say("  ray up cluster.yaml\n  ray submit cluster.yaml submit.py -- train my_game.py:MyGame")
+
+
+def _mounts(folder: Path) -> str:
+    """`ray up` reads every file of a mount. So beside a virtual environment, each other entry is its own mount."""
+    entries = sorted(folder.iterdir())
+    environments = [each for each in entries if (each / "pyvenv.cfg").exists() or (each / "conda-meta").exists()]
+    excluded, mounts = ["**/.git", "**/.venv", "**/__pycache__", "/runs"], {"~/project": "."}
+    comment = "The folder that you run `ray up` in, with your games and configs. Keep virtual environments out of it."
+    if environments:
+        skipped = {"runs", "__pycache__", *(each.name for each in environments)}
+        names = [each.name for each in entries if each.exists() and each.name not in skipped and each.name[0] != "."]
+        excluded, mounts = excluded[:-1], {f"~/project/{name}": name for name in (COPY, *names)}
+        comment = "Paths are from the folder that you run `ray up` in. Add a line for each new file or folder."
+    return (
+        f"# {comment}\nfile_mounts: {json.dumps(mounts, indent=2, ensure_ascii=False)}\n"
+        f"file_mounts_sync_continuously: true\nrsync_exclude: {json.dumps(excluded)}\n"
+    )
 
 
 def _copy_installation(target: Path) -> None:

@@ -1,6 +1,6 @@
 """Reading config files as people save them. Nothing here runs code from a file."""
 
-import codecs
+import json
 import re
 from collections.abc import Iterable
 from importlib.resources import files
@@ -50,21 +50,12 @@ def read_config(path: Path) -> dict[str, Any]:
 
 
 def _decode(content: bytes, path: Path) -> str:
-    encoding = "utf-8-sig"
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:
-        text = content.decode(encoding)
+        text = content.decode(json.detect_encoding(content))  # YAML allows the same encodings as JSON.
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {encoding.removesuffix('-sig')} text. Save it as UTF-8."
-        ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+        raise InputError(f"{path}, line {line}: this is not {error.encoding} text. Save it as UTF-8.") from None
+    return "\n".join(text.replace("\xa0", " ").rstrip("\x1a").splitlines()) + "\n"
 
 
 def parse(text: str, source: str) -> Any:

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..errors import InputError, nearest
+from .credentials import concealed
 from .settings import Settings
 from .validation import Count, Natural, NonNegative, Positive, Section, validated
 
@@ -155,6 +156,10 @@ class Config(Section):
     def trial_count(self) -> int:
         return self.sweep.setting_count() * len(self.seeds()) if self.sweep else 1
 
+    def saved(self) -> dict[str, Any]:
+        """Its values as a run folder keeps them, with no credential."""
+        return concealed(self.model_dump())
+
     def changed(self, overrides: Mapping[str, Any]) -> "Config":
         """Keys that were left open stay open."""
         return make_config(self.model_dump(exclude_unset=True), overrides)
@@ -211,6 +216,11 @@ def make_config(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> Conf
             raise InputError(
                 f"resources.{name} = {count} would share only {config.algorithm.batch_size} games. "
                 f"Use fewer, or raise algorithm.batch_size to {count}."
+            )
+    for key, (_, options) in config.sweep.axes().items() if config.sweep else ():
+        if concealed(options, tuple(key.split("."))) != options:
+            raise InputError(
+                f"sweep.space.{key} holds a credential, which its trials' names would show. Do not sweep it."
             )
     if len(set(config.seeds())) < len(config.seeds()):
         raise InputError(f"sweep.seeds = {config.seeds()} repeats a seed. List each once.")

@@ -30,7 +30,7 @@ from ..policies.statistics import units_of
 from ..problem import Problem
 from ..projection import LeaderProjection, Projection
 from ..rollouts.draws import draw_starts, generator_for, shard_of
-from ..rollouts.measuring import GAMES, SETTLING_ROUNDS, random_play
+from ..rollouts.measuring import GAMES, SETTLING_ROUNDS, random_play, unless_far_too_large
 from ..rows import TINY, picked, repeated, where_rows
 from ..spaces import ActionSpace
 from ..spaces.continuous import OPEN_REACH, PULL_BACK, cube
@@ -55,6 +55,8 @@ LOCAL_STEP = 0.3
 CLEAR_GAIN = 0.01
 #: Errors count half as much at this many scales from a margin of 0, and up to the second number.
 RELEVANT, LARGEST_ERROR = 0.8, 0.5
+#: A margin of so many scales only says that there is no limit in that round. The critic sees 0 in its place.
+NO_LIMIT = 8
 #: A game starts again once the margin that it can keep is so many scales below 0.
 LOST = 1.5
 #: The games of a batch last between one round and so many, on average. This share of new ones begin in round 0.
@@ -117,6 +119,7 @@ class MarginCritic(LearnedValue):
 
     def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
         margin = self.problem.margin(state, round) / self.margin_scale
+        margin = margin.where(margin < NO_LIMIT, 0) if "safety_margin" in self.problem.timed_methods else margin
         return torch.cat([self.transform(self.problem.observe(state, round), round), margin[:, None]], dim=1)
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
@@ -156,7 +159,8 @@ class MarginLearning:
 
     def initialise(self) -> None:
         rows = random_play(self.problem, self.spaces, GAMES)
-        self.networks.state(SCALE).copy_(units_of(rows.reward[rows.round < SETTLING_ROUNDS, None]).scale)
+        scale = float(units_of(rows.reward[rows.round < SETTLING_ROUNDS, None]).scale)
+        self.networks.state(SCALE).fill_(unless_far_too_large(scale, rows, self.problem))
         self.table.copy_(self._new_games(len(self.table), generator_for(self.seed, GAMES_TABLE)))
 
     def _new_games(self, count: int, generator: torch.Generator) -> Tensor:

@@ -186,8 +186,6 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
         quadrature = self.noise.deployed()
         searcher = PrunedPlayer if parameters.pruning else LookaheadPlayer
         search = self._critic, quadrature, policies, parameters.lookahead, parameters.tremble
-        if problem.as_in_format_3:  # Other rounding could tip a near tie.
-            return searcher(problem, role, *search)
         return searcher(problem, role, *search, as_loop=self.networks.fused)
 
     @property

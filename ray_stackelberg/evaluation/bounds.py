@@ -5,6 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from torch import Tensor
+
+from .control_variates import sampling_error
 from .figures import figure
 from .matches import Match
 
@@ -43,6 +46,18 @@ class Decision(NamedTuple):
     reason: str
 
 
+def searched_bound(
+    returns: Tensor, own_returns: Tensor, sign: int, kind: Method, play: Callable[[], Match] | None, tail_error: float
+) -> Bound:
+    """A reply that was played bounds a worst case from one side. `sign` is 1 if the reply maximises, and else -1.
+
+    The error is of its gain over the run's own player, since the starts are the same for both worst cases.
+    """
+    estimate, error = float(returns.mean()), sampling_error(returns - own_returns) + tail_error
+    lower, upper = (estimate - error, math.inf) if sign > 0 else (-math.inf, estimate + error)
+    return Bound(estimate, lower, upper, kind, play, f"Replies by {kind} bound the gap only from below.")
+
+
 def gap_of(leader: Bound, follower: Bound) -> Bound:
     """The leader's worst case less the follower's. It is never negative."""
     estimate = leader.estimate - follower.estimate
@@ -69,7 +84,7 @@ def decide(leader: Bound, follower: Bound, value: Bound | None, tolerance: float
     """
     gap, allowed = gap_of(leader, follower), figure(tolerance)
     if gap.lower > tolerance:
-        gain = f"at least {figure(gap.lower)}" if math.isfinite(gap.lower) else "without bound"
+        gain = figure(gap.estimate) if math.isfinite(gap.estimate) else "without bound"
         how = "The best replies gain" if gap.kind == "exact" else "Replies that were played gain"
         return Decision("exploitable", f"{how} {gain} against these players together; the tolerance is {allowed}.")
     if infeasible:
@@ -86,6 +101,16 @@ def decide(leader: Bound, follower: Bound, value: Bound | None, tolerance: float
     tried = f"actions {gap.spacing:.2g} of their range apart and refining the best" if gap.spacing else "every action"
     where = "at every state" if gap.kind == "exact" else "on a grid of states"
     return Decision("near_equilibrium", f"No reply found gains over {allowed}, trying {tried} {where}.")
+
+
+def heeding_outcomes(decision: Decision, gap: float, error: float, tolerance: float) -> Decision:
+    """`gap` is in the outcomes' mean worth, as a share of the range of their worths. `error` is that of sampling it."""
+    how = f"{gap:.0%} of the range from the worst outcome to the best; the tolerance is {tolerance:.0%}."
+    if gap - error > tolerance:
+        return Decision("exploitable", f"Replies that were played change how the games end, by {how}")
+    if gap > tolerance and decision.verdict == "near_equilibrium":
+        return Decision("unknown", f"In too few games to be sure, replies change how they end by {how}")
+    return decision
 
 
 def heeding_safety(decision: Decision, missed_share: float | None, lost: int, tolerance: float) -> Decision:

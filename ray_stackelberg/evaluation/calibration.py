@@ -6,6 +6,7 @@
 """
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -38,6 +39,8 @@ HELD_ROUNDS = 20
 SMALLEST_LEVEL = 1e-4
 #: The filter's level is this many times the furthest that play through it fell below the level before.
 RESERVE = 1.4
+#: Where that is over the margin's scale, these shares of the scale are tried in turn.
+TRIED_LEVELS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 #: After a trial on fresh starts that finds a loss, the levels rise and there is another, up to so many in all.
 TRIALS = 3
 #: Attacks may win this share of the claimed starts, so that one outlier does not shrink the whole set. It is reported.
@@ -115,6 +118,17 @@ def _filtered_margins(found: SafeSet, own_leader: LeaderAt | None, draws: Draws,
     return margins.minimum(_least_margins(safety, own_leader(found.calibration.filter_level), draws, key))
 
 
+def _least_level_that_holds(found: SafeSet, own_leader: LeaderAt | None, draws: Draws, key: object) -> float:
+    """The next trial tests it on other starts. At the highest, the filter nearly always takes the safest action."""
+    levels = [share * float(found.safety.scale) for share in TRIED_LEVELS]
+    for level in levels:
+        if level > found.calibration.filter_level:
+            margins = _filtered_margins(found.with_levels(filter_level=level), own_leader, draws, key)
+            if (margins >= 0).all():
+                return level
+    return max(levels[-1], RESERVE * found.calibration.filter_level)
+
+
 @torch.no_grad()
 def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
     """`own_leader` is the one that is deployed, in a game that also has rewards."""
@@ -144,7 +158,11 @@ def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
         # A start whose own margin is under the level falls short of it through no fault of the filter's.
         level = found.calibration.filter_level
         fall = (later[:FILTERED_STARTS].clamp(max=level) - filtered).where(~is_lost[:FILTERED_STARTS], 0)
-        found = found.with_levels(filter_level=max(level, RESERVE * float(fall.nan_to_num(0, 0, 0).max())))
+        wanted = max(level, RESERVE * float(fall.nan_to_num(0, math.inf, 0).max()))
+        if wanted > float(safety.scale):  # On an unstable plant a fall has no end, and its depth says nothing.
+            kept = draws.select((~is_lost[:FILTERED_STARTS]).nonzero().squeeze(1))
+            wanted = _least_level_that_holds(found, own_leader, kept, trial)
+        found = found.with_levels(filter_level=wanted)
     return found
 
 

@@ -125,9 +125,9 @@ class _ReplyValues(NamedTuple):
 @torch.no_grad()
 def exact_reply(
     finite: FiniteGame, opponent: Player, draws: Draws, by_outcome: bool = True
-) -> tuple[float, Tensor | None, Match]:
-    """The best reply's return, and the rate of each outcome under the reply that is best by outcome and then by
-    return, both over all start states; and that reply played on `draws`. The opponent may be mixed.
+) -> tuple[Tensor, Tensor | None, Match]:
+    """The best reply's return from each start; the rate of each outcome over all starts, under the reply that is best
+    by outcome and then by return; and that reply played on `draws`. The opponent may be mixed.
 
     Without `by_outcome`, or with no last round, the reply is the best by return. With no last round there are no rates.
     """
@@ -159,7 +159,7 @@ def exact_reply(
 
         settled = finite.stationary(reply)
         player = _TablePlayer(finite, role, surely(choice_at(settled)[1].squeeze(1), options.shape[2])[None])
-        return float(settled[finite.starts].mean()), None, meet(problem, player, opponent, draws)
+        return settled[finite.starts], None, meet(problem, player, opponent, draws)
 
     endings = [(finite.outcome == code).double() * (code > 0) for code in range(len(worth))]
 
@@ -185,4 +185,4 @@ def exact_reply(
         first = values
         plan.append(choices)
     match = meet(problem, _TablePlayer(finite, role, torch.stack(plan[::-1])), opponent, draws)
-    return float(first.returns[finite.starts].mean()), torch.stack(first.rates, dim=1)[finite.starts].mean(dim=0), match
+    return first.returns[finite.starts], torch.stack(first.rates, dim=1)[finite.starts].mean(dim=0), match

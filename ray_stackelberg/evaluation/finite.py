@@ -13,7 +13,7 @@ from ..backup.fixed_point import fixed_point, transition_matrix
 from ..backup.induction import backward_induction
 from ..backup.options import follower_options, leader_options
 from ..backup.q import QTable, expected_backup
-from ..errors import InputError
+from ..errors import InputError, TooLarge
 from ..problem import Objective, Problem
 from ..rollouts.listing import listing_fault
 from ..rows import Round, repeated, rounds_of
@@ -27,10 +27,6 @@ TRANSITIONS_AT_ONCE = 200_000
 PRECISION, MOST_SWEEPS = 1e-10, 30_000
 #: A V that one more backup moves by over this share of the largest reward is no fixed point.
 SETTLED = 1e-6
-
-
-class TooLarge(InputError):
-    """Listing the game would take more than its budget."""
 
 
 def is_finite(problem: Problem) -> bool:
@@ -81,7 +77,8 @@ class FiniteGame:
         self.states, self.first_round, self.legal, self.allowed, following, self.reward, self.outcome = map(
             torch.cat, zip(*parts, strict=True)
         )
-        self.closed, self.next = not (self._fresh or self.is_timed), following.where(following < len(self.states), 0)
+        self.is_listed = following < len(self.states)
+        self.closed, self.next = not (self._fresh or self.is_timed), following.where(self.is_listed, 0)
 
     def _register(self, states: Tensor, round: int) -> Tensor:
         found = []
@@ -120,6 +117,18 @@ class FiniteGame:
         following[goes_on] = self._register(after[goes_on], round + 1)
         reward = reward.double().where(playable, 0)
         return moves.allowed, allowed, following.view(shape), reward.view(shape), outcome.view(shape)
+
+    def is_known(self) -> Tensor:
+        """Bool `[rounds, state]`: whether all that can follow the state from that round on has been listed."""
+        goes_on = (self.legal[:, :, None] & self.allowed)[..., None] & (self.outcome == 0)
+        if self.is_timed:
+            return self.first_round == torch.arange(self.problem.horizon)[:, None]
+        rows = [torch.ones(len(self.states), dtype=torch.bool)]
+        for _ in range(0 if self.problem.is_endless else self.problem.horizon - 1):
+            rows.append(
+                rows[-1] if self.closed else (~goes_on | (self.is_listed & rows[-1][self.next])).flatten(1).all(dim=1)
+            )
+        return torch.stack(rows[::-1])
 
     def q(self, objective: Objective, reward: Tensor, next_values: Tensor) -> Tensor:
         """`E[r + γV(s')]`, `[state, a, b]`, from a `reward` for each transition and a value for each state."""

@@ -5,9 +5,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from ..backup.q import Value
+from ..config.sections import DEFAULT_TOLERANCE
+from ..game import Role
 from ..problem import Problem
-from .bounds import Bound, Decision, Method, Verdict, decide, error_of, gap_of
+from .bounds import Bound, Decision, Method, Verdict, decide, error_of, gap_of, heeding_outcomes
+from .control_variates import returns_of, sampling_error
 from .matches import Match, outcome_names, outcome_worth
 
 
@@ -24,6 +29,8 @@ class WorstCase:
     exact_rates: dict[str, float] | None = None
     #: Of a loss that was planted to test the search, the share that it found.
     found_share: float | None = None
+    #: Where they are known exactly: all starts, and the return from each.
+    by_start: tuple[Tensor, Tensor] | None = None
 
     @property
     def value(self) -> float:
@@ -38,10 +45,27 @@ class WorstCase:
     def rates(self) -> dict[str, float]:
         return self.exact_rates or self.match.rates()
 
+    def worst_start(self, role: Role, mean: float) -> dict[str, Any]:
+        """The start that is worst for `role`, and the return from it, which is never better than their `mean`.
+
+        With chance, that is the return of one game unless the game was solved exactly.
+        """
+        problem, sign = self.match.problem, 1 if role == "leader" else -1
+        starts, returns = self.by_start or (self.match.draws.start, returns_of(self.match))
+        worst = int((sign * returns).nan_to_num(math.inf).argmax())
+        return {
+            "state": starts[worst].tolist() if problem.has_model else None,
+            "return": sign * max(sign * float(returns[worst]), sign * mean),
+            "is_one_game": self.by_start is None and (problem.is_random or not problem.has_model),
+        }
+
 
 @dataclass(frozen=True)
 class Gap:
-    """`tolerance` is in the units of the return. `function` is the game's V, if a grid found it."""
+    """`tolerance` is in the units of the return, and is `tolerance_share` of the game's scale.
+
+    `function` is the game's V, if a grid found it.
+    """
 
     problem: Problem
     method: Method
@@ -52,6 +76,7 @@ class Gap:
     tolerance: float
     function: Value | None = None
     feasibility: dict[str, Any] = field(default_factory=dict)
+    tolerance_share: float = DEFAULT_TOLERANCE
 
     @property
     def is_infeasible(self) -> bool:
@@ -72,7 +97,37 @@ class Gap:
 
     @cached_property
     def decision(self) -> Decision:
-        return decide(self.leader.bound, self.follower.bound, self.game_value, self.tolerance, self.is_infeasible)
+        decision = decide(self.leader.bound, self.follower.bound, self.game_value, self.tolerance, self.is_infeasible)
+        if not self._outcome_range:
+            return decision
+        gap, error = (each / self._outcome_range for each in (self.outcome_gap, self._outcome_error))
+        return heeding_outcomes(decision, gap, error, self.tolerance_share)
+
+    @property
+    def _outcome_range(self) -> float:
+        worth = outcome_worth(self.problem)
+        return float(worth.max() - worth.min())
+
+    @property
+    def outcome_gap(self) -> float:
+        """The mean worth of the outcomes that the leader concedes, less that of those that the follower gets."""
+        worth = zip(outcome_names(self.problem), outcome_worth(self.problem).tolist(), strict=True)
+        return sum(
+            value * (self.leader.rates[f"{name}_rate"] - self.follower.rates[f"{name}_rate"]) for name, value in worth
+        )
+
+    @property
+    def _outcome_error(self) -> float:
+        if self.leader.exact_rates:
+            return 0.0
+        conceded, won = (outcome_worth(self.problem)[each.match.outcomes] for each in (self.leader, self.follower))
+        shared = min(len(conceded), len(won))  # Both were played from the same starts, in order.
+        return sampling_error(conceded[:shared] - won[:shared])
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the error holds on both sides. Otherwise the gap is only known to be at least what was found."""
+        return math.isfinite(self.bound.upper) and not (self.leader.bound.doubt or self.follower.bound.doubt)
 
     @property
     def verdict(self) -> Verdict:
@@ -88,7 +143,9 @@ class Gap:
             "method": self.method,
             "exact": self.method == "exact",
             "worst_case": self.leader.value,
+            "worst_start": self.leader.worst_start("leader", self.leader.value),
             "gap": self.value,
+            "gap_is_bounded": self.is_bounded,
             "gap_error": self.error,
             "value": value and value.estimate,
             "value_error": value and error_of(value),
@@ -103,7 +160,7 @@ class Gap:
             "searches": {"against_follower": self.follower.search, "against_leader": self.leader.search},
         }
         if not self.problem.objective.is_sum:
-            summary["objective"] = "least_margin"
+            summary |= {"objective": "least_margin", "margin_floor": self.problem.margin_floor}
         elif self.problem.is_endless:
             summary["tail_error"] = (
                 0.0 if self.method == "exact" else self.leader.match.tail_error + self.follower.match.tail_error
@@ -113,9 +170,6 @@ class Gap:
         if wins:
             summary["won_rate"] = sum(self.follower.rates[name] for name in wins)
             summary["conceded_rate"] = sum(self.leader.rates[name] for name in wins)
-        if any(worth.values()):
-            summary["outcome_gap"] = sum(
-                value * (self.leader.rates[f"{name}_rate"] - self.follower.rates[f"{name}_rate"])
-                for name, value in worth.items()
-            )
+        if self._outcome_range:
+            summary |= {"outcome_gap": self.outcome_gap, "outcome_gap_share": self.outcome_gap / self._outcome_range}
         return summary

@@ -14,8 +14,8 @@ from ..policies.shield import Safety
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
-from ..rollouts.examples import fastest
-from ..rollouts.rewards import pays_nothing
+from ..rollouts.examples import fastest, play_signature
+from ..rollouts.rewards import margin_game, pays_nothing
 from ..training.players import PlayerPair
 from .bounds import heeding_safety
 from .calibration import safe_set_of
@@ -26,7 +26,7 @@ from .pictures import pictures
 from .replies import Effort
 from .robustness import robustness
 from .safe_set import SafeSet, played_margin
-from .scenario import scenario_of
+from .scenario import as_csv, scenario_of
 from .solving import Solution, Solved, safe_game, safety_of
 
 FULL = Effort()
@@ -62,7 +62,7 @@ class Judge:
 
     @cached_property
     def _margin_meter(self) -> GapMeter:
-        return self._meter(fastest(self.pair.problem).for_safety(), self.solved.margin)
+        return self._meter(margin_game(fastest(self.pair.problem)), self.solved.margin)
 
     @cached_property
     def _reference(self) -> Safety | None:
@@ -100,6 +100,9 @@ class Judge:
         problem, safe_set = self.pair.problem, safe_set_of(self.pair)
         gap, (players, critic) = self.gap(), self._players()
         summary = gap.summary()
+        rows = gap.leader.match.rollout
+        if not (is_known := self.pair.is_known(rows.state, rows.round)).all():
+            summary["unsolved_rate"] = 1 - float(is_known.double().mean())
         if safe_set is not None:
             summary["safety"] = safety = self._safety(safe_set)
             decision = heeding_safety(gap.decision, safety["missed_share"], safety["lost"], self.tolerance)
@@ -116,7 +119,8 @@ class Judge:
             return {
                 "gap": summary | robustness(problem, players, self.seed),
                 "pictures": pictures(gap, problem, players, critic, safe_set),
-                "scenario": scenario[scenario["game"] <= last_game].to_csv(index=False),
+                "scenario": as_csv(scenario[scenario["game"] <= last_game]),
+                "signature": play_signature(problem),
             }
 
     @torch.no_grad()
@@ -145,5 +149,5 @@ def judge(
 def headline_metrics(gap: dict[str, Any]) -> dict[str, float]:
     """What a run's last row of metrics takes from its judgement."""
     found = gap | {"safe_share": gap.get("safety", {}).get("safe_share")}
-    names = "gap", "gap_error", "outcome_gap", "worst_case", "value", "safe_share"
+    names = "gap", "gap_error", "outcome_gap", "worst_case", "value", "safe_share", "planted_loss_found"
     return {name: found[name] for name in names if found.get(name) is not None}

@@ -12,6 +12,7 @@ from ..backup.q import Value, action_values
 from ..backup.quadrature import fixed_quadrature
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
+from ..errors import TooLarge
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
@@ -21,11 +22,11 @@ from ..rollouts.examples import trace_if_declared
 from ..rollouts.listing import listing_fault
 from ..rollouts.measuring import measured_spaces
 from .beam import NARROW_BEAM, beam_reply
-from .bounds import Bound, Method, error_of
-from .control_variates import noise_adjusted_returns, returns_of, sampling_error
+from .bounds import Bound, Method, error_of, searched_bound
+from .control_variates import noise_adjusted_returns, returns_of
 from .corners import corner_reply
 from .exact import exact_reply, solved
-from .finite import FiniteGame, TooLarge, is_finite
+from .finite import FiniteGame, is_finite
 from .gap import Gap, WorstCase
 from .grid.replies import GridReply
 from .grid.solution import GridSolution, suits_grid
@@ -55,8 +56,6 @@ VALUE_ERROR_SHARE = 0.4
 PROMISING, SECOND_EFFORT = 0.7, 4
 #: An exact gap may be this share of the value by rounding alone.
 ROUNDING = 1e-9
-
-_ONLY_PLAYED = "Replies by {} bound the gap only from below."
 
 
 def can_beam(problem: Problem) -> bool:
@@ -109,12 +108,7 @@ class GapMeter:
                 return "exact"
         except TooLarge:
             pass
-        if suits_grid(problem):
-            solution = (
-                known
-                if isinstance(known, GridSolution)
-                else GridSolution(problem, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
-            )
+        if solution := known if isinstance(known, GridSolution) else self._grid():
             self.any_solution = solution
             if solution.why_no_value is None:
                 self.solution, self.scale = solution, solution.scale
@@ -123,6 +117,15 @@ class GapMeter:
                 return "grid"
             self.value = Bound.missing("grid", solution.why_no_value)
         return "beam search" if can_beam(problem) else "training"
+
+    def _grid(self) -> GridSolution | None:
+        if not suits_grid(self.problem):
+            return None
+        try:
+            return GridSolution(self.problem, self.effort.work, VALUE_ERROR_SHARE * self.tolerance)
+        except TooLarge as error:
+            self.value = Bound.missing("grid", str(error))
+            return None
 
     def _scale(self, play: Match) -> float:
         return reward_scale(play, measured_spaces(self.problem), fixed_quadrature(self.problem, NOISE_NODES))
@@ -197,7 +200,9 @@ class GapMeter:
             feasibility |= leader_infeasibility(problem, [own, leader.match])
         games = len(self.finite.starts) if self.finite else len(own.draws)
         function = self.solution.function if self.solution else None
-        return Gap(problem, method, games, leader, follower, self.value, tolerance, function, feasibility)
+        return Gap(
+            problem, method, games, leader, follower, self.value, tolerance, function, feasibility, self.tolerance
+        )
 
     def worst_case(self, player: Player, partner: Player, critic: Value | None, trains: bool) -> WorstCase:
         """Of one player by itself. `partner` is a reply to begin from. `trains` allows replies that are trained."""
@@ -226,9 +231,10 @@ class GapMeter:
 
     def _exact(self, player: Player, partner: Player, own: Match, by_outcome: bool = True) -> WorstCase:
         assert self.finite is not None
-        value, rates, match = exact_reply(self.finite, player, own.draws, by_outcome)
+        values, rates, match = exact_reply(self.finite, player, own.draws, by_outcome)
+        value, by_start = float(values.mean()), (self.finite.states[self.finite.starts], values)
         named = None if rates is None else named_rates(self.problem, rates)
-        return WorstCase(Bound(value, value, value, "exact", lambda: match), "exact", None, named)
+        return WorstCase(Bound(value, value, value, "exact", lambda: match), "exact", None, named, by_start=by_start)
 
     def _beam(
         self, player: Player, draws: Draws, guide: Value | None, widths: int
@@ -250,9 +256,7 @@ class GapMeter:
     def _searched(
         self, method: Method, critic: Value | None, player: Player, partner: Player, own: Match, trains: bool = True
     ) -> WorstCase:
-        """A bound from one side, on the starts that were played. Its error is of the gain over the run's own player,
-        since the starts are the same for both worst cases.
-        """
+        """A bound from one side, on the starts that were played."""
         problem, draws, sign = self.problem, own.draws, sign_of(partner.role)
         matches, found_share = [("own player", own)], None
         plans = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
@@ -292,12 +296,7 @@ class GapMeter:
             gains = [(sign * each.double()).nan_to_num(-math.inf) for each in (returns, *(each[1] for each in found))]
             returns = sign * torch.stack(gains).amax(dim=0)
 
-        value = float(returns.mean())
-        played_end = value - sign * (
-            sampling_error(returns - found[0][1]) + (play().tail_error if problem.is_endless else 0)
-        )
-        bound = Bound(value, -math.inf, math.inf, method, play, _ONLY_PLAYED.format(method))
-        bound = replace(bound, lower=played_end) if sign > 0 else replace(bound, upper=played_end)
+        bound = searched_bound(returns, found[0][1], sign, method, play, play().tail_error if problem.is_endless else 0)
         return WorstCase(bound, search, found_share=found_share)
 
     def _trained(

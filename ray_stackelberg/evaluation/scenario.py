@@ -1,6 +1,6 @@
 """A match as a table, in the game's own names."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -57,3 +57,13 @@ def scenario_of(match: Match, problem: Problem | None = None) -> "pandas.DataFra
             columns[f"{group}_{name}" if name in columns else name] = values
     table = pandas.DataFrame({name: values.numpy() for name, values in columns.items()})
     return table.sort_values(["game", "round"], ignore_index=True)
+
+
+def as_csv(table: "pandas.DataFrame") -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+
+    texts = {name: table[name].map(inert) for name in table.select_dtypes(exclude="number")}
+    return table.assign(**texts).rename(columns=inert).to_csv(index=False)

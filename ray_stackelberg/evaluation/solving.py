@@ -1,5 +1,6 @@
 """Solving a small game with no training: its value, and tables from which both players can act."""
 
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..backup.q import Value
 from ..config.sections import DEFAULT_TOLERANCE
-from ..errors import InputError
+from ..errors import InputError, TooLarge
 from ..estimators.margin_learning import CALIBRATION, CALIBRATION_SIZE
 from ..game import Role
 from ..policies.players import Player
@@ -18,13 +19,14 @@ from ..policies.tables import TablePlayers, Tables, TableValue
 from ..problem import Problem
 from ..rollouts.examples import fastest, trace_if_declared
 from ..rollouts.measuring import measured_spaces
-from ..rollouts.rewards import pays_nothing
+from ..rollouts.rewards import margin_game, pays_nothing
 from ..rows import Round, rounds_of
 from ..training.players import PlayerPair
 from .calibration import SMALLEST_LEVEL
 from .exact import exact_value
-from .finite import FiniteGame, TooLarge, is_finite
+from .finite import FiniteGame, is_finite
 from .grid.solution import MAX_ACTION_DIMENSIONS, MAX_DIMENSIONS, GridSolution, suits_grid
+from .grid.widening import widened
 from .tolerance import margin_scale
 
 #: The value is all that is asked for, so the grid is refined until its error is this small a share of the tolerance.
@@ -35,6 +37,8 @@ SOLVED = "solved"
 SAFETY = "safety."
 #: Safe starts are sought in at most so many batches.
 START_BATCHES = 200
+#: True while an attack searches. It also asks about states that no play reaches, and checks its own play afterwards.
+IS_SEARCHING = ContextVar("is_searching", default=False)
 
 Solution = FiniteGame | GridSolution
 
@@ -54,7 +58,10 @@ def solution_of(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> Solut
             f"`finite_starts`, or moves in turn with at most {MAX_DIMENSIONS} state and {MAX_ACTION_DIMENSIONS} action "
             f"dimensions. {instead}"
         )
-    solution = GridSolution(problem, target=ERROR_SHARE * tolerance)
+    try:
+        solution = GridSolution(problem, target=ERROR_SHARE * tolerance)
+    except TooLarge as error:
+        raise TooLarge(f"{error} {instead}") from None
     # A safe set is calibrated by attacks, and so needs no trust in the grid.
     if solution.why_no_value and problem.objective.is_sum:
         raise InputError(f"{name} has no value on a grid. {solution.why_no_value} {instead}")
@@ -72,28 +79,25 @@ def game_value(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> dict[s
     return solve_outright(problem, tolerance).summary()
 
 
-def tables_of(solution: Solution) -> dict[str, Tensor]:
-    """As `policies/tables.py` describes them."""
+def tables_of(solution: Solution, is_deployed: bool = False) -> dict[str, Tensor]:
+    """As `policies/tables.py` describes them. A grid that is deployed is `widened`."""
     problem = solution.problem
     if isinstance(solution, FiniteGame):
         values, strategies = zip(*list(solution.induction())[::-1], strict=True)
         tables = {"states": solution.states, "rounds": solution.first_round, "noise": solution.noise[None].float()}
         tables |= {"values": torch.stack([*values, solution.after_end]), "weights": solution.chances.float()}
-        tables["is_timed"] = torch.tensor(solution.is_timed)
+        tables |= {"is_timed": torch.tensor(solution.is_timed), "is_known": solution.is_known()}
         if problem.simultaneous:
             leader, follower = (torch.stack(each).float() for each in zip(*strategies, strict=True))
             tables |= {"leader": leader, "follower": follower}
     else:
-        value, (noise, weights), replies = (
-            solution.function,
-            solution.backup.quadrature,
-            solution.backup.searches["follower"],
-        )
+        value, moves = widened(solution) if is_deployed else (solution.function, solution.moves)
+        (noise, weights), replies = solution.backup.quadrature, solution.backup.searches["follower"]
         tables = {
             name: torch.from_numpy(each)
             for name, each in [("axes", value.axes), ("counts", value.counts), ("values", value.values)]
         }
-        tables |= {"noise": noise, "weights": weights / weights.sum(), "moves": solution.moves}
+        tables |= {"noise": noise, "weights": weights / weights.sum(), "moves": moves}
         tables |= {"replies": replies.candidates, "spacing": torch.tensor(replies.spacing)}
         tables |= {f"{role}_units": torch.stack(space.units) for role, space in solution.spaces.items()}
     if not problem.objective.is_sum:
@@ -103,6 +107,16 @@ def tables_of(solution: Solution) -> dict[str, Tensor]:
 
 def safety_of(solution: Solution) -> Safety:
     return TablePlayers(solution.problem, tables_of(solution)).safety()
+
+
+def kept_safe(problem: Problem, margin: Solution) -> Problem:
+    """`safe_game`, by the solution of the `margin`."""
+    if (safe := safe_game(problem, safety_of(margin))) is None:
+        raise InputError(
+            f"No start of {problem.name} can be kept safe: the best least margin is {-value_of(margin)['value']:.3g} "
+            "on average. Loosen safety_margin(), or give the leader more to act with."
+        )
+    return safe
 
 
 def safe_game(problem: Problem, safety: Safety, level: float | None = None) -> Problem | None:
@@ -138,10 +152,20 @@ class Solved:
         if self.returns is not None:
             return value_of(self.returns)
         assert self.margin is not None
-        return value_of(self.margin) | {"objective": "least_margin"}
+        return value_of(self.margin) | {"objective": "least_margin", "margin_floor": self.margin.problem.margin_floor}
 
-    def tables(self) -> dict[str, Tensor]:
-        tables = {} if self.returns is None else tables_of(self.returns)
+    def refuse_unfounded(self, safe_share: float) -> None:
+        """Attacks can show that a start is safe enough to claim. Only a sound grid can say that the others are not."""
+        if not isinstance(self.margin, GridSolution) or not (why := self.margin.why_no_value):
+            return
+        problem, starts = self.margin.problem, self.margin.starts
+        is_savable = (self.margin.function(starts, rounds_of(0, starts)) <= 0) & (problem.margin(starts, 0) >= 0)
+        if not safe_share or safe_share < float(is_savable.double().mean()) / 2:
+            raise InputError(f"{problem.name} has no safe set on a grid. {why} Train it instead.")
+
+    def tables(self, is_deployed: bool = False) -> dict[str, Tensor]:
+        # A shield that keeps the leader safe holds only where the margin was solved.
+        tables = {} if self.returns is None else tables_of(self.returns, is_deployed and self.margin is None)
         if self.margin is not None:
             tables |= {SAFETY + name: each for name, each in tables_of(self.margin).items()}
             tables[CALIBRATION] = torch.zeros(CALIBRATION_SIZE)
@@ -154,15 +178,10 @@ def solve_outright(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> So
     if problem.simultaneous:
         raise InputError(f"{problem.name} has a safety_margin(), and both move at once. Let the follower see the move.")
     is_unpaid, problem = pays_nothing(problem), fastest(problem)
-    margin = solution_of(problem.for_safety(), tolerance)
+    margin = solution_of(margin_game(problem), tolerance)
     if is_unpaid:
         return Solved(None, margin)
-    if (safe := safe_game(problem, safety_of(margin))) is None:
-        raise InputError(
-            f"No start of {problem.name} can be kept safe: the best least margin is {-value_of(margin)['value']:.3g} "
-            "on average. Loosen safety_margin(), or give the leader more to act with."
-        )
-    return Solved(solution_of(safe, tolerance), margin)
+    return Solved(solution_of(kept_safe(problem, margin), tolerance), margin)
 
 
 @dataclass(frozen=True)
@@ -194,7 +213,34 @@ class SolvedPair(PlayerPair):
     def critic(self) -> Value | None:
         return self._value
 
-    def check_known(self, state: Tensor, round: Round) -> None:
+    def check_known(self, state: Tensor, round: Round, with_returns: bool = True) -> None:
+        if (
+            not IS_SEARCHING.get()
+            and not (is_known := self.is_known(state, rounds_of(round, state), with_returns)).all()
+        ):
+            row = int((~is_known).nonzero()[0])
+            table, round = (
+                self._value if self._value and with_returns else self._table,
+                int(rounds_of(round, state)[row]),
+            )
+            when = "" if self.problem.is_endless else f" for round {round}"
+            raise InputError(
+                f"The state {state[row].tolist()} was not solved{when}. "
+                f"{table.coverage(round)} To cover it, widen start() and solve again."
+            )
+
+    @property
+    def _table(self) -> TableValue:
+        """With a margin, its table reaches further: that of the returns has only what safe play leads to."""
         value = self._value if self.safety is None else self.safety.value
         assert isinstance(value, TableValue)
-        value.check_known(state, rounds_of(round, state))
+        return value
+
+    def is_known(self, state: Tensor, round: Tensor, with_returns: bool = True) -> Tensor:
+        """A state whose margin is broken already is lost whatever the table would say."""
+        is_known = self._table.is_known(state, round)
+        if self.safety is None:
+            return is_known
+        if self._value is not None and with_returns:  # Where nothing is safe, the margin alone decides.
+            is_known = is_known & (self._value.is_known(state, round) | (self._table(state, round) > 0))
+        return is_known | (self.problem.margin(state, round) < 0)

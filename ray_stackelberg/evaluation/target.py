@@ -16,14 +16,15 @@ SMALLEST_SHARE = 0.1
 def relative_gap(gap: Mapping[str, Any], tolerance_share: float) -> float:
     """`gap / min(scale, max(|value|, scale / 10))`, from a gap's JSON, where `tolerance = tolerance_share · scale`.
 
-    Players that break a constraint meet no target. Starts that could be saved, and are not, count as a gap does.
+    Players that break a constraint meet no target. Starts that could be saved and are not count as a gap does, and so
+    does the gap in outcomes.
     """
     if gap.get("infeasible_rate") or gap.get("leader_infeasible_rate") or not math.isfinite(gap["gap"]):
         return math.inf
     scale, value = gap["tolerance"] / tolerance_share, gap["worst_case"] if gap["value"] is None else gap["value"]
     size = min(scale, max(abs(value), SMALLEST_SHARE * scale))
     share = 0.0 if gap["gap"] <= 0 else gap["gap"] / size if size > 0 else math.inf
-    return max(share, gap.get("safety", {}).get("missed_share") or 0.0)
+    return max(share, gap.get("safety", {}).get("missed_share") or 0.0, gap.get("outcome_gap_share", 0.0))
 
 
 def refuse_unsupported_target(config: Config) -> None:

@@ -13,7 +13,7 @@ from ..game import ROLES, Role
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
 from ..rollouts.draws import generator_for
-from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES, SETTLING_ROUNDS, random_play
+from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES, SETTLING_ROUNDS, random_play, unless_far_too_large
 from ..rollouts.reachable import Decisions
 from ..rows import repeated
 from ..spaces import ActionSpace
@@ -73,7 +73,8 @@ def margin_scale(problem: Problem, spaces: Mapping[Role, ActionSpace]) -> float:
     """In the game of the safety margin: the range of the middle 80% of margins early in random play."""
     rows = random_play(problem, spaces, GAMES)
     margins = rows.reward[(rows.round < SETTLING_ROUNDS) & rows.reward.isfinite()].double()
-    return float(margins.quantile(0.9) - margins.quantile(0.1)) or float(margins.abs().max())
+    scale = float(margins.quantile(0.9) - margins.quantile(0.1)) or float(margins.abs().max())
+    return unless_far_too_large(scale, rows, problem)
 
 
 def _expected_reward(problem: Problem, decisions: Decisions, quadrature: Quadrature) -> Tensor:

@@ -1,6 +1,5 @@
-"""A gap's summary in words, the same in the terminal and in the report."""
+"""A gap's summary in words, the same in the terminal and in the report. They say only what was shown."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,29 +9,26 @@ from .infeasible import stuck_sentence
 _HOW = {
     "exact": "computed exactly",
     "grid": "by best replies on a grid, played from {games} starts",
-    "beam search": "a lower bound, by beam search from {games} starts",
-    "training": "a lower bound, by the strongest of several searches from {games} starts",
+    "beam search": "by beam search from {games} starts",
+    "training": "by the strongest of several searches from {games} starts",
 }
 _ADVICE = {"exploitable": " Do not rely on them: to train for longer, resume with algorithm.target_gap."}
+#: A search that finds less than this share of a planted loss has missed it.
+FOUND_ENOUGH = 0.5
+#: So many entries of a state are shown.
+SHOWN_ENTRIES = 8
 
 
 def sentences(gap: Mapping[str, Any]) -> list[str]:
-    bound = "" if gap["method"] in ("exact", "grid") else "at least "
-    error = "" if gap["exact"] else f" ± {figure(gap['gap_error'])}"
-    share = ""
-    if gap["value"] is not None and not _is_of_margin(gap):
-        part = "against" if gap["gap_share"] is None else f"{figure(100 * gap['gap_share'])}% of"
-        share = f", {part} the game's value of {figure(gap['value'])}"
-    how = _HOW[gap["method"]].format(**gap)
-    unit = "margin" if _is_of_margin(gap) else "return"
+    safety = [safety_sentence(gap["safety"])] if "safety" in gap else []
     lines = [
-        *_worst_case(gap),
-        *([safety_sentence(gap["safety"])] if "safety" in gap else []),
-        f"Best-response gap: {bound}{figure(gap['gap'])}{error} in {unit}{share} ({how}).",
+        *weak_search_sentences(gap),
+        *([*safety, _worst_case(gap)] if _is_of_margin(gap) else [_worst_case(gap), *safety]),
+        _gap(gap),
         f"Verdict: {gap['verdict'].replace('_', ' ')}. {gap['reason']}{_ADVICE.get(gap['verdict'], '')}",
     ]
-    if bound and "leader_worst_case" in gap and not _is_of_margin(gap):
-        lines.append(_each_player(gap))
+    if not gap["gap_is_bounded"] and not _is_of_margin(gap):
+        lines.append(_followers_worst_case(gap))
     if "conceded_rate" in gap:
         lines.append(
             f"Against the strongest replies found, our follower wins {gap['won_rate']:.0%} of games "
@@ -40,49 +36,88 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
             "leader that was found saves the rest."
         )
     elif "outcome_gap" in gap:
-        lines.append(f"The gap in the outcomes' worth is {figure(gap['outcome_gap'])}.")
+        lines.append(f"The gap in the outcomes' mean worth is {figure(gap['outcome_gap'])}.")
+    for role, key in [("leader", "leader_infeasible_rate"), ("follower", "infeasible_rate")]:
+        if gap.get(key):
+            lines.append(
+                f"The {role} breaks its constraint in {figure(100 * gap[key])}% of the rounds that were played."
+            )
+    if "unsolved_rate" in gap:
+        lines.append(
+            f"In {figure(100 * gap['unsolved_rate'])}% of the leader's rounds, play is beyond the states that were "
+            "solved. These figures are of acting there as at the nearest one. Deployed, the players raise an error."
+        )
     if "no_feasible_action" in gap:
         lines.append(stuck_sentence(gap["no_feasible_action"]))
-    elif gap.get("infeasible_rate"):
-        lines.append(
-            f"As deployed, the follower breaks its constraint in {gap['infeasible_rate']:.1%} of rounds; the gap is "
-            "that of the same follower made feasible. A new run deploys it so."
-        )
     return lines
+
+
+def weak_search_sentences(gap: Mapping[str, Any]) -> list[str]:
+    if (found := gap.get("planted_loss_found")) is None or found >= FOUND_ENOUGH:
+        return []
+    return [
+        f"The search is weak on this game: it found only {max(found, 0):.0%} of a loss that was planted to test it. "
+        "So the true gap may be far larger than the one below."
+    ]
 
 
 def _is_of_margin(gap: Mapping[str, Any]) -> bool:
     return gap.get("objective") == "least_margin"
 
 
-def _worst_case(gap: Mapping[str, Any]) -> list[str]:
-    """The leader's, beside the game's value and the worst cases of its scripted leaders."""
-    if "worst_case" not in gap:
-        return []
+def _shown(value: float | None, sign: int = 1) -> str:
+    return "not finite" if value is None else precise(sign * value)
+
+
+def _gap(gap: Mapping[str, Any]) -> str:
+    unit, how, share = "margin" if _is_of_margin(gap) else "return", _HOW[gap["method"]].format(**gap), ""
+    if gap["value"] is not None and not _is_of_margin(gap):
+        part = "against" if gap["gap_share"] is None else f"{figure(100 * gap['gap_share'])}% of"
+        share = f", {part} the game's value of {_shown(gap['value'])}"
+    if not gap["gap_is_bounded"]:
+        return f"Best-response gap: at least {figure(gap['gap'])} in {unit}{share} (a lower bound, {how})."
+    error = "" if gap["exact"] else f" ± {figure(gap['gap_error'])}"
+    return f"Best-response gap: {figure(gap['gap'])}{error} in {unit}{share} ({how})."
+
+
+def _worst_case(gap: Mapping[str, Any]) -> str:
+    """The leader's, beside its worst start, the game's value and the worst cases of its scripted leaders."""
     sign = -1 if _is_of_margin(gap) else 1
-
-    def shown(value: float | None) -> str:
-        return "not finite" if value is None else precise(sign * value)
-
-    side = "" if gap["method"] in ("exact", "grid") else "at most " if sign < 0 else "at least "
+    side = "" if gap["gap_is_bounded"] else "at most " if sign < 0 else "at least "
     what = "a mean least margin" if sign < 0 else "a mean return"
-    starts = ", from the starts that can be kept safe" if "safety" in gap and sign > 0 else ""
-    line = f"Leader's worst case: {what} of {side}{shown(gap['worst_case'])}{starts}."
+    starts = "the starts that can be kept safe" if "safety" in gap and sign > 0 else "the starts"
+    line = f"Leader's worst case: {what} of {side}{_shown(gap['worst_case'], sign)} over {starts}"
+    line += f", and {worst_start_phrase(gap['worst_start'], sign)}.{floor_sentence(gap)}"
     if gap["value"] is not None:
         about = "" if gap["exact"] else "about "
-        line += f" The best that any leader can guarantee is {about}{shown(gap['value'])}."
-    others = [f"that of {name} is {side}{shown(value)}" for name, value in gap.get("scripted_leaders", {}).items()]
-    return [f"{line} For comparison, {' and '.join(others)}." if others else line]
+        line += f" The best mean that any leader can guarantee is {about}{_shown(gap['value'], sign)}."
+    others = [
+        f"that of {name} is {side}{_shown(value, sign)}" for name, value in gap.get("scripted_leaders", {}).items()
+    ]
+    return f"{line} For comparison, {' and '.join(others)}." if others else line
+
+
+def worst_start_phrase(worst: Mapping[str, Any], sign: int = 1) -> str:
+    where = "in the worst game played" if worst["is_one_game"] else "from the worst start"
+    if worst["state"] is not None and len(worst["state"]) <= SHOWN_ENTRIES:
+        where += f", {'from ' * worst['is_one_game']}[{', '.join(f'{each:.4g}' for each in worst['state'])}]"
+    return f"{_shown(worst['return'], sign)} {where}"
+
+
+def floor_sentence(result: Mapping[str, Any]) -> str:
+    """To follow a mean of least margins."""
+    floor = result.get("margin_floor")
+    return "" if floor is None else f" The margin can fall without limit, so any under {precise(floor)} counts as that."
 
 
 def safety_sentence(safety: Mapping[str, Any]) -> str:
-    if not safety["claimed"]:
-        return f"Safe set: none of {safety['starts']:,} fresh starts is called safe."
     savable = safety.get("savable_share")
+    can_be = "" if savable is None else f", and about {savable:.1%} can be"
+    if not safety["claimed"]:
+        return f"Safe set: none of {safety['starts']:,} fresh starts is called safe{can_be}."
     line = (
-        f"Safe set: {safety['safe_share']:.1%} of starts are called safe"
-        f"{'' if savable is None else f', and about {savable:.1%} can be'}. Attacks of {safety['rounds']} rounds won "
-        f"{safety['lost']} of {safety['claimed']:,} fresh ones, so they win at most "
+        f"Safe set: {safety['safe_share']:.1%} of {safety['starts']:,} fresh starts are called safe{can_be}. "
+        f"Attacks of {safety['rounds']} rounds won {safety['lost']} of those {safety['claimed']:,}, so they win at most "
         f"{safety['attack_wins_at_most']:.2%}, with {safety['confidence']:.0%} confidence."
     )
     if safety.get("has_noise"):
@@ -90,17 +125,11 @@ def safety_sentence(safety: Mapping[str, Any]) -> str:
     return line
 
 
-def _each_player(gap: Mapping[str, Any]) -> str:
-    """Where nothing bounds the game's value, each player's worst case is all that is known of it."""
-    leader, follower = (gap[f"{role}_worst_case"]["return"] for role in ("leader", "follower"))
-    if leader is None or follower is None or not math.isfinite(leader - follower):
-        return "A reply was found that gains without bound."
-    is_share_telling = abs(leader - follower) < abs(leader)
-    apart = f", {figure(100 * (leader - follower) / abs(leader))}% less" if is_share_telling else ""
-    line = (
-        f"The leader's worst case found is {leader:.4g}, and the follower's {follower:.4g}{apart}. Unless a stronger "
-        "reply exists, the game's value lies between them."
-    )
-    if "planted_loss_found" in gap:
-        line += f" Of a loss that was planted in the leader, the search found {gap['planted_loss_found']:.0%}."
+def _followers_worst_case(gap: Mapping[str, Any]) -> str:
+    """Each worst case is only what a search found, so the two do not enclose the game's value."""
+    line = f"Follower's worst case: a mean return of at most {_shown(gap['follower_worst_case']['return'])}."
+    if gap["value"] is None:
+        line += " A stronger reply to either player may exist, so the game's value is not known."
+    if (found := gap.get("planted_loss_found")) is not None and found >= FOUND_ENOUGH:
+        line += f" Of a loss that was planted in the leader, the search found {found:.0%}."
     return line

@@ -10,6 +10,7 @@ from ray import tune
 from ..catalog.bundles import working_in
 from ..catalog.code import users_traceback
 from ..catalog.games import class_named, source_of
+from ..config.credentials import refuse_missing_credentials
 from ..config.sections import Config
 from ..errors import InputError
 from ..runs.files import Folder
@@ -22,6 +23,7 @@ def built_callbacks(config: Config, assets: Folder, for_trial: bool = False) -> 
     """Tune's callbacks, or `for_trial` a maker of each of RLlib's."""
     found = []
     for each in config.callbacks:
+        refuse_missing_credentials(f"The callback {each.name}", each.params)
         kind: Any = class_named(
             "callbacks", each.name, object, source_of(each.name, code_of(assets, each.name).get(each.name))
         )
@@ -34,7 +36,7 @@ def built_callbacks(config: Config, assets: Folder, for_trial: bool = False) -> 
                 found.append(kind(**each.params))
             except Exception as error:
                 raise InputError(
-                    f"callbacks: {each.name} failed with params = {each.params}:\n{users_traceback(error)}"
+                    f"callbacks: {each.name} failed with the params {list(each.params)}:\n{users_traceback(error)}"
                 ) from error
     return found
 

@@ -1,7 +1,7 @@
 """Mid-run scores that a free core finds while the trial trains on.
 
-A report waits here for its score, and no later state is sent before it. So the run folder gets the same rows and
-checkpoints, in the same order, as from a trial that stops for each score.
+A report waits here for its score, and no later state is sent before it but the last. So the run folder gets the same
+rows, in the same order, as from a trial that stops for each score.
 """
 
 import time

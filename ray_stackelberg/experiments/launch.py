@@ -8,15 +8,18 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from ..config.credentials import refuse_missing_credentials
 from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
 from ..evaluation.solving import SOLVED
 from ..evaluation.target import refuse_unsupported_target
 from ..rllib.internals import trials_in_idle_workers
 from ..runs.files import WritableFolder
-from ..runs.folder import Run
+from ..runs.folder import ASSETS, Run
+from ..runs.occupancy import clear_unbegun, refuse_occupied
 from ..runs.storage import LocalFolder
-from ..runs.writing import clear_unbegun, refuse_occupied, rewrite_config, start_folder
+from ..runs.writing import rewrite_config, start_folder
+from ..saved.assets import refuse_changed_data
 from .connecting import Cluster, connection
 from .ledger import Ledger
 from .observer import Observer
@@ -64,6 +67,8 @@ def resume(
             )
     config = run.config.changed(overrides)
     refuse_unsupported_target(config)
+    refuse_missing_credentials(str(folder), config.model_dump())
+    refuse_changed_data(folder / ASSETS)
     if (config.sweep is None) != (run.config.sweep is None) or config.trial_count() < run.config.trial_count():
         raise InputError("sweep.samples can only grow, and only for a sweep. Leave it out.")
     if is_population(config) and (config.trial_count(), config.checkpoint.every) != (

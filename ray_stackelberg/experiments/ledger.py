@@ -221,15 +221,19 @@ class Ledger:
         self.reached[number] = progress.ahead or progress.outer_iterations
         self.planned[number] = progress.planned or writer.config.algorithm.outer_iterations
         is_new_phase, writer.phase = writer.phase != progress.phase, progress.phase
+        if progress.trained is not None:
+            writer.advance(progress.outer_iterations, progress.moves, progress.trained)
+            writer.seconds = progress.seconds
         if progress.state is not None:
             if progress.outer_iterations > writer.iterations:
                 del self.losses[number]
-            writer.advance(progress.outer_iterations, progress.moves, progress.state)
-            writer.seconds, writer.target = progress.seconds, progress.target
+            if progress.outer_iterations >= writer.saved:  # Else it comes with a score that was found late.
+                writer.advance(progress.outer_iterations, progress.moves, progress.state)
+                writer.seconds, writer.target = progress.seconds, progress.target
         if progress.judgement is not None and progress.state is not None:
             write_judgement(writer.folder, Checkpoint.decode(progress.state), progress.judgement)
         if progress.scored:
-            writer.record(progress.metrics, progress.status == "finished")
+            writer.record(progress.metrics, progress.status == "finished", (progress.outer_iterations, progress.moves))
         if progress.status == "diverged":
             writer.rewind()
         if progress.error is not None:
@@ -240,7 +244,7 @@ class Ledger:
         elif last:
             more = {"timed_out": True} if progress.timed_out else {}
             self._close(number, writer.save("finished", stopped_early=progress.status == "running", **more))
-        elif progress.scored or writer.saved < 0:
+        elif progress.scored or progress.trained or writer.saved < 0:
             self._enter(number, writer.save("running"))
         elif is_new_phase and self.config.sweep is None:
             writer.show_phase()
@@ -307,7 +311,7 @@ class Ledger:
             "best": best_trial(trials, settings),
             "settings": settings,
             "trials": trials,
-            "config": self.config.model_dump(),
+            "config": self.config.saved(),
         }
         self.folder.write(SUMMARY, encode_json(summary, None))
         return summary

@@ -90,5 +90,7 @@ class Progress:
     planned: int = 0
     #: The outer iteration that training has come to, if this report is of an earlier one.
     ahead: int = 0
+    #: The state that is about to be judged. It is saved at once, ahead of any score that is still to come.
+    trained: bytes | None = None
     #: What its summary says of `algorithm.target_gap`.
     target: dict[str, Any] = field(default_factory=dict)

@@ -11,6 +11,7 @@ from torch import nn
 from ..catalog.check import screen, screen_gradients, screen_play
 from ..catalog.games import problem_of
 from ..catalog.precision import callers_dtype
+from ..config.credentials import revealed
 from ..config.sections import Config, make_config
 from ..config.settings import Spec
 from ..errors import InputError, import_extra
@@ -111,7 +112,7 @@ def checked_game(source: Source, overrides: Mapping[str, Any], is_saved: bool = 
 def _read_request(source: Source, overrides: Mapping[str, Any], sweeping: bool) -> tuple[Config, Assets]:
     """The config as it was asked for, and the code of the classes that were given in it."""
     values, overrides, files = read_source(source, overrides)
-    config = make_config(values, overrides)
+    config = make_config(revealed(values), revealed(overrides))
     if not sweeping:
         return config.model_copy(update={"sweep": None}), files
     if config.sweep is None:

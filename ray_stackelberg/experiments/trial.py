@@ -8,6 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -135,9 +136,9 @@ class StackelbergTrial(tune.Trainable):
             self.tally.add(algorithm.tally.sums)
             self.seconds += seconds
         state = _encoded(training.checkpoint())
-        # A state that is due a score is sent only with it, so that a resumed run leaves no score out.
         if _is_at_end(training):
-            return self._report(training, "judging")
+            return replace(self._report(training, "judging"), trained=state)
+        # A state that is due a score is sent only with it, so that a resumed run leaves no score out.
         if training.outer_iterations >= boundary:
             if not (self.deferred.waiting or self.deferred.may_defer(algorithm.env_runner.problem)):
                 return self._report(training, "scoring")
@@ -148,7 +149,7 @@ class StackelbergTrial(tune.Trainable):
         with training.algorithm.timer.running():
             self.quick_metrics, relative_gap = training.quick_measure()
         if self._meets_target(relative_gap):
-            return self._report(training, "judging")
+            return replace(self._report(training, "judging"), trained=_encoded(training.checkpoint()))
         status = "paused" if training.outer_iterations == self.job.pause_at else "running"
         return self._scored(training, status, self.quick_metrics)
 

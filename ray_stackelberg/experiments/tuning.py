@@ -2,6 +2,7 @@
 
 import logging
 import platform
+import socket
 import tempfile
 import threading
 import time
@@ -17,6 +18,7 @@ from ray.exceptions import RayError
 from ray.tune.schedulers import ASHAScheduler
 
 from ..catalog.bundles import working_in
+from ..config.credentials import concealed
 from ..rllib.internals import environment, results_in_batches
 from .callbacks import Relay, built_callbacks
 from .ledger import Ledger
@@ -36,6 +38,8 @@ _TUNE_SETTINGS = {
 }
 #: How long trials wait for nodes before the user is first told.
 WAIT_SECONDS = 2
+#: A signal to the whole process group ends Ray too, within about so long.
+DYING_SECONDS = 0.5
 
 
 class _Shared:
@@ -68,7 +72,7 @@ class _Feed(_Shared, tune.search.Searcher):
         job[1].cadence = self.cadence
         # A user's callback logs a trial's config, which should then read as one.
         return {
-            **(job[1].config.model_dump(exclude={"sweep", "callbacks"}) if job[1].config.callbacks else {}),
+            **(concealed(job[1].config.model_dump(exclude={"sweep", "callbacks"})) if job[1].config.callbacks else {}),
             "job": job[1],
         }
 
@@ -174,17 +178,35 @@ class _Silent(tune.ProgressReporter):
         pass
 
 
+class _RayEnded(BaseException):
+    """Tune catches any `Exception` to stop its trials, and would wait a minute for a Ray that is gone."""
+
+
+def _is_ray_alive() -> bool:
+    host, _, port = ray.get_runtime_context().gcs_address.rpartition(":")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+    except OSError:
+        return False
+    return True
+
+
 class _Halt(_Shared, tune.Stopper):
     def __init__(self, stop: threading.Event, recorder: _Recorder) -> None:
-        self.stop, self.recorder = stop, recorder
+        self.stop, self.recorder, self.is_stopping = stop, recorder, False
 
     def __call__(self, trial_id: str, result: Any) -> bool:
         return False
 
     def stop_all(self) -> bool:
-        if stopping := self.stop.is_set():
+        if self.stop.is_set() and not self.is_stopping:
+            time.sleep(DYING_SECONDS)
+            if not _is_ray_alive():
+                raise _RayEnded
+            self.is_stopping = True
+        if self.is_stopping:
             self.recorder.fetch_states()
-        return stopping
+        return self.is_stopping
 
 
 class _Asha(_Shared, ASHAScheduler):
@@ -261,5 +283,8 @@ def run_trials(
                 verbose=0,
                 progress_reporter=_Silent(),
             )
+    except _RayEnded:
+        for relay in callbacks[1:]:
+            relay.on_experiment_end(trials=[])
     finally:
         tune_log.setLevel(level)

@@ -39,4 +39,4 @@ class AscendingFollower(Player):
         own = self.policy.output(state, leader_action, round)
         start = self.search.feasible.restore(state, round, leader_action, own).action
         best = self.search.best(Situation(state, round, leader_action, self.quadrature.to(state)), start)
-        return as_one_step(self.search.feasible.strictly_inside, state, round, leader_action, best.action)
+        return as_one_step(self.search.feasible.as_deployed, state, round, leader_action, best.action)

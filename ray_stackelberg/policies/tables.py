@@ -6,13 +6,13 @@ A solution is saved as these tensors. `values` has a row for each round, and one
 | --- | --- |
 | either | `values`; `noise` and `weights`, the transitions that a backup averages over |
 | finite | `states` and their `rounds`; `is_timed`, whether a state is listed anew for each round |
+| | `is_known`, whether a state's value holds in a round |
 | | where both move at once, each player's chances `leader` and `follower` |
 | on a grid | `axes` and their `counts`; the leader's `moves` at the nodes; the follower's candidate `replies` |
 | | the `spacing` of those; `leader_units` and `follower_units` |
 """
 
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
 
@@ -22,7 +22,6 @@ from torch import Tensor
 from .. import backend
 from ..backup.q import LearnedValue
 from ..backup.quadrature import Quadrature
-from ..errors import InputError
 from ..game import ROLES, Role
 from ..problem import Problem
 from ..rows import Round, rounds_of
@@ -77,8 +76,12 @@ class TableValue(LearnedValue):
         return self.problem.round_limit
 
     @abstractmethod
-    def check_known(self, state: Tensor, round: Tensor) -> None:
-        """Raises or warns for a state that the table does not cover."""
+    def is_known(self, state: Tensor, round: Tensor) -> Tensor:
+        """Bool `[n]`: whether the table covers each state."""
+
+    @abstractmethod
+    def coverage(self, round: int) -> str:
+        """A sentence on which states it covers."""
 
     def row(self, round: Tensor) -> Tensor:
         return round.clamp(max=0 if self.problem.is_endless else len(self.tables["values"]) - 2)
@@ -100,16 +103,19 @@ class GridTable(TableValue):
         )
         return total.float()
 
-    def check_known(self, state: Tensor, round: Tensor) -> None:
-        axes, counts = self.tables["axes"][self.row(round)], self.tables["counts"][self.row(round)]
-        low, high = axes[:, :, 0], axes.gather(2, counts[:, :, None].long() - 1)[:, :, 0]
-        slack = RANGE_SLACK * (high - low) + FLOAT32_ROUNDING * high.abs()
-        if ((state < low - slack) | (state > high + slack)).any():
-            warnings.warn(
-                "A state lies beyond all that this game's starts lead to by that round, so its answer is that of the "
-                "nearest solved state. To cover it, widen start() and solve again.",
-                stacklevel=2,
-            )
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        """The first and the last node of each axis, `[rounds, size]`."""
+        axes, counts = self.tables["axes"], self.tables["counts"]
+        return axes[:, :, 0], axes.gather(2, counts[:, :, None].long() - 1)[:, :, 0]
+
+    def is_known(self, state: Tensor, round: Tensor) -> Tensor:
+        low, high = (each[self.row(round)] for each in self._ends())
+        slack = RANGE_SLACK * (high - low) + FLOAT32_ROUNDING * low.abs().maximum(high.abs())
+        return ((state >= low - slack) & (state <= high + slack)).all(dim=1)
+
+    def coverage(self, round: int) -> str:
+        ends = zip(*(each[self.row(torch.tensor(round))].tolist() for each in self._ends()), strict=True)
+        return f"The grid spans {' by '.join(f'[{low:.6g}, {high:.6g}]' for low, high in ends)}."
 
     def moves_nearby(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
         """The blend of the best moves at the nodes around each state; and those moves, for where they jump."""
@@ -144,10 +150,15 @@ class ListedTable(TableValue):
         above = (below + 1).clamp(max=count - 1)
         return self.order[above.where(self.keys[above] - key < key - self.keys[below], below)]
 
-    def check_known(self, state: Tensor, round: Tensor) -> None:
-        is_listed = torch.isclose(self.tables["states"][self.number(state, round)], state).all(dim=1)
-        if not is_listed.all():
-            raise InputError(f"No game reaches the state {state[~is_listed][0].tolist()}. Give one that does.")
+    def is_known(self, state: Tensor, round: Tensor) -> Tensor:
+        number = self.number(state, round)
+        listed = self.tables["states"][number]
+        is_listed = ((listed - state).abs() <= FLOAT32_ROUNDING * listed.abs() + 1e-8).all(dim=1)
+        # Format 4 did not save it.
+        return is_listed & self.tables["is_known"][self.row(round), number] if "is_known" in self.tables else is_listed
+
+    def coverage(self, round: int) -> str:
+        return "No game reaches it by then."
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         if (tracer := backend.active_tracer()) is not None:

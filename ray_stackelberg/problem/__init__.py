@@ -2,6 +2,6 @@
 
 from .members import Method
 from .objective import DiscountedReturn, LargestReward, Objective
-from .problem import TAIL_SHARE, Problem, Shield
+from .problem import RUNAWAY, TAIL_SHARE, Problem, Shield
 
-__all__ = ["TAIL_SHARE", "DiscountedReturn", "LargestReward", "Method", "Objective", "Problem", "Shield"]
+__all__ = ["RUNAWAY", "TAIL_SHARE", "DiscountedReturn", "LargestReward", "Method", "Objective", "Problem", "Shield"]

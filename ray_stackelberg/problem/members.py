@@ -1,10 +1,7 @@
-"""Reading a game's optional members: which methods take the round, and which names mean what the interface says.
-
-`Game` does not define `leader_constraint`, `safety_margin` or `state_names`, so a game may use them for something else.
-"""
+"""Reading a game's members: how each method is called, and which take the round."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any
 
@@ -24,10 +21,11 @@ ARGUMENT_COUNTS = {
     "leader_constraint": 2,
     "safety_margin": 1,
 }
+#: `Game` does not define these.
 OPTIONAL_METHODS = ("leader_constraint", "safety_margin")
 
 
-def _accepts(method: Any, count: int, **keywords: Any) -> bool:
+def accepts(method: Any, count: int, **keywords: Any) -> bool:
     try:
         inspect.signature(method).bind(*range(count), **keywords)
     except (TypeError, ValueError):
@@ -37,16 +35,14 @@ def _accepts(method: Any, count: int, **keywords: Any) -> bool:
 
 def takes_round(method: Any, count: int) -> bool:
     """Whether it has a parameter `round` after `count` others. One that defaults to True or False is a flag."""
-    if not _accepts(method, count, round=0):
+    if not accepts(method, count, round=0):
         return False
     parameter = inspect.signature(method).parameters.get("round")
     return parameter is not None and not isinstance(parameter.default, bool)
 
 
-def optional_method(game: Game, name: str) -> Method | None:
-    """None unless the game has a method of that name which can be called as the interface says."""
-    member, count = getattr(game, name, None), ARGUMENT_COUNTS[name]
-    return member if callable(member) and (_accepts(member, count) or takes_round(member, count)) else None
+def is_callable_each_round(method: Any, count: int) -> bool:
+    return callable(method) and (accepts(method, count) or takes_round(method, count))
 
 
 def with_round_last(method: Method) -> Method:
@@ -61,7 +57,6 @@ def with_round_last(method: Method) -> Method:
 
 def state_names_of(game: Game) -> tuple[str, ...] | None:
     names = getattr(game, "state_names", None)
-    is_names = isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
-    if not is_names or not names:
+    if not isinstance(names, Iterable):
         return None
-    return (names,) if isinstance(names, str) else tuple(names)
+    return (names,) if isinstance(names, str) else tuple(map(str, names))

@@ -19,7 +19,7 @@ from .members import (
     ARGUMENT_COUNTS,
     OPTIONAL_METHODS,
     Method,
-    optional_method,
+    is_callable_each_round,
     state_names_of,
     takes_round,
     with_round_last,
@@ -30,6 +30,8 @@ from .objective import DiscountedReturn, EndlessReturn, LargestReward, Objective
 TAIL_SHARE = 1e-3
 #: It is played in legs of at most so many rounds, and for at most so many in all.
 LONGEST_LEG, LONGEST_PLAY = 200, 12_800
+#: A margin runs away if play takes it to so many times its usual size. It is then floored at the second multiple.
+RUNAWAY, FLOOR = 20, 2
 _START_METHODS = ("start", "start_anywhere")
 _OTHER_METHODS = ("finite_starts", "finite_noise", "search_hint", "start_position", "draw", "opponents", "kernel")
 
@@ -51,15 +53,13 @@ class Problem:
     method, such as a compiled loop or a conversion of types, is put there by `wrap`.
     """
 
-    def __init__(self, game: Game, as_in_format_3: bool = False) -> None:
-        """Runs of that format knew none of the optional members, whatever their game calls by those names."""
+    def __init__(self, game: Game) -> None:
         self.game = game
         self.name = type(game).__name__
-        self.as_in_format_3 = as_in_format_3
-        optional = [] if as_in_format_3 else [name for name in OPTIONAL_METHODS if optional_method(game, name)]
-        #: Methods that have an optional one's name, and other parameters.
-        self.unread_methods = [
-            name for name in OPTIONAL_METHODS if name not in optional and callable(getattr(game, name, None))
+        optional = [
+            name
+            for name in OPTIONAL_METHODS
+            if is_callable_each_round(getattr(game, name, None), ARGUMENT_COUNTS[name])
         ]
         #: The names of the methods that are called in every round, on whole batches.
         self.per_round_methods = (*(name for name in ARGUMENT_COUNTS if name not in OPTIONAL_METHODS), *optional)
@@ -70,12 +70,10 @@ class Problem:
         )
         #: The methods whose last argument is the round.
         self.timed_methods = frozenset(
-            name
-            for name in self.per_round_methods
-            if not as_in_format_3 and takes_round(getattr(game, name), ARGUMENT_COUNTS[name])
+            name for name in self.per_round_methods if takes_round(getattr(game, name), ARGUMENT_COUNTS[name])
         )
         self.methods: Mapping[str, Method] = {name: self._method_of(game, name) for name in names}
-        self.state_names = None if as_in_format_3 else state_names_of(game)
+        self.state_names = state_names_of(game)
         #: The game itself, if it wraps another library's environment.
         self.simulator = game if isinstance(game, Simulator) else None
 
@@ -105,6 +103,12 @@ class Problem:
         self.has_leader_constraint = "leader_constraint" in optional
         #: Whether there is a margin to keep. The two games that such a game is split into have none.
         self.has_margin = "safety_margin" in optional
+        #: The last round that each timed method is given. The state after the last round has a margin too.
+        self.last_rounds = dict.fromkeys(self.timed_methods, self.horizon - 1)
+        if "safety_margin" in self.timed_methods and not self._lacks_final_margin():
+            self.last_rounds["safety_margin"] = self.horizon
+        #: In the game of a margin that runs away: its usual size, beyond which only its sign matters.
+        self.usual_margin: float | None = None
         #: In a copy from `shielded`, what keeps its leader safe.
         self.shield: Shield | None = None
         #: An environment's games, and those that name their outcomes, may end long before the horizon.
@@ -117,12 +121,25 @@ class Problem:
     def _method_of(self, game: Game, name: str) -> Method:
         return with_round_last(getattr(game, name)) if name in self.timed_methods else getattr(game, name)
 
+    def _lacks_final_margin(self) -> bool:
+        """Whether the margin is read from a table with one row for each round. The last row then serves twice."""
+
+        def is_defined(round: int) -> bool:
+            try:
+                state = self.start(2, torch.Generator())
+                self.methods["safety_margin"](state, rounds_of(round, state))
+            except Exception:
+                return False
+            return True
+
+        return is_defined(self.horizon - 1) and not is_defined(self.horizon)
+
     def arguments(self, name: str, round: Round, state: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
         """Those of a per-round method, out of `step`'s. A table with a row for each round is never read past it."""
         arguments = (state, *others)[: ARGUMENT_COUNTS[name]]
         if name not in self.timed_methods:
             return arguments
-        return *arguments, rounds_of(round, state).clamp(max=self.horizon - 1)
+        return *arguments, rounds_of(round, state).clamp(max=self.last_rounds[name])
 
     def _call(self, name: str, round: Round, *arguments: Tensor) -> Any:
         return self.methods[name](*self.arguments(name, round, *arguments))
@@ -188,10 +205,25 @@ class Problem:
         step = self._call("step", round, state, leader_action, follower_action, noise)
         if self.objective.is_sum:
             return step
-        return Step(step[0], -self.margin(step[0], round + 1), step[2])
+        reward = -self.margin(step[0], round + 1)
+        if self.margin_floor is not None:  # A state that has overflowed has no margin, and counts as lost.
+            reward = reward.where(reward <= -self.margin_floor, -self.margin_floor)
+        return Step(step[0], reward, step[2])
+
+    @property
+    def margin_floor(self) -> float | None:
+        """A lower margin counts as this one."""
+        return None if self.usual_margin is None else -FLOOR * self.usual_margin
+
+    def is_undecided(self, state: Tensor, round: Round) -> Tensor:
+        """Bool `[batch]`: False where the margin has run away, in either direction. A grid need not go there."""
+        if self.usual_margin is None:
+            return torch.ones_like(state[:, 0], dtype=torch.bool)
+        margin = self.margin(state, round) / self.usual_margin
+        return (margin >= -FLOOR) & (margin <= RUNAWAY)
 
     def margin(self, state: Tensor, round: Round) -> Tensor:
-        """The safety margin, `[batch]`. The state that follows the last round is given that round."""
+        """The safety margin, `[batch]`. The state that follows the last round has the round `horizon`."""
         return self._call("safety_margin", round, state)
 
     def finite_starts(self) -> Tensor | None:

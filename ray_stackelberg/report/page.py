@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..evaluation.figures import precise
+from ..evaluation.scenario import as_csv
 from ..evaluation.solving import SOLVED
 from ..evaluation.verdict import sentences
 from ..runs.files import WritableFolder
 from ..runs.folder import WORST_CASE, Run, finite
 from ..runs.ranking import by_game, game_of, ranked_settings
-from ..runs.tables import as_csv, results_of, short, target_sentences, trial_entries
+from ..runs.tables import results_of, short, target_sentences, trial_entries
 from ..runs.writing import write_judgement
 from ..saved.assets import sound_checkpoint
 from ..saved.comparing import judgement_of
@@ -48,8 +49,8 @@ def write_report(folder: WritableFolder, states: Sequence[str] = ()) -> list[str
         if analysis and run.is_sweep and (scenario := run.best().folder.read(WORST_CASE)):
             folder.write(WORST_CASE, scenario)
     table = results_of(folder, history=False)
-    folder.write("results.csv", as_csv(table))
-    folder.write("history.csv", as_csv(results_of(folder, history=True)))
+    folder.write("results.csv", as_csv(table).encode())
+    folder.write("history.csv", as_csv(results_of(folder, history=True)).encode())
     shown = [
         name
         for name in table

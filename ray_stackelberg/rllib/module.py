@@ -1,6 +1,6 @@
 """The RLModules: one for each player, and one for what they share."""
 
-import warnings
+import socket
 from collections.abc import Callable
 from typing import Any
 
@@ -14,24 +14,28 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.core.rl_module.torch import TorchRLModule
 
 from ..config.settings import Spec
+from ..errors import InputError, RunError
 from ..estimators.networks import Networks, Widths, input_transform
 from ..estimators.registry import estimator_for
 from ..game import ROLES, Continuous
 from ..policies.approximator import Vector
 from ..policies.players import Player
 from ..problem import Problem
+from ..rows import Round, rounds_of
 from ..runs.storage import MemoryFolder
 from ..saved.assets import modules_from, own_networks
+from ..saved.loading import checked_rounds
 from ..spaces import Units
 from ..spaces.discrete import masked
-from ..training.players import frozen_source, network_sizes, new_network
+from ..training.players import PlayerPair, frozen_source, network_sizes, new_network
 
 
 class PlayerModule(TorchRLModule):
     """Holds one player's networks. As `NestedGDA.get_module` gives it, it acts as the player that is judged.
 
-    `batch["obs"]` is the game's observation, and `"round"` is optional. A search or a projection needs the game's state
-    too. That is read from the observation unless the game has its own, and else from `"state"` and `"leader_action"`.
+    `batch["obs"]` is the game's observation. A policy that depends on the round needs `"round"`. A search or a
+    projection needs the game's state too. That is read from the observation unless the game has its own, and else from
+    `"state"` and `"leader_action"`. With `"plain": True`, the policy network acts alone.
     """
 
     #: Gives the deployed player. A module that was saved alone has none, since it holds no game and no critic.
@@ -57,18 +61,20 @@ class PlayerModule(TorchRLModule):
             self.register_buffer("whitening", torch.eye(self.observation_space.shape[0]))
 
     def _forward(self, batch: dict[str, Any], **kwargs: Any) -> dict[str, torch.Tensor]:
+        config = self.model_config
+        is_needed = config["head"] in ROLES and config["depends_on_round"]
+        round = checked_rounds(batch.get("round"), len(batch[Columns.OBS]), config["round_limit"], is_needed)
+        if not config["needs_player"] or batch.get("plain"):
+            return self._by_network(batch, round)
         player = self.deployed() if self.deployed else None
-        if not self.model_config.get("needs_player"):
-            return self._by_network(batch)
         given = _state_and_move(player, batch) if player else None
         if player is None or given is None:
-            warnings.warn(
-                "This module acts by its policy network alone, without the search or the projection of the player that "
-                "was judged. Take it from `get_module` and give it `state` and `leader_action`, or use `get_policies`.",
-                stacklevel=1,
+            raise InputError(
+                "The player that was judged searches or projects, and this module cannot do that here. Take it from "
+                "`get_module` and give it `state` and `leader_action`, or use `get_policies`. For the policy network "
+                'alone, to which the gap does not apply, add `"plain": True` to the batch.'
             )
-            return self._by_network(batch)
-        rounds = torch.as_tensor(batch.get("round", 0)).cpu().long().expand(len(given[0]))
+        rounds = rounds_of(round, given[0])
         noise = player.space.noise((len(rounds),), torch.default_generator) if player.stochastic else None
         with torch.no_grad():
             action = player.move(*given, noise, rounds).action.to(batch[Columns.OBS].device)
@@ -80,7 +86,7 @@ class PlayerModule(TorchRLModule):
             Columns.ACTIONS: action,
         }
 
-    def _by_network(self, batch: dict[str, Any]) -> dict[str, torch.Tensor]:
+    def _by_network(self, batch: dict[str, Any], round: Round) -> dict[str, torch.Tensor]:
         config, settings, space, units = self.model_config, self.settings, self.space, None
         if self.has_units:
             units, space = Units(*self.observation_units), space.in_units(Units(*self.action_units))
@@ -89,7 +95,8 @@ class PlayerModule(TorchRLModule):
             config["horizon"], settings, units, settings.policy == "linear", whitening, config.get("is_timed", False)
         )
         name = config["head"] + "_average" * (settings.iterate == "average" and config["head"] in ROLES)
-        output = self.networks[name](inputs(batch[Columns.OBS], batch.get("round", 0)))
+        seen = batch[Columns.OBS]
+        output = self.networks[name](inputs(seen, rounds_of(round, seen).to(seen.device)))
         if space.dimensions:
             action = space.direct(output) if estimator_for(settings).direct else space.act(output, None, None, 0.0)
             return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
@@ -140,6 +147,8 @@ def module_spec(problem: Problem, settings: Spec, seed: int, assets: MemoryFolde
                 "sizes": {name: each for name, each in sizes.items() if owner(name) == head},
                 "actions": actions,
                 "horizon": problem.horizon,
+                "round_limit": problem.round_limit,
+                "depends_on_round": PlayerPair(problem, settings, {}).depends_on_round,
                 "is_timed": bool(problem.timed_methods),
                 "settings": settings.model_dump(),
                 "seed": seed,
@@ -167,5 +176,8 @@ def copy_units(module: Any, networks: Networks) -> None:
 def device_for(gpus: float) -> torch.device:
     """Ray shows a worker only its own GPUs, so the first is the right one."""
     if gpus and not torch.cuda.is_available():
-        warnings.warn("A GPU was reserved, but this torch has no CUDA device, so the CPU is used.", stacklevel=2)
-    return torch.device("cuda" if gpus and torch.cuda.is_available() else "cpu")
+        raise RunError(
+            f"{gpus:g} GPU was asked for, but torch {torch.__version__} on {socket.gethostname()} cannot use one. "
+            "Install a CUDA build of torch and a driver that suits it, or ask for no GPU."
+        )
+    return torch.device("cuda" if gpus else "cpu")

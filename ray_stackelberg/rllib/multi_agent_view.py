@@ -27,11 +27,11 @@ class MultiAgentView(MultiAgentEnv):
     def step(self, action_dict: dict[str, Any]) -> tuple[dict[Any, Any], ...]:
         single = self.single
         reward, info = single.move(action_dict[single.mover])
-        told = ROLES if single.terminated or single.truncated else (single.mover,)
+        told = ROLES if single.terminated else (single.mover,)
         return (
             {role: single.observe(role) for role in told},
             {"leader": -reward, "follower": reward},
             {"__all__": single.terminated},
-            {"__all__": single.truncated},
+            {"__all__": False},
             dict.fromkeys(told, info),
         )

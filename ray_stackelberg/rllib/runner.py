@@ -50,7 +50,12 @@ class GameRunner(EnvRunner, Checkpointable):
             self.game = self.problem.game  # For callbacks.
             self.settings = config.algorithm_settings()
             module = module_spec(self.problem, self.settings, config.seed or 0, config.assets).build()
-            self.use_module(module, device_for(config.num_gpus_per_env_runner if self.worker_index else 0))
+            self.refusal: RunError | None = None
+            try:
+                device = device_for(config.num_gpus_per_env_runner if self.worker_index else 0)
+            except RunError as error:  # `ship` returns it. Raised here, it would only restart the runner.
+                device, self.refusal = torch.device("cpu"), error
+            self.use_module(module, device)
         self._call_back("on_environment_created", env=self.game, env_context=config.env_config)
 
     def __repr__(self) -> str:
@@ -85,6 +90,8 @@ class GameRunner(EnvRunner, Checkpointable):
 
         The game's errors are returned, not raised: RLlib would restart the runner over and over.
         """
+        if self.refusal is not None:
+            return Shipment(shard[0], {}, {}, [], self.refusal)
         try:
             self.load_weights(weights)
             with self.overheard.listening():

@@ -3,7 +3,7 @@
 import hashlib
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -43,19 +43,19 @@ def _source(value: Any) -> Source | None:
     return None
 
 
-def sources_of(game: Game | None) -> list[Source]:
-    """The global generators, and those that the game, its classes or their modules hold."""
+def sources_of(game: Game | None, also: Iterable[Any] = ()) -> list[Source]:
+    """The global generators, those that the game, its classes or their modules hold, and any among `also`."""
     kinds = [kind for kind in type(game).__mro__[:-1] if issubclass(kind, Game) and kind is not Game]
     modules = [sys.modules[kind.__module__] for kind in kinds if kind.__module__ in sys.modules]
     held = [value for owner in (game, *kinds, *modules) if owner is not None for value in vars(owner).values()]
-    distinct = {id(value): value for value in (torch.default_generator, random, np.random, *held)}
+    distinct = {id(value): value for value in (torch.default_generator, random, np.random, *held, *also)}
     return [source for value in distinct.values() if (source := _source(value))]
 
 
 @contextmanager
-def seeded(game: Game | None, *key: object) -> Iterator[None]:
+def seeded(game: Game | None, *key: object, also: Iterable[Any] = ()) -> Iterator[None]:
     """Within, all the game's generators follow from the key. Afterwards they are as they were."""
-    sources = sources_of(game)
+    sources = sources_of(game, also)
     states = [source.state() for source in sources]
     for number, source in enumerate(sources):
         source.seed(seed_of(*key, number))

@@ -33,6 +33,8 @@ VALLEY_DEPTH = 1e-3
 SETTLING_ROUNDS = 5
 # Random play counts until its states have spread to this many times their early range.
 RUNAWAY = 100
+#: A margin of so many times the usual least margin only says that there is no limit.
+DWARFED = 10
 #: With no last round, the values of two states differ by the rewards of about so many rounds, whatever the discount.
 MIXING_ROUNDS = 30
 
@@ -160,6 +162,16 @@ def random_play(
         last = max(SETTLING_ROUNDS, min(limit, int(rollout.round.where(far, limit).min())))
     kept = rollout.round < last
     return rollout.mapped(lambda column: column[kept])
+
+
+def unless_far_too_large(scale: float, rows: Rollout, problem: Problem) -> float:
+    """A scale of the margins in these `rows` of random play; or that of the games' least margins, if it dwarfs them.
+
+    A limit that holds only in some rounds is written with a large margin in the others.
+    """
+    least = rows.returns(problem.objective, int(rows.game.max()) + 1).double().nan_to_num(0, 0, 0)
+    size = max(float(least.quantile(0.9) - least.quantile(0.1)), float(least.abs().median()))
+    return size if 0 < DWARFED * size < scale else scale
 
 
 @torch.no_grad()

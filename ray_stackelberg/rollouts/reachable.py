@@ -87,6 +87,8 @@ class Explorer:
         for round in range(self.problem.horizon):
             states = torch.cat([states, also[round]]) if also else states
             states = states[(states.abs() < LARGEST_STATE).all(dim=1)]
+            if len(states):
+                states = states[self.problem.is_undecided(states, round)]
             found.append(states)
             if len(states) and round + 1 < self.problem.horizon:
                 states = self._successors(states, round)
@@ -112,7 +114,7 @@ class Explorer:
         first = torch.full_like(distinct, len(keys)).scatter_reduce_(0, group, torch.arange(len(keys)), "amin")
         return states[first[torch.randperm(len(first), generator=self.generator)[:count]]]
 
-    def _outermost(self, states: Tensor) -> Tensor:
+    def outermost(self, states: Tensor) -> Tensor:
         """The furthest state each way along each axis, and along a few other directions."""
         size = states.shape[1]
         width = (states.amax(dim=0) - states.amin(dim=0)).clamp(min=TINY)
@@ -123,7 +125,7 @@ class Explorer:
         return states[torch.cat([along.argmax(dim=1), along.argmin(dim=1)]).unique()]
 
     def _successors(self, states: Tensor, round: int) -> Tensor:
-        groups = self.varied(states, KEPT), self._outermost(states)
+        groups = self.varied(states, KEPT), self.outermost(states)
         state = torch.cat([group[torch.arange(TRANSITIONS // 2) % len(group)] for group in groups])
         noise = NOISE_WIDENING * torch.randn(len(state), self.problem.noise_size, generator=self.generator)
         actions = self.actions(state, rounds_of(round, state))

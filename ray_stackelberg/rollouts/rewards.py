@@ -6,10 +6,10 @@ import weakref
 import torch
 
 from ..policies.players import RandomPlayer, kept_feasible
-from ..problem import Problem
+from ..problem import RUNAWAY, Problem
 from .chance import keyed_chance
 from .draws import draw, generator_for
-from .measuring import GAMES, measured_spaces, random_play
+from .measuring import GAMES, STARTS_ANYWHERE, measured_spaces, random_play
 from .play import play
 from .reachable import reachable_decisions
 
@@ -17,6 +17,8 @@ from .reachable import reachable_decisions
 DECISIONS = 4096
 #: Undiscounted games with no last round must end within so many rounds of random play.
 ENDING_GAMES, ENDING_ROUNDS = 64, 2000
+#: A margin's usual size is at least its change over so many rounds.
+USUAL_ROUNDS = 4
 
 _pays_nothing: weakref.WeakKeyDictionary[Problem, bool] = weakref.WeakKeyDictionary()
 
@@ -51,6 +53,25 @@ def unbounded_return_fault(problem: Problem) -> str | None:
     )
 
 
+@torch.no_grad()
+def margin_game(problem: Problem) -> Problem:
+    """`for_safety`, as it is solved and judged. On an unstable plant a margin falls without limit, and would swamp
+    every mean and every grid. So it gets a floor, from the sizes of the starts' margins and of one round's change.
+    """
+    safety = problem.for_safety()
+    if safety.action_counts and safety.finite_starts() is not None and not safety.is_endless:  # It is listed exactly.
+        return safety
+    spaces = measured_spaces(safety)
+    leader, follower = (kept_feasible(RandomPlayer(safety, role, space)) for role, space in spaces.items())
+    rows = play(safety, leader, follower, draw(safety, GAMES, ("runaway",), anywhere=STARTS_ANYWHERE))
+    first = rows.mapped(lambda column: column[rows.round == 0])
+    margin = safety.margin(first.state, 0)
+    usual = max(float(margin.abs().max()), USUAL_ROUNDS * float((first.reward + margin).abs().median()))
+    if usual > 0 and not (rows.reward.abs() <= RUNAWAY * usual).all():
+        safety.usual_margin = usual
+    return safety
+
+
 def contested(problem: Problem) -> Problem:
     """The game by whose return players are compared. With a safety margin and no rewards, it is that of the margin."""
-    return problem.for_safety() if problem.has_margin and pays_nothing(problem) else problem
+    return margin_game(problem) if problem.has_margin and pays_nothing(problem) else problem

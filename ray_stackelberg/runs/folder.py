@@ -1,11 +1,13 @@
 """Reading a run folder. docs/run-folder.md describes the format."""
 
+import hashlib
 import json
 import math
 import os
 from contextlib import suppress
 from typing import Any
 
+from ..config.credentials import revealed
 from ..config.sections import Config, make_config
 from ..errors import InputError
 from .checkpoints import newest_checkpoint
@@ -44,6 +46,15 @@ def read_json(folder: Folder, name: str) -> dict[str, Any] | None:
         raise InputError(f"{folder / name} is damaged. Restore it from a copy.") from None
 
 
+def digest_of(folder: Folder) -> str:
+    """Of all files beneath, but for Python's bytecode."""
+    digest = hashlib.sha256()
+    for name, content in sorted(folder.tree().items()):
+        if "__pycache__" not in name:
+            digest.update(name.encode() + hashlib.sha256(content).digest())
+    return digest.hexdigest()
+
+
 def holds_run(location: Location) -> bool:
     return (location if isinstance(location, Folder) else folder_at(location)).read(MANIFEST) is not None
 
@@ -68,7 +79,7 @@ class Run:
 
     @property
     def config(self) -> Config:
-        return make_config(self.manifest["config"], {})
+        return make_config(revealed(self.manifest["config"]), {})
 
     def summary(self) -> dict[str, Any]:
         """summary.json, or what stands for it if the writer was killed before its first checkpoint."""
@@ -90,13 +101,17 @@ class Run:
     def metrics(self) -> list[dict[str, Any]]:
         return read_metrics(self.folder)
 
+    def game_digest(self) -> str:
+        """It changes with any edit of the game's parameters, or of its code and data in the folder."""
+        game = json.dumps(self.manifest["config"]["game"], sort_keys=True)
+        return hashlib.sha256((game + digest_of(self.folder / ASSETS)).encode()).hexdigest()
+
     def judgement(self) -> dict[str, Any] | None:
-        """What `judge` found, if that was of the newest checkpoint. One with no `worst_case` is of a release that
-        did not check its verdicts, and does not count.
-        """
+        """What `judge` found, unless the checkpoint or the game's files are known to have changed since."""
         saved, checkpoint = read_json(self.folder, JUDGEMENT), newest_checkpoint(self.folder)
-        current = saved and checkpoint and saved["checkpoint"] == checkpoint.checksum() and "worst_case" in saved["gap"]
-        return saved if current else None
+        if not (saved and checkpoint and saved["checkpoint"] == checkpoint.checksum()):
+            return None
+        return saved if saved.get("game_sha256") in (None, self.game_digest()) else None
 
     def best(self) -> "Run":
         """This run, or a sweep's best trial."""

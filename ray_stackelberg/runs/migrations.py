@@ -4,6 +4,8 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+from ..config.credentials import concealed, concealed_text
+
 Manifest = dict[str, Any]
 
 
@@ -24,18 +26,21 @@ def _from_2(manifest: Manifest) -> None:
 
 
 def _from_3(manifest: Manifest) -> None:
-    """Format 3 drew all noise at random, began every training game at one of the game's own starts, and read other
-    libraries' environments by other rules. It gave no method the round, and knew no leader's constraint and no margin.
-    Its players searched in plain torch.
-    """
+    """Format 3 drew all noise at random, and began every training game at one of the game's own starts."""
     manifest["config"]["algorithm"].update(
         noise_nodes=0, reachable_starts=0.0, training_discount=None, whiten=False, target_gap=None
     )
-    manifest["config"]["game"]["params"]["as_in_format_3"] = True
+
+
+def _from_4(manifest: Manifest) -> None:
+    """Format 4 saved credentials, and gave the game of a run that it had migrated a parameter of its own."""
+    manifest["config"]["game"]["params"].pop("as_in_format_3", None)
+    manifest["config"] = concealed(manifest["config"])
+    manifest["command"] = concealed_text(manifest["command"])
 
 
 #: By the version that each reads. It leaves the next.
-MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1, 2: _from_2, 3: _from_3}
+MIGRATIONS: dict[int, Callable[[Manifest], None]] = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
 FORMAT_VERSION = max(MIGRATIONS) + 1
 
 

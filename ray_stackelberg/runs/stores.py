@@ -18,6 +18,7 @@ _PASSING_CODES = re.compile("Throttl|SlowDown|TooManyRequests|LimitExceeded|Requ
 _NO_TLS, _UNTRUSTED = re.compile("WRONG_VERSION_NUMBER|record layer failure"), "CERTIFICATE_VERIFY_FAILED"
 #: How pyarrow's message names Google's answers of 401, 403 and 400.
 _GOOGLE_REFUSALS = re.compile("UNAUTHENTICATED|PERMISSION_DENIED|INVALID_ARGUMENT")
+GOOGLE_RETRY_SECONDS = 1
 
 
 class Unavailable(Exception):
@@ -190,6 +191,9 @@ def store_at(address: str) -> tuple[Store, str]:
             return S3Store(address), unquote(parts.netloc.rpartition("@")[2] + parts.path)
         from pyarrow.fs import FileSystem
 
+        # Google's client would retry each request for 15 minutes by itself. Our own patience decides that.
+        if parts.scheme in ("gs", "gcs") and "retry_limit_seconds" not in parts.query:
+            address += f"{'&' if parts.query else '?'}retry_limit_seconds={GOOGLE_RETRY_SECONDS}"
         filesystem, path = FileSystem.from_uri(address)
         return ArrowStore(filesystem), path
     except InputError:

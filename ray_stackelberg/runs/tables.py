@@ -60,15 +60,6 @@ def results_of(location: Location, history: bool) -> "pandas.DataFrame":
     return pandas.DataFrame(rows)
 
 
-def as_csv(table: "pandas.DataFrame") -> bytes:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-
-    return table.map(inert).rename(columns=inert).to_csv(index=False).encode()
-
-
 def target_sentences(trials: list[dict[str, Any]]) -> list[str]:
     """Whether the trials that have finished met `algorithm.target_gap`."""
     ended = [trial for trial in trials if "target_met" in trial]

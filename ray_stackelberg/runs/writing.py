@@ -10,8 +10,8 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from ..config.credentials import concealed_text
 from ..config.sections import Config
-from ..errors import InputError
 from . import checkpoints
 from .files import WritableFolder
 from .folder import (
@@ -20,15 +20,16 @@ from .folder import (
     MANIFEST,
     METRICS,
     SUMMARY,
-    TRIALS,
     WORST_CASE,
     Run,
+    digest_of,
     encode_json,
     finite,
     read_json,
     read_metrics,
 )
 from .migrations import FORMAT_VERSION
+from .occupancy import clear_unbegun, refuse_occupied
 from .storage import MemoryFolder
 
 
@@ -38,49 +39,23 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in packages}}
 
 
-def refuse_occupied(folder: WritableFolder) -> None:
-    """A run that ended before its first iteration holds nothing to lose, and does not count."""
-    if (taken := {MANIFEST, SUMMARY, METRICS, TRIALS, checkpoints.FOLDER} & set(folder.names())) and not _never_began(
-        folder
-    ):
-        raise InputError(
-            f"{folder} already holds a run ({', '.join(sorted(taken))}). Choose another --out, "
-            f"or go on with it: ray-stackelberg resume {folder}"
-        )
-
-
-def _never_began(folder: WritableFolder) -> bool:
-    if folder.read(MANIFEST) is None:
-        return False
-    names = (path.rpartition("/")[2] for path in folder.names(recursive=True) if not path.startswith(f"{ASSETS}/"))
-    return not any(
-        name == METRICS or (name.endswith(".safetensors") and name != checkpoints.file_name(0)) for name in names
-    )
-
-
-def clear_unbegun(folder: WritableFolder) -> None:
-    """Remove the files of a run that `refuse_occupied` let pass, and no others."""
-    if folder.read(MANIFEST) is not None:
-        for path in sorted(folder.names(recursive=True), key=lambda path: path == MANIFEST):
-            if path.partition("/")[0] in (MANIFEST, SUMMARY, JUDGEMENT, TRIALS, ASSETS, checkpoints.FOLDER):
-                folder.remove(path)
-
-
 def start_folder(folder: WritableFolder, config: Config, assets: MemoryFolder, command: str, **more: Any) -> None:
     """The manifest comes last: a folder that has one is complete enough to resume."""
     for path, content in assets.files.items():
         folder.write(f"{ASSETS}/{path}", content)
+    saved = config.saved()
     manifest = {
         "format_version": FORMAT_VERSION,
         "kind": "run" if config.sweep is None else "sweep",
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "command": command,
+        "command": concealed_text(command),
         "versions": versions(),
         "seed": config.seed,
-        "config": config.model_dump(),
+        "config": saved,
+        "assets_sha256": digest_of(assets),
         "chosen": [],
-        "notes": [],
         **more,
+        "notes": [concealed_text(note) for note in more.get("notes", [])],
     }
     folder.write(MANIFEST, encode_json(manifest))
 
@@ -89,13 +64,14 @@ def rewrite_config(folder: WritableFolder, config: Config, **more: Any) -> None:
     """If anything changes, the manifest is written in the present format."""
     run = Run(folder)
     if run.config != config or any(run.manifest.get(key) != value for key, value in more.items()):
-        folder.write(MANIFEST, encode_json({**run.manifest, "config": config.model_dump(), **more}))
+        folder.write(MANIFEST, encode_json({**run.manifest, "config": config.saved(), **more}))
 
 
 def write_judgement(folder: WritableFolder, checkpoint: checkpoints.Checkpoint, judgement: Mapping[str, Any]) -> None:
     kept = {name: part for name, part in judgement.items() if name != "scenario"}
     folder.write(WORST_CASE, judgement["scenario"].encode())
-    folder.write(JUDGEMENT, encode_json({**kept, "checkpoint": checkpoint.checksum()}, None))
+    judged = {"checkpoint": checkpoint.checksum(), "game_sha256": Run(folder).game_digest()}
+    folder.write(JUDGEMENT, encode_json(kept | judged, None))
 
 
 def write_finished_run(
@@ -161,16 +137,20 @@ class RunWriter:
         checkpoints.save_checkpoint(self.folder, self.iterations, state, self.config.checkpoint.keep)
         self.rewind()
 
-    def record(self, metrics: Mapping[str, float], is_final: bool = False) -> None:
-        """An outer iteration has one row. A final measure takes the place of an earlier score there."""
-        row = {"outer_iterations": self.iterations, "moves": self.moves, **metrics}
-        if self.latest.get("outer_iterations") == self.iterations:
+    def record(self, metrics: Mapping[str, float], is_final: bool = False, at: tuple[int, int] | None = None) -> None:
+        """An outer iteration has one row. A final measure takes the place of an earlier score there.
+
+        `at` has the row's outer iterations and moves, which are by default those of the newest state.
+        """
+        iterations, moves = at or (self.iterations, self.moves)
+        row = {"outer_iterations": iterations, "moves": moves, **metrics}
+        if self.latest.get("outer_iterations") == iterations:
             if not is_final:
                 return
-            self._keep_rows_before(self.iterations)
+            self._keep_rows_before(iterations)
             row = {name: value for name, value in self.latest.items() if value is not None} | row
         self.folder.append(METRICS, encode_json(row, None))
-        self.folder.append(self._events, _tensorboard_record(self.iterations, row))
+        self.folder.append(self._events, _tensorboard_record(iterations, row))
         self.latest = finite(row)
 
     def save(self, status: str, **more: Any) -> dict[str, Any]:
@@ -178,6 +158,8 @@ class RunWriter:
         if self.state is not None and self.saved != self.iterations:
             checkpoints.save_checkpoint(self.folder, self.iterations, self.state, self.config.checkpoint.keep)
             self.saved = self.iterations
+        config = self.config.saved()
+        more |= {"error": concealed_text(more["error"])} if "error" in more else {}
         self._summary = summary = {
             "status": status,
             **({"phase": self.phase} if status == "running" else {}),
@@ -189,7 +171,7 @@ class RunWriter:
             **self.target,
             **more,
             "metrics": self.latest,
-            "config": self.config.model_dump(),
+            "config": config,
         }
         self.folder.write(SUMMARY, encode_json(summary))
         return summary

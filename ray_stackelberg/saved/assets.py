@@ -7,7 +7,8 @@ from torch import nn
 
 from ..catalog.code import fingerprint
 from ..catalog.environments import GYMNASIUM
-from ..catalog.games import Code, build_problem, class_named, default_params, game_files, source_of
+from ..catalog.games import Code, build_problem, class_files, class_named, default_params, game_files, source_of
+from ..catalog.left_behind import notes_in
 from ..config.sections import Config
 from ..config.settings import Settings
 from ..disturbance import Disturbance
@@ -40,8 +41,8 @@ def code_of(assets: Folder, *names: Any) -> Code:
 
 def class_assets(key: str, name: str, base: type[Any]) -> Assets:
     """The code behind a class that the config gives as `key`."""
-    class_named(key, name, base, source := source_of(name))
-    return as_assets(name, source.bundle()[0])
+    class_named(key, name, base, source_of(name))
+    return as_assets(name, class_files(name))
 
 
 def game_assets(name: str, params: Mapping[str, Any], have: Folder | None = None) -> Assets:
@@ -54,6 +55,13 @@ def game_assets(name: str, params: Mapping[str, Any], have: Folder | None = None
         if ":" in str(own) and not code.get(str(own))
         else {}
     )
+
+
+def refuse_changed_data(assets: Folder) -> None:
+    """Without importing the code that reads it."""
+    for name in assets.names():
+        for note in notes_in((assets / name).tree()):
+            note.refuse_if_changed()
 
 
 def problem_from(name: str, params: Mapping[str, Any], assets: Folder) -> Problem:

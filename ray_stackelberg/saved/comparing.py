@@ -25,7 +25,7 @@ from ..runs.storage import MemoryFolder
 from ..training.memory import refuse_many_games
 from ..training.players import PlayerPair
 from .assets import problem_from
-from .opening import guest_player, open_pair
+from .opening import guest_player, has_stale_safe_set, open_pair, was_edited
 from .visiting import VisitingPair
 
 REPLAY_NOTE = (
@@ -37,8 +37,13 @@ Entrants = dict[Role, dict[str, list[Player]]]
 
 
 def judgement_of(run: Run, pair: PlayerPair | None = None) -> dict[str, Any]:
-    """The run's one gap and its pictures: as saved, or else found now, to the same result."""
-    return run.best().judgement() or judge(pair or open_pair(run.folder), tolerance=_tolerance_of(run))
+    """The run's one gap and its pictures: as saved if the game still plays as it did, or else found now."""
+    pair, saved = pair or open_pair(run.folder), run.best().judgement()
+    if saved and "signature" in saved and not was_edited(run.best(), pair.problem):
+        return saved
+    return judge(pair, tolerance=_tolerance_of(run)) | {
+        "is_of_edited_game": has_stale_safe_set(run.best(), pair.problem)
+    }
 
 
 def _tolerance_of(run: Run) -> float:

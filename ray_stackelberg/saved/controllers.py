@@ -3,28 +3,31 @@
 It is a black box. Where a search wants its slope, that comes from finite differences.
 """
 
+import copy
 import inspect
 import itertools
+import math
 import warnings
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
 from ..catalog.bundles import Source
 from ..catalog.code import users_traceback
 from ..catalog.precision import callers_dtype, default_dtype
-from ..errors import InputError, import_extra, nearest
+from ..errors import InputError, nearest
 from ..evaluation.matches import Planned
-from ..game import Role
+from ..game import Role, Step
 from ..policies.players import Move, Player, kept_feasible
 from ..policies.statistics import units_of
-from ..problem import Problem
-from ..problem.members import takes_round
+from ..problem import Method, Problem
 from ..rows import Round, repeated, rounds_of
+from .foreign_models import OnnxModel, Predicting
 
 #: A finite difference's step, in usual sizes of the entry.
 PROBE = 1e-3
@@ -32,6 +35,8 @@ PROBE = 1e-3
 ROUNDING = 1e-5
 #: An odd number, unlike any likely size, so that swapped axes cannot pass.
 TRIED_ROWS = 37
+#: Finite differences through a wider memory would cost more than a search without gradients.
+WIDEST_DIFFERENTIATED = 16
 
 
 def function_named(name: str) -> Any:
@@ -44,32 +49,41 @@ def function_named(name: str) -> Any:
     return members[wanted]
 
 
-def onnx_function(path: Path) -> Callable[..., Any]:
-    """Its inputs are the state, then the leader's action, and any that is named `round`."""
-    runtime = import_extra("onnxruntime", "onnx")
-    try:
-        session = runtime.InferenceSession(str(path))
-    except Exception as error:
-        raise InputError(f"{path} cannot be read as an ONNX model: {error}") from None
-    inputs = {each.name: np.float64 if "double" in each.type else None for each in session.get_inputs()}
-    names = [name for name in inputs if name != "round"]
+class Question(NamedTuple):
+    """One call of a controller. `given` has the states and any leader's actions, or an environment's observations.
 
-    def run(*arguments: np.ndarray, round: np.ndarray) -> np.ndarray:
-        given = {name: np.asarray(each, inputs[name]) for name, each in zip(names, arguments, strict=False)}
-        return session.run(None, given | ({"round": np.asarray(round)} if "round" in inputs else {}))[0]
+    `memory` is `[batch, 0]` for a controller with none. Otherwise its first entry is 0 at a game's start.
+    """
 
-    return run
+    given: list[Any]
+    round: Tensor
+    memory: Tensor
+
+    def rows(self, chosen: Tensor) -> "Question":
+        def of(values: Any) -> Any:
+            return [values[at] for at in chosen.tolist()] if isinstance(values, list) else values[chosen.numpy()]
+
+        return Question([of(each) for each in self.given], self.round[chosen], self.memory[chosen])
 
 
-def _predicting(model: Any) -> Callable[..., Any]:
-    """Stable-Baselines3's `predict` gives the actions, and a recurrent policy's state."""
-    options = {"deterministic": True} if "deterministic" in inspect.signature(model.predict).parameters else {}
+class _Layout(NamedTuple):
+    """How a controller's memory lies in one row of numbers: its structure, and a row of each of its parts."""
 
-    def predict(observations: Any) -> Any:
-        answer = model.predict(np.asarray(observations), **options)
-        return answer[0] if isinstance(answer, tuple) else answer
+    structure: TreeSpec
+    parts: list[Any]
 
-    return predict
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(part.shape) for part in self.parts]
+
+    def unflattened(self, memory: Tensor) -> Any:
+        pairs = zip(memory.split(self.sizes, dim=1), self.parts, strict=True)
+        shaped = [(flat.reshape(-1, *like.shape[1:]), like) for flat, like in pairs]
+        leaves = [
+            part.to(like.dtype, copy=True) if isinstance(like, Tensor) else part.numpy().astype(like.dtype)
+            for part, like in shaped
+        ]
+        return tree_unflatten(leaves, self.structure)
 
 
 class _WithSlope(torch.autograd.Function):
@@ -90,74 +104,175 @@ class _WithSlope(torch.autograd.Function):
 class Controller(Player):
     """`notes` says what was done to its answers. It is given tensors, or arrays if it cannot take those; and the
     round as `[batch]`, or as one number if it cannot take that.
+
+    With a memory, its `problem` is the game whose states end with that memory. A search then sees a player with none.
     """
 
     def __init__(self, problem: Problem, role: Role, function: Any) -> None:
         super().__init__(problem, role)
-        self.function = _predicting(function) if hasattr(function, "predict") else function
-        self.takes_round = takes_round(self.function, 1 if role == "leader" or problem.simulator else 2)
+        self.function = Predicting(function, problem, role) if hasattr(function, "predict") else function
+        self.parameters = _parameter_names(self.function)
         self.dtype, self.notes = callers_dtype(), dict[str, None]()
-        self.kept_legal = kept_feasible(Planned(problem, role))
-        self.as_arrays, self.one_round = not problem.has_model, False
+        self.as_arrays = not problem.has_model or isinstance(self.function, Predicting | OnnxModel)
+        self.one_round = False
+        self.layout: _Layout | None = None
+        #: While it is a list, each question is added to it.
+        self.questions: list[Question] | None = None
+        #: In an environment, by each game's ticket: the memory before each of its last two rounds.
+        self.memories: dict[tuple[float, ...], dict[int, Tensor]] = {}
         if problem.has_model:
             self._learn_its_habits()
+        if problem.has_model and self.layout is not None:
+            self.problem = self._with_memory(problem)
+        self.kept_legal = kept_feasible(Planned(self.problem, role))
+
+    @property
+    def memory_size(self) -> int:
+        return 0 if self.layout is None else 1 + sum(self.layout.sizes)
 
     def _learn_its_habits(self) -> None:
         count = TRIED_ROWS + (self.space.outputs == TRIED_ROWS)
         state = self.problem.start(count, torch.Generator().manual_seed(0))
         given = [state] if self.role == "leader" else [state, self.problem.leader_actions.idle(state)]
-        self.steps = PROBE * units_of(torch.cat([each.reshape(count, -1).float() for each in given], dim=1)).scale
         errors = []
-        for one_round, as_arrays in itertools.product((False, True)[: 1 + self.takes_round], (False, True)):
+        kinds = [True] if self.as_arrays else [False, True]
+        for one_round, as_arrays in itertools.product((False, True)[: 1 + ("round" in self.parameters)], kinds):
             self.one_round, self.as_arrays = one_round, as_arrays
             try:
-                first = self._answer(given, rounds_of(0, state))
+                _, memory = self.answer(Question(given, rounds_of(0, state), state[:, :0]))
+                _, memory = self.answer(Question(given, rounds_of(0, state), memory))
             except InputError as error:
+                self.layout = None
                 errors.append(error)
                 continue
-            self.stochastic = not torch.equal(first, self._answer(given, rounds_of(0, state)))
+            columns = [each.reshape(count, -1).float() for each in (state, memory, *given[1:]) if each.numel()]
+            self.steps = PROBE * units_of(torch.cat(columns, dim=1)).scale
             return
         # A wrong answer says more than an error that its kind of argument may have caused.
         raise next((each for each in errors if each.__cause__ is None), errors[0])
 
-    def _call(self, given: list[Any], round: Tensor) -> Tensor:
-        """Its answer as it is."""
-        arguments = given if self.problem.simulator else [self._converted(each) for each in given]
-        keywords = {"round": int(round[0]) if self.one_round else self._converted(round)} if self.takes_round else {}
+    # Asking it.
+
+    def answer(self, question: Question) -> tuple[Tensor, Tensor]:
+        """Its actions as they are, and its next memory. Rows that one call cannot serve together are asked apart."""
+        given, round, memory = question
+        group = 2 * round * self.one_round + (memory[:, :1] > 0.5).any(dim=1)
+        if (group != group[0]).any():
+            rows = [(group == each).nonzero().squeeze(1) for each in group.unique()]
+            actions, memories = zip(*(self.answer(question.rows(each)) for each in rows), strict=True)
+            order = torch.cat(rows).argsort()
+            return torch.cat(actions)[order], torch.cat(memories)[order]
+        keywords = {
+            "round": int(round[0]) if self.one_round else self._converted(round),
+            "memory": self.layout.unflattened(memory[:, 1:]) if self.layout and group[0] % 2 else None,
+        }
         try:
             with torch.no_grad(), default_dtype(self.dtype), warnings.catch_warnings(action="ignore"):
-                answer = self.function(*arguments, **keywords)
+                answer = self.function(
+                    *(copy.deepcopy(given) if self.problem.simulator else map(self._converted, given)),
+                    **{name: value for name, value in keywords.items() if name in self.parameters},
+                )
+        except InputError:
+            raise
         except Exception as error:
             raise InputError(f"The {self.role}'s controller raised an error:\n{users_traceback(error)}") from error
-        try:
-            return answer.detach().cpu() if isinstance(answer, Tensor) else torch.from_numpy(np.array(answer))
-        except (TypeError, ValueError):
-            raise InputError(
-                f"The {self.role}'s controller gave a {type(answer).__name__}. Return an array of actions, batch first."
-            ) from None
+        if "memory" not in self.parameters:
+            return self._checked(answer, given[0]), memory
+        if not isinstance(answer, tuple) or len(answer) != 2:
+            raise InputError(f"The {self.role}'s controller takes `memory`, so it must return (actions, next_memory).")
+        return self._checked(answer[0], given[0]), self._flattened(answer[1], len(round))
 
     def _converted(self, values: Tensor) -> Any:
         values = values.to(self.dtype, copy=True) if values.is_floating_point() else values.clone()
         return values.numpy() if self.as_arrays else values
 
-    def _answer(self, given: list[Tensor], round: Tensor) -> Tensor:
-        if self.one_round and (round != round[0]).any():
-            answer = self.space.idle(given[0])
-            for rows in (round == each for each in round.unique()):
-                answer[rows] = self._answer([each[rows] for each in given], round[rows])
-            return answer
-        return self._checked(self._call(given, round), given[0], self.space.idle(given[0][:1]).shape[1:])
+    def _tensor(self, answer: Any) -> Tensor:
+        try:
+            return (
+                answer.detach().to("cpu", copy=True)
+                if isinstance(answer, Tensor)
+                else torch.from_numpy(np.array(answer))
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The {self.role}'s controller gave a {type(answer).__name__}. Return an array of actions, batch first."
+            ) from None
 
-    def _checked(self, answer: Tensor, seen: Any, shape: tuple[int, ...] | None) -> Tensor:
-        if shape is not None and answer.shape != (len(seen), *shape):
+    def _checked(self, answer: Any, seen: Any) -> Tensor:
+        answer, idle, simulator = self._tensor(answer), self.space.idle(torch.zeros(1, 1)), self.problem.simulator
+        shape = (idle if simulator is None else simulator.native_actions(self.role, idle)).shape[1:]  # type: ignore[union-attr]
+        if answer.shape != (len(seen), *shape):
             raise InputError(
                 f"The {self.role}'s controller gave shape {list(answer.shape)} for a batch of {len(seen)}. "
                 f"Return shape [{', '.join(map(str, ['batch', *shape]))}]: a row for each state."
             )
         if (is_nan := ~answer.isfinite().reshape(len(answer), -1).all(dim=1)).any():
-            state = np.asarray(seen[int(is_nan.nonzero()[0])]).tolist()
-            raise InputError(f"The {self.role}'s controller gave NaN or an infinity at {state}. Return finite actions.")
-        return answer if self.problem.simulator else self._clipped(answer)
+            state = np.asarray(seen[int(is_nan.nonzero()[0])])
+            if state.dtype == object or np.abs(state).max() < 1e15:  # Else the plant has blown up, whatever is done.
+                raise InputError(
+                    f"The {self.role}'s controller gave NaN or an infinity at {state.tolist()}. Return finite actions."
+                )
+            return answer.nan_to_num(0)
+        return answer
+
+    def _flattened(self, memory: Any, batch: int) -> Tensor:
+        if memory is None:
+            return torch.zeros(batch, self.memory_size)
+        leaves, structure = tree_flatten(memory)
+        shapes = [list(np.shape(each)) for each in leaves]
+        if self.layout is None and all(shape[:1] == [batch] for shape in shapes):
+            self.layout = _Layout(structure, [each[:1] for each in leaves])
+        if self.layout is None or shapes != [[batch, *part.shape[1:]] for part in self.layout.parts]:
+            raise InputError(
+                f"The {self.role}'s controller gave a memory of shapes {shapes} for a batch of {batch}. Return a "
+                "tensor or a tuple of them, batch first, with the same shapes in every round."
+            )
+        return torch.cat(
+            [torch.ones(batch, 1), *(self._tensor(each).reshape(batch, -1).float() for each in leaves)], dim=1
+        )
+
+    # Playing it.
+
+    def question(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Question:
+        """In a game with a model."""
+        size = state.shape[1] - self.memory_size
+        moves = [leader_action.detach()] if self.role == "follower" and leader_action is not None else []
+        return Question([state.detach()[:, :size], *moves], round, state.detach()[:, size:])
+
+    def _asked(self, question: Question) -> tuple[Tensor, Tensor]:
+        if self.questions is not None:
+            self.questions.append(question)
+        return self.answer(question)
+
+    def _in_game(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> tuple[Tensor, Tensor]:
+        given = [state] if self.role == "leader" or leader_action is None else [state, leader_action]
+        if not (torch.is_grad_enabled() and self.problem.is_continuous and any(each.requires_grad for each in given)):
+            action, memory = self._asked(self.question(state, leader_action, round))
+            return self._clipped(action), memory
+
+        def of_joined(inputs: Tensor) -> Tensor:
+            parts = inputs.split([each.shape[1] for each in given], dim=1)
+            return torch.cat(self._in_game(parts[0], parts[-1], repeated(round, len(inputs) // len(round))), dim=1)
+
+        joined = _WithSlope.apply(of_joined, torch.cat(given, dim=1), self.steps)
+        return joined[:, : self.space.dimensions], joined[:, self.space.dimensions :]
+
+    def _in_environment(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
+        """An environment's games are played in order, so each one's memory is kept until its next round."""
+        assert self.problem.simulator is not None
+        tickets, rounds = list(map(tuple, state[:, :2].tolist())), round.tolist()
+        for ticket, now in zip(tickets, rounds, strict=True):
+            earlier = {at: each for at, each in self.memories.pop(ticket, {}).items() if at <= now}
+            self.memories[ticket] = {max(earlier): earlier[max(earlier)]} if earlier else {}
+
+        def native(observations: Any, rows: list[int]) -> np.ndarray:
+            before = [next(iter(self.memories[tickets[row]].values()), torch.zeros(self.memory_size)) for row in rows]
+            action, memory = self._asked(Question([observations], round[rows], torch.stack(before)))
+            for row, each in zip(rows, memory, strict=True) if self.layout else ():
+                self.memories[tickets[row]][rounds[row] + 1] = each
+            return action.numpy()
+
+        return self._clipped(self.problem.simulator.ask(native, state, leader_action))
 
     def _clipped(self, answer: Tensor) -> Tensor:
         if self.space.dimensions:
@@ -171,27 +286,51 @@ class Controller(Player):
         return clipped
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
-        rounds, simulator = rounds_of(round, state), self.problem.simulator
-        given = [state] if leader_action is None else [state, leader_action]
-        if simulator is not None:
-
-            def native(observations: Any) -> np.ndarray:
-                shape = simulator.native_actions(self.role, self.space.idle(state[:1])).shape[1:]  # type: ignore[union-attr]
-                return self._checked(self._call([observations], rounds), observations, shape).numpy()
-
-            action = self._clipped(simulator.ask(native, state, leader_action))
-        elif torch.is_grad_enabled() and self.problem.is_continuous and any(each.requires_grad for each in given):
-
-            def of_joined(inputs: Tensor) -> Tensor:
-                parts = list(inputs.split([each.shape[1] for each in given], dim=1))
-                return self._answer(parts, repeated(rounds, len(inputs) // len(rounds)))
-
-            return self.kept_legal.move(
-                state, leader_action, _WithSlope.apply(of_joined, torch.cat(given, dim=1), self.steps), round
-            )
-        else:
-            action = self._answer([each.detach() for each in given], rounds)
+        given = state, leader_action, rounds_of(round, state)
+        action = self._in_game(*given)[0] if self.problem.has_model else self._in_environment(*given)
         legal = self.kept_legal.move(state, leader_action, action, round).action
         if not torch.allclose(legal.float(), action.float(), rtol=ROUNDING, atol=ROUNDING):
             self.notes[f"The {self.role}'s controller broke its constraint, and was moved onto it."] = None
         return Move(legal)
+
+    def _with_memory(self, plain: Problem) -> Problem:
+        size = self.memory_size
+
+        def blank(start: Method, *arguments: Any) -> Tensor | None:
+            state = start(*arguments)
+            return None if state is None else torch.nn.functional.pad(state, (0, size))
+
+        def on_own_state(method: Method, state: Tensor, *others: Any) -> Any:
+            return method(state[:, :-size], *others)
+
+        def observed(observe: Method, state: Tensor, *others: Tensor) -> Tensor:
+            return torch.cat([observe(state[:, :-size], *others), state[:, -size:]], dim=1)
+
+        def step(state: Tensor, first: Tensor, second: Tensor, noise: Tensor, round: Tensor) -> Step:
+            after, reward, outcome = plain.step(state[:, :-size], round, first, second, noise)
+            return Step(torch.cat([after, self._in_game(state, first, round)[1]], dim=1), reward, outcome)
+
+        wrappers: dict[str, Method] = dict.fromkeys((*plain.per_round_methods, "search_hint"), on_own_state)
+        wrappers |= dict.fromkeys(("start", "start_anywhere", "finite_starts"), blank)
+        wrappers |= dict.fromkeys(("observe_leader", "observe_follower"), observed)
+        wider = plain.wrapped(
+            wrappers, lambda name, method: step if name == "step" else partial(wrappers[name], method)
+        )
+        wider.timed_methods, wider.last_rounds = (
+            plain.timed_methods | {"step"},
+            plain.last_rounds | {"step": plain.horizon - 1},
+        )
+        wider.own_methods = plain.own_methods | {"observe_leader", "observe_follower"}
+        wider.differentiable = plain.differentiable and size <= WIDEST_DIFFERENTIATED
+        wider.why_uncompiled = "it holds a controller's memory"
+        return wider
+
+
+def _parameter_names(function: Any) -> set[str]:
+    try:
+        parameters = inspect.signature(
+            function.forward if isinstance(function, torch.nn.Module) else function
+        ).parameters
+    except (TypeError, ValueError, RuntimeError):
+        return set()
+    return {name for name, each in parameters.items() if not isinstance(each.default, bool)}

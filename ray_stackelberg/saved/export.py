@@ -1,5 +1,6 @@
 """The deployed players as ONNX models that take raw states."""
 
+import builtins
 import logging
 import sys
 import warnings
@@ -25,7 +26,10 @@ from ..rollouts.measuring import Observed
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
 from ..rows import Round, rounds_of
+from ..runs.files import Folder
+from ..runs.folder import JUDGEMENT, holds_run
 from ..training.players import PlayerPair
+from .onnx_graph import IS_KNOWN, PRODUCER, broadcast_round, fail_unless_known
 
 #: A model is held to torch on up to so many rows, from so many random games.
 CHECKED_ROWS, CHECKED_GAMES = 1000, 64
@@ -35,17 +39,36 @@ ENVIRONMENT_GAMES, SAFE_ROUNDS = 4, 8
 RANGE_ROUNDING, SIZE_ROUNDING = 1e-3, 1e-4
 #: The share of rows that must agree. Rounding may tip a choice between two near-equal actions, and a search has many.
 AGREEMENT, SEARCH_AGREEMENT = 0.995, 0.9
+#: All that an export may write.
+EXPORTED = ("leader.onnx", "follower.onnx", "filter.onnx", JUDGEMENT)
 
 
 class _Model(torch.nn.Module):
-    """`function` is called with the inputs `names` as keywords, and gives the `outputs`."""
+    """`function` is called with the inputs `names` as keywords, and gives the `outputs`.
 
-    def __init__(self, function: Callable[..., tuple[Tensor, ...]], names: list[str], outputs: list[str]) -> None:
+    A last output says for which rows they hold: those of a round that exists, and of a state that the `pair` covers.
+    """
+
+    def __init__(
+        self, pair: PlayerPair, function: Callable[..., tuple[Tensor, ...]], names: list[str], outputs: list[str]
+    ) -> None:
         super().__init__()
-        self.function, self.names, self.outputs = function, names, outputs
+        self.pair, self.function, self.names, self.outputs = pair, function, names, outputs
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return self.function(**dict(zip(self.names, inputs, strict=True)))
+        given = dict(zip(self.names, inputs, strict=True))
+        round = rounds_of(given.get("round", 0), inputs[0])
+        existing = round.clamp(0, self.pair.problem.horizon - 1)
+        is_known = (round == existing) & self.pair.is_known(inputs[0], existing, "proposed_action" not in given)
+        return *self.function(**given | ({"round": existing} if "round" in given else {})), is_known
+
+
+def refuse_overwriting(folder: Folder) -> None:
+    """An earlier export may be replaced, and nothing else."""
+    for name in EXPORTED:
+        content, mark = folder.read(name), b'"leader_worst_case"' if name == JUDGEMENT else PRODUCER.encode()
+        if content is not None and (mark not in content or (name == JUDGEMENT and holds_run(folder))):
+            raise InputError(f"{folder / name} exists, and is not from an export. Choose another --out.")
 
 
 def without_search(pair: PlayerPair) -> PlayerPair:
@@ -54,39 +77,35 @@ def without_search(pair: PlayerPair) -> PlayerPair:
     return replace(pair, settings=pair.settings.model_copy(update={"lookahead": 0}))
 
 
-def export_policies(pair: PlayerPair) -> dict[str, bytes]:
+def export_policies(pair: PlayerPair) -> tuple[dict[str, bytes], list[str]]:
     """`leader.onnx` (state -> action) and `follower.onnx` (state, leader_action -> action), with features, units,
     masks, search and projection inside. Each is run by ONNX Runtime on states from real games and held to torch.
 
-    With the clock, both take an optional `round`. Mixed policies also give `probabilities`.
+    Policies that depend on the round take `round`. Mixed policies also give `probabilities`.
     A game with a safety margin also gets `filter.onnx` (state, proposed_action -> action).
+    Also gives a refusal for each player that cannot be written as it was judged.
     """
     import_extra("onnxscript", "onnx")
     if not pair.problem.has_model:
-        return _environment_models(pair)
-    settings, models, safe_set = pair.settings, {}, safe_set_of(pair)
+        return _environment_models(pair), []
+    settings, models, refusals, safe_set = pair.settings, {}, [], safe_set_of(pair)
     for role in ROLES:
         if isinstance(pair.frozen.get(role), RandomPlayer):
             continue
-        searches = settings.lookahead and role not in pair.frozen and settings.gradient != SOLVED
         try:
-            if searches and settings.feasibility == "never":
-                raise RunError("This run was trained for format 1.")
-            if searches and (why := pair.player(role).why_not_exported):
+            if why := pair.player(role).why_not_exported:
                 raise RunError(why)
             models[f"{role}.onnx"] = _player_model(pair, role)
         except RunError as error:
-            if not searches:
+            if not settings.lookahead or role in pair.frozen or settings.gradient == SOLVED:
                 raise
-            warnings.warn(
-                f"The {role}'s search is not exported: its model is the policy network without lookahead, to which "
-                f"the run's gap does not apply. {str(error).splitlines()[0]}",
-                stacklevel=1,
+            refusals.append(
+                f"{role}.onnx was not written, since ONNX cannot hold the {role} that was judged. "
+                f"{str(error).splitlines()[0]} With --plain, both policy networks are written and judged by themselves."
             )
-            models[f"{role}.onnx"] = _player_model(without_search(pair), role)
     if safe_set is not None:
         models["filter.onnx"] = _filter_model(pair, SafetyFilter(safe_set))
-    return models
+    return models, refusals
 
 
 def _random_rows(pair: PlayerPair) -> Rollout:
@@ -99,6 +118,10 @@ def _random_rows(pair: PlayerPair) -> Rollout:
     return rows.mapped(lambda column: column[:: -(-len(rows.state) // CHECKED_ROWS)].contiguous())
 
 
+def _round_input(pair: PlayerPair, rows: Rollout) -> dict[str, Tensor]:
+    return {"round": rows.round} if pair.settings.clock or pair.depends_on_round else {}
+
+
 @torch.no_grad()
 def _player_model(pair: PlayerPair, role: Role) -> bytes:
     player, rows = pair.player(role), _random_rows(pair)
@@ -109,8 +132,8 @@ def _player_model(pair: PlayerPair, role: Role) -> bytes:
         return (action, player.probabilities(state, leader_action, round)) if is_mixed else (action,)
 
     inputs = {"state": rows.state, **({"leader_action": rows.leader.action} if role == "follower" else {})}
-    inputs |= {"round": rows.round} if pair.settings.clock else {}
-    model = _Model(act, list(inputs), ["action", "probabilities"][: 1 + is_mixed])
+    inputs |= _round_input(pair, rows)
+    model = _Model(pair, act, list(inputs), ["action", "probabilities"][: 1 + is_mixed])
     has_search = player.leaves or pair.settings.lookahead or pair.problem.has_margin
     return _checked(pair.problem, role, model, inputs, SEARCH_AGREEMENT if has_search else AGREEMENT)
 
@@ -122,8 +145,8 @@ def _filter_model(pair: PlayerPair, safety_filter: SafetyFilter) -> bytes:
 
     rows = _random_rows(pair)
     inputs = {"state": rows.state, "proposed_action": rows.leader.action}
-    inputs |= {"round": rows.round} if pair.settings.clock else {}
-    return _checked(pair.problem, "filter", _Model(filtered, list(inputs), ["action"]), inputs, SEARCH_AGREEMENT)
+    inputs |= _round_input(pair, rows)
+    return _checked(pair.problem, "filter", _Model(pair, filtered, list(inputs), ["action"]), inputs, SEARCH_AGREEMENT)
 
 
 @torch.no_grad()
@@ -136,17 +159,23 @@ def _environment_models(pair: PlayerPair) -> dict[str, bytes]:
         if not isinstance(player, NetworkPlayer) or simulator.native_actions(role, moves.action) is None:
             continue
 
-        def act(observation: Tensor, action_mask: Tensor | None = None, player: NetworkPlayer = player) -> Any:
-            return (simulator.native_actions(player.role, player.answer(observation, action_mask, None, 0).action),)
+        def act(
+            observation: Tensor, action_mask: Tensor | None = None, round: Round = 0, player: NetworkPlayer = player
+        ) -> Any:
+            return (simulator.native_actions(player.role, player.answer(observation, action_mask, None, round).action),)
 
         assert moves.observation is not None
         inputs = {"observation": moves.observation, **({} if moves.mask is None else {"action_mask": moves.mask})}
-        models[f"{role}.onnx"] = _checked(pair.problem, role, _Model(act, list(inputs), ["action"]), inputs, AGREEMENT)
+        inputs |= _round_input(pair, rows)
+        models[f"{role}.onnx"] = _checked(
+            pair.problem, role, _Model(pair, act, list(inputs), ["action"]), inputs, AGREEMENT
+        )
     return models
 
 
 def _checked(problem: Problem, name: str, policy: _Model, inputs: dict[str, Tensor], agreement: float) -> bytes:
-    runtime, expected = import_extra("onnxruntime", "onnx"), policy.eval()(*inputs.values())
+    runtime, (*expected, is_known) = import_extra("onnxruntime", "onnx"), policy.eval()(*inputs.values())
+    inputs, expected = {name: each[is_known] for name, each in inputs.items()}, [each[is_known] for each in expected]
     with _symbolic_len(problem):
         model = _convert(policy, inputs)
     options = runtime.SessionOptions()
@@ -172,7 +201,7 @@ def _symbolic_len(problem: Problem) -> Iterator[None]:
     """Python's own `len(state)` would fix the batch's size in the model. So the game's modules get another."""
 
     def length(value: Any) -> Any:
-        return value.shape[0] if isinstance(value, Tensor) else len(value)
+        return value.shape[0] if isinstance(value, Tensor) else builtins.len(value)
 
     kinds = [kind for kind in type(problem.game).__mro__ if issubclass(kind, Game) and kind is not Game]
     names = {kind.__module__.partition(".")[0] for kind in kinds}
@@ -202,7 +231,7 @@ def _convert(policy: _Model, inputs: dict[str, Tensor]) -> bytes:
                 policy,
                 tuple(inputs.values()),
                 input_names=list(inputs),
-                output_names=policy.outputs,
+                output_names=[*policy.outputs, IS_KNOWN],
                 dynamic_shapes=[tuple({0: "batch"} for _ in inputs)],
                 custom_translation_table={torch.ops.aten.hypot.default: hypot},
                 dynamo=True,
@@ -213,38 +242,8 @@ def _convert(policy: _Model, inputs: dict[str, Tensor]) -> bytes:
             raise RunError(f"The game uses torch in a way that ONNX cannot hold: {why}") from error
     assert program is not None
     model = program.model_proto
+    model.producer_name = PRODUCER
     if "round" in inputs:
-        _make_round_optional(model.graph)
+        broadcast_round(model.graph, is_needed=policy.pair.depends_on_round)
+    fail_unless_known(model.graph)
     return model.SerializeToString()
-
-
-def _make_round_optional(graph: Any) -> None:
-    """`round` may then be left out, or be one number for the whole batch."""
-    from onnx import TensorProto, helper
-
-    def constant(name: str, value: int) -> Any:
-        return helper.make_node("Constant", [], [name], value_ints=[value])
-
-    def branch(*nodes: Any) -> Any:
-        output = helper.make_tensor_value_info(nodes[-1].output[0], TensorProto.INT64, [None])
-        return helper.make_graph(nodes, nodes[-1].output[0], [], [output])
-
-    for node in graph.node:
-        node.input[:] = ["each_round" if name == "round" else name for name in node.input]
-    given = next(each for each in graph.input if each.name == "round")
-    given.type.CopyFrom(helper.make_optional_type_proto(helper.make_tensor_type_proto(TensorProto.INT64, None)))
-    present = branch(
-        helper.make_node("OptionalGetElement", ["round"], ["given_round"]),
-        constant("any_length", -1),
-        helper.make_node("Reshape", ["given_round", "any_length"], ["flat_round"]),
-    )
-    first = [
-        helper.make_node("OptionalHasElement", ["round"], ["has_round"]),
-        helper.make_node(
-            "If", ["has_round"], ["rounds"], then_branch=present, else_branch=branch(constant("first_round", 0))
-        ),
-        helper.make_node("Shape", ["state"], ["batch_size"], end=1),
-        helper.make_node("Expand", ["rounds", "batch_size"], ["each_round"]),
-    ]
-    for at, node in enumerate(first):
-        graph.node.insert(at, node)

@@ -1,7 +1,6 @@
 """`load`: a run's policies, as a user's program calls them."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -28,17 +27,16 @@ Infos = Sequence[Mapping[str, Any]] | None
 class Policies:
     """A run's two policies. They take arrays or tensors, batch first, and answer in kind.
 
-    `round` counts from 0, and is a number or `[batch]`. Left out, it is 0.
-    For another library's environment, `states` is a list of its
-    own observations, and `infos` one of its infos, which may hold the legal moves.
+    `round` counts from 0, and is a number or `[batch]`. Policies that depend on it must be given it.
+    For another library's environment, `states` is a list of its own
+    observations, and `infos` one of its infos, which may hold the legal moves.
     """
 
     def __init__(self, pair: PlayerPair, sample: bool | None = None, seed: int | None = None) -> None:
         self.game = pair.problem.game
         self._problem, self._sample = pair.problem, sample
         self._pair, self._safe_set = pair, safe_set_of(pair)
-        #: Whether a call that leaves out the round is still to be warned of.
-        self._needs_round = pair.problem.has_model and pair.settings.clock and pair.problem.horizon > 1
+        self._needs_round = pair.depends_on_round
         self._players = pair.players(sampled=bool(sample))
         self._draws = {role: sample is not False or role in pair.frozen for role in ROLES}
         self._state_size, self._generator = pair.problem.start(1, generator_for(0)).shape[1], torch.Generator()
@@ -46,8 +44,7 @@ class Policies:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy builds its players anew, since they may hold machine code."""
-        kept = {"_generator": self._generator, "_needs_round": self._needs_round}
-        return Policies, (replace(self._pair), self._sample), kept
+        return Policies, (replace(self._pair), self._sample), {"_generator": self._generator}
 
     def leader(self, states: Any, round: Any = None, infos: Infos = None) -> Any:
         """The leader's actions: `[batch]` for `Discrete`, else `[batch, size]`."""
@@ -77,7 +74,8 @@ class Policies:
     def safety_margin(self, states: Any, round: Any = None) -> Any:
         """The least margin that the leader can guarantee from each state on, `[batch]`. The safe set is >= 0."""
         safe_set, state = self._require_safe_set(), self._states(states)
-        return _like(states, safe_set.margin(state, self._rounds(round, len(state))))
+        self._pair.check_known(state, rounds := self._rounds(round, len(state)), with_returns=False)
+        return _like(states, safe_set.margin(state, rounds))
 
     @torch.no_grad()
     @default_dtype()
@@ -86,6 +84,7 @@ class Policies:
         self._require_safe_set()
         state = self._states(states)
         action, rounds = self._leader_actions(actions, len(state), "actions"), self._rounds(round, len(state))
+        self._pair.check_known(state, rounds, with_returns=False)
         return _like(states, self._filter(state, rounds_of(rounds, state), action) if len(state) else action)
 
     @cached_property
@@ -141,25 +140,27 @@ class Policies:
         return player.space.noise((batch,), self._generator) if player.stochastic and self._draws[player.role] else None
 
     def _rounds(self, round: Any, batch: int) -> Round:
-        horizon = self._problem.round_limit
-        if round is None and self._needs_round:
-            self._needs_round = False
-            warnings.warn(
-                f"This game ends after {horizon} rounds, so the best action depends on the round. Without `round`, "
-                "these policies act as in round 0.",
-                stacklevel=2,
-            )
-        if round is None or (type(round) is int and 0 <= round < horizon):
-            return round or 0
-        rounds = _tensor(round)
-        if (
-            list(rounds.shape) not in ([], [batch])
-            or ((rounds < 0) | (rounds >= horizon) | (rounds != rounds.long())).any()
-        ):
-            raise InputError(
-                f"round = {round!r} is out of range. Give 0 to {horizon - 1}: one number, or one for each state."
-            )
-        return rounds.long() if rounds.dim() else int(rounds)
+        return checked_rounds(round, batch, self._problem.round_limit, self._needs_round)
+
+
+def checked_rounds(round: Any, batch: int, horizon: float, is_needed: bool) -> Round:
+    """The round that a user gave with a batch of states. `is_needed` says that the answer depends on it."""
+    if round is None and is_needed:
+        raise InputError(
+            f"This game ends after {horizon} rounds, and the answer depends on which one it is. "
+            f"Give `round`, from 0 to {horizon - 1}."
+        )
+    if round is None or (type(round) is int and 0 <= round < horizon):
+        return round or 0
+    rounds = _tensor(round)
+    if (
+        list(rounds.shape) not in ([], [batch])
+        or ((rounds < 0) | (rounds >= horizon) | (rounds != rounds.long())).any()
+    ):
+        raise InputError(
+            f"round = {round!r} is out of range. Give 0 to {horizon - 1}: one number, or one for each state."
+        )
+    return rounds.long() if rounds.dim() else int(rounds)
 
 
 def _refuse_nan(name: str, values: np.ndarray) -> None:

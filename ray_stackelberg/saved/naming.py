@@ -16,27 +16,27 @@ import torch
 
 from ..catalog.code import is_users
 from ..catalog.environments import GYMNASIUM, RLLIB
-from ..catalog.games import built_in_games, game_files, location_of, source_of
+from ..catalog.games import built_in_games, class_files, game_files, location_of
 from ..catalog.precision import callers_dtype
 from ..catalog.transcribing import Transcript, is_importable
 from ..errors import InputError
 from ..game import Game
 from ..problem import Problem
-from ..rollouts.chance import seeded
-from ..rollouts.examples import random_rows
+from ..rollouts.examples import is_same_play, play_signature
 from ..runs.storage import MemoryFolder
 from .assets import Assets, as_assets, problem_from
 
+#: The files behind a name, given the folder that its code came from.
+Bundler = Callable[[str, Path | None], Mapping[str, bytes]]
 
-def _named(
-    value: Any, bundle: Callable[[str], Mapping[str, bytes]], prefix: str = "", baked: Any = None
-) -> tuple[str, Assets]:
+
+def _named(value: Any, bundle: Bundler, prefix: str = "", baked: Any = None) -> tuple[str, Assets]:
     """`baked` are constructor arguments to be written into the code, since JSON cannot hold them."""
     if is_importable(value) and baked is None and not value.__module__.startswith("_users_code"):
         module = sys.modules[value.__module__]
         alone = is_users(module) and not module.__package__
         name = f"{prefix}{module.__file__ if alone else value.__module__}:{value.__name__}"
-        return name, as_assets(name, bundle(name))
+        return name, as_assets(name, bundle(name, None))
     transcript, kind = Transcript(), value.__name__
     if callers_dtype() == torch.float64 and isinstance(value, type) and issubclass(value, Game):
         transcript.parts.append("import torch\ntorch.set_default_dtype(torch.float64)")
@@ -46,12 +46,13 @@ def _named(
         transcript.parts.append(
             f"\nclass {kind}({kind}):\n    def __init__(self):\n        super().__init__(**{arguments})"
         )
-    return _written_out(transcript, kind, bundle, prefix)
+    return _written_out(transcript, kind, bundle, prefix, value)
 
 
-def _written_out(
-    transcript: Transcript, kind: str, bundle: Callable[[str], Mapping[str, bytes]], prefix: str
-) -> tuple[str, Assets]:
+def _written_out(transcript: Transcript, kind: str, bundle: Bundler, prefix: str, value: Any) -> tuple[str, Assets]:
+    """Its own folder is that of the script that defined `value`, or for a notebook the current one."""
+    script = getattr(sys.modules.get(getattr(value, "__module__", "")), "__file__", None)
+    own_folder = Path(script).parent if script else Path.cwd()
     with tempfile.TemporaryDirectory() as folder:
         for path in transcript.modules:
             copy = shutil.copytree if path.is_dir() else shutil.copy
@@ -59,12 +60,7 @@ def _written_out(
                 copy(path, Path(folder, path.name))  # type: ignore[operator]
         Path(folder, file := f"{kind}_as_defined.py").write_text(transcript.text(), "utf-8")
         name = f"{prefix}{file}:{kind}"
-        return name, as_assets(name, bundle(f"{prefix}{Path(folder, file)}:{kind}"))
-
-
-def _code_behind(name: str) -> Mapping[str, bytes]:
-    (source := source_of(name)).load(location_of(name))
-    return source.bundle()[0]
+        return name, as_assets(name, bundle(f"{prefix}{Path(folder, file)}:{kind}", own_folder))
 
 
 def name_of_registered(name: str) -> tuple[str, Assets] | None:
@@ -87,12 +83,12 @@ def name_of_registered(name: str) -> tuple[str, Assets] | None:
         f"\nimport gymnasium\n\n\ndef {kind}(**params):\n"
         f"    return gymnasium.make({written}, disable_env_checker=True, **params)"
     )
-    return _written_out(transcript, kind, _code_behind, GYMNASIUM)
+    return _written_out(transcript, kind, class_files, GYMNASIUM, creator)
 
 
 def name_of_class(kind: type[Any]) -> tuple[str, Assets]:
     """Of a network, a callback or a disturbance."""
-    return _named(kind, _code_behind)
+    return _named(kind, class_files)
 
 
 def name_of_game(kind: Any, params: Mapping[str, Any]) -> tuple[str, dict[str, Any], Assets]:
@@ -111,7 +107,9 @@ def name_of_game(kind: Any, params: Mapping[str, Any]) -> tuple[str, dict[str, A
     for name, point in built_in_games().items():
         if baked is None and point.value == f"{kind.__module__}:{kind.__name__}":
             return name, written, {}
-    name, files = _named(kind, lambda name: game_files(name, written), "" if is_game else RLLIB, baked)
+    name, files = _named(
+        kind, lambda name, own: game_files(name, written, own_folder=own), "" if is_game else RLLIB, baked
+    )
     return name, written, files
 
 
@@ -139,7 +137,6 @@ def name_of_instance(game: Game) -> tuple[str, dict[str, Any], Assets]:
     return name, written, files
 
 
-@torch.no_grad()
 def _same_play(first: Problem, second: Problem) -> bool:
     def facts(problem: Problem) -> tuple[Any, ...]:
         return (
@@ -150,22 +147,6 @@ def _same_play(first: Problem, second: Problem) -> bool:
             problem.simultaneous,
         )
 
-    def results(problem: Problem) -> list[Any]:
-        with seeded(problem.game, "same"):
-            start = problem.start(8, torch.Generator().manual_seed(0))
-            return [
-                start,
-                *problem.step(*(part.clone() for part in rows))[:2],
-                problem.constraint(*(part.clone() for part in rows[:4])),
-            ]
-
-    if facts(first) != facts(second):
-        return False
-    try:
-        rows = random_rows(second)
-        pairs = list(zip(results(first), results(second), strict=True))
-    except Exception:  # The check that follows says what is wrong with the game itself.
-        return True
-    return second.hidden_chance or all(
-        a.shape == b.shape and torch.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True) for a, b in pairs
-    )
+    signatures = play_signature(first), play_signature(second)
+    # A game that cannot be played has no signature. The check that follows says what is wrong with it.
+    return facts(first) == facts(second) and (not all(signatures) or is_same_play(*signatures))

@@ -9,14 +9,16 @@ from torch import Tensor
 from ..config.sections import Config
 from ..config.settings import Spec
 from ..errors import InputError, nearest
+from ..estimators.margin_learning import CALIBRATION
 from ..evaluation.calibration import safe_set_of
 from ..evaluation.solving import SOLVED, SolvedPair
 from ..game import ROLES, Role
 from ..policies.players import Player, scripted_names, scripted_player
 from ..problem import Problem
 from ..rollouts.draws import generator_for
+from ..rollouts.examples import is_same_play, play_signature
 from ..runs.files import Folder
-from ..runs.folder import ASSETS, Location, Run
+from ..runs.folder import ASSETS, JUDGEMENT, Location, Run, read_json
 from ..runs.storage import MemoryFolder
 from ..training.players import PlayerPair, blank_vectors, frozen_source
 from ..training.restarts import deployed
@@ -30,12 +32,32 @@ def open_pair(location: Location, iterate: str | None = None, device: torch.devi
     config = run.config.changed({} if iterate is None else {"algorithm.iterate": iterate})
     assets, settings = MemoryFolder((run.folder / ASSETS).tree()), Spec.of(config.algorithm)
     problem = problem_from(config.game.name, config.game.params, assets)
+    tensors = sound_checkpoint(run).tensors
+    calibrations = [each for name, each in tensors.items() if name.endswith(CALIBRATION)]
+    if not calibrations and problem.has_margin:  # Before format 4, `safety_margin` was a name like any other.
+        problem = problem.shielded(None)
+    if calibrations and has_stale_safe_set(run, problem):
+        for each in calibrations:
+            each.zero_()
     if settings.gradient == SOLVED:
-        return SolvedPair(problem, settings, {}, {}, sound_checkpoint(run).tensors)
-    pair = pair_from(problem, config, assets, sound_checkpoint(run).tensors, device)
+        return SolvedPair(problem, settings, {}, {}, tensors)
+    pair = pair_from(problem, config, assets, tensors, device)
     if pair is None:
         raise InputError(f"The game's observations or actions changed since {run.folder} was trained. Restore them.")
     return pair
+
+
+def was_edited(run: Run, problem: Problem) -> bool:
+    """Since the run was judged: whether its game's files differ, or the game plays otherwise for any other cause."""
+    saved = read_json(run.folder, JUDGEMENT) or {}
+    if "signature" not in saved:
+        return False
+    return saved["game_sha256"] != run.game_digest() or not is_same_play(saved["signature"], play_signature(problem))
+
+
+def has_stale_safe_set(run: Run, problem: Problem) -> bool:
+    """The checkpoint's calibration is of the game as it was trained, even once a report has judged an edited one."""
+    return (read_json(run.folder, JUDGEMENT) or {}).get("is_of_edited_game") or was_edited(run, problem)
 
 
 def pair_from(

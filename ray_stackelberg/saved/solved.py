@@ -15,12 +15,12 @@ from ..runs.writing import write_finished_run
 from .assets import with_defaults
 
 
-def solved_pair(problem: Problem, solved: Solved) -> SolvedPair:
+def solved_pair(problem: Problem, solved: Solved, is_deployed: bool = True) -> SolvedPair:
     """Its safe set, if it has one, is calibrated."""
     settings = Spec(
         gradient=SOLVED, normalize=False, clock=not problem.is_endless, mixed=problem.simultaneous, outer_iterations=1
     )
-    safe_set_of(pair := SolvedPair(problem, settings, {}, {}, solved.tables()))
+    safe_set_of(pair := SolvedPair(problem, settings, {}, {}, solved.tables(is_deployed)))
     return pair
 
 

@@ -55,6 +55,10 @@ class VisitingPair(PlayerPair):
             return guest_player(self.home, role, self.problem, "The run")
         return kept_feasible(Visitor(self.problem, guest_player(self.home, role, self.problem, "The run", False)))
 
+    def is_known(self, state: Tensor, round: Tensor, with_returns: bool = True) -> Tensor:
+        assert self.home is not None
+        return self.home.is_known(state, round.clamp(max=self.home.problem.horizon - 1), with_returns)
+
     def critic(self) -> Value | None:
         return None
 

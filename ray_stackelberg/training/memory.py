@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import psutil
+import torch
 
 from ..config.settings import Spec
 from ..errors import InputError
@@ -16,9 +17,11 @@ from ..estimators.networks import Widths
 from ..estimators.registry import estimator_for
 from ..game import ROLES
 from ..problem import Problem
+from ..rollouts.chance import seeded
 from ..rollouts.measuring import ENVIRONMENT_GAMES, GAMES
 from .players import network_sizes
 
+MOST_STATE_ENTRIES, MOST_ACTION_ENTRIES, MOST_CHOICES = 10_000, 2_000, 20_000
 FLOAT_BYTES = 4
 #: Of a played round, besides its state and actions: the game's and the round's number, reward, outcome and `live`.
 ROW_BYTES = 32
@@ -58,8 +61,33 @@ def _game_bytes(problem: Problem, state_size: int = 1) -> float:
     return problem.horizon * (2 * noise + (2 * FLOAT_BYTES if problem.may_end_early else 2 * row))
 
 
-def refuse_long_horizon(problem: Problem) -> None:
+def _refuse_wide(problem: Problem) -> None:
+    """Work grows with the square of these sizes, in covariances, finite differences and tables of Q."""
+    sizes = [
+        (f"{role}_actions has", space.dimensions, MOST_ACTION_ENTRIES, "entries")
+        if space.dimensions
+        else (f"{role}_actions has", space.choices, MOST_CHOICES, "actions")
+        for role, space in zip(ROLES, map(problem.actions, ROLES), strict=True)
+    ]
+    with suppress(Exception), seeded(problem.game, "size"):  # `check` says what else is wrong with it.
+        if problem.has_model:
+            state = problem.start(1, torch.Generator())
+            sizes.append(("A state has", state.shape[1], MOST_STATE_ENTRIES, "entries"))
+            for role, move in zip(ROLES, (None, problem.leader_actions.idle(state)), strict=True):
+                if not problem.observes_state(role):
+                    width = problem.observe(state, 0, move).shape[1]
+                    sizes.append((f"observe_{role}() gives", width, MOST_STATE_ENTRIES, "entries"))
+    for subject, size, limit, unit in sizes:
+        if size > limit:
+            raise InputError(
+                f"{problem.name}: {subject} {size:,} {unit}, and the limit is {limit:,}. "
+                "Aggregate them, or split the game into smaller ones."
+            )
+
+
+def refuse_large_game(problem: Problem) -> None:
     """Every run begins by measuring the game's units from a batch of whole games."""
+    _refuse_wide(problem)
     games = GAMES if problem.has_model else ENVIRONMENT_GAMES
     needed = games * (_game_bytes(problem) + 4 * FLOAT_BYTES * problem.horizon) + ROUND_BYTES * problem.horizon
     _refuse_over(needed, "The game's horizon", f"{problem.horizon:,}", "Shorten it, as by game.params.horizon.")

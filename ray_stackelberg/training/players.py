@@ -1,10 +1,12 @@
 """The networks that a game and its settings call for, and the one place that builds the deployed players."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 
+import torch
 from torch import Tensor
 
 from ..backup.q import Value
@@ -131,11 +133,8 @@ class PlayerPair(Networks):
 
     @cached_property
     def _compiled_estimator(self) -> Estimator:
-        """Its searches ask the compiled game, which may round otherwise.
-
-        That could tip a near tie in a run of format 3, or move a shield off the level that it was calibrated at.
-        """
-        if self.problem.as_in_format_3 or self.problem.has_margin or self.device.type != "cpu":
+        """Its searches ask the compiled game, whose rounding could move a shield off its calibrated level."""
+        if self.problem.has_margin or self.device.type != "cpu":
             return self.estimator
         return estimator_for(self.settings)(self.in_game(fastest(self.problem)))
 
@@ -162,5 +161,19 @@ class PlayerPair(Networks):
     def safety(self) -> Safety | None:
         return self.estimator.safety()
 
-    def check_known(self, state: Tensor, round: Round) -> None:
-        """Raises or warns for a state that these players do not cover. Networks have an action at any."""
+    @property
+    def depends_on_round(self) -> bool:
+        """Whether an answer would be wrong if the round were guessed."""
+        is_scripted_by_round = any(getattr(each, "takes_round", False) for each in self.frozen.values())
+        is_timed = self.settings.clock or bool(self.problem.timed_methods) or is_scripted_by_round
+        return is_timed and 1 < self.problem.round_limit < math.inf
+
+    def is_known(self, state: Tensor, round: Tensor, with_returns: bool = True) -> Tensor:
+        """Bool `[batch]`: whether these players cover each state. Networks have an action at any.
+
+        Without `with_returns`, the question is only whether the safety margin is known.
+        """
+        return torch.ones_like(round, dtype=torch.bool)
+
+    def check_known(self, state: Tensor, round: Round, with_returns: bool = True) -> None:
+        """Raises for a state that they do not cover."""

@@ -6,7 +6,7 @@ from gymnasium import spaces
 from pettingzoo import ParallelEnv
 from support import GAMES, saved_run, trainer_for
 
-from ray_stackelberg import Continuous, Disturbance, load
+from ray_stackelberg import Continuous, Disturbance, InputError, load
 from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.batches import from_columns
@@ -150,7 +150,7 @@ def test_a_parallel_environment_has_a_chosen_leader_whose_move_may_be_seen():
     infos = [{"action_mask": np.array([1, 1, 0])}] * 2
     assert seeing.follower([0, 0], [0, 1], infos=infos).tolist() == [0, 1]
     assert seeing.follower([0], [0], infos=[{"action_mask": np.array([0, 0, 1])}]).tolist() == [2]
-    with pytest.warns(UserWarning, match="Pass infos"):
+    with pytest.raises(InputError, match="Pass infos"):
         seeing.leader([0])
     assert trainer_for(PENNIES).settings.mixed
 

@@ -20,7 +20,6 @@ from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.policies.players import RandomPlayer
 from ray_stackelberg.problem import Problem
-from ray_stackelberg.runs.migrations import migrated
 
 
 def random_match(problem):
@@ -54,10 +53,8 @@ def test_what_cannot_be_played_soundly_is_named(cli, tmp_path, monkeypatch, comm
     assert outcome.code == 2 and message in outcome.err
 
 
-def test_a_horizon_lifts_the_time_limit_but_not_in_a_run_of_format_3():
-    game = {"name": "gymnasium:Pendulum-v1", "params": {"horizon": 250}}
-    older = migrated({"format_version": 3, "config": {"game": game, "algorithm": {}}})["config"]["game"]
-    assert [random_match(build_problem(**each)).lengths.max() for each in (game, older)] == [250, 200]
+def test_a_horizon_lifts_the_time_limit():
+    assert random_match(build_problem("gymnasium:Pendulum-v1", {"horizon": 250})).lengths.max() == 250
 
 
 @pytest.mark.parametrize(("written", "outcomes"), [("no", 1), ("Off", 1), ("yes", 3), (False, 1)])

@@ -128,8 +128,9 @@ def thermostat():
 
 def test_a_loaded_leader_decides_as_in_plain_torch_from_any_thread(thermostat):
     policies, states = Policies(thermostat), torch.linspace(-3, 3, 200)[:, None]
-    older = Problem(thermostat.problem.game, as_in_format_3=True)
-    in_torch = Policies(PlayerPair(older, thermostat.settings, thermostat.vectors)).leader(states, 1)
+    plain = Problem(thermostat.problem.game)
+    plain.why_uncompiled = "it is the reference"
+    in_torch = Policies(PlayerPair(plain, thermostat.settings, thermostat.vectors)).leader(states, 1)
     policies.leader(states[:1], 1)
     with ThreadPoolExecutor(4) as pool:
         one_by_one = torch.cat(list(pool.map(lambda state: policies.leader(state[None], 1), states)))

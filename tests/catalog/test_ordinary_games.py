@@ -101,8 +101,8 @@ def test_a_game_that_counts_its_rows_exports(cli, tmp_path):
 
     run, states = saved_run(tmp_path, f"{ORDINARY}:CountsRows", 2, lookahead=0), np.ones((3, 2), np.float32)
     assert cli("export", run).code == 0
-    (action,) = InferenceSession(run / "export" / "leader.onnx").run(None, {"state": states})
-    np.testing.assert_allclose(action, load(run).leader(states), atol=1e-5)
+    (action,) = InferenceSession(run / "export" / "leader.onnx").run(None, {"state": states, "round": np.array(0)})
+    np.testing.assert_allclose(action, load(run).leader(states, round=0), atol=1e-5)
 
 
 DOUBLE = """
@@ -134,7 +134,7 @@ def test_a_file_that_sets_the_default_dtype_trains(cli, tmp_path, dtype):
     assert dtype == "float32" or cli("export", free).code == 0
     torch.set_default_dtype(torch.float64)  # As in a script that has imported the game.
     try:
-        assert load(run).leader([[0.6]]) == pytest.approx(0.6, abs=0.05)
+        assert load(run).leader([[0.6]], round=0) == pytest.approx(0.6, abs=0.05)
     finally:
         torch.set_default_dtype(torch.float32)
 
@@ -154,7 +154,9 @@ def test_a_class_from_a_script_that_works_in_float64_trains(cluster):
                 return Step(state @ self.decay, (a**2 - b**2)[:, 0])
 
         algorithm = NestedGDAConfig().environment(Double).training(iterations_per_train=2).build_algo()
-        assert algorithm.train()["outer_iterations"] == 2 and algorithm.get_policies().leader([[0.5]]).shape == (1, 1)
+        assert algorithm.train()["outer_iterations"] == 2 and algorithm.get_policies().leader(
+            [[0.5]], round=0
+        ).shape == (1, 1)
         with default_dtype():  # As `train` calls it.
             assert configure(Double, {}, False).config.algorithm.gradient == "minimax"
     finally:

@@ -5,8 +5,8 @@ import pytest
 import torch
 from support import TRAPS, saved_run, trainer_for
 
-from ray_stackelberg import InputError, load
-from ray_stackelberg.catalog import bundles
+from ray_stackelberg import load
+from ray_stackelberg.catalog import packing
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.experiments.preparing import configure
 
@@ -97,9 +97,11 @@ def test_a_file_that_is_left_behind_is_named(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match=r"price\.txt, which is left behind"):
         configure(f"{tmp_path}/code/game.py:Mine", {}, False)
     write_game(tmp_path / "large", 'float((Path(__file__).parent / "big.txt").read_text())', **{"big.txt": "7.000"})
-    monkeypatch.setattr(bundles, "MAX_DATA_BYTES", 3)
-    with pytest.raises(InputError, match=r"big\.txt would take its data over"):
-        configure(f"{tmp_path}/large/game.py:Mine", {}, False)
+    monkeypatch.setattr(packing, "MAX_DATA_BYTES", 3)
+    with pytest.warns(UserWarning, match=r"big\.txt, which is left behind"):
+        assert not any(
+            name.endswith("big.txt") for name in configure(f"{tmp_path}/large/game.py:Mine", {}, False).assets.files
+        )
 
 
 def test_a_reward_that_is_nan_is_refused_before_training(cli, tmp_path):

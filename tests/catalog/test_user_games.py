@@ -88,7 +88,7 @@ def test_each_view_passes_its_librarys_check(name):
 
 def test_the_gymnasium_leader_is_paid_the_followers_loss():
     env = views.gymnasium_env("budget", "leader", "spender")
-    (state,), _ = env.reset(seed=0)
+    (state, _), _ = env.reset(seed=0)
     assert env.step([0.5])[1] == pytest.approx(-(0.25 + state - 0.5))
 
 

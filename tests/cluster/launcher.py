@@ -44,6 +44,13 @@ def make_venv(home):
     (home / ".bashrc").touch()
 
 
+def add_virtual_environment():
+    """Its dangling link raises if `ray up` reads it."""
+    Path(".venv").mkdir()
+    Path(".venv/pyvenv.cfg").touch()
+    Path(".venv/python").symlink_to("absent")
+
+
 def main(kind, work):
     assert os.environ.get("ISOLATED"), "run this under scripts/isolated"
     home = Path.home()
@@ -56,9 +63,11 @@ def main(kind, work):
                 ROOT, work / "project", ignore=lambda folder, names: [each for each in names if _is_made(folder, each)]
             )
         )
+        add_virtual_environment()
         config, script = Path("cluster/on_premises.yaml"), "cluster/submit.py"
     else:
         os.chdir(shutil.copytree(ROOT / "examples", work / "project"))
+        add_virtual_environment()
         shell("ray-stackelberg cluster-config")
         config, script = Path("cluster.yaml"), "submit.py"
     filled = {"YOUR_HEAD_ADDRESS": "127.0.0.1", "YOUR_USER": "root", "~/.ssh/id_ed25519": str(home / "user_key")}

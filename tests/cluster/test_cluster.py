@@ -180,3 +180,24 @@ def test_sigterm_saves_and_says_how_to_resume(tmp_path):
         assert f"ray-stackelberg resume {out}" in driver.communicate(timeout=60)[0]
     assert driver.returncode == 1 and summary(out)["status"] == "interrupted"
     assert saved_state(out).outer_iterations == summary(out)["outer_iterations"] > 0
+
+
+@pytest.mark.parametrize("kind", ["checkout", "folder"])
+def test_ray_up_does_not_read_a_virtual_environment(cli, tmp_path, monkeypatch, kind):
+    from ray.autoscaler._private.util import hash_runtime_conf
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / ".venv").mkdir()
+    (tmp_path / ".venv/pyvenv.cfg").touch()
+    (tmp_path / ".venv/python").symlink_to("absent")  # Reading it raises.
+    for entry in ROOT.glob("[!.]*") if kind == "checkout" else ():
+        (tmp_path / entry.name).symlink_to(entry)
+    assert kind == "checkout" or cli("cluster-config").code == 0
+    mounts = YAML(typ="safe").load(Path("cluster/aws.yaml" if kind == "checkout" else "cluster.yaml"))["file_mounts"]
+    assert hash_runtime_conf(mounts, None, kind)[0]
+
+
+def test_a_signal_to_the_process_group_while_judging_keeps_the_training(tmp_path):
+    require(namespaces=True)
+    assert isolated("terminated.py", tmp_path).endswith("Exit status 1\n")
+    assert saved_state(tmp_path).outer_iterations == 3 and summary(tmp_path)["status"] == "interrupted"

@@ -1,6 +1,7 @@
 """The manual's examples, run as they are printed."""
 
 import re
+import runpy
 import shlex
 import shutil
 
@@ -103,14 +104,30 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in text.splitlines()]
 
 
+def stock_by_dynamic_programming(stock, budget, first_round):
+    """In whole units and whole swings. With a whole budget, the worst deviations are among those."""
+    example, level = runpy.run_path(ROOT / "examples" / "stock.py"), torch.arange(151.0)
+    game, value = example["Stock"](), torch.zeros(151, 4)
+    rows = torch.cartesian_prod(level, torch.arange(4.0), torch.arange(91.0), torch.arange(-1.0, 2))
+    state, order, deviation = rows.split([2, 1, 1], dim=1)
+    for round in range(11, first_round - 1, -1):
+        after, cost, _ = game.step(state, order, deviation, None, torch.full((len(rows),), round))
+        q = cost + value[after[:, 0].long().clamp(max=150), after[:, 1].long().clamp(min=0)]
+        q = q.where(after[:, 1] >= 0, -torch.inf).where(game.leader_constraint(state, order)[:, 0] >= 0, torch.inf)
+        value = q.view(151, 4, 91, 3).amax(dim=3).amin(dim=2)
+    return float(value[stock, budget])
+
+
 def test_the_planning_page_and_its_report(cli, checkout):
     (solve,) = commands("planning.md")
     said = cli(*solve).out
     exec(blocks("planning.md")[0], names := {})
     assert names["worst_year"]["reward"].sum() == pytest.approx(11_715, rel=1e-3) and names["order"] <= 30
     assert "Leader's worst case" in said and "order_the_forecast is 12,720" in said
-    with pytest.warns(UserWarning, match="beyond all that"):
-        names["plan"].leader([[120.0, 3.0]], round=0)
+    assert names["cost_from_here"] == pytest.approx(stock_by_dynamic_programming(120, 3, 4), rel=2e-3)
+    assert names["plan"].value([[150.0, 3.0]], round=0) == pytest.approx(
+        stock_by_dynamic_programming(150, 3, 0), rel=2e-3
+    )
     with opened(checkout / "runs" / "stock" / "report.html") as page:
         assert page.inner_text(".tiles div").startswith("Leader's worst case")
         assert "round = 5" in page.inner_text("#held")

@@ -81,7 +81,7 @@ def test_a_follower_whose_best_action_jumps_is_learned():
     trainer = trainer_for(f"{OWN}:Reservoir").train()
     assert judge(trainer.pair, 300, 0, Effort(work=0.15))["gap"]["gap_share"] < 0.04
     states = torch.tensor([[50.0], [70.0]])
-    assert Policies(trainer.pair).follower(states, torch.full((2, 1), 10.0))[:, 0].tolist() == pytest.approx(
+    assert Policies(trainer.pair).follower(states, torch.full((2, 1), 10.0), round=0)[:, 0].tolist() == pytest.approx(
         [6, 14], abs=0.01
     )
     assert 0.9 < trainer.tally.means()["explained_variance"] <= 1 and trainer.tally.means()["leader_kl"] > 0
@@ -91,13 +91,13 @@ def test_the_leader_learns_what_its_move_takes_from_the_follower_and_knows_the_c
     trainer = trained({"game": "budget"}, 500, {"horizon": 12})
     policies, states = Policies(trainer.pair), np.linspace(-0.5, 0.5, 5)[:, None]
     # In the last round nothing follows, and a² + s - a is least at 1/2.
-    assert policies.leader(states).mean() == pytest.approx(trainer.problem.game.equilibrium()[0], abs=0.04)
+    assert policies.leader(states, round=0).mean() == pytest.approx(trainer.problem.game.equilibrium()[0], abs=0.04)
     assert policies.leader(states, round=11).mean() == pytest.approx(0.5, abs=0.04)
 
 
 def test_a_linear_quadratic_game_gets_riccatis_gains():
     trainer = trainer_for({"game": "linear_quadratic"}).train()
-    gains = Policies(trainer.pair).leader(np.eye(3)).T
+    gains = Policies(trainer.pair).leader(np.eye(3), round=0).T
     assert np.abs(gains - trainer.problem.game.equilibrium()[0]).max() < 0.02
 
 
@@ -114,10 +114,10 @@ def test_a_simultaneous_game_is_learned_and_judged_as_mixed(name):
     gap = judge(pair)["gap"]
     assert gap["exact"] and gap["gap"] < 0.02
     if "Biased" in name:
-        assert np.bincount(Policies(pair, seed=0).leader(np.zeros((4000, 1)))) / 4000 == pytest.approx(
+        assert np.bincount(Policies(pair, seed=0).leader(np.zeros((4000, 1)), round=0)) / 4000 == pytest.approx(
             [0.25, 0.5, 0.25], abs=0.03
         )
-        assert set(Policies(pair, sample=False).leader(np.zeros((9, 1)))) == {1}
+        assert set(Policies(pair, sample=False).leader(np.zeros((9, 1)), round=0)) == {1}
 
 
 class Mixed(Game):
@@ -140,8 +140,10 @@ class Mixed(Game):
 def test_any_mix_of_spaces_trains(gradient):
     settings = Settings(gradient=gradient, leader_lr=1e-2, follower_lr=1e-2, batch_size=64, epochs=2, minibatches=2)
     policies = Policies(Trainer(Problem(Mixed()), settings).train(60 if gradient == "ppo" else 150).pair)
-    a = policies.leader(np.full((1, 1), 0.5))
-    assert a.tolist() == [[2, 1]] and policies.follower(np.full((1, 1), 0.5), a)[0] == pytest.approx([1, 3], abs=0.35)
+    a = policies.leader(np.full((1, 1), 0.5), round=0)
+    assert a.tolist() == [[2, 1]] and policies.follower(np.full((1, 1), 0.5), a, round=0)[0] == pytest.approx(
+        [1, 3], abs=0.35
+    )
 
 
 @pytest.mark.parametrize("gradient", ["minimax", "pathwise", "reinforce", "ppo"])

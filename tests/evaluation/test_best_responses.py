@@ -108,7 +108,7 @@ def test_beam_search_finds_the_exact_best_reply(role, name):
     draws.start.copy_(problem.finite_starts())
     returns, replay = beam_reply(problem, opponent, draws, [256])
     value, rates, match = exact_reply(FiniteGame(problem), opponent, draws)
-    assert float(returns.mean()) == pytest.approx(value, abs=0.01)
+    assert float(returns.mean()) == pytest.approx(float(value.mean()), abs=0.01)
     assert replay().rates()["reach_rate"] == match.rates()["reach_rate"] == pytest.approx(float(rates[1]))
 
 

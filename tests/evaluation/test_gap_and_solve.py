@@ -98,7 +98,7 @@ def test_training_is_the_same_in_other_units(gradient):
     for scale, shift in [(1, 0), (1e3, 2e3), (1e-3, 0)]:
         settings = Settings(gradient=gradient, batch_size=32, optimizer="adam", lookahead=0, epochs=2, minibatches=1)
         policies = Policies(Trainer(Problem(rescaled(Reservoir, scale, shift)), settings).train(12).pair)
-        actions.append((policies.leader(scale * states + shift) - shift) / scale)
+        actions.append((policies.leader(scale * states + shift, round=0) - shift) / scale)
     moved = float((actions[0] - 12.5).abs().max())
     assert moved > 0.3 and all(float((each - actions[0]).abs().max()) < 0.2 * moved for each in actions[1:])
 

@@ -16,7 +16,6 @@ from ray_stackelberg.backup.q import action_values
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.bounds import Bound, decide
 from ray_stackelberg.evaluation.control_variates import noise_adjusted_returns
-from ray_stackelberg.evaluation.gap import Gap, WorstCase
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
@@ -49,7 +48,7 @@ def judged(game, a, b, **options):
         (around(10.3, 0.2), around(9.9, 0.2), around(10), "near_equilibrium", "No reply found gains over 1, trying"),
         (around(10.3, 0.5), around(9.9, 0.2), around(10), "unknown", "between 0 and 1.1"),
         (around(11.2, 0.3), around(10), around(10), "unknown", "between 0.9 and 1.5"),
-        (around(11.2, 0.1), around(10), around(10), "exploitable", "at least 1.1"),
+        (around(11.2, 0.1), around(10), around(10), "exploitable", "gain 1.2 against"),
         (around(10.1), around(10), around(12, 1), "unknown", "value of 12 is above the leader's worst case of 10.1"),
         (around(10.1), around(10), around(8, 1), "unknown", "follower's worst case of 10 is above the game's value"),
         (around(10), around(11), None, "unknown", "follower's worst case of 11 is above the leader's"),
@@ -72,14 +71,6 @@ def test_no_verdict_is_false_where_the_bounds_hold(gap, above, below, error):
     leader, follower = Bound(10 + gap, 10 + gap - below, 10 + gap + above, "grid"), around(10, error)
     false_verdict = "near_equilibrium" if gap > 1 else "exploitable"
     assert abs(gap - 1) < 1e-9 or decide(leader, follower, None, 1.0).verdict != false_verdict
-
-
-def test_the_gaps_error_is_the_sum_of_its_worst_cases_errors():
-    worst_cases = (
-        WorstCase(bound, "grid", exact_rates={"end_rate": 0}) for bound in (around(13, 0.5), around(9, 0.25))
-    )
-    summary = Gap(Problem(cases.SecondPeak()), "grid", 1, *worst_cases, around(10, 0.125), tolerance=1.0).summary()
-    assert (summary["gap"], summary["gap_error"], summary["value_error"]) == (4, 0.75, 0.125)
 
 
 class Bowl(cases.Line):

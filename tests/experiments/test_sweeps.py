@@ -7,6 +7,7 @@ import threading
 
 import numpy as np
 import pytest
+import torch
 from support import GAMES, same_bits, saved_state, summary, trainer_for, wait_for
 
 from ray_stackelberg import load, results
@@ -83,16 +84,16 @@ def test_a_sweep_outlives_trials_that_diverge_raise_or_are_killed(cli, tmp_path)
     assert np.isfinite(load(out / diverged["path"]).leader(np.zeros((1, 1)))).all()
 
 
-def test_optuna_and_asha_on_half_a_gpu_each_while_the_working_folder_vanishes(cli, tmp_path, monkeypatch):
+def test_optuna_and_asha_while_the_working_folder_vanishes(cli, tmp_path, monkeypatch):
     (job_folder := tmp_path / "job").mkdir()
     monkeypatch.chdir(job_folder)
     threading.Thread(target=lambda: wait_for((tmp_path / "sweep/.lock").exists) and job_folder.rmdir()).start()
     search = ["sweep.search=optuna", "sweep.samples=8", "sweep.scheduler=asha", "sweep.reduction_factor=2"]
     space, out = "sweep.space={algorithm.follower_lr: {loguniform: [1e-4, 1e-1]}}", tmp_path / "sweep"
     lengths = ["algorithm.outer_iterations=8", "checkpoint.every=2", "game.params.horizon=4"]
-    outcome = cli("sweep", "budget", space, *search, *lengths, *QUICK, "resources.gpus_per_learner=0.5", "--out", out)
+    outcome = cli("sweep", "budget", space, *search, *lengths, *QUICK, "--out", out)
     trials = summary(out)["trials"]
-    assert outcome.code == 0 and len(trials) == 8 and "A GPU was reserved" in outcome.out
+    assert outcome.code == 0 and len(trials) == 8
     assert {trial["stopped_early"] for trial in trials} == {True, False}
     assert all((trial["outer_iterations"] < 8) == trial["stopped_early"] for trial in trials)
     assert summary(out)["best"]["outer_iterations"] == 8
@@ -193,3 +194,17 @@ def test_callbacks_by_name_and_a_time_limit(cli, tmp_path, monkeypatch):
         and json.loads((tmp_path / "log.jsonl").read_text()) == [0.02, ended["score"]]
     )
     assert cli("resume", "run").code == 0 and summary("run") == ended
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine whose GPU is only logical")
+@pytest.mark.parametrize(
+    "resources",
+    [
+        ["gpus_per_learner=0.5"],
+        ["gpus_per_env_runner=0.5", "env_runners=1"],
+        pytest.param(["gpus_per_learner=0.5", "learners=1"], marks=pytest.mark.slow),
+    ],
+)
+def test_a_gpu_that_cannot_be_used_fails_the_run(cli, tmp_path, resources):
+    outcome = cli("train", "budget", *QUICK, *(f"resources.{each}" for each in resources), "--out", tmp_path)
+    assert outcome.code == 1 and "0.5 GPU was asked for" in outcome.err and summary(tmp_path)["outer_iterations"] == 0

@@ -67,11 +67,11 @@ def test_a_critic_that_is_not_surprised_is_asked_far_less():
     assert 0 < asked[PrunedPlayer] < asked[LookaheadPlayer] / 4
 
 
-def test_the_key_deploys_it_and_an_export_says_that_it_is_left_out():
+def test_the_key_deploys_it_and_an_export_refuses_it():
     pair = trainer_for({"game": "grid_reach_avoid"}, {"size": 3}, lookahead=3, pruning=True, critic_layers=[4]).pair
     assert all(isinstance(player, PrunedPlayer) for player in pair.players().values())
-    with pytest.warns(UserWarning, match="search is not exported.*pruned"):
-        assert len(export_policies(pair)) == 2
+    models, refusals = export_policies(pair)
+    assert not models and len(refusals) == 2 and "pruned" in refusals[0]
 
 
 def test_a_shallow_search_is_refused():

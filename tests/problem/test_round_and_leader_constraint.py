@@ -8,7 +8,6 @@ from ray_stackelberg import Continuous, Discrete, InputError, views
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 
 STATES = np.linspace(0, 1, 50, dtype=np.float32)[:, None]
@@ -88,6 +87,7 @@ def test_an_estimator_that_cannot_serve_says_so_before_it_starts(cli, tmp_path, 
     [
         ("WrongNames", "a state has 1 entries"),
         ("WideMargin", "safety_margin() has the wrong shape"),
+        ("OwnNames", "cannot be called as leader_constraint(state, leader_action)"),
         ("EndlessSeasons", "all rounds are alike"),
     ],
 )
@@ -103,19 +103,8 @@ def test_an_action_needs_one_name_for_each_entry(make):
         make()
 
 
-def test_a_game_may_use_the_new_names_for_something_else(cli):
-    problem = Problem(stated_games.OwnNames())
-    assert not (problem.has_margin or problem.has_leader_constraint or problem.timed_methods or problem.state_names)
-    assert "leader_constraint() is ignored" in cli("check", f"{STATED}:OwnNames").out
-    older = Problem(stated_games.Tank(), as_in_format_3=True)
-    assert not older.has_margin and older.state_names is None
-
-
-def test_policies_warn_once_without_the_round_and_refuse_nan():
+def test_policies_refuse_nan_and_what_they_lack():
     policies = Policies(trainer_for(f"{STATED}:OnlySeasons", gradient="pathwise").pair)
-    with pytest.warns(UserWarning, match="depends on the round") as heard:
-        policies.follower(STATES, policies.leader(STATES))
-    assert len(heard) == 1
     for call in (lambda: policies.leader([[0.0], [np.nan]], 0), lambda: policies.follower([[0.0]], [[np.nan]], 0)):
         with pytest.raises(InputError, match="nan"):
             call()

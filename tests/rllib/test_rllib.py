@@ -6,7 +6,6 @@ from pkgutil import resolve_name
 import numpy as np
 import psutil
 import pytest
-import ray
 import torch
 from games import Line
 from gymnasium import spaces
@@ -63,8 +62,12 @@ def test_training_callbacks_modules_and_checkpoints(tmp_path, monkeypatch):
     assert same_bits(state(restored), bare(made, 5))
     policies = restored.get_policies()
     states = policies.game.start(5, torch.Generator())
-    output = restored.get_module("leader").forward_inference({"obs": policies.game.observe_leader(states)})
-    assert torch.equal(output["action_dist_inputs"].argmax(dim=1), policies.leader(states))
+    module, batch = restored.get_module("leader"), {"obs": policies.game.observe_leader(states)}
+    for given, said in [({}, "Give `round`"), ({"round": 8}, "out of range")]:
+        with pytest.raises(InputError, match=said):
+            module.forward_inference(batch | given)
+    output = module.forward_inference(batch | {"round": 0})
+    assert torch.equal(output["action_dist_inputs"].argmax(dim=1), policies.leader(states, round=0))
 
 
 def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill():
@@ -84,14 +87,12 @@ def test_two_runners_give_the_same_gradients_resume_exactly_and_survive_a_kill()
     algorithm.stop()
 
 
-@pytest.mark.filterwarnings("ignore:.*GPU")
 @pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["minimax", "descent_ascent"])
 def test_two_runners_and_two_learners_match_one_process_and_resume_exactly(gradient):
     made = config("budget", runners=2, learners=2, gradient=gradient)
-    algorithm = made.learners(num_gpus_per_learner=0.5).build_algo()
-    with pytest.warns(UserWarning, match="A GPU was reserved"):  # Raised in the learners.
-        algorithm.train()
+    algorithm = made.build_algo()
+    algorithm.train()
     torch.testing.assert_close(state(algorithm), bare(made, 2), rtol=1e-4, atol=1e-5)
     halfway = algorithm._to_checkpoint()
     algorithm.train()
@@ -99,10 +100,10 @@ def test_two_runners_and_two_learners_match_one_process_and_resume_exactly(gradi
     algorithm._restore_checkpoint(halfway)
     algorithm.train()
     assert same_bits(state(algorithm), straight)
-    for answer in algorithm.learner_group.foreach_learner(lambda _: (os.getpid(), ray.get_gpu_ids())):
-        pid, gpus = answer.get()
+    for answer in algorithm.learner_group.foreach_learner(lambda _: os.getpid()):
+        pid = answer.get()
         ports = [each.laddr.ip for each in psutil.Process(pid).net_connections() if each.status == "LISTEN"]
-        assert len(gpus) == 1 and ports and all(ip.endswith("127.0.0.1") for ip in ports)
+        assert ports and all(ip.endswith("127.0.0.1") for ip in ports)
     algorithm.stop()
 
 
@@ -127,7 +128,7 @@ def test_tuner_sweeps_the_config_and_its_best_becomes_a_run_folder(cli, tmp_path
     assert grid[0].metrics["evaluation"]["score"] != grid[1].metrics["evaluation"]["score"]
     best = Algorithm.from_checkpoint(grid.get_best_result().checkpoint)
     best.save_run(tmp_path / "run")
-    assert load(tmp_path / "run").leader([[0.3]]) == best.get_policies().leader([[0.3]])
+    assert load(tmp_path / "run").leader([[0.3]], round=0) == best.get_policies().leader([[0.3]], round=0)
     assert cli("evaluate", tmp_path / "run", "--against", "random", "--json").json()["games"] == 1000
     assert cli("status", tmp_path / "run", "--json").json()["outer_iterations"] == 4
 
@@ -157,7 +158,7 @@ def test_a_turn_based_multi_agent_env_is_learned_and_saved(tmp_path):
     algorithm = made.debugging(seed=0).build_algo()
     algorithm.train()
     algorithm.save_run(tmp_path)
-    assert np.array_equal(load(tmp_path).leader([4, 2]), [0, 1])
+    assert np.array_equal(load(tmp_path).leader([4, 2], round=0), [0, 1])
 
 
 def test_every_copy_of_an_environment_has_its_own_indices_and_is_closed(tmp_path):
@@ -198,13 +199,13 @@ def test_each_ignored_stock_setting_is_named_once():
 def test_with_no_seed_runs_differ_and_set_weights_makes_them_equal():
     first, second = (NestedGDAConfig().environment("budget").training(lookahead=0).build_algo() for _ in range(2))
     assert first.settings.gradient == "minimax" and first.get_policies().leader(
-        [[0.9]]
-    ) != second.get_policies().leader([[0.9]])
+        [[0.9]], round=0
+    ) != second.get_policies().leader([[0.9]], round=0)
     second.set_weights(first.get_weights())
-    assert first.get_policies().leader([[0.9]]) == second.get_policies().leader([[0.9]])
+    assert first.get_policies().leader([[0.9]], round=0) == second.get_policies().leader([[0.9]], round=0)
     assert first.get_module("leader").forward_inference({"obs": torch.tensor([[0.9]])})[
         "actions"
-    ] == first.get_policies().leader(torch.tensor([[0.9]]))
+    ] == first.get_policies().leader(torch.tensor([[0.9]]), round=0)
 
 
 @pytest.mark.filterwarnings("error:This module acts")

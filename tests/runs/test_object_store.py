@@ -84,8 +84,8 @@ def test_the_example_trains_into_s3_and_serves_as_a_frozen_opponent(cli, cluster
     assert cli(*example, "--out", store.fresh).code == 2
     assert cli(*example, f"algorithm.frozen_leader={store.fresh}", "seed=1", "--out", tmp_path).code == 0
     first, second, states = load(store.fresh), load(tmp_path), np.linspace(-2, 2, 5)[:, None]
-    assert np.array_equal(second.leader(states), first.leader(states))
-    assert not np.array_equal(second.follower(states, states), first.follower(states, states))
+    assert np.array_equal(second.leader(states, round=0), first.leader(states, round=0))
+    assert not np.array_equal(second.follower(states, states, round=0), first.follower(states, states, round=0))
 
 
 @pytest.mark.parametrize(("status", "code"), [(409, "OperationAborted"), (400, "Throttling"), (403, "SlowDown")])
@@ -139,3 +139,13 @@ def test_the_bytes_sent_for_a_log_grow_in_proportion_to_it(store):
         assert [row["number"] for row in read_metrics(folder_at(store.fresh))] == list(range(120))
     assert sent[119] - sent[59] < 1.2 * sent[59]
     assert folder_at(store.fresh).tree() == {"metrics.jsonl": b"".join(rows)}
+
+
+def test_googles_client_leaves_an_outage_to_our_patience(store):
+    (opened, key), store.failing = (
+        store_at(f"gs://anonymous@results/x?endpoint_override=127.0.0.1:{store.port}&scheme=http"),
+        503,
+    )
+    assert opened.filesystem.__reduce__()[1][0]["retry_time_limit"].total_seconds() == 1
+    with pytest.raises(Unavailable):
+        opened.get(key)

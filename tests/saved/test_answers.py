@@ -66,7 +66,7 @@ def test_a_plain_export_has_no_search_and_a_gap_of_its_own(cli, tmp_path):
 def test_an_environments_agent_exports_to_its_own_actions():
     pair = trained("gymnasium:Pendulum-v1", 1, {"horizon": 10}).pair
     observations = np.random.default_rng(0).normal(size=(5, 3)).astype(np.float32)
-    (actions,) = onnxruntime.InferenceSession(export_policies(pair)["leader.onnx"]).run(
+    (actions,) = onnxruntime.InferenceSession(export_policies(pair)[0]["leader.onnx"]).run(
         None, {"observation": observations}
     )
     np.testing.assert_allclose(actions, Policies(pair).leader(observations), atol=1e-5)

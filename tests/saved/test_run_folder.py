@@ -31,17 +31,24 @@ def run(tmp_path):
     return shutil.copytree(RUN, tmp_path / "run")
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("kind", ["run", "sweep"])
-def test_every_format_version_opens_and_plays_as_it_did(cli, version, kind):
-    folder, recorded = (
-        FIXTURES / f"v{version}" / kind,
-        json.loads((FIXTURES / f"v{version}" / "actions.json").read_text())[kind],
-    )
+RECORDED = {
+    f"v{version}/{kind}": actions
+    for version in range(1, FORMAT_VERSION + 1)
+    for kind, actions in json.loads((FIXTURES / f"v{version}" / "actions.json").read_text()).items()
+}
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_every_format_version_opens_and_plays_as_it_did(cli, name):
+    folder, recorded = FIXTURES / name, RECORDED[name]
     policies = load(folder)
-    np.testing.assert_allclose(policies.leader(recorded["states"]), recorded["leader"], atol=1e-5)
     np.testing.assert_allclose(
-        policies.follower(recorded["states"], recorded["leader"]), recorded["follower"], atol=1e-5
+        policies.leader(recorded["states"], recorded.get("round", 0)), recorded["leader"], atol=1e-5
+    )
+    np.testing.assert_allclose(
+        policies.follower(recorded["states"], recorded["leader"], recorded.get("round", 0)),
+        recorded["follower"],
+        atol=1e-5,
     )
     assert cli("status", folder, "--json").json()["status"] == "finished"
     assert results(folder, history=True)["score"].notna().all()
@@ -53,7 +60,7 @@ def test_a_released_run_resumes(cli, cluster, run):
     # What format 1's own release made of the same resume.
     expected = json.loads((FIXTURES / "v1" / "resumed.json").read_text())
     np.testing.assert_allclose(
-        load(run).follower(expected["states"], expected["states"]), expected["follower"], atol=1e-5
+        load(run).follower(expected["states"], expected["states"], round=0), expected["follower"], atol=1e-5
     )
     assert json.loads((run / "run.json").read_text())["config"]["algorithm"]["clock"] is False
 
@@ -75,12 +82,12 @@ def test_an_older_run_does_not_take_up_a_newer_default():
 
 
 @pytest.mark.parametrize("folder", ["v3/run", "v3/sweep", "v4/run", "v4/sweep"])
-def test_loaded_policies_can_be_sent_to_another_process_and_only_new_ones_are_compiled(folder):
+def test_loaded_policies_can_be_sent_to_another_process(folder):
     policies = load(FIXTURES / folder)
     states = policies.game.start(50, torch.Generator())
     actions = policies.leader(states, 0)
     assert torch.equal(cloudpickle.loads(cloudpickle.dumps(policies)).leader(states, 0), actions)
-    assert is_compiled(policies._players["leader"].problem) == folder.startswith("v4")
+    assert is_compiled(policies._players["leader"].problem)
 
 
 def test_load_starts_no_ray():
@@ -91,13 +98,13 @@ def test_load_starts_no_ray():
 def test_policies_answer_in_kind_and_refuse_bad_shapes():
     policies = load(SWEEP)
     states = policies.game.start(3, torch.Generator())
-    assert isinstance(policies.leader(states), torch.Tensor) and isinstance(
-        policies.leader(states.double().numpy()), np.ndarray
+    assert isinstance(policies.leader(states, round=0), torch.Tensor) and isinstance(
+        policies.leader(states.double().numpy(), round=0), np.ndarray
     )
     with pytest.raises(InputError, match=r"\[batch, 6\]"):
-        policies.leader(states[0])
+        policies.leader(states[0], round=0)
     with pytest.raises(InputError, match="0 to 2"):
-        policies.follower(states, [0, 1, 3])
+        policies.follower(states, [0, 1, 3], round=0)
 
 
 def test_tensorboard_events_hold_the_metrics():
@@ -183,8 +190,8 @@ def test_onnx_models_act_as_the_policies_do(cli, tmp_path, folder):
     states = policies.game.start_anywhere(7, torch.Generator().manual_seed(0)).numpy()
     (a,) = InferenceSession(tmp_path / "leader.onnx").run(None, {"state": states})
     (b,) = InferenceSession(tmp_path / "follower.onnx").run(None, {"state": states, "leader_action": a})
-    np.testing.assert_allclose(a, policies.leader(states), atol=1e-5)
-    np.testing.assert_allclose(b, policies.follower(states, a), atol=1e-5)
+    np.testing.assert_allclose(a, policies.leader(states, round=0), atol=1e-5)
+    np.testing.assert_allclose(b, policies.follower(states, a, round=0), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -197,7 +204,6 @@ def test_onnx_models_act_as_the_policies_do(cli, tmp_path, folder):
         (f"{GAMES}:Biased", {}),
     ],
 )
-@pytest.mark.filterwarnings("error:.*search is not exported")
 def test_an_export_has_the_clock_the_search_the_projection_and_the_mix(cli, tmp_path, source, settings):
     from onnxruntime import InferenceSession
 
@@ -206,7 +212,10 @@ def test_an_export_has_the_clock_the_search_the_projection_and_the_mix(cli, tmp_
     assert outcome.code == 0, outcome.err
     leader, follower = (InferenceSession(run / "export" / f"{role}.onnx") for role in ("leader", "follower"))
     game, states = policies.game, policies.game.start(5, torch.Generator().manual_seed(0)).numpy()
-    for given in ({}, {"round": np.array(game.horizon - 1)}, {"round": np.arange(5) % game.horizon}):
+    for given in [{}] * (game.horizon == 1) + [
+        {"round": np.array(game.horizon - 1)},
+        {"round": np.arange(5) % game.horizon},
+    ]:
         a, *mixed = leader.run(None, {"state": states, **given})
         b, *_ = follower.run(None, {"state": states, "leader_action": a, **given})
         np.testing.assert_allclose(a, policies.leader(states, **given), atol=1e-3)
@@ -218,3 +227,25 @@ def test_an_export_has_the_clock_the_search_the_projection_and_the_mix(cli, tmp_
 def test_a_round_out_of_range_is_refused():
     with pytest.raises(InputError, match="0 to 19"):
         load(RUN).leader([[0.0]], round=20)
+
+
+@pytest.mark.parametrize("name", ["ascending", "safe"])
+def test_a_run_of_format_4_resumes(cli, cluster, tmp_path, name):
+    run = shutil.copytree(FIXTURES / "v4" / name, tmp_path / name)
+    (run / "run.json").write_text((run / "run.json").read_text().replace('"score": "auto"', '"score": "reference"'))
+    assert cli("resume", run, "algorithm.outer_iterations=5").code == 0 and saved_state(run).outer_iterations == 5
+
+
+@pytest.mark.parametrize(
+    "member",
+    ["safety_margin = 0.25", "def safety_margin(self, state): return state[:, 0]", "def leader_constraint(self): ..."],
+)
+def test_a_run_of_format_3_opens_whatever_its_game_called_by_the_newer_names(tmp_path, member):
+    run = shutil.copytree(FIXTURES / "v3" / "sweep" / "trials" / "00000", tmp_path / "run")
+    before = load(run).leader([[1.0]], 3)
+    (code,) = run.glob("assets/*/thermostat.py")
+    code.write_text(f"{code.read_text()}\n\nclass Thermostat(Thermostat):\n    {member}\n")
+    manifest = json.loads((run / "run.json").read_text())
+    manifest["config"]["game"]["params"]["as_in_format_3"] = True  # As format 4 left it, after a resume.
+    (run / "run.json").write_text(json.dumps(manifest))
+    assert load(run).leader([[1.0]], 3) == before

@@ -33,6 +33,8 @@ TRANSITIONS_AT_ONCE = 1 << 17
 PRECISION, MOST_NEWTON_SWEEPS = 2e-4, 16
 #: The largest reward has settled once a sweep moves it by this share. That may take so many sweeps.
 SETTLED, MOST_SWEEPS = 3e-4, 150
+#: The share of the safe nodes that a last sweep may still lose.
+CREEP = 1e-4
 #: About how many sweeps each of the two takes.
 USUAL_NEWTON_SWEEPS, USUAL_SWEEPS = 12, 40
 #: One more candidate for each of `(state, round)`, `[n, size]`.
@@ -214,7 +216,12 @@ class Backup:
             self.value.assign(0, values)
             before, (moves, values) = values, self.best_move(states, rounds)
             is_safe = before <= 0
-            if not is_safe.any() or (values - before)[is_safe].abs().mean() <= SETTLED * before[is_safe].abs().mean():
+            # On an unstable plant, the edge of the safe set still creeps inward once the mean has stopped.
+            is_creeping = (
+                self.problem.margin_floor is not None and (is_safe & (values > 0)).sum() > CREEP * is_safe.sum()
+            )
+            has_settled = (values - before)[is_safe].abs().mean() <= SETTLED * before[is_safe].abs().mean()
+            if not is_safe.any() or (has_settled and not is_creeping):
                 break
         self.value.assign(0, values)
         return moves

@@ -88,7 +88,7 @@ def interpolation_residual(backup: Backup, match: Match) -> float:
 def share_outside(backup: Backup, match: Match) -> float:
     """Of the games, those that leave the range of the grid's states or nearly leave that of its actions."""
     rows = match.rollout
-    outside = backup.value.is_outside(rows.state, rows.round)
+    outside = backup.value.is_outside(rows.state, rows.round) & backup.problem.is_undecided(rows.state, rows.round)
     for role, search in backup.searches.items():
         if search.actions is not None:
             outside |= search.actions.is_nearly_left(rows.moves(role).action)

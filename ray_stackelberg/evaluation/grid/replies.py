@@ -22,7 +22,7 @@ from .backup import Backup, GreedyPlayer, usual_sweeps
 from .checks import MOST_OUTSIDE, SAFETY, Earned, earned, first_round_values, missed_by_search, share_outside
 from .search import Search
 from .solution import FOCUS, EpsilonGreedy, GridSolution
-from .values import GridValue, extents_of, grid_rounds, node_total, states_by_round
+from .values import GridValue, extents_of, node_total, states_by_round
 
 #: Evaluations of a network behind a reply's grid, at an effort of 1; and the transitions that cost as much as one.
 BUDGET, TRANSITIONS_PER_EVALUATION = 8_000_000, 8
@@ -54,7 +54,7 @@ class GridReply:
         scouted = meet(problem, player, scout, draw(problem, SCOUTING_GAMES, ("reply",))).rollout
         if work > 1:
             backup = replace(backup, quadrature=solution.quadrature_for(Decisions.of(scouted), finer=work))
-        played = states_by_round([scouted, own.rollout], grid_rounds(problem))
+        played = states_by_round(problem, [scouted, own.rollout])
         extents = extents_of([torch.cat(pair) for pair in zip(solution.reachable, played, strict=True)])
         count = int(solution.function.counts.max())
         while count > 4 and node_total(extents, count) * self._cost(backup) > work * BUDGET:
@@ -62,7 +62,7 @@ class GridReply:
         grid = partial(
             GridValue,
             extents,
-            states_by_round([scouted], grid_rounds(problem)),
+            states_by_round(problem, [scouted]),
             focus=FOCUS,
             base=solution.function,
             is_stationary=problem.is_endless,
@@ -133,15 +133,20 @@ class GridReply:
         extra_cost = TRANSITIONS_PER_EVALUATION * cost_of(self.player) if self.role == "leader" else 0
         budget = PROBE_SHARE * self.work * BUDGET * TRANSITIONS_PER_EVALUATION
         missed = missed_by_search(finer, self.role, match, budget, "reply", extra_cost)
-        # What a reply earned beyond the prediction is in the estimate already, so it counts once.
-        surplus, shortfall = sign * (best.mean - best.predicted), sign * (best.predicted - found["grid"].mean)
-        unseen = max(surplus, SAFETY * shortfall) + SAFETY * missed.gain + UNRESOLVED * tolerance
-        ends = best.mean - sign * best.sampling_error, best.mean + sign * (best.sampling_error + unseen)
+        lower, upper = ends_of(best, found["grid"], missed.gain, sign, tolerance)
         doubt = None
         if share_outside(self.backup, match) > MOST_OUTSIDE:
             doubt = f"The best reply to the {self.player.role} leaves the grid's range of states or actions."
-        lower, upper = ends[::sign]
         return Bound(best.mean, lower, upper, "grid", plays[search], doubt, missed.spacing), search
+
+
+def ends_of(best: Earned, on_grid: Earned, missed_gain: float, sign: int, tolerance: float) -> tuple[float, float]:
+    """A worst case's lower and upper bound, from the `best` reply that was played and from the grid's own."""
+    # What a reply earned beyond the prediction is in the estimate already, so it counts once.
+    surplus, shortfall = sign * (best.mean - best.predicted), sign * (best.predicted - on_grid.mean)
+    unseen = max(surplus, SAFETY * shortfall) + SAFETY * missed_gain + UNRESOLVED * tolerance
+    played, possible = best.mean - sign * best.sampling_error, best.mean + sign * (best.sampling_error + unseen)
+    return (played, possible) if sign > 0 else (possible, played)
 
 
 def _best_from_each_start(replies: Sequence[Earned], sign: int) -> Earned:

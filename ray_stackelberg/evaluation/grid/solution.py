@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...backup.q import Value
 from ...backup.quadrature import Quadrature, exact_quadrature
+from ...errors import TooLarge
 from ...game import ROLES, Role
 from ...joint_projection import JointProjection
 from ...policies.players import Move, Player, RandomPlayer, kept_feasible
@@ -42,9 +43,9 @@ from .checks import (
     missed_by_search,
     share_outside,
 )
-from .resolution import Part, Resolution
+from .resolution import COARSEST, Part, Resolution
 from .search import Search
-from .values import GridValue, extents_of, grid_rounds, node_total, states_by_round
+from .values import GridValue, extents_of, node_total, states_by_round
 
 MAX_DIMENSIONS, MAX_ACTION_DIMENSIONS = 3, 6
 #: Transitions in the main pass, at an effort of 1.
@@ -75,6 +76,10 @@ REACH, REACH_GROWTH = {1: 1000.0, 2: 100.0, 3: 10.0}, 30.0
 TRUST = 0.25
 #: No further pass would bring an error of this share under it.
 HOPELESS = 1.0
+#: An error under this share of the value itself still gives a value, though none that a verdict could rest on.
+NEGLIGIBLE = 0.01
+#: A game has no grid if the coarsest one costs over so many times the budget.
+MOST_OVERRUN = 4
 
 
 def suits_grid(problem: Problem) -> bool:
@@ -118,6 +123,11 @@ class Checked:
             "follower": self.missed["follower"].gain,
         }
 
+    def unexplained(self, later_value: float) -> float:
+        """How far the next pass's value lies from this one's, beyond what these checks account for."""
+        known = self.earned.sampling_error + sum(each.gain for each in self.missed.values())
+        return max(0.0, abs(later_value - self.earned.mean) - known)
+
     @property
     def error(self) -> float:
         found = self.earned.residual + sum(each.gain for each in self.missed.values())
@@ -145,7 +155,9 @@ class GridSolution:
         random = random_play(problem, self.spaces, 256, "grid")
         self.played, self.decisions = [random], Decisions.of(random)
         self._explore()
-        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round([random], grid_rounds(problem))]
+        if (least := self._cost(Resolution(COARSEST))) > MOST_OVERRUN * max(work, 1) * BUDGET:
+            raise TooLarge(f"{problem.name} is too large for a grid: the coarsest takes {least:.0e} transitions.")
+        usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round(problem, [random])]
         self._solve(PILOT, usual, PILOT_FOCUS, next_reward(problem, self.spaces))
 
         if not problem.objective.is_sum:  # A safe set is calibrated by attacks, whatever its grid may miss.
@@ -161,7 +173,7 @@ class GridSolution:
                 if self.resolution.coarse and self.function.size > MOST_NODES / 2 and not self._leaves(checked):
                     break
             self._follow_play(number, checked)
-            self._solve(share, states_by_round(self.played, grid_rounds(problem)), FOCUS, self.function)
+            self._solve(share, states_by_round(problem, self.played), FOCUS, self.function)
             checked = self._check(share, number, checked)
             self.scale = reward_scale(checked.earned.match, self.spaces, self.backup.quadrature, checked.earned.mean)
         assert checked is not None
@@ -183,7 +195,7 @@ class GridSolution:
         return max(48, min(512, int(share * self.work * BUDGET / (self.problem.horizon * self.backup.cost("leader")))))
 
     def _explore(self, known: Sequence[Rollout] = ()) -> None:
-        also = states_by_round(known, self.problem.horizon) if known else ()
+        also = states_by_round(self.problem, known, self.problem.horizon) if known else ()
         self.reachable = self.explorer.reachable(self.starts, also)
         self.anywhere = self.explorer.decisions(self.reachable, 128)
         if self.problem.is_endless:
@@ -279,10 +291,7 @@ class GridSolution:
         found = earned(self.backup, match, self.starts, share * self.work)
         budget = PROBE_SHARE * share * self.work * BUDGET
         missed = {role: missed_by_search(self.backup, role, match, budget, number) for role in ROLES}
-        change = 0.0
-        if before is not None:  # Only what the earlier pass's own checks did not account for.
-            known = before.earned.sampling_error + sum(each.gain for each in before.missed.values())
-            change = max(0.0, abs(found.mean - before.earned.mean) - known)
+        change = before.unexplained(found.mean) if before else 0.0
         residual = interpolation_residual(self.backup, match)
         return Checked(found, residual, missed, share_outside(self.backup, match), change)
 
@@ -325,6 +334,10 @@ class GridSolution:
                 f"Best play keeps leaving the grid's range of states or actions, in {self.checked.outside:.0%} of "
                 "games, so the value may have no bound."
             )
+        return None if self.error <= NEGLIGIBLE * abs(self.value) else self._coarseness
+
+    @property
+    def _coarseness(self) -> str | None:
         if not self.error <= TRUST * self.scale + self.checked.earned.start_error:
             value, error = figure(self.value), figure(self.error)
             return f"The grid is too coarse for this game: its value of {value} may be off by {error}."
@@ -335,7 +348,7 @@ class GridSolution:
         found = self.checked.earned
         bound = Bound(self.value, self.value - self.error, self.value + self.error, "grid", lambda: found.match)
         if found.residual <= tolerance + found.sampling_error:
-            return bound
+            return replace(bound, doubt=self._coarseness)
         return replace(
             bound,
             doubt=f"The grid predicts a value of {figure(found.predicted)}, but its own players earn "

@@ -1,5 +1,6 @@
 """Where a grid's nodes lie in each round, and the value function that they carry."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -108,10 +109,11 @@ def grid_rounds(problem: Problem) -> int:
     return 1 if problem.is_endless else problem.horizon
 
 
-def states_by_round(rollouts: Sequence[Rollout], horizon: int) -> list[Tensor]:
-    """The last of the `horizon` rounds also gets all later ones."""
+def states_by_round(problem: Problem, rollouts: Sequence[Rollout], horizon: int | None = None) -> list[Tensor]:
+    """The last of the `horizon` rounds also gets all later ones. By default those are the grid's rounds."""
+    horizon = horizon or grid_rounds(problem)
     state, round = torch.cat([each.state for each in rollouts]), torch.cat([each.round for each in rollouts])
-    finite = state.isfinite().all(dim=1)
+    finite = state.isfinite().all(dim=1) & problem.is_undecided(state, round)
     state, round = state[finite], round[finite].clamp(max=horizon - 1)
     return list(state[round.argsort(stable=True)].split(round.bincount(minlength=horizon).tolist()))
 
@@ -133,7 +135,7 @@ class GridValue:
         is_stationary: bool = False,
     ) -> None:
         self.is_stationary = is_stationary
-        self.base, size = base, len(extents[0])
+        self.base = base
         self.nodes = [
             [
                 np.unique(extent.nodes(column, count, focus).astype(np.float32))
@@ -143,14 +145,25 @@ class GridValue:
         ]
         for axes, coarser in zip(self.nodes, base.nodes, strict=True) if base and refines_base else ():
             axes[: len(coarser)] = [np.union1d(*pair) for pair in zip(axes, coarser, strict=False)]
-        # The same, padded to one shape for the kernels. After the last round there is one node.
+        self._lay_out()
+
+    def on_nodes(self, nodes: list[list[np.ndarray]]) -> "GridValue":
+        """A blank one with other nodes, by round and axis."""
+        other = copy.copy(self)
+        other.nodes = nodes
+        other._lay_out()
+        return other
+
+    def _lay_out(self) -> None:
+        """The nodes, padded to one shape for the kernels. After the last round there is one node."""
+        rounds, size = len(self.nodes), len(self.nodes[0])
         longest = max(len(axis) for axes in self.nodes for axis in axes)
-        self.axes = np.zeros((len(extents) + 1, size, longest), np.float32)
-        self.counts = np.ones((len(extents) + 1, size), np.int64)
+        self.axes = np.zeros((rounds + 1, size, longest), np.float32)
+        self.counts = np.ones((rounds + 1, size), np.int64)
         for round, axes in enumerate(self.nodes):
             for at, axis in enumerate(axes):
                 self.axes[round, at, : len(axis)], self.counts[round, at] = axis, len(axis)
-        self.values = np.zeros((len(extents) + 1, self.counts.prod(axis=1).max()))
+        self.values = np.zeros((rounds + 1, self.counts.prod(axis=1).max()))
 
     @property
     def size(self) -> int:

@@ -1,0 +1,68 @@
+"""Unstable plants, limits on the last state, and games that are too large or too flat for a grid."""
+
+import pytest
+import torch
+from support import ROOT, WIDE
+from tanks import Reservoir, Rod, Tank
+from wide_games import Budgets
+
+from ray_stackelberg import Step, attack
+from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.evaluation.meter import GapMeter
+from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.evaluation.solving import game_value
+from ray_stackelberg.problem import Problem
+
+TANKS = ROOT / "tests" / "tanks.py"
+
+
+@pytest.mark.parametrize(
+    ("game", "params", "share"),
+    [
+        ("Rod", [], 0.7),
+        ("Rod", ["growth=2"], 0.07),
+        ("Rod", ["growth=1.5", "horizon=40"], 0.14),
+        ("OneSidedRod", ["growth=1.2"], 0.675),
+        ("Reservoir", [], 0.55),
+        ("Reservoir", ["elsewhen=1e6"], 0.55),
+    ],
+)
+def test_the_safe_set_has_its_closed_form(cli, game, params, share):
+    found = cli("solve", f"{TANKS}:{game}", *params, "--json").json()
+    assert found["safety"]["safe_share"] == pytest.approx(share, abs=0.02) and abs(found["value"]) < 20
+
+
+def test_a_margin_that_runs_away_is_floored_and_said_to_be():
+    found = attack(Rod(), leader=lambda x: (-x).clamp(-0.5, 0.5), games=500)
+    assert found.unsafe_rate == pytest.approx(0.3, abs=0.05) and found.margin_floor == pytest.approx(-10, abs=0.3)
+    assert str(found).startswith("An attack on the safety margin breaks it") and "counts as that" in str(found)
+
+
+def test_a_limit_on_the_last_state_is_attacked():
+    found = attack(Reservoir(), leader=lambda level: 0 * level, games=50)
+    assert found.unsafe_rate == 1
+
+
+def test_a_table_of_margins_may_have_one_row_for_each_round():
+    game = type("Tabled", (Reservoir,), {"safety_margin": lambda _, s, round: torch.arange(4.0)[round]})()
+    assert Problem(game).margin(torch.zeros(2, 1), torch.tensor([2, 4])).tolist() == [2, 3]
+
+
+def test_a_grid_over_its_budget_gives_way_to_a_search(cli):
+    game = Budgets(goods=3, horizon=None, discount=0.97)
+    assert GapMeter(Problem(game), Settings(), None, 0, Effort()).method == "training"
+    outcome = cli("solve", f"{WIDE}:Budgets", "goods=3", "horizon=null", "discount=0.97")
+    assert outcome.code == 2 and "too large for a grid" in outcome.err
+
+
+class Flat(Tank):
+    """Best play pays 100 a round whatever the state, so its scale is far under any error of a grid."""
+
+    horizon = 3
+
+    def step(self, level, pump, leak, noise):
+        return Step(level + leak, 100 + 1e-4 * (pump[:, 0] - level[:, 0]).abs())
+
+
+def test_an_error_that_is_negligible_beside_the_value_is_no_refusal():
+    assert game_value(Problem(Flat()))["value"] == pytest.approx(300, rel=1e-4)
