@@ -84,7 +84,10 @@ def print_summary(summary: dict[str, Any], with_judged: bool = True) -> None:
         known = metrics | {"score": summary["score"]}
         meanings = FIGURES | JUDGED if with_judged else FIGURES
         rows = [(name, known[name], meaning) for name, meaning in meanings.items() if name in known]
-        rows += [(name, value, "mean over the games of that match") for name, value in headline(metrics).items()]
+        rows += [
+            (name, value, "mean over that match's games, from other starts")
+            for name, value in headline(metrics).items()
+        ]
         length = summary["config"]["algorithm"]["outer_iterations"]
         of = f" in {summary['restarts'] + 1} starts" if "restarts" in summary else ""
         count = f"{summary['outer_iterations']:,}" + ("" if of else f" of {length:,}")
@@ -191,7 +194,13 @@ class ProgressBar(Observer):
 
     def trial_changed(self, entry: dict[str, Any]) -> None:
         """A line for each trial's first score, each fifth of its length, and its end."""
-        fifth = 5 * entry["outer_iterations"] // entry["config"]["algorithm"]["outer_iterations"]
+        # A score that was found beside the training is of an earlier iteration than the saved state.
+        done = (
+            entry["metrics"].get("outer_iterations", entry["outer_iterations"])
+            if entry["status"] == "running"
+            else entry["outer_iterations"]
+        )
+        fifth = 5 * done // entry["config"]["algorithm"]["outer_iterations"]
         if entry["status"] == "running" and self.shown.get(entry["path"]) == fifth:
             return
         self.shown[entry["path"]] = fifth
@@ -201,7 +210,4 @@ class ProgressBar(Observer):
             figures = {name.replace("_", " ") + so_far: value for name, value in gaps.items()}
         state = "stopped early" if entry.get("stopped_early") else entry["status"]
         name = "" if entry["path"] == "." else f"{entry['path']} "
-        self.note(
-            f"{name}{state} at {entry['outer_iterations']}: "
-            + ", ".join(f"{key} {short(value)}" for key, value in figures.items())
-        )
+        self.note(f"{name}{state} at {done}: " + ", ".join(f"{key} {short(value)}" for key, value in figures.items()))

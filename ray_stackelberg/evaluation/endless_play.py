@@ -13,12 +13,15 @@ from ..rollouts.rollout import Rollout, joined
 
 #: Play is stationary once no mean moves by over so many standard errors, plus this share of its spread.
 STANDARD_ERRORS, DRIFT = 3.5, 0.002
+#: No further leg begins after so many evaluations of a network. `tail_error` then answers for the rest.
+MOST_EVALUATIONS = 40_000_000
 
 
 def play_on(problem: Problem, leader: Player, follower: Player, draws: Draws) -> tuple[Rollout, Draws]:
     """The rows, and the draws of all rounds. Each further leg doubles the length of play."""
     rows = _actions_only(play(problem, leader, follower, draws))
-    while (played := len(draws.leader)) < problem.longest_play and not is_stationary(rows):
+    affordable = MOST_EVALUATIONS / (len(draws) * (2 + leader.leaves + follower.leaves))
+    while (played := len(draws.leader)) < min(problem.longest_play, affordable) and not is_stationary(rows):
         last = rows.mapped(lambda column, kept=(rows.round == played - 1) & (rows.outcome == 0): column[kept])  # type: ignore[misc]
         if not len(last.game):
             break

@@ -132,7 +132,9 @@ class Judge:
         is_savable = played_margin(self._reference, start, 0).minimum(self._reference.problem.margin(start, 0)) >= 0
         is_claimed = safe_set.margin(start, 0) >= 0
         missed = int((is_savable & ~is_claimed).sum()) / max(1, int(is_savable.sum()))
-        return summary | {"savable_share": float((is_savable | is_claimed).double().mean()), "missed_share": missed}
+        # On top of the share that is reported, which is of other starts.
+        savable = min(1.0, summary["safe_share"] + float((is_savable & ~is_claimed).double().mean()))
+        return summary | {"savable_share": savable, "missed_share": missed}
 
 
 def judge(

@@ -26,6 +26,8 @@ from .matches import Match, Planned, meet
 PLANNING_WORK = 10_000_000
 NOISE_NODES = 8
 MUTANTS = 8
+#: In a longer game, a trained reply gets fewer steps in proportion.
+USUAL_HORIZON = 200
 
 
 class Effort(NamedTuple):
@@ -66,6 +68,8 @@ def trained_replies(
     role, searches = other(player.role), player.leaves > 0
     # A player that searches is slow to play against, and its critic guides a reply that is seldom beaten.
     steps = -(-effort.steps // 4) if searches else effort.steps
+    if problem.has_model:
+        steps = math.ceil(steps * min(1, USUAL_HORIZON / problem.horizon))
     common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}
     plain = Settings(gradient="reinforce")
     name = (

@@ -25,12 +25,14 @@ from ..training.players import PlayerPair
 from .calibration import SMALLEST_LEVEL
 from .exact import exact_value
 from .finite import FiniteGame, is_finite
-from .grid.solution import MAX_ACTION_DIMENSIONS, MAX_DIMENSIONS, GridSolution, suits_grid
+from .grid.solution import MAX_ACTION_DIMENSIONS, MAX_DIMENSIONS, MOST_TRANSITIONS, GridSolution, suits_grid
 from .grid.widening import widened
 from .tolerance import margin_scale
 
 #: The value is all that is asked for, so the grid is refined until its error is this small a share of the tolerance.
 ERROR_SHARE = 0.1
+#: Nothing cheaper can stand in for a grid here, so it may cost so many times what a run's judge allows.
+PATIENCE = 2
 #: What a run's config gives as its estimator, where it was solved.
 SOLVED = "solved"
 #: Among a solved run's tables, those of the game of its safety margin.
@@ -59,7 +61,7 @@ def solution_of(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> Solut
             f"dimensions. {instead}"
         )
     try:
-        solution = GridSolution(problem, target=ERROR_SHARE * tolerance)
+        solution = GridSolution(problem, target=ERROR_SHARE * tolerance, limit=PATIENCE * MOST_TRANSITIONS)
     except TooLarge as error:
         raise TooLarge(f"{error} {instead}") from None
     # A safe set is calibrated by attacks, and so needs no trust in the grid.

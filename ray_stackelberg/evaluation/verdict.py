@@ -89,8 +89,8 @@ def _worst_case(gap: Mapping[str, Any]) -> str:
     line = f"Leader's worst case: {what} of {side}{_shown(gap['worst_case'], sign)} over {starts}"
     line += f", and {worst_start_phrase(gap['worst_start'], sign)}.{floor_sentence(gap)}"
     if gap["value"] is not None:
-        about = "" if gap["exact"] else "about "
-        line += f" The best mean that any leader can guarantee is {about}{_shown(gap['value'], sign)}."
+        error = "" if gap["exact"] else f" ± {figure(gap['value_error'])}"
+        line += f" The best mean that any leader can guarantee is {_shown(gap['value'], sign)}{error}."
     others = [
         f"that of {name} is {side}{_shown(value, sign)}" for name, value in gap.get("scripted_leaders", {}).items()
     ]
@@ -117,8 +117,8 @@ def safety_sentence(safety: Mapping[str, Any]) -> str:
         return f"Safe set: none of {safety['starts']:,} fresh starts is called safe{can_be}."
     line = (
         f"Safe set: {safety['safe_share']:.1%} of {safety['starts']:,} fresh starts are called safe{can_be}. "
-        f"Attacks of {safety['rounds']} rounds won {safety['lost']} of those {safety['claimed']:,}, so they win at most "
-        f"{safety['attack_wins_at_most']:.2%}, with {safety['confidence']:.0%} confidence."
+        f"Attacks of {safety['rounds']} rounds won {safety['lost']} of those {safety['claimed']:,}, "
+        f"so they win at most {safety['attack_wins_at_most']:.2%}, with {safety['confidence']:.0%} confidence."
     )
     if safety.get("has_noise"):
         line += " That counts the game's own noise over those rounds. Longer play, or rarer noise, may lose more."

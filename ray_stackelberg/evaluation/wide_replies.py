@@ -27,6 +27,8 @@ from .replies import Effort, mean_gain
 
 #: At an effort of 1: the gradient steps through whole games, for about so many rounds in all and within the limits.
 PLANNED_ROUNDS, FEWEST_STEPS, MOST_STEPS = 1200, 20, 80
+#: In a long game they are fewer still, so as to play no more rounds than this.
+MOST_ROUNDS = 6000
 #: At an effort of 1: the beam's width, for about so many nodes in all and up to a limit.
 BEAM_NODES, WIDEST_BEAM = 60_000, 16
 #: The search is tested from so many of the starts, where its leader is off by about this much in its action's units.
@@ -59,7 +61,7 @@ class WideReplies:
         self.effort = effort
         self.seed = seed
         steps = min(MOST_STEPS, max(FEWEST_STEPS, PLANNED_ROUNDS / problem.horizon))
-        self.steps = math.ceil(effort.work * steps)
+        self.steps = math.ceil(effort.work * min(steps, MOST_ROUNDS / problem.horizon))
         #: Those of the `rivals`, if another process has trained them.
         self.rival_weights: Mapping[str, Tensor] | None = None
 

@@ -21,6 +21,8 @@ from .play import play
 GAMES, ROUNDS, ROWS = 32, 50, 256
 #: The most entries of a state and both actions together, in a game that is traced.
 WIDEST_TRACED = 64
+#: The most discrete actions of a player there. A loop holds a copy of the constraint for each.
+MOST_TRACED_CHOICES = 256
 
 
 class StepRows(NamedTuple):
@@ -101,6 +103,8 @@ def is_too_wide_to_trace(problem: Problem) -> bool:
     """Torch's operations are then long enough to outweigh their overhead, and a trace would take minutes."""
     if not problem.has_model or problem.why_uncompiled:
         return False
+    if max(problem.actions(role).choices for role in ROLES) > MOST_TRACED_CHOICES:
+        return True
     actions = sum(problem.actions(role).dimensions for role in ROLES)
     return problem.start(1, generator_for(0)).shape[1] + actions > WIDEST_TRACED
 

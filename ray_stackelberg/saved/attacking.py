@@ -32,6 +32,7 @@ from ..rollouts.examples import fastest
 from ..rollouts.rewards import margin_game, pays_nothing
 from ..runs.folder import holds_run
 from ..training.memory import refuse_many_games
+from ..training.players import PlayerPair
 from .controller_checks import check_in_match, check_in_trial_play, left_unchanged
 from .controllers import Controller, function_named
 from .foreign_models import OnnxModel
@@ -131,11 +132,10 @@ def _own_controller(problem: Problem, role: Role, given: Any) -> Any:
     )
 
 
-def _named_player(problem: Problem, role: Role, name: str) -> tuple[Player, Player | None, Value | None]:
-    """The player; and for a run's, its opponent and its critic, from which the search begins."""
-    if name in scripted_names(problem, role):
-        return scripted_player(problem, role, name), None, None
-    pair = open_pair(name)
+def _saved_player(
+    problem: Problem, role: Role, pair: PlayerPair, name: str
+) -> tuple[Player, Player | None, Value | None]:
+    """A run's player; and its opponent and its critic, from which the search begins."""
     player, is_same_game = guest_player(pair, role, problem, name), pair.problem.round_limit == problem.round_limit
     if not problem.has_model:
         return player, None, None
@@ -149,7 +149,15 @@ def attack_on(problem: Problem, role: Role, given: Any, games: int | None, seed:
         raise InputError(f"games = {games!r} is no count. Give a whole number, 1 or more.")
     refuse_many_games(problem, games or 1, "games")
     if (function := _own_controller(problem, role, given)) is None:
-        return _attack(problem, problem, *_named_player(problem, role, os.fspath(given)), games, seed)
+        name = os.fspath(given)
+        if name in scripted_names(problem, role):
+            return _attack(problem, problem, scripted_player(problem, role, name), None, None, games, seed)
+        pair = open_pair(name)
+        found = _attack(problem, problem, *_saved_player(problem, role, pair, name), games, seed)
+        rows = found._match.rollout
+        if not problem.is_random:  # A figure must not rest on states at which the deployed player raises.
+            pair.check_known(rows.state, rows.round.clamp(max=pair.problem.horizon - 1))
+        return found
     with left_unchanged(function):
         controller = Controller(problem, role, function)
         with _searching():

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from ray_stackelberg.evaluation.bounds import Bound, Decision, decide, error_of,
 from ray_stackelberg.evaluation.control_variates import sampling_error
 from ray_stackelberg.evaluation.endless_play import tail_error
 from ray_stackelberg.evaluation.gap import Gap, WorstCase
-from ray_stackelberg.evaluation.grid.checks import Earned, Missed, earned, share_outside
+from ray_stackelberg.evaluation.grid.checks import MONTE_CARLO_DRAWS, Earned, Missed, earned, share_outside
 from ray_stackelberg.evaluation.grid.replies import _best_from_each_start, ends_of
 from ray_stackelberg.evaluation.grid.solution import Checked, GridSolution
 from ray_stackelberg.evaluation.judging import Judge
@@ -232,7 +233,8 @@ def test_the_error_of_rounds_that_were_not_played():
     assert error(lambda round, game: 1e4 * game - round) == approx(2 * weight)  # It is stationary, but for a drift.
     assert error(lambda round, _: round, outcomes=(1, 1)) == 0
     assert [error(lambda round, _, last=last: (round == last) * 1.0, 1.0) for last in (3, 4)] == [0, INF]
-    assert match_of([0, 0], Toll(horizon=8, discount=0.5)).tail_error == 0
+    ending = match_of([0, 0], Toll(horizon=8, discount=0.5))
+    assert tail_error(ending.problem, ending.rollout._replace(reward=ending.rollout.round * 1.0), 2) == 0
 
 
 # The summary, and its sentences.
@@ -381,15 +383,32 @@ def test_the_share_that_attacks_win_has_clopper_and_pearsons_bound(lost):
 
 
 def test_the_starts_that_are_claimed_and_those_that_could_be(monkeypatch):
-    """Of the starts 0 to 1999, those from 500 to 1499 can be saved, and those from 1000 to 1499 are claimed."""
+    """Of the starts 0 to 1999, those from 500 to 1499 can be saved, and those from 1100 to 1499 are claimed."""
     problem = Problem(Toll(safety_margin=lambda state: 1499.5 - state[:, 0]))
     ours, best = (SimpleNamespace(problem=problem, edge=edge) for edge in (899.5, 499.5))
     for module in ("judging", "safe_set"):
         monkeypatch.setattr(
             f"ray_stackelberg.evaluation.{module}.played_margin", lambda safety, state, _: state[:, 0] - safety.edge
         )
-    judge, safe_set = Judge(SimpleNamespace(problem=problem)), SafeSet(ours, Calibration(0, 100, 1, 1, 0, 1))
+    judge, safe_set = Judge(SimpleNamespace(problem=problem)), SafeSet(ours, Calibration(0, 200, 10, 2, 0, 1))
     vars(judge)["_reference"] = best
-    assert [judge._safety(safe_set)[key] for key in ("savable_share", "missed_share")] == [0.5, 0.5]
+    assert [judge._safety(safe_set)[key] for key in ("savable_share", "missed_share")] == [0.5, 0.6]
+    assert safe_set.margin(torch.tensor([[1000.0], [1400.0]]), 0).tolist() == [-99.5, 99.5]
     vars(judge)["_reference"] = None
     assert judge._safety(safe_set)["missed_share"] is None
+
+
+def test_a_broken_constraint_reaches_the_verdict(monkeypatch):
+    meter, own = object.__new__(GapMeter), match_of([0, 0])
+    problem = SimpleNamespace(needs_projection=True, has_leader_constraint=False)
+    vars(meter).update(problem=problem, tolerance=0.05, scale=1.0, finite=None, solution=None, value=None)
+    monkeypatch.setattr("ray_stackelberg.evaluation.meter.infeasibility", lambda *_: {"infeasible_rate": 0.5})
+    assert meter._gap("grid", {"follower": None}, own, case(around(1)), case(around(1))).is_infeasible
+
+
+@pytest.mark.parametrize(("work", "share"), [(0.5, 0.5), (4, 1)])
+def test_the_draws_behind_a_matchs_mean_follow_the_effort_up_to_a_limit(monkeypatch, work, share):
+    monkeypatch.setattr("ray_stackelberg.evaluation.grid.checks.noise_adjusted_returns", lambda match, q, draws: draws)
+    value = Mock(base=None, side_effect=lambda state, round: 0 * state[:, 0])
+    found = earned(SimpleNamespace(value=value, q=None), match_of([0]), torch.ones(2, 1), work)
+    assert found.advantages == share * MONTE_CARLO_DRAWS

@@ -29,7 +29,8 @@ TANKS = ROOT / "tests" / "tanks.py"
 )
 def test_the_safe_set_has_its_closed_form(cli, game, params, share):
     found = cli("solve", f"{TANKS}:{game}", *params, "--json").json()
-    assert found["safety"]["safe_share"] == pytest.approx(share, abs=0.02) and abs(found["value"]) < 20
+    assert found["safety"]["safe_share"] == pytest.approx(share, abs=0.03)  # Of 4,000 random starts.
+    assert abs(found["value"]) < 20 and found["safety"]["filter_level"] < 2 and not found["safety"]["lost"]
 
 
 def test_a_margin_that_runs_away_is_floored_and_said_to_be():
@@ -51,6 +52,8 @@ def test_a_table_of_margins_may_have_one_row_for_each_round():
 def test_a_grid_over_its_budget_gives_way_to_a_search(cli):
     game = Budgets(goods=3, horizon=None, discount=0.97)
     assert GapMeter(Problem(game), Settings(), None, 0, Effort()).method == "training"
+    long_game = type("Long", (Tank,), {"horizon": 3000})()
+    assert GapMeter(Problem(long_game), Settings(), None, 0, Effort()).method == "training"
     outcome = cli("solve", f"{WIDE}:Budgets", "goods=3", "horizon=null", "discount=0.97")
     assert outcome.code == 2 and "too large for a grid" in outcome.err
 

@@ -1,14 +1,16 @@
 """A deployed player answers as it was judged, or not at all."""
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from onnxruntime import InferenceSession
 from support import FIXTURES, ROOT, saved_run
 from tanks import Seasons
 
-from ray_stackelberg import Discrete, Game, InputError, Step, attack, load
+from ray_stackelberg import Continuous, Discrete, Game, InputError, Step, attack, load
 from ray_stackelberg.cli import main
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.solving import solve_outright
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
@@ -48,6 +50,7 @@ def test_a_solved_leader_is_right_at_any_state_of_the_game_and_raises_beyond(sea
 @pytest.mark.parametrize(("state", "round"), [(1, None), (1, 3), (1, -1), (1, [0, 3]), (500, 0)])
 def test_an_onnx_model_fails_where_load_raises(seasons, state, round):
     leader = InferenceSession(seasons / "export" / "leader.onnx")
+    onnx.checker.check_model(seasons / "export" / "leader.onnx")
     states = np.float32([[1], [state]])
     assert leader.run(None, {"state": 0 * states, "round": np.array(2)})[0] == pytest.approx(4, abs=0.1)
     with pytest.raises(Exception, match="'round' is required" if round is None else "out of range"):
@@ -55,11 +58,9 @@ def test_an_onnx_model_fails_where_load_raises(seasons, state, round):
 
 
 def test_a_search_may_ask_a_solved_leader_about_states_that_play_never_reaches(seasons, monkeypatch):
-    from ray_stackelberg.evaluation.replies import Effort
-
     monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
-    game = type("Wild", (Seasons,), {"leader_actions": type(Seasons.leader_actions)(1, bounds=(-90, 90))})()
-    for leader in (load(seasons).leader, seasons / "export" / "leader.onnx"):
+    game = type("Wild", (Seasons,), {"leader_actions": Continuous(1, bounds=(-90, 90))})()
+    for leader in (seasons, load(seasons).leader, seasons / "export" / "leader.onnx"):
         assert attack(game, leader=leader, games=2).worst_case == pytest.approx(3 * 0.3**2, rel=0.05)
         with pytest.raises(InputError, match=r"was not solved|out of range"):
             attack(Seasons(origin=500.0), leader=leader, games=2)

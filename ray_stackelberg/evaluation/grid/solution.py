@@ -78,8 +78,8 @@ TRUST = 0.25
 HOPELESS = 1.0
 #: An error under this share of the value itself still gives a value, though none that a verdict could rest on.
 NEGLIGIBLE = 0.01
-#: A game has no grid if the coarsest one costs over so many times the budget.
-MOST_OVERRUN = 4
+#: A game has no grid if the coarsest one costs over so many transitions. However few its nodes, a round costs so many.
+MOST_TRANSITIONS, ROUND_COST = 200_000_000, 200_000
 
 
 def suits_grid(problem: Problem) -> bool:
@@ -87,6 +87,11 @@ def suits_grid(problem: Problem) -> bool:
         return False
     action_dimensions = sum(problem.actions(role).dimensions for role in ROLES)
     return problem.start(1, generator_for(0)).shape[1] <= MAX_DIMENSIONS and action_dimensions <= MAX_ACTION_DIMENSIONS
+
+
+def _refuse_over(limit: float, cost: float, problem: Problem) -> None:
+    if cost > limit:
+        raise TooLarge(f"{problem.name} is too large for a grid: the coarsest costs as much as {cost:.0e} transitions.")
 
 
 class EpsilonGreedy(Player):
@@ -139,11 +144,14 @@ class GridSolution:
     """`value` is what the solution's own players earn from the starts, and `function` is V.
 
     `work` scales the budget. With a `work` of 1 or more, further passes are made while the `error` is over the share
-    `target` of the game's `scale`.
+    `target` of the game's `scale`. It raises `TooLarge` if no grid costs under `limit` transitions.
     """
 
     @torch.no_grad()
-    def __init__(self, problem: Problem, work: float = 1.0, target: float = 0.01) -> None:
+    def __init__(
+        self, problem: Problem, work: float = 1.0, target: float = 0.01, limit: float = MOST_TRANSITIONS
+    ) -> None:
+        _refuse_over(limit, ROUND_COST * problem.horizon, problem)
         self.problem = problem = fastest(problem)
         self.work, self.spaces = work, measured_spaces(problem)
         self.starts = problem.start(max(FEWEST_STARTS, int(min(work, 1) * VALUED_STARTS)), generator_for("grid"))
@@ -155,8 +163,7 @@ class GridSolution:
         random = random_play(problem, self.spaces, 256, "grid")
         self.played, self.decisions = [random], Decisions.of(random)
         self._explore()
-        if (least := self._cost(Resolution(COARSEST))) > MOST_OVERRUN * max(work, 1) * BUDGET:
-            raise TooLarge(f"{problem.name} is too large for a grid: the coarsest takes {least:.0e} transitions.")
+        _refuse_over(max(work, 1) * limit, self._cost(Resolution(COARSEST)), problem)
         usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round(problem, [random])]
         self._solve(PILOT, usual, PILOT_FOCUS, next_reward(problem, self.spaces))
 
