@@ -2,78 +2,175 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backup.options import follower_options, leader_options
+from ..backup.options import Options
 from ..backup.q import Value
-from ..game import Role, other
-from ..policies.players import Player
+from ..game import other
+from ..policies.players import Player, kept_feasible
 from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
 from ..rows import TINY, rounds_of
 from .matches import Match, Planned, meet, outcome_worth
 
-#: States count as one where each entry agrees to this share of its spread among the nodes of that round.
+#: Where all actions are discrete, states count as one if each entry agrees to this share of its spread in that round.
 MERGE = 0.03
 NARROW_BEAM = 16
-NODES_AT_ONCE = 20_000
+NODES_AT_ONCE = 1 << 17
 
 
-@torch.inference_mode()
+class Proposals(NamedTuple):
+    """The `count` actions that a node tries, by `(state, round, leader_action)`. A leader is given no action."""
+
+    count: int
+    options: Callable[[Tensor, Tensor, Tensor | None], Options]
+
+
+class BeamReply(NamedTuple):
+    """The best return found from each start, and a replay of the best games."""
+
+    returns: Tensor
+    play: Callable[[], Match]
+
+
+@torch.no_grad()
 def beam_reply(
     problem: Problem,
     opponent: Player,
     draws: Draws,
+    proposals: Proposals,
     widths: Sequence[int],
     critic: Value | None = None,
     budget: float = math.inf,
-) -> tuple[Tensor, Callable[[], Match]]:
-    """The best return found from each start, and a replay of the replies that are best by outcome.
+    by_outcome: bool = False,
+) -> BeamReply:
+    """With `by_outcome`, the games that are replayed are the best by outcome, and only then by return.
 
     Each width after the first is tried only from the starts where the searcher has not yet won, and only until
     `budget` nodes have been expanded.
     """
-    role = other(opponent.role)
-    best = _Incumbents(problem, role, len(draws))
+    beam = _Beam(problem, opponent, proposals, critic, len(draws), by_outcome)
     for width in widths:
-        for starts in (~best.won()).nonzero().squeeze(1).split(max(1, NODES_AT_ONCE // width)):
-            if len(starts) and (width == widths[0] or best.nodes < budget):
-                _search(problem, opponent, draws.start[starts], starts, width, critic, best)
-    plans = problem.actions(role).at(best.plans.t().long())
-    return best.sign * best.gains, partial(
-        meet, problem, Planned(problem, role), opponent, draws.with_noise(role, plans)
-    )
+        for starts in (~beam.won()).nonzero().squeeze(1).split(max(1, NODES_AT_ONCE // (width * proposals.count))):
+            if len(starts) and (width == widths[0] or beam.expanded < budget):
+                beam.search(draws.start[starts], starts, width)
+    planned, replier = draws.with_noise(beam.role, beam.plans), kept_feasible(Planned(problem, beam.role))
+    return BeamReply(beam.sign * beam.gains, lambda: meet(problem, replier, opponent, planned))
 
 
-class _Incumbents:
-    """For each start, the best finished game so far: by return, and by outcome and then return."""
+class _Beam:
+    """Keeps each start's best finished game over all searches: by return, and by outcome and then return."""
 
-    def __init__(self, problem: Problem, role: Role, starts: int) -> None:
-        self.sign = 1.0 if role == "follower" else -1.0
-        self.worth = self.sign * outcome_worth(problem).double()
-        self.nodes = 0
+    def __init__(
+        self,
+        problem: Problem,
+        opponent: Player,
+        proposals: Proposals,
+        critic: Value | None,
+        starts: int,
+        by_outcome: bool,
+    ) -> None:
+        self.problem, self.opponent, self.proposals, self.critic = problem, opponent, proposals, critic
+        self.role = other(opponent.role)
+        self.sign = 1.0 if self.role == "follower" else -1.0
+        self.worth = self.sign * outcome_worth(problem).double() * by_outcome
+        self.expanded = 0
         self.gains = torch.full((starts,), -math.inf)
-        # The worth and the gain of the game that is best by outcome.
-        self.outcome_worth, self.outcome_gain = self.gains.double(), self.gains.clone()
-        self.plans = torch.zeros(starts, problem.horizon, dtype=torch.int32)
-
-    def offer(self, start: Tensor, gain: Tensor, outcome: Tensor, plan: Tensor) -> None:
-        self.gains.scatter_reduce_(0, start, gain, "amax")
-        worth, before = self.worth[outcome], self.outcome_worth.clone()
-        self.outcome_worth.scatter_reduce_(0, start, worth, "amax")
-        self.outcome_gain[self.outcome_worth > before] = -math.inf
-        gain = gain.where(worth == self.outcome_worth[start], -math.inf)
-        self.outcome_gain.scatter_reduce_(0, start, gain, "amax")
-        record = ((gain == self.outcome_gain[start]) & (gain > -math.inf)).nonzero().squeeze(1)
-        if len(record):
-            record = record[_first_of_each(start[record])]
-            self.plans[start[record]] = plan[record]
+        # The worth, the gain and the actions `[horizon, starts, ...]` of the game that is best by outcome.
+        self.plan_worth, self.plan_gain = self.gains.double(), self.gains.clone()
+        space = problem.actions(self.role)
+        any_action = space.at(torch.tensor([0])) if space.choices else space.direct(torch.zeros(1, space.outputs))
+        self.plans = any_action.expand(problem.horizon, starts, *any_action.shape[1:]).clone()
 
     def won(self) -> Tensor:
-        return (self.outcome_worth == self.worth.max()) & (self.worth.max() > self.worth.min())
+        return (self.plan_worth == self.worth.max()) & (self.worth.max() > self.worth.min())
+
+    def search(self, state: Tensor, start: Tensor, width: int) -> None:
+        """From these states, which are the starts of those numbers."""
+        problem = self.problem
+        so_far = torch.full((len(state),), problem.objective.after_end)
+        # By round, the parent and the action of each node that went on or set a record.
+        history: list[tuple[Tensor, Tensor]] = []
+        last_round, last_node = torch.full((2, len(self.gains)), -1)
+        for round in range(problem.horizon):
+            parent, *actions = self._branches(state, round)
+            self.expanded += len(parent)
+            state, reward, outcome = problem.step(state[parent], round, *actions, torch.zeros(len(parent), 0))
+            outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
+            start, so_far = start[parent], problem.objective.extend(so_far[parent], reward, round)
+            gain = (self.sign * so_far).nan_to_num(-math.inf, math.inf, -math.inf)
+
+            is_over = (outcome > 0) | (round == problem.horizon - 1)
+            over = is_over.nonzero().squeeze(1)
+            records = over[self._records(start[over], gain[over], outcome[over])]
+            # The first, narrowest search also looks for a better return; wider ones only for a win.
+            kept = (~is_over if width <= NARROW_BEAM else ~is_over & ~self.won()[start]).nonzero().squeeze(1)
+            if len(kept) and problem.action_counts is not None:
+                kept = kept[_distinct(state[kept], start[kept], gain[kept])]
+            if len(kept):
+                kept = kept[self._most_promising(state[kept], start[kept], so_far[kept], round + 1, width)]
+
+            noted = torch.cat([kept, records])
+            history.append((parent[noted], actions[self.role == "follower"][noted]))
+            last_round[start[records]], last_node[start[records]] = round, torch.arange(len(kept), len(noted))
+            state, start, so_far = state[kept], start[kept], so_far[kept]
+            if not len(kept):
+                break
+
+        for round, (parent, action) in reversed(list(enumerate(history))):
+            is_playing = last_round >= round
+            self.plans[round, is_playing] = action[last_node[is_playing]]
+            last_node[is_playing] = parent[last_node[is_playing]]
+
+    def _branches(self, state: Tensor, round: int) -> tuple[Tensor, Tensor, Tensor]:
+        """For each playable proposal: its parent state, the leader's action and the follower's."""
+        first = self.opponent.act(state, None, round) if self.role == "follower" else None
+        options = self.proposals.options(state, rounds_of(round, state), first)
+        parent, choice = options.allowed.nonzero().t()
+        own = options.actions[parent, choice]
+        if first is None:
+            return parent, own, self.opponent.act(state[parent], own, round)
+        return parent, first[parent], own
+
+    def _records(self, start: Tensor, gain: Tensor, outcome: Tensor) -> Tensor:
+        """Takes in finished games, and gives the positions of those that are now their start's best."""
+        self.gains.scatter_reduce_(0, start, gain, "amax")
+        worth, before = self.worth[outcome], self.plan_worth.clone()
+        self.plan_worth.scatter_reduce_(0, start, worth, "amax")
+        self.plan_gain[self.plan_worth > before] = -math.inf
+        gain = gain.where(worth == self.plan_worth[start], -math.inf)
+        self.plan_gain.scatter_reduce_(0, start, gain, "amax")
+        records = ((gain == self.plan_gain[start]) & (gain > -math.inf)).nonzero().squeeze(1)
+        return records[_first_of_each(start[records])]
+
+    def _most_promising(self, state: Tensor, start: Tensor, so_far: Tensor, round: int, width: int) -> Tensor:
+        """The positions of up to `width` nodes of each start. The nodes are in the order of their starts.
+
+        The beam is shared among the guides, since each of them misleads somewhere.
+        """
+        _, row, counts = start.unique_consecutive(return_inverse=True, return_counts=True)
+        if counts.max() <= width:
+            return torch.arange(len(start))
+        guides = [self.sign * so_far] if so_far.any() else []
+        if (hint := self.problem.search_hint(state, self.role)) is not None:
+            guides.append(hint)
+        if self.critic is not None:
+            later = self.critic(state, rounds_of(round, state))
+            guides.append(self.sign * self.problem.objective.extend(so_far, later, round))
+
+        # A table with a row for each start holds each node's best rank under any guide.
+        first, shape = counts.cumsum(0) - counts, (len(counts), int(counts.max()))
+        cells = row, torch.arange(len(start)) - first[row]
+        ranks = torch.full(shape, width)
+        for guide in guides or [so_far]:
+            best = torch.full(shape, -math.inf).index_put_(cells, guide.float().nan_to_num(torch.finfo().min))
+            best = best.topk(width, dim=1).indices
+            ranks.scatter_reduce_(1, best, torch.arange(width).expand_as(best), "amin")
+        columns = ranks.topk(width, dim=1, largest=False).indices
+        return (first[:, None] + columns)[columns < counts[:, None]]
 
 
 def _first_of_each(keys: Tensor) -> Tensor:
@@ -82,72 +179,11 @@ def _first_of_each(keys: Tensor) -> Tensor:
     return torch.full_like(distinct, len(keys)).scatter_reduce_(0, group, torch.arange(len(keys)), "amin")
 
 
-def _places(start: Tensor, score: Tensor) -> Tensor:
-    """Each node's place among the nodes of its start; 0 is the best."""
-    order = score.argsort(descending=True, stable=True)
-    order = order[start[order].argsort(stable=True)]
-    ordered = start[order]
-    return torch.empty_like(order).scatter_(0, order, torch.arange(len(order)) - torch.searchsorted(ordered, ordered))
-
-
-def _search(
-    problem: Problem,
-    opponent: Player,
-    state: Tensor,
-    start: Tensor,
-    width: int,
-    critic: Value | None,
-    best: _Incumbents,
-) -> None:
-    role = other(opponent.role)
-    objective = problem.objective
-    so_far = torch.full((len(state),), objective.after_end)
-    plan = torch.zeros(len(state), problem.horizon, dtype=torch.int32)
-    mixer = torch.randint(1 << 48, (state.shape[1] + 1,), generator=generator_for("beam"))
-    for round in range(problem.horizon):
-        parent, choice, leader_action, follower_action = _branches(problem, opponent, state, round)
-        best.nodes += len(parent)
-        state, reward, outcome = problem.step(
-            state[parent], round, leader_action, follower_action, torch.zeros(len(parent), 0)
-        )
-        outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
-        start, plan = start[parent], plan[parent]
-        so_far = objective.extend(so_far[parent], reward, round)
-        gain = best.sign * so_far
-        plan[:, round] = choice
-        over = (outcome > 0) | (round == problem.horizon - 1)
-        if over.any():
-            best.offer(start[over], gain[over], outcome[over], plan[over])
-
-        # The first, narrowest search also looks for a better return; wider ones only for a win.
-        open_ = (~over if width <= NARROW_BEAM else ~over & ~best.won()[start]).nonzero().squeeze(1)
-        if not len(open_):
-            return
-        open_ = open_[gain[open_].argsort(descending=True, stable=True)]
-        places = state[open_] - state[open_].amin(dim=0)
-        places = places / (MERGE * places.std(dim=0, correction=0)).clamp(min=TINY)
-        cell = torch.cat([places.round().long(), start[open_, None]], dim=1)
-        open_ = open_[_first_of_each((cell * mixer).sum(dim=1))]
-        state, start, so_far, plan = state[open_], start[open_], so_far[open_], plan[open_]
-
-        # The beam is shared among the guides, since each of them misleads somewhere.
-        guides = [best.sign * so_far] if so_far.any() else []
-        if (hint := problem.search_hint(state, role)) is not None:
-            guides.append(hint)
-        if critic is not None:
-            next_value = critic(state, torch.full_like(start, round + 1))
-            guides.append(best.sign * objective.extend(so_far, next_value, round + 1))
-        place = torch.stack([_places(start, guide) for guide in guides or [so_far]]).amin(dim=0)
-        keep = _places(start, -place) < width
-        state, start, so_far, plan = state[keep], start[keep], so_far[keep], plan[keep]
-
-
-def _branches(problem: Problem, opponent: Player, state: Tensor, round: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each playable action of the searcher: its parent state, its number, and both players' actions."""
-    if opponent.role == "follower":
-        parent, choice = leader_options(problem, state, rounds_of(round, state)).allowed.nonzero().t()
-        first = problem.leader_actions.at(choice)
-        return parent, choice, first, opponent.act(state[parent], first, round)
-    first = opponent.act(state, None, round)
-    parent, choice = follower_options(problem, state, rounds_of(round, state), first).allowed.nonzero().t()
-    return parent, choice, first[parent], problem.follower_actions.at(choice)
+def _distinct(state: Tensor, start: Tensor, gain: Tensor) -> Tensor:
+    """The position of the best node at each state of each start, in the order of the starts."""
+    places = (state - state.amin(dim=0)) / (MERGE * state.std(dim=0, correction=0)).clamp(min=TINY)
+    cell = torch.cat([places.round().long(), start[:, None]], dim=1)
+    key = (cell * torch.randint(1 << 48, cell.shape[1:], generator=generator_for("beam"))).sum(dim=1)
+    order = gain.argsort(descending=True, stable=True)
+    best = order[_first_of_each(key[order])]
+    return best[start[best].argsort(stable=True)]

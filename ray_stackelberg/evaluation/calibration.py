@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from ..estimators.margin_learning import CALIBRATION
+from ..estimators.networks import Widths
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.shield import MarginShield, Safety
+from ..polytope import FeasibleSet
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.examples import fastest
@@ -24,7 +26,7 @@ from ..rollouts.rewards import pays_nothing
 from ..rows import Round, rounds_of, where_rows
 from ..training.players import PlayerPair
 from .beam import beam_reply
-from .planning import Planner
+from .proposals import listed_actions, vertices_near
 from .safe_set import Calibration, SafeSet, played_margin
 
 #: The starts of each trial, and how many of those that are claimed are also played through the filter.
@@ -32,7 +34,7 @@ STARTS, FILTERED_STARTS = 4000, 300
 #: With no last round, an attack lasts so many rounds.
 ENDLESS_ROUNDS = 100
 #: Without noise, a beam this wide attacks the so many claimed starts of least margin, for so many rounds.
-BEAM_WIDTH, BEAM_STARTS, BEAM_ROUNDS = 4, 300, 40
+BEAM_WIDTH, BEAM_BRANCHES, BEAM_STARTS, BEAM_ROUNDS = 4, 256, 300, 40
 #: A random action is held for about so many rounds.
 HELD_ROUNDS = 20
 #: Both levels are at least this share of the margin's scale, for rounding.
@@ -101,10 +103,11 @@ def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) 
     shorter.horizon, shorter.is_endless = min(problem.horizon, BEAM_ROUNDS), False
     some = draws.select(closest).rounds(slice(shorter.horizon))
     if problem.is_masked("follower"):
-        largest = beam_reply(shorter, leader, some, [BEAM_WIDTH], safety.value)[0]
+        proposals = listed_actions(shorter, "follower", BEAM_BRANCHES)
     else:
-        planner = Planner(shorter, leader, {"leader": leader.space, "follower": safety.follower.space})
-        largest = planner.vertex_beam(safety.follower, safety.value, some, BEAM_WIDTH).returns
+        feasible = FeasibleSet(shorter, safety.follower.space, bool(Widths.of(shorter).constraints))
+        proposals = vertices_near(safety.follower, feasible)
+    largest = beam_reply(shorter, leader, some, proposals, [BEAM_WIDTH], safety.value).returns
     margins[closest] = margins[closest].minimum(-largest)
     return margins
 

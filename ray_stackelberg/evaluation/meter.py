@@ -21,10 +21,9 @@ from ..rollouts.draws import Draws
 from ..rollouts.examples import trace_if_declared
 from ..rollouts.listing import listing_fault
 from ..rollouts.measuring import measured_spaces
-from .beam import NARROW_BEAM, beam_reply
+from .beam import NARROW_BEAM, BeamReply, beam_reply
 from .bounds import Bound, Method, error_of, searched_bound
 from .control_variates import noise_adjusted_returns, returns_of
-from .corners import corner_reply
 from .exact import exact_reply, solved
 from .finite import FiniteGame, is_finite
 from .gap import Gap, WorstCase
@@ -33,6 +32,7 @@ from .grid.solution import GridSolution, suits_grid
 from .helper import Groundwork
 from .infeasible import infeasibility, leader_infeasibility
 from .matches import Match, best_of, evaluation_draws, meet, named_rates
+from .proposals import MOST_CORNERS, corners, listed_actions
 from .replies import NOISE_NODES, Effort, cost_of, critic_reply, mean_gain, planned_reply, sign_of, trained_replies
 from .tolerance import reward_scale
 from .wide_replies import WideReplies, can_plan
@@ -41,6 +41,10 @@ from .wide_replies import WideReplies, can_plan
 QUICK = Effort(NARROW_BEAM, 100, 0.1)
 #: A beam's budget at an effort of 1, in evaluations of a network.
 BEAM_WORK = 60_000_000
+#: Where that budget is too small for every action at each node, at least so many are tried.
+FEWEST_BRANCHES = 32
+#: The same budget for a beam over the corners of the follower's set.
+CORNER_WORK = 8_000_000
 STARTS: dict[Method, int] = {"exact": 200, "grid": 1000, "beam search": 200, "training": 200}
 #: Against a follower that is slow to ask, a grid's replies are played from fewer starts.
 PLAYED_WORK, FEWEST_GRID_STARTS = 150_000, 200
@@ -60,6 +64,17 @@ ROUNDING = 1e-9
 
 def can_beam(problem: Problem) -> bool:
     return problem.action_counts is not None and problem.has_model and not (problem.is_random or problem.is_endless)
+
+
+def corner_reply(
+    problem: Problem, leader: Player, draws: Draws, critic: Value | None, work: float
+) -> tuple[Match, bool]:
+    """The best play found from each start, and whether every sequence of corners was tried."""
+    proposals = corners(problem)
+    count, nodes = proposals.count, max(1, work * CORNER_WORK / (cost_of(leader) * len(draws) * problem.horizon))
+    is_exhaustive = (problem.horizon - 1) * math.log(count) <= math.log(2 * nodes) and count < MOST_CORNERS
+    width = count ** (problem.horizon - 1) if is_exhaustive else max(1, int(nodes // count))
+    return beam_reply(problem, leader, draws, proposals, [width], critic).play(), is_exhaustive
 
 
 class GapMeter:
@@ -236,12 +251,12 @@ class GapMeter:
         named = None if rates is None else named_rates(self.problem, rates)
         return WorstCase(Bound(value, value, value, "exact", lambda: match), "exact", None, named, by_start=by_start)
 
-    def _beam(
-        self, player: Player, draws: Draws, guide: Value | None, widths: int
-    ) -> tuple[Tensor, Callable[[], Match]]:
-        widest = self.effort.width
+    def _beam(self, player: Player, draws: Draws, guide: Value | None, widths: int) -> BeamReply:
+        widest, budget = self.effort.width, self.effort.work * BEAM_WORK / cost_of(player)
         tried = sorted({min(NARROW_BEAM, widest), min(8 * NARROW_BEAM, widest), widest})[:widths]
-        return beam_reply(self.problem, player, draws, tried, guide, self.effort.work * BEAM_WORK / cost_of(player))
+        branches = max(FEWEST_BRANCHES, int(budget / (len(draws) * self.problem.horizon * tried[0])))
+        proposals = listed_actions(self.problem, other(player.role), branches)
+        return beam_reply(self.problem, player, draws, proposals, tried, guide, budget, by_outcome=True)
 
     def _on_grid(self, work: float, player: Player, partner: Player, own: Match) -> WorstCase:
         assert self.solution is not None
@@ -266,8 +281,8 @@ class GapMeter:
         has_plans = per_start and method == "training" and not (can_beam(problem) or problem.is_endless)
         trains = trains and problem.objective.is_sum
         if has_plans and partner.role == "follower":
-            corners, is_exhaustive = corner_reply(problem, player, draws, critic, self.effort.work / cost_of(player))
-            matches.append(("beam search", corners))
+            at_corners, is_exhaustive = corner_reply(problem, player, draws, critic, self.effort.work)
+            matches.append(("beam search", at_corners))
             trains = trains and (plans_alone or not is_exhaustive)
         if method == "training" and not plans_alone:
             matches += self._trained(player, partner, draws, critic, trains)

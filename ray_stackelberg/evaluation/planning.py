@@ -1,4 +1,4 @@
-"""Strong replies in a wide game that has gradients: a beam over vertices, and gradient steps through whole games.
+"""Strong replies in a wide game that has gradients, by gradient steps through whole games.
 
 Without chance, each start gets a plan of its own. With it, a plan must not know the noise to come, so one network
 corrects the replier's policy in all games, and is then judged on others.
@@ -10,9 +10,6 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from ..backend import masked_apply
-from ..backup.ascent import MOST_FLIPS
-from ..backup.q import Value
 from ..config.settings import Spec
 from ..estimators.networks import Widths
 from ..game import Role, other
@@ -21,15 +18,14 @@ from ..policies.inputs import CLOCK_FEATURES, Chain, Clock, Standardise
 from ..policies.players import Move, Player, kept_feasible
 from ..policies.skip import SkipNetwork
 from ..policies.statistics import units_of
-from ..polytope import ACTIVE, FeasibleSet
+from ..polytope import FeasibleSet
 from ..problem import Problem
 from ..projection import LeaderProjection
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
-from ..rows import Round, repeated, rounds_of
+from ..rows import Round, rounds_of
 from ..spaces import ActionSpace
-from ..spaces.continuous import OPEN_REACH
 from ..training.optimizer import Optimizer
 from .matches import Match, Planned, meet
 from .replies import sign_of
@@ -191,59 +187,6 @@ class Planner:
             pieces = torch.autograd.grad(gain.mean(), leaves, materialize_grads=True)
             optimizer.ascend(torch.cat([each.flatten() for each in pieces]), NETWORK_STEP * (1 - step / steps) ** 2)
         return kept_feasible(with_function(network))
-
-    @torch.no_grad()
-    def vertex_beam(self, guide: Player, critic: Value, draws: Draws, width: int) -> Match:
-        """For the follower. Each node tries the reply of `guide`, and that with each entry at each end of its range.
-
-        The `width` nodes of each start that go on are those with the most return so far plus the critic's estimate.
-        """
-        problem, objective, starts = self.problem, self.problem.objective, len(draws)
-        moves = _flips(self.space.dimensions)
-        state = draws.start[:, None]
-        so_far, is_live = torch.full((starts, 1), objective.after_end), torch.ones(starts, 1, dtype=torch.bool)
-        plans = torch.zeros(starts, 1, 0, self.space.dimensions)
-        for round in range(problem.horizon):
-            nodes, rows = state.shape[1], state.flatten(0, 1)
-            leader_action = self.opponent.act(rows, None, round)
-            point = self.space.place(guide.act(rows, leader_action, round))
-            points = (point[:, None] + moves).clamp(*self.feasible.box)
-            action, is_feasible = self.feasible.project(
-                rows, rounds_of(round, rows), leader_action, points.flatten(0, 1)
-            )
-            # A flip that lands where the guide's own reply does would only fill the beam with copies.
-            is_new = (self.space.place(action).view_as(points) - point[:, None]).abs().amax(dim=2) > ACTIVE
-            is_allowed = (is_new & is_feasible.view_as(is_new) & is_live.view(-1, 1)).index_fill(
-                1, torch.tensor(0), True
-            )
-
-            given = repeated(rows, len(moves)), round, repeated(leader_action, len(moves))
-            next_state, reward, outcome = problem.step(*given, action, torch.zeros(len(action), 0))
-            was_live, before = (repeated(each.flatten(), len(moves)) for each in (is_live, so_far))
-            total = objective.extend(before, reward, round).where(was_live, before)
-            goes_on = was_live & (round + 1 < problem.horizon) & (True if outcome is None else outcome == 0)
-            next_round = torch.full((len(action),), round + 1)
-            later = masked_apply(goes_on, torch.full_like(total, objective.after_end), critic, next_state, next_round)
-            promise = (
-                objective.extend(total, later, round + 1).nan_to_num(-math.inf).where(is_allowed.flatten(), -math.inf)
-            )
-
-            kept = promise.view(starts, -1).topk(min(width, nodes * len(moves)), dim=1)
-            # A start with too few distinct nodes repeats its best.
-            chosen = kept.indices.where(kept.values > -math.inf, kept.indices[:, :1])
-            flat = chosen + torch.arange(starts)[:, None] * nodes * len(moves)
-            so_far, is_live = total[flat], goes_on[flat]
-            # A node whose game has ended stands at its start, where the game is defined.
-            state = next_state[flat].where(is_live[:, :, None], draws.start[:, None])
-            plans = torch.cat([plans.flatten(0, 1)[flat // len(moves)], action[flat][:, :, None]], dim=2)
-        return self.replayed(plans[:, 0].transpose(0, 1), draws)
-
-
-def _flips(size: int) -> Tensor:
-    """No change, and then each entry far down and far up, `[1 + 2 · flips, size]`. Many entries share a flip."""
-    flips = min(size, MOST_FLIPS)
-    entries = (torch.arange(size) % flips == torch.arange(flips)[:, None]).float()
-    return 2 * OPEN_REACH * torch.cat([torch.zeros(1, size), entries, -entries])
 
 
 class _Adam:

@@ -39,8 +39,8 @@ class Effort(NamedTuple):
 
 
 def cost_of(player: Player) -> int:
-    """About how many network evaluations one of its moves takes."""
-    return 4 + player.leaves
+    """About how many network evaluations one of its moves takes. Each discrete action has an output and a mask."""
+    return 4 + player.leaves + player.space.choices // 16
 
 
 def sign_of(role: Role) -> int:

@@ -21,8 +21,10 @@ from ..rollouts.measuring import measured_spaces
 from ..spaces import ActionSpace
 from ..training.players import PlayerPair
 from ..training.trainer import Trainer
+from .beam import beam_reply
 from .matches import Match, best_of, meet
 from .planning import Planner
+from .proposals import vertices_near
 from .replies import Effort, mean_gain
 
 #: At an effort of 1: the gradient steps through whole games, for about so many rounds in all and within the limits.
@@ -107,7 +109,7 @@ class WideReplies:
             return Replies([*matches, ("planning", planned)], found_share)
         if guide is not None:
             width = min(WIDEST_BEAM, max(2, int(self.effort.work * BEAM_NODES / (len(draws) * problem.horizon))))
-            match = planner.vertex_beam(base, guide, draws, width)
+            match = beam_reply(problem, player, draws, vertices_near(base, planner.feasible), [width], guide).play()
             matches.append(("beam search", match))
         match = match if best is None else best_of([match, best], planner.sign)
         return Replies([*matches, ("planning", planner.polished_plan(match, self.steps))])

@@ -252,7 +252,7 @@ def run_trials(
     slots = int(min(max(capacity / sum(bundle["CPU"] for bundle in bundles(config.resources)), 1), 1000))
     feed = _Feed(ledger, stop, Cadence.among(min(slots, ledger.count, config.resources.concurrent_trials or slots)))
     recorder, own = _Recorder(feed, observer), built_callbacks(config, ledger.assets)
-    callbacks = [recorder, *([Relay(own, observer.note)] if own else [])]
+    relays = [Relay(own, observer.note)] if own else []
     # Waiting trials are what keeps a finished trial's process for reuse, and what makes a cluster grow.
     settings = {**_TUNE_SETTINGS, "TUNE_MAX_PENDING_TRIALS_PG": str(slots)}
     tune_log = logging.getLogger("ray.tune")
@@ -274,7 +274,7 @@ def run_trials(
                 search_alg=feed,
                 num_samples=-1,
                 scheduler=_Asha(feed) if sweep and sweep.scheduler == "asha" else None,
-                callbacks=callbacks,
+                callbacks=[recorder, *relays],
                 stop=_Halt(stop, recorder),
                 trial_name_creator=lambda trial: trial.config["job"].name,
                 trial_dirname_creator=lambda trial: trial.trial_id,
@@ -284,7 +284,7 @@ def run_trials(
                 progress_reporter=_Silent(),
             )
     except _RayEnded:
-        for relay in callbacks[1:]:
+        for relay in relays:
             relay.on_experiment_end(trials=[])
     finally:
         tune_log.setLevel(level)

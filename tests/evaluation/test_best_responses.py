@@ -7,6 +7,7 @@ import torch
 from games import Slippery, Tiny
 from support import trainer_for
 
+from ray_stackelberg import Discrete, Game, Step
 from ray_stackelberg.backup.quadrature import fixed_quadrature
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
@@ -15,7 +16,9 @@ from ray_stackelberg.evaluation.exact import exact_reply, solve
 from ray_stackelberg.evaluation.finite import FiniteGame
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
+from ray_stackelberg.evaluation.proposals import listed_actions
 from ray_stackelberg.evaluation.replies import Effort
+from ray_stackelberg.game import other
 from ray_stackelberg.policies.lookahead import LookaheadPlayer
 from ray_stackelberg.policies.players import RandomPlayer, ScriptedPlayer, scripted_player
 from ray_stackelberg.problem import Problem
@@ -106,7 +109,7 @@ def test_beam_search_finds_the_exact_best_reply(role, name):
     problem = Problem(GridReachAvoid(size=4, horizon=8))
     opponent, draws = scripted_player(problem, role, name), evaluation_draws(problem, len(problem.finite_starts()), 0)
     draws.start.copy_(problem.finite_starts())
-    returns, replay = beam_reply(problem, opponent, draws, [256])
+    returns, replay = beam_reply(problem, opponent, draws, listed_actions(problem, other(role)), [256], by_outcome=True)
     value, rates, match = exact_reply(FiniteGame(problem), opponent, draws)
     assert float(returns.mean()) == pytest.approx(float(value.mean()), abs=0.01)
     assert replay().rates()["reach_rate"] == match.rates()["reach_rate"] == pytest.approx(float(rates[1]))
@@ -114,10 +117,29 @@ def test_beam_search_finds_the_exact_best_reply(role, name):
 
 def test_beam_search_beats_the_chaser():
     problem = Problem(ReachAvoid())
+    chaser, draws = scripted_player(problem, "leader", "chaser"), evaluation_draws(problem, 200, 0)
     _, replay = beam_reply(
-        problem, scripted_player(problem, "leader", "chaser"), evaluation_draws(problem, 200, 0), [16, 128, 1000]
+        problem, chaser, draws, listed_actions(problem, "follower"), [16, 128, 1000], by_outcome=True
     )
     assert replay().rates()["reach_rate"] >= 0.99
+
+
+def test_of_many_actions_a_beam_tries_an_even_spread_of_those_allowed():
+    class Bids(Game):
+        leader_actions, follower_actions, horizon, discount = Discrete(2), Discrete(1000), 1, 1.0
+
+        def start(self, count, generator):
+            return torch.zeros(count, 1)
+
+        def constraint(self, state, a, b):
+            return state - b[:, None]
+
+        def step(self, state, a, b, noise):
+            return Step(state, b.float())
+
+    caps, zeros = torch.tensor([[400.0], [2.0]]), torch.zeros(2, dtype=torch.long)
+    tried = listed_actions(Problem(Bids()), "follower", 5).options(caps, zeros, zeros)
+    assert [row[kept].tolist() for row, kept in zip(*tried, strict=True)] == [[0, 100, 200, 300, 400], [0, 1, 2]]
 
 
 def budget_value(a, thrift):

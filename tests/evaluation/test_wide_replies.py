@@ -8,10 +8,12 @@ from support import WIDE, trainer_for
 from wide_games import Masses, Ovens, Saturated
 from wide_solvers import SOLVERS
 
-from ray_stackelberg.evaluation.corners import corner_reply
+from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
+from ray_stackelberg.evaluation.meter import corner_reply
 from ray_stackelberg.evaluation.planning import Planner
+from ray_stackelberg.evaluation.proposals import vertices_near
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.wide_replies import WideReplies
 from ray_stackelberg.policies.players import Move, Player, ScriptedPlayer
@@ -34,8 +36,9 @@ def test_the_beam_finds_the_worst_sequence_of_vertices():
             total = total + reward
         returns.append(total)
     planner = Planner(problem, leader, measured_spaces(problem))
-    found = planner.vertex_beam(calm, lambda state, round: state.new_zeros(len(state)), draws, 3**game.horizon)
-    assert torch.allclose(found.returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-4)
+    found = beam_reply(problem, leader, draws, vertices_near(calm, planner.feasible), [3**game.horizon])
+    assert torch.allclose(found.play().returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-4)
+    assert torch.allclose(found.returns, torch.stack(returns).amax(dim=0), rtol=1e-4)
 
 
 class CountedOvens(Ovens):

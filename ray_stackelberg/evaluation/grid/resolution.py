@@ -40,6 +40,8 @@ class Resolution:
         return min(MOST_NOISE_NODES, round(count))
 
     def search(self, role: Role, space: ActionSpace, reach: float) -> Search:
+        if not space.dimensions:
+            return Search(space.spanning(0))
         if role in self.coarse:
             return Search.on_lattice(space, reach, 3**space.outputs, 0)
         size, emphasis = space.outputs, self.emphasis.get(role, 1)
