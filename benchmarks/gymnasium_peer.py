@@ -16,7 +16,6 @@ from pendulum import worst_case
 from shared import bare_trainer, measured, processes_asked, row, timed
 
 from ray_stackelberg.catalog.games import build_problem
-from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.replies import Effort, trained_replies
 from ray_stackelberg.policies.players import RandomPlayer, ScriptedPlayer
@@ -72,7 +71,7 @@ def score(problem, leader, follower=None, starts=STARTS):
 
 def against_a_fresh_adversary(problem, leader):
     """The worst of four snapshots of a PPO adversary that is trained against the frozen agent."""
-    replies = trained_replies(problem, Settings(gradient="minimax"), leader, Effort(), 0)
+    replies = trained_replies(problem, leader, Effort(), 0)
     return min(score(problem, leader, reply) for _, reply in replies)
 
 

@@ -94,7 +94,7 @@ def trial(seed, kind=None, effort=None):
         settings = Settings(gradient="minimax", outer_iterations=ITERATIONS[kind], decay_iterations=ITERATIONS[kind])
         pair = Trainer(Problem(game), settings).train().pair
         players, critic = pair.players(), pair.critic()
-    said = GapMeter(Problem(game), Settings(), None, 0, effort or Effort()).measure(players, critic).summary()
+    said = GapMeter(Problem(game), None, 0, effort or Effort()).measure(players, critic).summary()
     truth, doubt = true_gap(reference, players, said["tolerance"])
     kept = ("gap", "gap_error", "tolerance", "verdict", "value", "value_error", "method", "reason")
     about = {"seed": seed, "game": [game.motion, *game.extras], "players": kind}

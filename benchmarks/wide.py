@@ -50,7 +50,7 @@ def report(name, stage):
     trainer.train(round(trainer.settings.outer_iterations * (HALF_TRAINED if stage == "half" else 1)))
     solver, pair = SOLVERS[name](trainer.problem.game), trainer.pair
     solver.starts = solver.starts[:REPORTED_STARTS]
-    meter = GapMeter(pair.problem, pair.settings, len(solver.starts), 0, Effort())
+    meter = GapMeter(pair.problem, len(solver.starts), 0, Effort())
     meter.draws = replace(meter.draws, start=solver.starts)
     gap, seconds = timed(lambda: meter.measure(pair.players(), pair.critic()), time.process_time)
     true = true_gap(solver, Policies(pair))

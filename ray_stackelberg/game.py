@@ -144,10 +144,6 @@ class Game(ABC):
         """Where start states lie in the drawing, `[batch, 2]`, for the map of outcomes."""
         return None
 
-    def kernel(self) -> Callable[..., dict[str, Tensor]] | None:
-        """A hand-written rollout for REINFORCE that equals the torch definition; see docs/games.md."""
-        return None
-
 
 def other(role: Role) -> Role:
     return "follower" if role == "leader" else "leader"

@@ -246,7 +246,7 @@ class FeasibleSet:
             drift = slack - slack.detach()
             if not keeps_own_slope:
                 drift = drift + (normals * change[:, None]).sum(dim=2)
-            gram = normals @ normals.mT + RIDGE * torch.eye(normals.shape[1])
+            gram = normals @ normals.mT + RIDGE * torch.eye(normals.shape[1], device=normals.device)
             change = change - (torch.linalg.solve(gram, normals) * drift[:, :, None]).sum(dim=1)
         return fixed + change * scale
 

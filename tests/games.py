@@ -73,23 +73,6 @@ class Line(Game):
         return Step(0.5 * state + 0.1 * a, reward)
 
 
-class HandWritten(Tiny):
-    """Its kernel plays one round that pays 7, which its torch rules never do."""
-
-    def kernel(self):
-        def roll_out(leader, follower, draws):
-            zeros = torch.zeros(len(draws), dtype=torch.long)
-            columns = dict.fromkeys(("round", "outcome", "leader_action", "follower_action"), zeros)
-            seen = {
-                "leader_observation": draws.start,
-                "follower_observation": self.observe_follower(draws.start, zeros),
-            }
-            rest = {"game": torch.arange(len(draws)), "state": draws.start, "reward": zeros + 7.0, "live": zeros + 1.0}
-            return columns | seen | rest
-
-        return roll_out
-
-
 class Biased(Game):
     """Rock, paper, scissors in which rock's win pays double: the answer is 1/4, 1/2, 1/4."""
 

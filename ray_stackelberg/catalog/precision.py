@@ -38,7 +38,7 @@ def run_in_float64(problem: Problem) -> None:
             dtype = problem.start(1, torch.Generator()).dtype
         except Exception:  # `check` says what is wrong with it.
             return
-    problem.wrap(problem.methods.keys() - {"kernel"}, lambda _, method: _converting(method, dtype))
+    problem.wrap(list(problem.methods), lambda _, method: _converting(method, dtype))
     problem.wrap_opponents(partial(_converting, dtype=dtype))
     problem.why_uncompiled = "it works in float64"
 

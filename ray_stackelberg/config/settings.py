@@ -159,8 +159,6 @@ class Settings(Section):
     target_gap: Annotated[Positive, Field(lt=1)] | None = None
     """[Train until the gap found is under this share](evaluation.md#training-to-a-target), or until `time_limit`."""
 
-    kernel: bool = True
-    """Use the game's [hand-written rollout](games.md#write-your-own), where it applies."""
     compile: bool = False
     """Put the game's methods through `torch.compile`; see [performance](performance.md#your-own-game)."""
 

@@ -28,7 +28,6 @@ Parameters = TypeVar("Parameters", bound=CriticParameters)
 class BackingUp(Estimator[Parameters, Batch]):
     """In a game with a safety margin, each step also learns that. The leader then chooses among the safe actions."""
 
-    always_fits_defaults = True
     direct = True
     backs_up = True
 

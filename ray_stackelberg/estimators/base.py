@@ -60,13 +60,6 @@ class GradientStep(NamedTuple):
         return self.iteration in EARLY_CHECKS or (self.iteration + 1) % ITERATIONS_BETWEEN_CHECKS == 0
 
 
-class Defaults(NamedTuple):
-    """An estimator's settings for one game. With a `reason`, `gradient: auto` may choose it there."""
-
-    reason: str
-    settings: dict[str, Any]
-
-
 @dataclass(frozen=True)
 class CriticParameters:
     """The keys of every estimator that has a critic."""
@@ -95,8 +88,6 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     batch_type: ClassVar[Any]
     #: Whether it follows gradients through the game, which `check` must then find sound.
     differentiates: ClassVar[bool] = False
-    #: Whether its `defaults` apply also where it is named and not chosen.
-    always_fits_defaults: ClassVar[bool] = False
     #: Whether it takes the follower's inner steps itself, at each state, so that one batch serves a whole iteration.
     nests_at_each_state: ClassVar[bool] = False
     #: Whether its real-valued policies' outputs are clipped into the set, in place of being squashed.
@@ -142,9 +133,9 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         return None
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults | None:
-        """None where another estimator should be chosen first."""
-        return None
+    def defaults(cls, problem: Problem) -> dict[str, Any]:
+        """Its settings for this game, where they differ from those of `Settings`."""
+        return {}
 
     @classmethod
     def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
@@ -160,11 +151,6 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     def rows_per_game(cls, problem: Problem) -> float:
         """About how many rows a network is given at once for each game of a batch."""
         return problem.simulated_rounds if problem.may_end_early else problem.horizon
-
-    @classmethod
-    def runs_kernel(cls, settings: Spec) -> bool:
-        """Whether it would play by the game's own `kernel`."""
-        return False
 
     @classmethod
     def ineffective_keys(cls, problem: Problem, settings: Spec) -> frozenset[str]:

@@ -38,7 +38,7 @@ from ..rollouts.draws import generator_for, shard_of
 from ..rollouts.good_play import narrow_to_good_play
 from ..rows import TINY
 from .backing_up import BackingUp
-from .base import CriticParameters, Defaults, Gradients, GradientStep, Shard, Total, Totals, alone
+from .base import CriticParameters, Gradients, GradientStep, Shard, Total, Totals, alone
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
 from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, Losses
@@ -101,8 +101,8 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         return reason and f"algorithm.gradient = 'descent_ascent' {reason}"
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults | None:
-        return descent_ascent_defaults(problem) if problem.has_model and problem.is_continuous else None
+    def defaults(cls, problem: Problem) -> dict[str, Any]:
+        return descent_ascent_defaults(problem) if problem.has_model and problem.is_continuous else {}
 
     @classmethod
     def rows_per_game(cls, problem: Problem) -> float:

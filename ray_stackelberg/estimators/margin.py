@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from ..policies.players import NetworkPlayer, Player
 from ..policies.shield import Safety
 from ..problem import Problem
 from ..rollouts.rewards import pays_nothing
-from .base import CriticParameters, Defaults, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from .base import CriticParameters, Estimator, Gradients, GradientStep, Shard, Total, Totals
 from .margin_learning import CRITIC, MarginBatch, MarginLearning, margin_networks, margin_state
 from .minimax_defaults import candidate_pairs
 from .networks import Networks, Widths
@@ -40,7 +41,6 @@ def unkept_margin_reason(problem: Problem, settings: Settings) -> str | None:
 class Margin(Estimator[MarginParameters, MarginBatch]):
     parameters_type = MarginParameters
     batch_type = MarginBatch
-    always_fits_defaults = True
     nests_at_each_state = True
     direct = True
     backs_up = True
@@ -55,10 +55,10 @@ class Margin(Estimator[MarginParameters, MarginBatch]):
         return reason and f"algorithm.gradient = 'margin' {reason}"
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults:
+    def defaults(cls, problem: Problem) -> dict[str, Any]:
         iterations = SHORT_RUN if Widths.of(problem).state <= SMALL_STATE else LONG_RUN
         evaluations = cls.rows_per_game(problem) * (4 if problem.noise_size else 1)
-        settings = {
+        return {
             "outer_iterations": iterations,
             "decay_iterations": iterations,
             "batch_size": max(SMALLEST_BATCH, min(LARGEST_BATCH, int(EVALUATIONS_PER_STEP // evaluations))),
@@ -73,7 +73,6 @@ class Margin(Estimator[MarginParameters, MarginBatch]):
             "exploring_starts": 0.5,
             "whiten": True,
         }
-        return Defaults("all rewards are 0, so the leader maximises the least safety margin", settings)
 
     @classmethod
     def ineffective_keys(cls, problem: Problem, settings: Spec) -> frozenset[str]:

@@ -36,7 +36,6 @@ from .backing_up import BackingUp
 from .base import (
     SIGN,
     CriticParameters,
-    Defaults,
     Gradients,
     GradientStep,
     Shard,
@@ -153,8 +152,8 @@ class Minimax(BackingUp[MinimaxParameters, MinimaxBatch]):
         return reason and f"algorithm.gradient = 'minimax' {reason}"
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults | None:
-        return minimax_defaults(problem) if problem.has_model else None
+    def defaults(cls, problem: Problem) -> dict[str, Any]:
+        return minimax_defaults(problem) if problem.has_model else {}
 
     @classmethod
     def ineffective_keys(cls, problem: Problem, settings: Spec) -> frozenset[str]:

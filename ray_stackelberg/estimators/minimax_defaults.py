@@ -1,16 +1,11 @@
-"""The minimax estimator's settings for a game, and whether `auto` should choose it."""
+"""The minimax estimator's settings for a game."""
 
 import math
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from ..game import ROLES
 from ..problem import Problem
-from ..rollouts.examples import random_rows
 from .backup_noise import default_noise_nodes, transitions_per_backup
-from .base import Defaults
 from .candidates import MOST_PAIRS
 from .networks import Widths
 
@@ -24,8 +19,6 @@ SMALLEST_BATCH, SMALLEST_BATCH_WITH_NODES, LARGEST_BATCH = 16, 48, 256
 #: A game of several state dimensions is trained for longer, if a step has fewer evaluations than this.
 CHEAP_STEP = 12_000
 USUAL_ITERATIONS, LONGER_ITERATIONS = 2500, 4000
-#: With more pairs of actions at a state, a policy gradient is cheaper than trying them all.
-MOST_ACTION_PAIRS = 4096
 #: About how many real-valued candidates there are besides the steps near the policy's own action.
 GLOBAL_CANDIDATES = 4
 #: A real-valued game of a few states often has jumps in its value, which take a deeper critic and a longer run.
@@ -38,15 +31,7 @@ def candidate_pairs(problem: Problem) -> int:
     return math.prod(space.choices or GLOBAL_CANDIDATES + 2 * min(space.dimensions, MOST_PAIRS) for space in spaces)
 
 
-def minimax_defaults(problem: Problem) -> Defaults:
-    settings = _settings_for(problem)
-    if problem.hidden_chance or candidate_pairs(problem) > MOST_ACTION_PAIRS or hides_something(problem):
-        return Defaults("", settings)
-    how = "solved as a matrix game" if problem.simultaneous else "searched for both players' best actions"
-    return Defaults(f"the game has a model, so each state can be {how}", settings)
-
-
-def _settings_for(problem: Problem) -> dict[str, Any]:
+def minimax_defaults(problem: Problem) -> dict[str, Any]:
     noise_nodes = default_noise_nodes(problem)
     evaluations = candidate_pairs(problem) * transitions_per_backup(problem, noise_nodes)
     smallest_batch = SMALLEST_BATCH_WITH_NODES if noise_nodes else SMALLEST_BATCH
@@ -77,25 +62,3 @@ def _settings_for(problem: Problem) -> dict[str, Any]:
     }
     may_jump = problem.is_continuous and 1 < dimensions <= REACHABLE_DIMENSIONS
     return settings | _FOR_JUMPS if may_jump and is_cheap and not problem.has_margin else settings
-
-
-@torch.no_grad()
-def hides_something(problem: Problem) -> bool:
-    """Whether an entry of the state, or the leader's move, never shows in an observation. A search sees them all."""
-    state, round, leader_action, _, _ = random_rows(problem)
-
-    def differ(before: Tensor, after: Tensor) -> bool:
-        return not torch.equal(before, after)
-
-    def observations(state: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.observe(state, round), problem.observe(state, round, leader_action)
-
-    seen = observations(state)
-    for entry in range(state.shape[1]):
-        changed = state.clone()
-        changed[:, entry] = state[:, entry].roll(len(state) // 3)
-        if differ(state, changed) and not all(map(differ, seen, observations(changed))):
-            return True
-    other_action = leader_action.roll(1, dims=0)
-    shows_move = differ(seen[1], problem.observe(state, round, other_action))
-    return not problem.simultaneous and differ(leader_action, other_action) and not shows_move

@@ -136,7 +136,8 @@ class Networks:
         space = self.problem.actions(role)
         if self.statistics is not None:
             return space.in_units(self.statistics.actions[role])
-        return space.as_in_format_1() if self.settings.feasibility == "never" else space
+        space = space.as_in_format_1() if self.settings.feasibility == "never" else space
+        return space if self.device.type == "cpu" else space.on_device(self.device)
 
     def inputs(self, role: Role) -> InputTransform:
         """For every network that sees this player's observation."""

@@ -28,12 +28,10 @@ from ..problem import Problem
 from ..rollouts.compiled.differentiating import DifferentiatedPlay
 from ..rollouts.draws import Draws, draw
 from ..rollouts.examples import random_rows
-from ..rollouts.gradients import has_useful_gradients
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
-from .base import Defaults, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from .base import Estimator, Gradients, GradientStep, Shard, Total, Totals
 from .batches import to_columns
-from .linear_quadratic import is_linear_quadratic
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
 
@@ -43,10 +41,6 @@ GRADIENT_AGREEMENT = 1e-2
 ROUNDING_SHARE = 0.1
 #: The varied states on which the two are first compared.
 COMPARED_STATES = 64
-#: A linear-quadratic game trains for about so many rounds in all, within the limits on its iterations.
-TRAINED_ROUNDS, FEWEST_ITERATIONS, MOST_ITERATIONS = 300_000, 500, 1500
-#: A game whose follower has more entries than this in its action trains for about so many rounds.
-MANY_ENTRIES, WIDE_TRAINED_ROUNDS = 24, 20_000
 
 
 @dataclass(frozen=True)
@@ -78,31 +72,6 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
         if not problem.differentiable:
             return "algorithm.gradient = 'pathwise' needs a differentiable game. Use 'auto' or 'reinforce'."
         return None
-
-    @classmethod
-    def defaults(cls, problem: Problem) -> Defaults | None:
-        if problem.is_endless:
-            return None
-        if not is_linear_quadratic(problem):
-            return _for_many_actions(problem)
-        iterations = max(FEWEST_ITERATIONS, min(MOST_ITERATIONS, TRAINED_ROUNDS // problem.horizon))
-        settings = {
-            "policy": "linear",
-            "outer_iterations": iterations,
-            "decay_iterations": iterations,
-            "horizon_warmup": iterations // 8,
-            "inner_iterations": 2,
-            "batch_size": 128,
-            "leader_lr": 6e-3,
-            "follower_lr": 1.5e-3,
-            "leader_lr_decay": "linear",
-            "follower_lr_decay": "linear",
-            "beta1": 0.8,
-            "beta2": 0.95,
-            "max_gradient_norm": 10.0,
-            "action_noise": 0.3,
-        }
-        return Defaults("the game is linear-quadratic and unconstrained, so affine policies are optimal", settings)
 
     @classmethod
     def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
@@ -153,13 +122,14 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
             functions, rollout, rollout.discounts(self.problem.discount), self._first_round(draws)
         )
         sums = {name: each.sum() for name, each in summands.items()}
-        if not sums["objective"].requires_grad:
+        # In a shortened game, no move may have reached a reward yet.
+        if not sums["objective"].requires_grad and len(draws.leader) == self.problem.horizon:
             raise InputError(
                 "No gradient reaches the policies through this game. Run `ray-stackelberg check` on it, "
                 "or set algorithm.gradient=reinforce."
             )
         every = [leaf for each in leaves.values() for leaf in each]
-        pieces = iter(torch.autograd.grad(sums["objective"], every, materialize_grads=True))
+        pieces = iter(torch.autograd.grad(sums["objective"].requires_grad_(), every, materialize_grads=True))
         gradients = {name: torch.cat([next(pieces).flatten() for _ in each]) for name, each in leaves.items()}
         return {name: each.detach() for name, each in sums.items()}, gradients
 
@@ -236,31 +206,3 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
     def gradients(self, step: GradientStep, batch: PathwiseBatch, total: Total) -> Iterator[Gradients]:
         sums = {name: rows.sum(dim=0) if rows.shape[0] != 1 else rows[0] for name, rows in to_columns(batch).items()}
         yield {name: -each if name == "follower" else each for name, each in sums.items()}
-
-
-def _for_many_actions(problem: Problem) -> Defaults | None:
-    """A search at each state tries each entry of the follower's action by itself, and a critic must have the right
-    slope along each. With dozens of entries, the gradient through whole games is both cheaper and truer.
-    """
-    is_plain = problem.is_continuous and not (problem.needs_projection or problem.hidden_chance)
-    if not is_plain or not problem.has_model or problem.follower_actions.dimensions <= MANY_ENTRIES:
-        return None
-    if problem.step(*random_rows(problem))[2] is not None or not has_useful_gradients(
-        problem
-    ):  # No slope shows an end.
-        return None
-    iterations = max(FEWEST_ITERATIONS, min(MOST_ITERATIONS, WIDE_TRAINED_ROUNDS // problem.horizon))
-    settings = {
-        "policy": "skip",
-        "policy_layers": [128, 64],
-        "outer_iterations": iterations,
-        "decay_iterations": iterations,
-        "inner_iterations": 1,
-        "batch_size": 128,
-        "optimizer": "soap",
-        "leader_lr": 3e-3,
-        "follower_lr": 3e-3,
-        "leader_lr_decay": "linear",
-        "follower_lr_decay": "linear",
-    }
-    return Defaults("the follower's action has many entries, so gradients are taken through whole games", settings)

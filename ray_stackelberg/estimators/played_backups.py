@@ -25,11 +25,10 @@ from ..policies.players import NetworkPlayer, Player
 from ..problem import Problem
 from ..rollouts.draws import generator_for
 from ..rows import picked
-from .base import SIGN, CriticParameters, Defaults, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from .base import SIGN, CriticParameters, Estimator, Gradients, GradientStep, Shard, Total, Totals
 from .critics import Critic
 from .networks import Networks, Widths
-from .playing import SelfPlay, critic_sizes, may_run_kernel
-from .reinforce import Reinforce
+from .playing import SelfPlay, critic_sizes
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ class PlayedBackupParameters(CriticParameters):
     backup_states: int
     tremble: float
     lookahead: int
-    kernel: bool
 
 
 class ActionValues(NamedTuple):
@@ -80,20 +78,12 @@ class PlayedBackups(Estimator[PlayedBackupParameters, BackupBatch]):
         return None
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults:
-        return Reinforce.defaults(problem)
-
-    @classmethod
     def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
         return critic_sizes(problem, settings, widths, cls.parameters_from(settings).hidden_layers, shared=True)
 
-    @classmethod
-    def runs_kernel(cls, settings: Spec) -> bool:
-        return may_run_kernel(settings)
-
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         super().__init__(networks, seed)
-        self.self_play = SelfPlay(networks, self.parameters.kernel)
+        self.self_play = SelfPlay(networks)
 
     def critic(self) -> Critic:
         return self._critic

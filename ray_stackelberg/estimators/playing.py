@@ -1,6 +1,5 @@
 """What the estimators share that learn from whole games between the present policies."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -102,28 +101,17 @@ def critic_sizes(
     }
 
 
-def may_run_kernel(settings: Spec) -> bool:
-    """A game's own rollout knows plain networks on plain observations alone."""
-    is_frozen = settings.frozen_leader is not None or settings.frozen_follower is not None
-    return not (settings.clock or settings.normalize or is_frozen or ":" in settings.policy)
-
-
 class SelfPlay:
-    """Plays batches of games by the fastest means that applies. With `use_kernel`, that may be the game's own."""
+    """Plays batches of games by the fastest means that applies."""
 
-    def __init__(self, networks: Networks, use_kernel: bool) -> None:
+    def __init__(self, networks: Networks) -> None:
         self.networks = networks
         self.problem = networks.problem
-        self.use_kernel = use_kernel and may_run_kernel(networks.settings) and networks.device.type == "cpu"
 
     @cached_property
     def players(self) -> list[Player]:
         leader, follower = (self.networks.in_training(role, self.networks.policy(role)) for role in ROLES)
         return [Observed(leader) if "leader" in self.networks.frozen else leader, follower]
-
-    @cached_property
-    def _kernel(self) -> Callable[..., dict[str, Tensor]] | None:
-        return self.problem.kernel() if self.use_kernel else None
 
     @cached_property
     def _compiled(self) -> CompiledPlay | None:
@@ -145,8 +133,6 @@ class SelfPlay:
         if players is not None:
             quick = self.problem.simulator and self.problem.simulator.quick_play(players, draws)
             return quick.game_by_game() if quick else None
-        if self._kernel is not None:
-            return Rollout.from_columns(self._kernel(*(self.networks[role] for role in ROLES), draws))
         return self._compiled(draws) if draws.start.is_cpu and self._compiled else None
 
     def _totals(self, rollout: Rollout, games: int) -> Totals:

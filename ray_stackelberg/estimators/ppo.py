@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,7 +34,6 @@ from .advantages import advantages, standardise
 from .base import (
     SIGN,
     CriticParameters,
-    Defaults,
     Estimator,
     Gradients,
     GradientStep,
@@ -102,7 +101,6 @@ def _minibatches(rows: Batch, order: Tensor, count: int) -> list[Batch]:
 class Ppo(Estimator[PpoParameters, PlayedBatch]):
     parameters_type = PpoParameters
     batch_type = PlayedBatch
-    always_fits_defaults = True
 
     @classmethod
     def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
@@ -111,9 +109,8 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
         return without_exploration(problem, settings)
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults:
-        reason = "" if problem.has_model else "the game has no model, so each sample must go far"
-        return Defaults(reason, ppo_settings(problem))
+    def defaults(cls, problem: Problem) -> dict[str, Any]:
+        return ppo_settings(problem)
 
     @classmethod
     def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
@@ -134,7 +131,7 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         super().__init__(networks, seed)
         self.multipliers = Multipliers.of(networks, self.parameters)
-        self.self_play = SelfPlay(networks, use_kernel=False)
+        self.self_play = SelfPlay(networks)
         self.discount = self.parameters.training_discount or usual_discount(self.problem)
 
     def deviation(self, role: Role) -> float | Tensor:

@@ -11,7 +11,6 @@ from .played_backups import PlayedBackups
 from .ppo import Ppo
 from .reinforce import NoBaseline, Reinforce
 
-#: In the order in which `auto` asks them.
 ESTIMATORS: dict[str, type[Estimator]] = {
     "margin": Margin,
     "pathwise": Pathwise,
@@ -38,3 +37,9 @@ def unread_keys(estimator: type[Estimator], settings: Settings) -> list[str]:
     every = [*ESTIMATORS.values(), *_REINFORCE_BY_CRITIC.values()]
     unread = frozenset().union(*(each.own_keys() for each in every)) - estimator.own_keys()
     return [key for key, value in settings if key in unread and value != Settings.model_fields[key].default]
+
+
+def readers_of(key: str) -> list[str]:
+    """The names of the estimators that read a key which is not shared."""
+    names = [name for name, estimator in ESTIMATORS.items() if key in estimator.own_keys()]
+    return names or ["reinforce, with algorithm.critic = minimax"]

@@ -26,7 +26,6 @@ from .advantages import SMALLEST_VARIANCE, advantages, standardise
 from .base import (
     SIGN,
     CriticParameters,
-    Defaults,
     Estimator,
     Gradients,
     GradientStep,
@@ -38,7 +37,7 @@ from .base import (
 from .batches import map_rows
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
-from .playing import PlayedBatch, SelfPlay, critic_sizes, mask_array, may_run_kernel, played_batch
+from .playing import PlayedBatch, SelfPlay, critic_sizes, mask_array, played_batch
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,6 @@ class ReinforceParameters(MultiplierParameters, CriticParameters):
     critic: str
     gae_lambda: float
     normalize_advantages: bool
-    kernel: bool
 
 
 def without_exploration(problem: Problem, settings: Settings) -> str | None:
@@ -77,23 +75,15 @@ class Reinforce(Estimator[ReinforceParameters, PlayedBatch]):
         return without_exploration(problem, settings)
 
     @classmethod
-    def defaults(cls, problem: Problem) -> Defaults:
-        return Defaults("it needs nothing of a game but its rewards", {})
-
-    @classmethod
     def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
         parameters = cls.parameters_from(settings)
         critics = critic_sizes(problem, settings, widths, parameters.hidden_layers, parameters.critic == "shared")
         return critics | multiplier_sizes(problem, settings, widths)
 
-    @classmethod
-    def runs_kernel(cls, settings: Spec) -> bool:
-        return may_run_kernel(settings)
-
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         super().__init__(networks, seed)
         self.multipliers = Multipliers.of(networks, self.parameters)
-        self.self_play = SelfPlay(networks, self.parameters.kernel)
+        self.self_play = SelfPlay(networks)
 
     def _baseline_of(self, role: Role) -> tuple[str, Role]:
         """The name of a player's baseline, and whose observation it sees."""

@@ -1,8 +1,8 @@
 """From the settings that were asked for to a `Spec`: the choice of an estimator, and its defaults for the game."""
 
 import weakref
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from ..blame import culprit, foreign_frames
 from ..config.settings import Settings, Spec
@@ -10,11 +10,11 @@ from ..errors import InputError
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.rewards import pays_nothing
-from .base import Defaults, Estimator
-from .registry import ESTIMATORS, estimator_for, estimator_named, unread_keys
+from .auto import RULES, Rule
+from .base import Estimator
+from .registry import ESTIMATORS, estimator_for, estimator_named, readers_of, unread_keys
 
-#: By game: each estimator's defaults, or the error that the game raised while they were fitted.
-_fitted: weakref.WeakKeyDictionary[Problem, dict[type[Estimator], Defaults | str | None]] = weakref.WeakKeyDictionary()
+Answer = TypeVar("Answer")
 
 
 class Resolved(NamedTuple):
@@ -31,15 +31,26 @@ class Resolved(NamedTuple):
 def resolve(request: Settings, problem: Problem) -> Resolved:
     """Fills in the estimator, and the keys that were not given. Refuses what cannot work on this game.
 
-    `auto` takes the first estimator that offers itself for the game and reads every key that was given.
+    Of the keys that were given, only a frozen player bears on the choice of `auto`.
     """
-    given = request.model_dump(exclude_unset=True)
-    name, reason, fitted = request.gradient, None, dict[str, Any]()
-    if name == "auto":
-        name, reason, fitted = _first_suitable(problem, request)
-    elif (named := estimator_named(name, request)).always_fits_defaults:
-        defaults = _defaults_of(named, problem)
-        fitted = defaults.settings if defaults else {}
+    given, notes = request.model_dump(exclude_unset=True), list[str]()
+
+    def asked(name: str, question: Callable[[Problem], Answer], otherwise: Answer) -> Answer:
+        answer = _answer_to(question, problem)
+        if isinstance(answer, _GameError):
+            notes.append(f"The {name} estimator could not be fitted to the game, which raised {answer.text}")
+            return otherwise
+        return answer
+
+    rule = Rule(request.gradient, [], "")
+    if request.gradient == "auto":
+        frozen = Settings(frozen_leader=request.frozen_leader, frozen_follower=request.frozen_follower)
+        able = (each for each in RULES if _can_train(ESTIMATORS[each.gradient], problem, frozen))
+        suitable = (each for each in able if all(asked(each.gradient, trait, False) for trait in each.traits))
+        # Where none can, the most general one says why.
+        rule = next(suitable, Rule(_most_general(problem), [], ""))
+    name = rule.gradient
+    fitted = asked(name, rule.defaults or estimator_named(name, request).defaults, {})
 
     from_traits = {
         # A wrapped environment's policies are called with its observations alone.
@@ -49,64 +60,40 @@ def resolve(request: Settings, problem: Problem) -> Resolved:
     spec = Spec.of(Settings.model_validate(from_traits | fitted | given | {"gradient": name}))
     refuse_unsupported(problem, spec)
     chosen = [key for key in Settings.model_fields if given.get(key, "auto") == "auto"]
-    told = reason and f"Chose algorithm.gradient = {name}: {reason}."
-    return Resolved(spec, chosen, told, _failed_defaults(problem), fitted.get("outer_iterations"))
+    told = rule.reason and f"Chose algorithm.gradient = {name}: {rule.reason}."
+    return Resolved(spec, chosen, told, notes, fitted.get("outer_iterations"))
 
 
-def _defaults_of(estimator: type[Estimator], problem: Problem) -> Defaults | None:
-    """They are kept while the game lives, since fitting them plays it.
+def _can_train(estimator: type[Estimator], problem: Problem, settings: Settings) -> bool:
+    return not (estimator.unserved_reason(problem) or estimator.unsupported_reason(problem, settings))
+
+
+def _most_general(problem: Problem) -> str:
+    return "margin" if problem.has_margin and pays_nothing(problem) else "minimax"
+
+
+class _GameError(NamedTuple):
+    text: str
+
+
+_answers: weakref.WeakKeyDictionary[Problem, dict[Callable, Any]] = weakref.WeakKeyDictionary()
+
+
+def _answer_to(question: Callable[[Problem], Answer], problem: Problem) -> Answer | _GameError:
+    """It is kept while the game lives, since finding it plays the game.
 
     An error in the game's own code is noted, and left to fail the trial with its traceback. One in ours is raised.
     """
-    known = _fitted.setdefault(problem, {})
-    if estimator not in known:
+    known = _answers.setdefault(problem, {})
+    if question not in known:
         try:
             with keyed_chance(problem, "proposal"):
-                known[estimator] = estimator.defaults(problem)
+                known[question] = question(problem)
         except Exception as error:
             if not foreign_frames(error):
                 raise
-            known[estimator] = f"{type(error).__name__}: {culprit(error)}"
-    defaults = known[estimator]
-    return None if isinstance(defaults, str) else defaults
-
-
-def _failed_defaults(problem: Problem) -> list[str]:
-    known = _fitted.get(problem, {})
-    return [
-        f"The {name} estimator's defaults could not be fitted, since the game raised {known[estimator]}"
-        for name, estimator in ESTIMATORS.items()
-        if isinstance(known.get(estimator), str)
-    ]
-
-
-class _Suitable(NamedTuple):
-    name: str
-    defaults: Defaults
-    unread: list[str]
-
-
-def _first_suitable(problem: Problem, request: Settings) -> tuple[str, str, dict[str, Any]]:
-    """An estimator's name, the reason for it, and its settings. If none reads every key, it reads the most."""
-    suitable: list[_Suitable] = []
-    for name in ESTIMATORS:
-        estimator = estimator_named(name, request)
-        is_refused = estimator.unserved_reason(problem) or estimator.unsupported_reason(problem, request)
-        defaults = None if is_refused else _defaults_of(estimator, problem)
-        if defaults and defaults.reason:
-            suitable.append(_Suitable(name, defaults, unread_keys(estimator, request)))
-            if not suitable[-1].unread:
-                break
-    if not suitable and ESTIMATORS["reinforce"].unserved_reason(problem):
-        name = "margin" if problem.has_margin and pays_nothing(problem) else "minimax"
-        reason = "no other estimator serves all that the game states"
-        return name, reason, (_defaults_of(ESTIMATORS[name], problem) or Defaults("", {})).settings
-    if not suitable or (request.critic == "minimax" and suitable[-1].name != "reinforce"):
-        return "reinforce", "", {}  # It then says why it cannot serve.
-
-    usual, best = suitable[0], min(suitable, key=lambda each: len(each.unread))
-    reason = best.defaults.reason if best is usual else f"{usual.name} would not read algorithm.{usual.unread[0]}"
-    return best.name, reason, best.defaults.settings
+            known[question] = _GameError(f"{type(error).__name__}: {culprit(error)}")
+    return known[question]
 
 
 def refuse_unsupported(problem: Problem, spec: Spec) -> None:
@@ -132,15 +119,11 @@ def notes_on(problem: Problem, resolved: Resolved) -> list[str]:
     """All that the user should know of how this spec trains this game, but for the `reason`."""
     spec, estimator = resolved.spec, estimator_for(resolved.spec)
     notes = [
-        f"algorithm.{key} = {getattr(spec, key)!r} is ignored: the {spec.gradient} estimator does not read it."
+        f"algorithm.{key} = {getattr(spec, key)!r} is ignored: the {spec.gradient} estimator does not read it. "
+        f"To use it, set algorithm.gradient to {' or '.join(readers_of(key))}."
         for key in unread_keys(estimator, spec)
     ]
     notes += [*resolved.notes, *estimator.notes(problem, spec)]
-    if "kernel" in problem.own_methods and spec.kernel and not estimator.runs_kernel(spec):
-        notes.append(
-            "The game's kernel() is not used. It needs algorithm.gradient=reinforce, algorithm.clock=false and "
-            "algorithm.normalize=false, with built-in networks and no frozen player."
-        )
     if resolved.length and "decay_iterations" in resolved.chosen and spec.outer_iterations != spec.decay_iterations:
         notes.append(
             f"Step sizes decay over {spec.decay_iterations:,} outer iterations. To fit them to this run's "

@@ -53,7 +53,7 @@ class Judge:
     helper: Helper | None = None
 
     def _meter(self, problem: Problem, known: Solution | None) -> GapMeter:
-        return GapMeter(problem, self.pair.settings, self.games, self.seed, self.effort, self.tolerance, known)
+        return GapMeter(problem, self.games, self.seed, self.effort, self.tolerance, known)
 
     def _prepared_meter(self, groundwork: Groundwork) -> GapMeter:
         meter = self._meter(self.pair.problem, groundwork.solution)

@@ -13,6 +13,7 @@ from ..backup.quadrature import fixed_quadrature
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
 from ..errors import TooLarge
+from ..estimators.resolving import resolve
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
@@ -80,21 +81,20 @@ def corner_reply(
 class GapMeter:
     """Measures pairs of players in one game on fixed starts.
 
-    `settings` guide replies that are trained. `tolerance` is a share of the game's `reward_scale`.
+    It never asks how the players were trained. `tolerance` is a share of the game's `reward_scale`.
     `known` is its solution, if that has been found already.
     """
 
     def __init__(
         self,
         problem: Problem,
-        settings: Settings,
         games: int | None,
         seed: int,
         effort: Effort,
         tolerance: float = DEFAULT_TOLERANCE,
         known: FiniteGame | GridSolution | None = None,
     ) -> None:
-        self.problem, self.settings, self.seed, self.effort, self.tolerance = problem, settings, seed, effort, tolerance
+        self.problem, self.seed, self.effort, self.tolerance = problem, seed, effort, tolerance
         self.finite: FiniteGame | None = None
         self.solution: GridSolution | None = None
         #: A grid that is too coarse to give the value still gives fair players.
@@ -146,7 +146,7 @@ class GapMeter:
         return reward_scale(play, measured_spaces(self.problem), fixed_quadrature(self.problem, NOISE_NODES))
 
     def groundwork(self) -> Groundwork:
-        needs_rivals = self.method == "training" and self.settings.gradient == "descent_ascent"
+        needs_rivals = self.method == "training" and self._suits_descent_ascent
         rivals = self._wide.rivals if needs_rivals and self._wide is not None else None
         weights = None if rivals is None else {name: each.weights.data for name, each in rivals.vectors.items()}
         return Groundwork(self.any_solution, weights)
@@ -265,6 +265,10 @@ class GapMeter:
         return WorstCase(*reply.bound(self.tolerance * self.solution.scale, beam), reply.conceded)
 
     @cached_property
+    def _suits_descent_ascent(self) -> bool:
+        return resolve(Settings(), self.problem).spec.gradient == "descent_ascent"
+
+    @cached_property
     def _wide(self) -> WideReplies | None:
         return WideReplies(self.problem, self.effort, self.seed) if can_plan(self.problem) else None
 
@@ -276,7 +280,7 @@ class GapMeter:
         matches, found_share = [("own player", own)], None
         plans = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
         # Replies that are trained against a frozen player are weaker than the planner's, and slow against its search.
-        plans_alone = plans and self.settings.gradient == "descent_ascent"
+        plans_alone = plans and self._suits_descent_ascent
         per_start = problem.has_model and not (problem.is_random or player.stochastic)
         has_plans = per_start and method == "training" and not (can_beam(problem) or problem.is_endless)
         trains = trains and problem.objective.is_sum
@@ -318,7 +322,7 @@ class GapMeter:
         self, player: Player, partner: Player, draws: Draws, critic: Value | None, trains: bool
     ) -> list[tuple[str, Match]]:
         problem, sign = self.problem, sign_of(partner.role)
-        replies = list(trained_replies(problem, self.settings, player, self.effort, self.seed)) if trains else []
+        replies = list(trained_replies(problem, player, self.effort, self.seed)) if trains else []
         if critic is not None and not player.stochastic and not problem.simultaneous:
             replies.append(("critic", critic_reply(problem, player, partner, critic)))
         if problem.is_random or player.stochastic:  # The best of many noisy estimates would look stronger than it is.

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..backup.q import Value
 from ..backup.quadrature import fixed_quadrature
-from ..config.settings import Settings, Spec
-from ..estimators.registry import ESTIMATORS, estimator_for
+from ..config.settings import Settings
+from ..estimators.registry import ESTIMATORS
 from ..estimators.resolving import resolve
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
@@ -61,9 +61,7 @@ def _guided(
     return GuidedReply(problem, player, partner, space, value, fixed_quadrature(problem, NOISE_NODES), count, closer)
 
 
-def trained_replies(
-    problem: Problem, settings: Settings, player: Player, effort: Effort, seed: int
-) -> Iterator[tuple[str, Player]]:
+def trained_replies(problem: Problem, player: Player, effort: Effort, seed: int) -> Iterator[tuple[str, Player]]:
     """Fresh policies trained against the frozen player: by gradients from one or two starts, and by minimax backups."""
     role, searches = other(player.role), player.leaves > 0
     # A player that searches is slow to play against, and its critic guides a reply that is seldom beaten.
@@ -71,31 +69,17 @@ def trained_replies(
     if problem.has_model:
         steps = math.ceil(steps * min(1, USUAL_HORIZON / problem.horizon))
     common: dict[str, Any] = {"schedule": "simultaneous", f"{role}_lr_decay": "linear", "feasibility": "always"}
-    plain = Settings(gradient="reinforce")
-    name = (
-        "ppo"
-        if not problem.has_model
-        else "reinforce"
-        if ESTIMATORS["pathwise"].unsupported_reason(problem, plain)
-        else "pathwise"
-    )
-    # The run's own settings suit the game, if it had any.
-    if (
-        isinstance(settings, Spec)
-        and settings.gradient in ESTIMATORS
-        and estimator_for(settings) in (ESTIMATORS["reinforce"], ESTIMATORS[name])
-    ):
-        kept = settings.model_dump(exclude={"critic_network"}) | {
-            "policy": "linear" if settings.policy == "linear" else "mlp"
-        }
+    usual = resolve(Settings(), problem).spec
+    is_smooth = problem.is_continuous and problem.differentiable
+    name = "ppo" if not problem.has_model else "pathwise" if is_smooth else "reinforce"
+    if usual.gradient in (name, "reinforce"):  # What `auto` would train a pair with suits a reply too.
+        kept = usual.model_dump() | {"policy": "linear" if usual.policy == "linear" else "mlp"}
     else:
         kept = {"gradient": name, "max_gradient_norm": 10.0}
     steps_each = steps // 8 + 1 if kept["gradient"] == "ppo" else steps
     gradient = kept | common | {
-        "decay_iterations": steps_each, "horizon_warmup": steps // 4 if settings.horizon_warmup else 0,
-        "critic": "separate", "iterate": "last", "compile": False, "exploring_starts": 0.0, f"frozen_{role}": None,
-        "multiplier_lr_decay": "linear", "start_from": None, "time_limit": None, "disturbance_warmup": 0,
-        # A sweep may have chosen a step size too small to find anything.
+        "decay_iterations": steps_each, "horizon_warmup": steps // 4 if usual.horizon_warmup else 0,
+        "multiplier_lr_decay": "linear", "disturbance_warmup": 0,
         f"{role}_lr": 3e-2 if kept.get("policy") == "linear" else 3e-3,
     }  # fmt: skip
     starts = 2 if effort.work >= 1 and problem.has_model and not searches else 1
@@ -108,7 +92,7 @@ def trained_replies(
                 break  # A reply that blows the game up has no finite gradient; the ones before it stand.
             yield "gradients", trainer.snapshot(role)
 
-    if resolve(Settings(), problem).spec.gradient == "pathwise":  # Only where gradients cannot get stuck.
+    if usual.gradient == "pathwise":  # Only where gradients cannot get stuck.
         return
     backups = Settings(
         gradient="minimax", outer_iterations=2 * effort.steps, decay_iterations=2 * effort.steps, lookahead=0, **common

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..config.settings import Settings
 from ..game import Role
 from ..policies.players import Player, RandomPlayer, kept_feasible
 from ..problem import Problem
@@ -54,7 +53,7 @@ def rising_attack(pair: PlayerPair, leader: Player, strongest: float) -> dict[st
             return -float(meet(problem, leader, adversary, draws).returns.mean())
 
     with simulator.at_strength(strongest):
-        fresh = [reply for _, reply in trained_replies(problem, Settings(), leader, Effort(), 0)]
+        fresh = [reply for _, reply in trained_replies(problem, leader, Effort(), 0)]
     trial = evaluation_draws(problem, GAMES // 2, -1000)
     best = min([*fresh, pair.player("follower")], key=lambda each: own_return(each, strongest, trial))
     strengths = [share * strongest for share in STUDIED_SHARES if share <= 1 or share * strongest < 1]

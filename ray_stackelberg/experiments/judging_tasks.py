@@ -103,7 +103,7 @@ def _filled(pair: PlayerPair, weights: Weights) -> PlayerPair:
 
 def _groundwork(here: _Workspace, effort: Effort) -> Groundwork:
     config = here.job.config
-    return GapMeter(here.problem, Spec.of(config.algorithm), None, 0, effort, config.evaluation.tolerance).groundwork()
+    return GapMeter(here.problem, None, 0, effort, config.evaluation.tolerance).groundwork()
 
 
 def _follower(here: _Workspace, effort: Effort, spec: Spec, weights: Weights, groundwork: Groundwork) -> WorstCase:

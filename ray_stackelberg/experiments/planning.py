@@ -19,7 +19,7 @@ CHOSEN_CHECKPOINTS = 4
 #: Rounds of an environment that one score against reference opponents should take, in no fewer than so many games.
 SCORED_ROUNDS, FEWEST_SCORED_GAMES = 4000, 8
 #: What is chosen for a run depends on these keys, and on those that begin like the second.
-_DECIDING_KEYS = ("algorithm.gradient", "algorithm.critic", "algorithm.lookahead", "algorithm.start_from")
+_DECIDING_KEYS = ("algorithm.gradient", "algorithm.critic", "algorithm.start_from")
 _DECIDING_PREFIXES = ("game", "algorithm.frozen")
 
 

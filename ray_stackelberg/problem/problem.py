@@ -15,6 +15,7 @@ from ..game import ROLES, Game, Opponent, Role, Step
 from ..rows import Round, rounds_of
 from ..simulator import Simulator
 from ..spaces import ActionSpace
+from .devices import following_arguments
 from .members import (
     ARGUMENT_COUNTS,
     OPTIONAL_METHODS,
@@ -33,7 +34,7 @@ LONGEST_LEG, LONGEST_PLAY = 200, 12_800
 #: A margin runs away if play takes it to so many times its usual size. It is then floored at the second multiple.
 RUNAWAY, FLOOR = 20, 2
 _START_METHODS = ("start", "start_anywhere")
-_OTHER_METHODS = ("finite_starts", "finite_noise", "search_hint", "start_position", "draw", "opponents", "kernel")
+_OTHER_METHODS = ("finite_starts", "finite_noise", "search_hint", "start_position", "draw", "opponents")
 
 
 class Shield(Protocol):
@@ -303,9 +304,6 @@ class Problem:
     def start_position(self, state: Tensor) -> Tensor | None:
         return self.methods["start_position"](state)
 
-    def kernel(self) -> Callable[..., dict[str, Tensor]] | None:
-        return self.methods["kernel"]()
-
     # The copies of a wrapped environment.
 
     def release(self) -> None:
@@ -353,15 +351,10 @@ class Problem:
         return other
 
     def on_device(self, device: torch.device) -> "Problem":
-        """A copy whose game's tensors are on the device already, so that its `constant.to(state)` copies nothing."""
-        if device.type == "cpu" or not self.has_model or self.why_uncompiled:
+        """A copy whose rules run on the device, wherever the game keeps its own tensors. Starts stay on the CPU."""
+        if device.type == "cpu" or not self.has_model:
             return self
-        moved = copy.copy(self.game)
-        for name in dir(moved):
-            if isinstance(value := inspect.getattr_static(moved, name), Tensor):
-                vars(moved)[name] = value.to(device)
-        # Starts are still drawn on the CPU, by the original.
-        return self.wrapped(self.per_round_methods, lambda name, _: self._method_of(moved, name))
+        return self.wrapped(self.per_round_methods, lambda _, method: following_arguments(method))
 
 
 def _rounds_that_count(discount: float) -> int:

@@ -1,12 +1,12 @@
 """What playing a batch of games gives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..game import ROLES, Role
+from ..game import Role
 from ..policies.players import Move
 from ..problem import Objective
 
@@ -32,16 +32,6 @@ class Rollout(NamedTuple):
     live: Tensor
     leader: Move
     follower: Move
-
-    @staticmethod
-    def from_columns(columns: Mapping[str, Tensor]) -> "Rollout":
-        """From the dict of a game's `kernel`, whose moves are named like `leader_action`."""
-        fields = "observation", "mask", "jitter", "wish"  # The names that kernels give the rest of a `Move`.
-        leader, follower = (
-            Move(columns[f"{role}_action"], *(columns.get(f"{role}_{field}") for field in fields)) for role in ROLES
-        )
-        game, round, state, reward, outcome, live = (columns[name] for name in Rollout._fields[:-2])
-        return Rollout(game, round, state, reward, outcome, live, leader, follower)
 
     def moves(self, role: Role) -> Move:
         return self.leader if role == "leader" else self.follower

@@ -33,7 +33,10 @@ def _from_3(manifest: Manifest) -> None:
 
 
 def _from_4(manifest: Manifest) -> None:
-    """Format 4 saved credentials, and gave the game of a run that it had migrated a parameter of its own."""
+    """Format 4 saved credentials, had the key `kernel`, and gave a migrated run's game a parameter of its own."""
+    manifest["config"]["algorithm"].pop("kernel", None)
+    (manifest["config"]["sweep"] or {}).get("space", {}).pop("algorithm.kernel", None)
+    manifest["chosen"] = [key for key in manifest["chosen"] if key != "algorithm.kernel"]
     manifest["config"]["game"]["params"].pop("as_in_format_3", None)
     manifest["config"] = concealed(manifest["config"])
     manifest["command"] = concealed_text(manifest["command"])

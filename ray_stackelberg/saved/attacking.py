@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from ..backup.q import Value
-from ..config.settings import Settings
 from ..errors import InputError, nearest
 from ..evaluation.bounds import Bound, error_of
 from ..evaluation.control_variates import returns_of, sampling_error
@@ -191,7 +190,7 @@ def _attack(
 
     def attacked(game: Problem, critic: Value | None) -> WorstCase:
         with _searching():
-            meter = GapMeter(game, Settings(), games, seed, EFFORT)
+            meter = GapMeter(game, games, seed, EFFORT)
             if meter.finite is not None and games is None:
                 meter.draws = _from_starts(game, meter.finite.states[meter.finite.starts], seed)
             solution = meter.solution and meter.solution.player(other(role))

@@ -181,6 +181,10 @@ class ActionSpace(ABC):
         """The same set, where an output of size 1 is an action of the usual size."""
         return self
 
+    def on_device(self, device: torch.device) -> "ActionSpace":
+        """The same space, with its units there."""
+        return self
+
     def as_in_format_1(self) -> "ActionSpace":
         """The set that runs of that format were trained on."""
         return self
@@ -198,12 +202,18 @@ def checked_names(names: Sequence[str] | str | None, entries: int, owner: str) -
 _copies: dict[tuple[int, torch.device, torch.dtype], Tensor] = {}
 
 
-def beside(constant: Tensor, like: Tensor) -> Tensor:
-    """`constant.to(like)`. A copy on an accelerator is kept while the constant lives, so that no round makes one."""
-    if constant.device == like.device:
-        return constant if constant.dtype == like.dtype or not constant.is_floating_point() else constant.to(like.dtype)
-    if (key := (id(constant), like.device, like.dtype)) not in _copies:
+def copy_on(constant: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`constant.to(device, dtype)`. A copy on another device lasts as long as the constant does."""
+    dtype = dtype or constant.dtype
+    if constant.device == device:
+        return constant if constant.dtype == dtype else constant.to(dtype)
+    if (key := (id(constant), device, dtype)) not in _copies:
         with torch.inference_mode(False):
-            _copies[key] = constant.to(like.device, like.dtype if constant.is_floating_point() else None)
+            _copies[key] = constant.to(device, dtype)
         weakref.finalize(constant, _copies.pop, key, None)
     return _copies[key]
+
+
+def beside(constant: Tensor, like: Tensor) -> Tensor:
+    """`constant.to(like)`, except that whole numbers and booleans keep their type."""
+    return copy_on(constant, like.device, like.dtype if constant.is_floating_point() else None)

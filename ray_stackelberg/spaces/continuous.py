@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..rows import TINY, picked
-from .base import ActionSpace, Draw, Units, beside, checked_names
+from .base import ActionSpace, Draw, Units, beside, checked_names, copy_on
 
 # Gymnasium and others write "no bound" as the largest float32, or half of it.
 NO_BOUND = 1e37
@@ -103,6 +103,11 @@ class Continuous(ActionSpace):
         scaled = copy.copy(self)
         vars(scaled).update(_units=units, _measured=True)
         return scaled
+
+    def on_device(self, device: torch.device) -> "Continuous":
+        moved = copy.copy(self)
+        vars(moved).update(_units=Units._make(copy_on(part, device) for part in self._units))
+        return moved
 
     def as_in_format_1(self) -> "Continuous":
         return self if self.bounds is None else Continuous(self.size, self.bounds)

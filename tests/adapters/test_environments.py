@@ -81,7 +81,7 @@ def test_training_warms_a_strong_disturbance_up_but_a_best_response_has_all_of_i
     trainer.train(2)
     assert 0 < min(strengths) < max(strengths) < 0.05
     strengths.clear()
-    list(trained_replies(trainer.problem, trainer.settings, trainer.pair.player("leader"), Effort(steps=8), 0))
+    list(trained_replies(trainer.problem, trainer.pair.player("leader"), Effort(steps=8), 0))
     assert set(strengths) == {0.3}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import ordinary_inputs
 import pytest
 import torch
-from support import GAMES, ORDINARY, saved_run, trainer_for
+from support import ORDINARY, saved_run, trainer_for
 
 from ray_stackelberg import Continuous, Game, InputError, NestedGDAConfig, Step, load, views
 from ray_stackelberg.catalog.precision import default_dtype
@@ -88,12 +88,6 @@ def test_other_attributes_of_wrapped_environments_mean_nothing(gradient):
 
 def test_a_constraint_with_no_entries_trains():
     assert trainer_for(f"{ORDINARY}:NoConstraints").train(2).tally.means()["return"] > 0
-
-
-def test_a_kernel_that_is_not_used_is_named():
-    assert any("kernel() is not used" in note for note in configure(f"{GAMES}:HandWritten", {}, False).notes)
-    plain = {"algorithm.gradient": "reinforce", "algorithm.clock": False, "algorithm.normalize": False}
-    assert configure(f"{GAMES}:HandWritten", plain, False).notes == []
 
 
 def test_a_game_that_counts_its_rows_exports(cli, tmp_path):

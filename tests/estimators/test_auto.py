@@ -16,7 +16,7 @@ from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.played_backups import PlayedBackups
 from ray_stackelberg.estimators.registry import ESTIMATORS
-from ray_stackelberg.estimators.resolving import resolve
+from ray_stackelberg.estimators.resolving import notes_on, resolve
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.experiments import planning
@@ -31,7 +31,7 @@ from ray_stackelberg.training.trainer import Trainer
     ("name", "given", "chosen"),
     [
         ("budget", {}, "minimax"), ("tic_tac_toe", {}, "minimax"), ("linear_quadratic", {}, "pathwise"),
-        ("gymnasium:CartPole-v1", {}, "ppo"), ("budget", {"algorithm.multiplier": "state"}, "reinforce"),
+        ("gymnasium:CartPole-v1", {}, "ppo"), ("budget", {"algorithm.multiplier": "state"}, "minimax"),
     ],
 )  # fmt: skip
 def test_the_choice_is_told_and_given_keys_win(name, given, chosen):
@@ -40,6 +40,40 @@ def test_the_choice_is_told_and_given_keys_win(name, given, chosen):
     assert (
         plan.notes[0].startswith(f"Chose algorithm.gradient = {chosen}: ") and "algorithm.leader_lr" not in plan.chosen
     )
+
+
+class Cart(Game):
+    leader_actions = follower_actions = Continuous(1, (-1, 1))
+    horizon, discount = 10, 1.0
+
+    def __init__(self, spread):
+        self.spread = spread
+
+    def start(self, count, generator):
+        return torch.rand(count, 2, generator=generator) * torch.tensor([1.0, self.spread])
+
+    def step(self, state, a, b, noise):
+        return Step(state + 0.1 * torch.cat([state[:, 1:], a + 0.5 * b], dim=1), state.square().sum(dim=1))
+
+
+def test_only_a_spread_of_starts_that_matters_in_play_bears_on_the_choice():
+    chosen = [resolve(Settings(), Problem(Cart(spread))).spec.gradient for spread in (0, 1e-6, 1)]
+    assert chosen == ["minimax", "minimax", "descent_ascent"]
+
+
+@pytest.mark.parametrize("key", [{"entropy": 0.02}, {"action_noise": 0.5}, {"epochs": 2}, {"critic": "minimax"}])
+def test_a_key_does_not_change_the_choice_and_is_named_if_it_is_not_read(key):
+    problem = Problem(Cart(1))
+    resolved = resolve(Settings(**key), problem)
+    assert resolved.spec.gradient == "descent_ascent"
+    (name,) = key
+    assert any(f"algorithm.{name} = " in note and "is ignored" in note for note in notes_on(problem, resolved))
+
+
+def test_a_key_that_the_choice_cannot_obey_is_refused_and_a_frozen_player_is_a_trait():
+    with pytest.raises(ValueError, match=r"Unset algorithm\.noise_nodes"):
+        resolve(Settings(noise_nodes=4), Problem(Cart(1)))
+    assert resolve(Settings(frozen_leader="random"), Problem(Cart(1))).spec.gradient == "minimax"
 
 
 def test_a_sweep_over_games_chooses_for_each():

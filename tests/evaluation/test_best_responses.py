@@ -9,7 +9,6 @@ from support import trainer_for
 
 from ray_stackelberg import Discrete, Game, Step
 from ray_stackelberg.backup.quadrature import fixed_quadrature
-from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.bellman import bellman_check, commitment_value
 from ray_stackelberg.evaluation.exact import exact_reply, solve
@@ -78,7 +77,7 @@ def test_value_iteration_matches_plain_recursion():
 
 def test_the_grids_gap_is_exact_for_poor_players_and_zero_for_exact_ones():
     problem = Problem(GridReachAvoid(size=4, horizon=12))
-    meter, solution = GapMeter(problem, Settings(), 16, 0, Effort()), solve(problem.game)
+    meter, solution = GapMeter(problem, 16, 0, Effort()), solve(problem.game)
     expected = grid_mean(problem, 12, (True, None)).mean() - grid_mean(problem, 12, (None, True)).mean()
     assert expected > 0.1
     assert meter.measure(lazy_grid_players(problem)).value == pytest.approx(expected)
@@ -153,7 +152,7 @@ def test_the_budget_games_gap_and_bellman_error(error, thrift):
     trainer = trainer_for("budget", {"discount": 0.5, "horizon": 10}, batch_size=64)
     problem, (best, multiplier) = trainer.problem, trainer.problem.game.equilibrium()
     players = scripted(problem, lambda s: torch.full_like(s, best + error), lambda s, a: s - a - thrift)
-    gap = GapMeter(problem, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
+    gap = GapMeter(problem, 200, 0, Effort(steps=200, work=0.2)).measure(players)
     assert gap.value == pytest.approx(budget_value(best + error, 0) - budget_value(best, thrift), rel=0.1, abs=0.01)
     assert not gap.summary()["exact"]
     # One round of best play saves the leader error² and gains the follower λ·thrift.
@@ -172,7 +171,7 @@ def test_the_linear_quadratic_games_gap_and_bellman_error(poor):
         return (1 + k * k - m * m) / (1 - (0.8 + k + 0.3 * m) ** 2)
 
     exact = cost(gain, np.linspace(-0.9, 0.9, 9999)).max() - cost(np.linspace(-1.3, 0, 9999), push).min()
-    gap = GapMeter(problem, trainer.settings, 200, 0, Effort(steps=200, work=0.2)).measure(players)
+    gap = GapMeter(problem, 200, 0, Effort(steps=200, work=0.2)).measure(players)
     assert gap.value == pytest.approx(exact, rel=0.1, abs=0.005)  # Over all starts, whose mean square is 1.
     value = cost(gain, push)
     backup = 1 + 0.8**2 * value / (1 + value * (1 - 0.3**2))  # One step of Riccati's recursion.

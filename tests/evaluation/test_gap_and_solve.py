@@ -88,7 +88,7 @@ def test_the_gap_is_the_same_in_other_units(kind):
         players = scripted(
             problem, lambda s, k=scale, c=shift: s * 0 + 12 * k + c, lambda s, a, k=scale, c=shift: s * 0 + 9 * k + c
         )
-        gaps.append(GapMeter(problem, Settings(), 100, 0, LIGHT).measure(players).value / scale)
+        gaps.append(GapMeter(problem, 100, 0, LIGHT).measure(players).value / scale)
     assert gaps[1:] == pytest.approx(gaps[:1] * 2, rel=0.01) and gaps[0] > 10
 
 
@@ -108,7 +108,7 @@ def test_a_lower_bound_is_never_near_equilibrium():
 
     problem = Problem(LinearQuadratic(A=(0.5 * np.eye(4)).tolist(), B=[1, 0, 0, 0], C=[0, 0.1, 0, 0], horizon=8))
     best = [each.act for each in problem.opponents().values()]
-    meter = GapMeter(problem, Settings(gradient="pathwise", policy="linear"), 100, 0, LIGHT)
+    meter = GapMeter(problem, 100, 0, LIGHT)
     assert meter.measure(scripted(problem, *best)).summary()["verdict"] == "unknown"
     assert meter.measure(scripted(problem, lambda s: s[:, :1], best[1])).summary()["verdict"] == "exploitable"
 
@@ -116,7 +116,7 @@ def test_a_lower_bound_is_never_near_equilibrium():
 def test_a_state_with_no_feasible_action_is_named():
     problem = Problem(type("Stuck", (Tariff,), {"constraint": lambda _, state, a, b: 0.8 - state - b})())
     players = scripted(problem, lambda s: torch.zeros(len(s)).long(), lambda s, a: s * 0)
-    gap = GapMeter(problem, Settings(), 100, 0, LIGHT).measure(players).summary()
+    gap = GapMeter(problem, 100, 0, LIGHT).measure(players).summary()
     assert gap["no_feasible_action"]["state"][0] > 0.8 and gap["verdict"] != "near_equilibrium"
     assert "no feasible action at state" in sentences(gap)[-1]
 
@@ -142,14 +142,14 @@ def test_exact_players_do_not_put_off_the_win_and_the_verdict_knows_a_win():
     assert play_match(
         problem, solution.leader, solution.follower, evaluation_draws(problem, 1, 0)
     ).returns.tolist() == [1]
-    gap = GapMeter(problem, Settings(), 1, 0, LIGHT).measure({"leader": solution.leader, "follower": solution.follower})
+    gap = GapMeter(problem, 1, 0, LIGHT).measure({"leader": solution.leader, "follower": solution.follower})
     assert "our follower wins 100%" in sentences(gap.summary())[-1]
 
 
 def test_a_search_past_its_budget_falls_back(monkeypatch):
     monkeypatch.setattr("ray_stackelberg.evaluation.finite.MAX_TRANSITIONS", 10)
     zero = scripted(problem := Problem(CountsOn()), lambda s: torch.zeros(len(s)).long(), lambda s, a: a)
-    gap = GapMeter(problem, Settings(), 4, 0, LIGHT).measure(zero).summary()
+    gap = GapMeter(problem, 4, 0, LIGHT).measure(zero).summary()
     assert (gap["gap"], gap["exact"]) == (15, False)
 
 
@@ -171,7 +171,7 @@ def test_solve_mixes_where_both_move_at_once():
     solution = exact.solve(Biased())
     assert solution.leader.probabilities(torch.zeros(1, 1))[0].tolist() == pytest.approx([0.25, 0.5, 0.25])
     exact_players = exact.solve(Tag())
-    gap = GapMeter(Problem(Tag()), Settings(), 4, 0, LIGHT).measure(
+    gap = GapMeter(Problem(Tag()), 4, 0, LIGHT).measure(
         {"leader": exact_players.leader, "follower": exact_players.follower}
     )
     assert gap.value == pytest.approx(0, abs=1e-6)

@@ -7,7 +7,6 @@ from tanks import Reservoir, Rod, Tank
 from wide_games import Budgets
 
 from ray_stackelberg import Step, attack
-from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.solving import game_value
@@ -51,9 +50,9 @@ def test_a_table_of_margins_may_have_one_row_for_each_round():
 
 def test_a_grid_over_its_budget_gives_way_to_a_search(cli):
     game = Budgets(goods=3, horizon=None, discount=0.97)
-    assert GapMeter(Problem(game), Settings(), None, 0, Effort()).method == "training"
+    assert GapMeter(Problem(game), None, 0, Effort()).method == "training"
     long_game = type("Long", (Tank,), {"horizon": 3000})()
-    assert GapMeter(Problem(long_game), Settings(), None, 0, Effort()).method == "training"
+    assert GapMeter(Problem(long_game), None, 0, Effort()).method == "training"
     outcome = cli("solve", f"{WIDE}:Budgets", "goods=3", "horizon=null", "discount=0.97")
     assert outcome.code == 2 and "too large for a grid" in outcome.err
 

@@ -13,7 +13,6 @@ from support import MISLEADING, trainer_for
 
 from ray_stackelberg import Continuous, Step
 from ray_stackelberg.backup.q import action_values
-from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.bounds import Bound, decide
 from ray_stackelberg.evaluation.control_variates import noise_adjusted_returns
 from ray_stackelberg.evaluation.judging import judge
@@ -39,7 +38,7 @@ def constant_players(problem, a, b):
 
 def judged(game, a, b, **options):
     problem = Problem(game)
-    return GapMeter(problem, Settings(), 200, 0, LIGHT, **options).measure(constant_players(problem, a, b)).summary()
+    return GapMeter(problem, 200, 0, LIGHT, **options).measure(constant_players(problem, a, b)).summary()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from support import STATED, trained
 
 from ray_stackelberg.backup.fixed_point import fixed_point, transition_matrix
 from ray_stackelberg.backup.quadrature import fixed_quadrature
-from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.evaluation.meter import GapMeter
@@ -45,7 +44,7 @@ def test_a_finite_game_has_the_value_and_the_gap_of_its_fixed_point(cli, discoun
 
     problem = Problem(game)
     idle = {role: IdlePlayer(problem, role) for role in ("leader", "follower")}
-    gap = GapMeter(problem, Settings(), 2, 0, Effort()).measure(idle)
+    gap = GapMeter(problem, 2, 0, Effort()).measure(idle)
     assert gap.leader.value == pytest.approx(1.5 / (1 - discount))
     assert gap.follower.value == pytest.approx(game.value() - 0.5 / (1 - discount))
 

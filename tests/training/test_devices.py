@@ -1,5 +1,7 @@
 """What can be known of an accelerator without one."""
 
+from copy import deepcopy
+
 import pytest
 import torch
 from launches import count_launches
@@ -13,6 +15,10 @@ from ray_stackelberg.problem import Problem
 from ray_stackelberg.projection import Projection
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.training.devices import accelerator_warning
+from ray_stackelberg.training.players import PlayerPair
+from ray_stackelberg.training.sampler import Sampler
+from ray_stackelberg.training.trainer import Trainer
+from ray_stackelberg.training.updater import Updater
 
 STEP = GradientStep(20, 0, ("leader", "follower"))
 
@@ -96,3 +102,50 @@ def test_an_accelerator_finds_the_edge_of_a_curved_set_on_a_line(width):
     on_cpu = Projection(problem, problem.follower_actions)(a, torch.zeros(200, dtype=torch.long), a, b)
     assert found[1].sum() >= on_cpu.feasible.sum()
     torch.testing.assert_close(found[0][found[1]], b.clamp(a - width, a + width)[found[1]], atol=5e-3, rtol=0)
+
+
+DRIFT = torch.tensor([0.1, -0.1, 0.0, 0.2])
+
+
+class WithConstants(Game):
+    """It keeps tensors in each of the usual places, and never moves one."""
+
+    horizon, discount = 3, 1.0
+    leader_actions, follower_actions = Continuous(2, bounds=(-1, 1)), Continuous(2, bounds=(-1, 1))
+    prices = torch.tensor([1.0, 3.0, 2.0])
+
+    def __init__(self):
+        self.matrices = {"own": torch.eye(4).roll(1, 0)}
+        self.weights = torch.tensor([1.0, 2.0, 3.0, 4.0])
+
+    def start(self, count, generator):
+        return torch.rand(count, 4, generator=generator) * self.weights
+
+    def step(self, state, a, b, noise, round):
+        push = torch.zeros(len(state), 4)
+        push[:, :2], push[:, 2:] = a, b
+        after = state @ self.matrices["own"].T + push * torch.tensor([1.0, 1.0, 0.5, 0.5]) + DRIFT
+        return Step(after, self.prices[round] * (state.square() @ self.weights))
+
+
+class WithBudget(WithConstants):
+    def constraint(self, state, a, b):
+        return 1 - (b @ self.weights[:2])[:, None]
+
+
+@pytest.mark.parametrize("kind", [WithConstants, pytest.param(WithBudget, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "changes", [{}, {"normalize": False}, *({"gradient": name} for name in ("minimax", "pathwise", "reinforce", "ppo"))]
+)
+def test_a_game_that_never_moves_its_tensors_gives_the_cpus_gradients_on_a_device(kind, changes):
+    trainer = Trainer(Problem(kind()), Settings(batch_size=8, **changes))
+    expected = gradients(trainer, STEP)
+    with stand_in_device() as device:
+        vectors = deepcopy(trainer.vectors)
+        for each in vectors.values():
+            each.weights = torch.nn.Parameter(each.weights.to(device), requires_grad=False)
+        pair = PlayerPair(trainer.problem, trainer.settings, vectors)
+        trainer.sampler, trainer.updater = Sampler(pair, 0), Updater(pair)
+        found = {name: each.cpu() for name, each in gradients(trainer, STEP).items()}
+        trainer.sample_and_step(STEP)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-2)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import GAMES, WIDE, saved_run, trainer_for
+from support import WIDE, saved_run, trainer_for
 
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.registry import ESTIMATORS
@@ -88,7 +88,7 @@ BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
 # One step of ascent already solves `Budgets`, which is linear in the reply.
 BASES["concave reply"] = (f"{WIDE}:Saturated", {"states": 4, "horizon": 3}, {})
 BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
-TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "target_gap", "kernel", "compile"}
+TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "target_gap", "compile"}
 
 
 def trainer_on(base, **changes):
@@ -146,12 +146,6 @@ def test_start_from_begins_with_the_earlier_runs_actions_and_architecture(tmp_pa
     assert torch.equal(warm.pair.player("leader").act(states), source.pair.player("leader").act(states))
     with pytest.raises(ValueError, match="other policies"):
         trainer_for(BUDGET[0], start_from=str(earlier), policy_layers=[9])
-
-
-@pytest.mark.parametrize("kernel", [True, False])
-def test_a_games_own_kernel_is_used_unless_switched_off(kernel):
-    trainer = trainer_for(f"{GAMES}:HandWritten", gradient="reinforce", clock=False, normalize=False, kernel=kernel)
-    assert (trainer.train(1).tally.means()["return"] == 7) == kernel
 
 
 def test_a_key_that_the_estimator_does_not_read_is_named():
