@@ -93,7 +93,7 @@ class Networks:
 
     @property
     def device(self) -> torch.device:
-        return self.vectors["leader"].weights.device
+        return self.vectors["leader"].weights.device if self.vectors else torch.device("cpu")
 
     @cached_property
     def widths(self) -> Widths:

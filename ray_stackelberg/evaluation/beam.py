@@ -81,8 +81,7 @@ class _Beam:
         self.gains = torch.full((starts,), -math.inf)
         # The worth, the gain and the actions `[horizon, starts, ...]` of the game that is best by outcome.
         self.plan_worth, self.plan_gain = self.gains.double(), self.gains.clone()
-        space = problem.actions(self.role)
-        any_action = space.at(torch.tensor([0])) if space.choices else space.direct(torch.zeros(1, space.outputs))
+        any_action = problem.actions(self.role).idle(torch.zeros(1, 1))
         self.plans = any_action.expand(problem.horizon, starts, *any_action.shape[1:]).clone()
 
     def won(self) -> Tensor:

@@ -43,7 +43,7 @@ QUICK = Effort(NARROW_BEAM, 100, 0.1)
 #: A beam's budget at an effort of 1, in evaluations of a network.
 BEAM_WORK = 60_000_000
 #: Where that budget is too small for every action at each node, at least so many are tried.
-FEWEST_BRANCHES = 32
+FEWEST_BRANCHES = 16
 #: The same budget for a beam over the corners of the follower's set.
 CORNER_WORK = 8_000_000
 STARTS: dict[Method, int] = {"exact": 200, "grid": 1000, "beam search": 200, "training": 200}

@@ -41,9 +41,9 @@ def listed_actions(problem: Problem, role: Role, most: int | None = None) -> Pro
 
 def corners(problem: Problem) -> Proposals:
     """The corners of the follower's set. Where the return is convex in its actions, the worst case is among them."""
-    space = measured_spaces(problem)["follower"]
-    if space.choices:
+    if problem.is_masked("follower"):
         return listed_actions(problem, "follower", MOST_CORNERS)
+    space = measured_spaces(problem)["follower"]
     count = min(2**space.dimensions, MOST_CORNERS)
     points = space.spanning(max(3**space.dimensions, 2) if count < MOST_CORNERS else 2 * space.dimensions + count)
     points, projection = points[:count], _projection_for(fastest(problem), space)

@@ -89,12 +89,19 @@ class EndlessReturn(DiscountedReturn):
 
 @dataclass(frozen=True)
 class LargestReward(Objective):
-    """`max_t r_t`. With minus the safety margin as the reward, the leader maximises the least margin."""
+    """`max_t r_t`. With minus the safety margin as the reward, the leader maximises the least margin.
+
+    In a backup, a positive reward that lies ahead counts `loss_discount` times as much for each round until then.
+    """
+
+    loss_discount: float = 1.0
 
     after_end = -1e30
     is_sum = False
 
     def backup(self, reward: Tensor, next_value: Tensor) -> Tensor:
+        if self.loss_discount < 1:
+            next_value = next_value.minimum(self.loss_discount * next_value)
         return torch.maximum(reward, next_value)
 
     def extend(self, so_far: Tensor, reward: Tensor, round: int) -> Tensor:

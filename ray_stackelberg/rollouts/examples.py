@@ -103,7 +103,8 @@ def is_too_wide_to_trace(problem: Problem) -> bool:
     """Torch's operations are then long enough to outweigh their overhead, and a trace would take minutes."""
     if not problem.has_model or problem.why_uncompiled:
         return False
-    if max(problem.actions(role).choices for role in ROLES) > MOST_TRACED_CHOICES:
+    most_choices = max(problem.actions(role).choices for role in ROLES)
+    if most_choices > MOST_TRACED_CHOICES:
         return True
     actions = sum(problem.actions(role).dimensions for role in ROLES)
     return problem.start(1, generator_for(0)).shape[1] + actions > WIDEST_TRACED

@@ -7,6 +7,7 @@ import torch
 
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import RUNAWAY, Problem
+from ..problem.objective import LargestReward
 from .chance import keyed_chance
 from .draws import draw, generator_for
 from .measuring import GAMES, STARTS_ANYWHERE, measured_spaces, random_play
@@ -19,6 +20,9 @@ DECISIONS = 4096
 ENDING_GAMES, ENDING_ROUNDS = 64, 2000
 #: A margin's usual size is at least its change over so many rounds.
 USUAL_ROUNDS = 4
+#: With no last round, a follower that can break the margin whenever it likes would otherwise put that off for ever.
+#: Exact values in float64 need far less to break such a tie than a grid does.
+LOSS_DISCOUNT, LISTED_LOSS_DISCOUNT = 1 - 1e-4, 1 - 1e-12
 
 _pays_nothing: weakref.WeakKeyDictionary[Problem, bool] = weakref.WeakKeyDictionary()
 
@@ -59,7 +63,10 @@ def margin_game(problem: Problem) -> Problem:
     every mean and every grid. So it gets a floor, from the sizes of the starts' margins and of one round's change.
     """
     safety = problem.for_safety()
-    if safety.action_counts and safety.finite_starts() is not None and not safety.is_endless:  # It is listed exactly.
+    is_listed = safety.action_counts is not None and safety.finite_starts() is not None
+    if safety.is_endless:
+        safety.objective = LargestReward(LISTED_LOSS_DISCOUNT if is_listed else LOSS_DISCOUNT)
+    elif is_listed:
         return safety
     spaces = measured_spaces(safety)
     leader, follower = (kept_feasible(RandomPlayer(safety, role, space)) for role, space in spaces.items())

@@ -6,7 +6,7 @@ from support import ROOT, WIDE
 from tanks import Reservoir, Rod, Tank
 from wide_games import Budgets
 
-from ray_stackelberg import Step, attack
+from ray_stackelberg import Discrete, Game, Step, attack
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.solving import game_value
@@ -29,13 +29,36 @@ TANKS = ROOT / "tests" / "tanks.py"
 def test_the_safe_set_has_its_closed_form(cli, game, params, share):
     found = cli("solve", f"{TANKS}:{game}", *params, "--json").json()
     assert found["safety"]["safe_share"] == pytest.approx(share, abs=0.03)  # Of 4,000 random starts.
-    assert abs(found["value"]) < 20 and found["safety"]["filter_level"] < 2 and not found["safety"]["lost"]
+    assert abs(found["value"]) < 20 and not found["safety"]["lost"]
+    # The edge of the one-sided set has a margin of 3.25, and its point of rest one of 5.
+    assert found["safety"]["filter_level"] < (5 if game == "OneSidedRod" else 2)
 
 
 def test_a_margin_that_runs_away_is_floored_and_said_to_be():
     found = attack(Rod(), leader=lambda x: (-x).clamp(-0.5, 0.5), games=500)
     assert found.unsafe_rate == pytest.approx(0.3, abs=0.05) and found.margin_floor == pytest.approx(-10, abs=0.3)
     assert str(found).startswith("An attack on the safety margin breaks it") and "counts as that" in str(found)
+
+
+def test_a_follower_that_can_win_whenever_it_likes_does_not_put_it_off():
+    class Ledge(Game):
+        horizon, discount = None, 1.0
+        leader_actions, follower_actions = Discrete(2), Discrete(2)
+
+        def finite_starts(self):
+            return torch.arange(4.0)[:, None]
+
+        def start(self, count, generator):
+            return torch.randint(4, (count, 1), generator=generator).float()
+
+        def safety_margin(self, state):
+            return 1 - 2 * (state[:, 0] == 5).float()
+
+        def step(self, state, a, b, noise):
+            return Step((state + b[:, None]).clamp(max=5), torch.zeros(len(state)))
+
+    found = attack(Ledge(), leader=lambda state: torch.zeros(len(state), dtype=torch.long))
+    assert (found.unsafe_rate, found.worst_case) == (1, pytest.approx(1, abs=1e-9))
 
 
 def test_a_limit_on_the_last_state_is_attacked():

@@ -87,7 +87,7 @@ def test_an_estimator_that_cannot_serve_says_so_before_it_starts(cli, tmp_path, 
     [
         ("WrongNames", "a state has 1 entries"),
         ("WideMargin", "safety_margin() has the wrong shape"),
-        ("OwnNames", "cannot be called as leader_constraint(state, leader_action)"),
+        ("OwnNames", "step(state, a, b, noise, round=False) cannot be called as"),
         ("EndlessSeasons", "all rounds are alike"),
     ],
 )

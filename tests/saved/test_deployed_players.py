@@ -59,8 +59,9 @@ def test_an_onnx_model_fails_where_load_raises(seasons, state, round):
 
 def test_a_search_may_ask_a_solved_leader_about_states_that_play_never_reaches(seasons, monkeypatch):
     monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
-    game = type("Wild", (Seasons,), {"leader_actions": Continuous(1, bounds=(-90, 90))})()
-    for leader in (seasons, load(seasons).leader, seasons / "export" / "leader.onnx"):
+    wild = type("Wild", (Seasons,), {"leader_actions": Continuous(1, bounds=(-90, 90))})()
+    onnx_file = seasons / "export" / "leader.onnx"
+    for game, leader in ((Seasons(), seasons), (wild, load(seasons).leader), (wild, onnx_file)):
         assert attack(game, leader=leader, games=2).worst_case == pytest.approx(3 * 0.3**2, rel=0.05)
         with pytest.raises(InputError, match=r"was not solved|out of range"):
             attack(Seasons(origin=500.0), leader=leader, games=2)
