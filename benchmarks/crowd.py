@@ -25,15 +25,15 @@ import torch
 from ray.air.execution.resources.request import AcquiredResources
 from shared import row
 
-from ray_stackelberg.experiments.ledger import Ledger
-from ray_stackelberg.experiments.messages import Cadence, Progress
-from ray_stackelberg.experiments.observer import Observer
-from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.experiments.tuning import run_trials
 from ray_stackelberg.rllib.local import start_local_ray
 from ray_stackelberg.runs.checkpoints import Checkpoint
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import start_folder
+from ray_stackelberg.tune.ledger import Ledger
+from ray_stackelberg.tune.messages import Cadence, Progress
+from ray_stackelberg.tune.observer import Observer
+from ray_stackelberg.tune.preflight import configure
+from ray_stackelberg.tune.tuning import run_trials
 
 
 @ray.remote(num_cpus=0, max_concurrency=10_000)

@@ -15,16 +15,16 @@ import torch
 from stand_in_store import CREDENTIALS, stand_in_store
 
 from ray_stackelberg import train
-from ray_stackelberg.experiments.ledger import Ledger
-from ray_stackelberg.experiments.messages import Progress
-from ray_stackelberg.experiments.observer import Observer
-from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.experiments.trial import StackelbergTrial
-from ray_stackelberg.experiments.tuning import run_trials
 from ray_stackelberg.rllib.local import start_local_ray
 from ray_stackelberg.runs.checkpoints import Checkpoint
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import start_folder
+from ray_stackelberg.tune.ledger import Ledger
+from ray_stackelberg.tune.messages import Progress
+from ray_stackelberg.tune.observer import Observer
+from ray_stackelberg.tune.preflight import configure
+from ray_stackelberg.tune.trial import StackelbergTrial
+from ray_stackelberg.tune.tuning import run_trials
 
 TRIALS, AT_ONCE, LONG_REPORTS = 1000, 24, 16
 

@@ -10,7 +10,7 @@ from shared import bare_trainer, row, timed
 
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.policies.mlp import Network
-from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.comparisons import evaluate
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Tally

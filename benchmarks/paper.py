@@ -16,7 +16,7 @@ from pathlib import Path
 from ray_stackelberg import results
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.runs.folder import Run, holds_run
-from ray_stackelberg.saved.comparing import entrants_from, evaluate, interval, over_seeds, tournament
+from ray_stackelberg.saved.comparisons import entrants_from, evaluate, interval, over_seeds, tournament
 from ray_stackelberg.training.threads import use_threads
 
 AT_ONCE = "algorithm.schedule=simultaneous"

@@ -10,7 +10,7 @@ import time
 from shared import bare_trainer, measured, processes_asked, row, spread, timed
 
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.comparisons import evaluate
 
 SEEDS = {0.35: 3, 0.2: 3, 0.15: 1, 0.25: 1, 0.3: 1, 0.4: 1, 0.45: 1}
 QUICK = {

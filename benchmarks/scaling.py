@@ -16,12 +16,12 @@ from shared import bare_trainer, spread, timed
 from speed import pace, stepper
 
 from ray_stackelberg import NestedGDAConfig
-from ray_stackelberg.experiments.launch import launch
-from ray_stackelberg.experiments.observer import Observer
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.rllib.local import start_local_ray
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.training.threads import use_threads
+from ray_stackelberg.tune.launch import launch
+from ray_stackelberg.tune.observer import Observer
+from ray_stackelberg.tune.preflight import configure
 
 
 class Clock(Observer):

@@ -11,12 +11,12 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from ray_stackelberg.config.settings import Spec
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.saved.assets import modules_from, problem_from
-from ray_stackelberg.saved.choosing import starting_weights
-from ray_stackelberg.saved.opening import frozen_players
+from ray_stackelberg.saved.players import frozen_players
+from ray_stackelberg.saved.warm_start import starting_weights
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Trainer
+from ray_stackelberg.tune.preflight import configure
 
 COMMAND = [sys.executable, "-m", "ray_stackelberg"]
 

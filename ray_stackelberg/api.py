@@ -12,21 +12,21 @@ from typing import TYPE_CHECKING, Any
 from .catalog.precision import default_dtype
 from .errors import InputError, RunError
 from .evaluation.replies import Effort
-from .experiments.preparing import checked_game, configure
-from .experiments.sources import Source, label_of
 from .game import Role
 from .report.page import REPORT, write_report
+from .report.terminal import ProgressBar, print_summary, say
 from .runs import folder as folders
 from .runs.files import WritableFolder
 from .runs.occupancy import refuse_occupied
 from .runs.ranking import by_game
 from .runs.storage import LocalFolder, folder_at
 from .runs.tables import results_of
-from .saved.attacking import Attack, attack_on
-from .saved.comparing import evaluate_run
+from .saved.attack import Attack, attack_on
+from .saved.comparisons import evaluate_run
 from .saved.loading import Policies, load
-from .terminal import ProgressBar, print_summary, say
 from .training.threads import one_thread
+from .tune.preflight import checked_game, configure
+from .tune.sources import Source, label_of
 
 if TYPE_CHECKING:
     import pandas
@@ -120,7 +120,7 @@ def attack(
 
 
 def resume(path: Place, overrides: Overrides = None, address: str | None = None) -> Run:
-    from .experiments import launch
+    from .tune import launch
 
     folder = folder_at(path)
     return _watch(path, folder, lambda bar: launch.resume(folder, overrides or {}, address, bar))
@@ -138,7 +138,7 @@ def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str,
     )
     for note in plan.notes:
         say(note)
-    from .experiments.launch import launch
+    from .tune.launch import launch
 
     return _watch(out, folder, lambda bar: launch(plan, folder, command_line(verb, source, overrides), address, bar))
 

@@ -7,7 +7,7 @@ from .errors import InputError, import_extra, nearest
 from .game import ROLES, Game, Role, other
 from .policies.players import scripted_player
 from .problem import Problem
-from .saved.opening import open_pair
+from .saved.players import open_pair
 
 __all__ = ["gymnasium_env", "multi_agent_env", "pettingzoo_env"]
 

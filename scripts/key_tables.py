@@ -2,11 +2,14 @@
 
 import json
 import re
+from collections import defaultdict
 from pathlib import Path
 
 from ray_stackelberg.config import sections
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.experiments.preparing import configure
+from ray_stackelberg.estimators.played_backups import PlayedBackups
+from ray_stackelberg.estimators.registry import ESTIMATORS
+from ray_stackelberg.tune.preflight import configure
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "configuration.md"
@@ -16,6 +19,17 @@ EXAMPLES = {
     "descent_ascent": f"{ROOT}/benchmarks/wide_games.py:Masses",
     "pathwise": "linear_quadratic",
     "ppo": "gymnasium:Pendulum-v1",
+}
+USUAL_KEYS = [
+    "gradient", "outer_iterations", "inner_iterations", "schedule", "leader_lr", "follower_lr", "batch_size",
+    "policy_layers", "time_limit", "target_gap", "start_from", "frozen_leader", "frozen_follower",
+]  # fmt: skip
+#: By whether the estimators that read a key learn from backups.
+HEADINGS = {
+    frozenset({True}): "Keys of the minimax backups",
+    frozenset({False}): "Keys of the policy gradients",
+    frozenset({True, False}): "Keys of both kinds of estimator",
+    frozenset(): "Other keys",
 }
 SECTIONS = {
     "game": {"": sections.GameChoice},
@@ -35,14 +49,33 @@ def table(header, rows):
     return "".join(f"| {' | '.join(' '.join(cell.split()) for cell in line)} |\n" for line in lines)
 
 
-def algorithm_table():
-    chosen = [configure({"game": game}, {}, False).config.algorithm for game in EXAMPLES.values()]
-    assert [each.gradient for each in chosen] == list(EXAMPLES)
-    rows = []
-    for key, field in Settings.model_fields.items():
-        fitted = ["same" if getattr(each, key) == field.default else shown(getattr(each, key)) for each in chosen]
-        rows.append([f"`{key}`", shown(field.default), *fitted, field.description])
-    return table(["key", "default", *(f"auto: {name}" for name in EXAMPLES), "meaning"], rows)
+def readers(key):
+    """The estimators that have it as a key of their own."""
+    named = [name for name, each in ESTIMATORS.items() if key in each.own_keys()]
+    return [*named, "reinforce"] if key in PlayedBackups.own_keys() and "reinforce" not in named else named
+
+
+def algorithm_tables():
+    chosen = {name: configure({"game": game}, {}, False).config.algorithm for name, game in EXAMPLES.items()}
+    assert [each.gradient for each in chosen.values()] == list(EXAMPLES)
+
+    def row(key):
+        field = Settings.model_fields[key]
+        values = {name: getattr(each, key) for name, each in chosen.items() if key != "gradient"}
+        by_value = defaultdict(list)
+        for name, value in values.items():
+            if value != field.default:
+                by_value[shown(value)].append(name)
+        fitted = "; ".join(f"{value} ({', '.join(names)})" for value, names in by_value.items())
+        return [f"`{key}`", shown(field.default), fitted, ", ".join(readers(key)) or "all", field.description]
+
+    groups = {heading: [] for heading in HEADINGS.values()}
+    for key in Settings.model_fields:
+        if key not in USUAL_KEYS:
+            groups[HEADINGS[frozenset(ESTIMATORS[name].backs_up for name in readers(key))]].append(key)
+    groups = {"The keys that people set": USUAL_KEYS, **groups}
+    header = ["key", "default", "as fitted", "read by", "meaning"]
+    return "".join(f"\n### {heading}\n\n{table(header, map(row, keys))}" for heading, keys in groups.items())
 
 
 def section_table(name):
@@ -57,7 +90,7 @@ def section_table(name):
 
 def rewritten():
     def filled(found):
-        return found[1] + (algorithm_table() if found[2] == "algorithm" else section_table(found[2])) + found[3]
+        return found[1] + (algorithm_tables() if found[2] == "algorithm" else section_table(found[2])) + found[3]
 
     return re.sub(r"(<!-- keys: (\w+) -->\n).*?(<!-- end of keys -->)", filled, PAGE.read_text(), flags=re.DOTALL)
 

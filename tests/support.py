@@ -13,10 +13,10 @@ import torch
 from shared import bare_trainer
 
 from ray_stackelberg.estimators.batches import from_columns
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.runs.checkpoints import Checkpoint, newest_checkpoint
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import RunWriter, start_folder
+from ray_stackelberg.tune.preflight import configure
 
 ROOT = Path(__file__).parents[1]
 ISOLATED = ROOT / "scripts" / "isolated"

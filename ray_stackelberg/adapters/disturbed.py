@@ -13,10 +13,10 @@ from ..disturbance import Disturbance
 from ..errors import InputError
 from ..game import Role, Step
 from ..policies.players import Player
+from ..problem.simulator import DisturbedSimulator
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
 from ..rows import Round
-from ..simulator import DisturbedSimulator
 from ..spaces.native import translate
 from .attacks import OnParameters, built_in_adversary
 from .gymnasium_rules import first_observation, running_statistics, stepped

@@ -11,10 +11,10 @@ import torch
 from .. import backend
 from ..policies.inputs import Chain, Standardise
 from ..policies.players import Move, NetworkPlayer, Player
+from ..problem.simulator import DisturbedSimulator
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
 from ..rollouts.rollout import Rollout
-from ..simulator import DisturbedSimulator
 
 #: Steps states in place by the disturbed actions and the follower's own. Gives the rewards, and which games ended.
 Advance = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..simulator import Simulator
+from ..problem.simulator import Simulator
 
 Ticket = tuple[float, float]
 

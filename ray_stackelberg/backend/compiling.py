@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..blame import culprit
 from ..game import Game
 from ..problem import Method, Problem
+from ..problem.tracebacks import culprit
 from ..rows import aligned
 from .agreement import CheckSchedule, hold_to_torch
 from .fusing import Fused, RowLoop, may_loop

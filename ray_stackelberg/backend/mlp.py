@@ -11,7 +11,8 @@ are not zero. Blocks are numbered as `packing.plan_of` says, so the inputs' bloc
 import numpy as np
 
 from .caching import kernel
-from .lines import (
+from .packing import INPUT_BLOCKS, OUTPUTS, TRACED, packed, plan_of, unpack, zero_gradient
+from .simd import (
     GATED,
     LANES,
     LINE_BYTES,
@@ -25,7 +26,6 @@ from .lines import (
     lowest_bits,
     transpose_bits,
 )
-from .packing import INPUT_BLOCKS, OUTPUTS, TRACED, packed, plan_of, unpack, zero_gradient
 
 TILE = 64
 # Inputs and outputs may have any strides, which one compiled form serves.

@@ -10,7 +10,7 @@ A gradient is laid out like the first two. A plan has a row for each layer, with
 import numpy as np
 
 from .caching import kernel
-from .lines import LANES, empty_lines
+from .simd import LANES, empty_lines
 
 #: Its true sizes; its blocks of each; its first line, forward and back; and its inputs' first block in a trace.
 INPUTS, OUTPUTS, INPUT_BLOCKS, OUTPUT_BLOCKS, FORWARD, BACK, TRACED = range(7)

@@ -1,4 +1,4 @@
-"""The nearest points of many small sets. These equal `nearest_point` and `FeasibleSet._project` in `polytope.py`."""
+"""The quadratic programs of `feasibility/polytope.py`, solved row by row."""
 
 import numpy as np
 

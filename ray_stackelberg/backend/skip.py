@@ -11,7 +11,8 @@ from functools import cache
 import numpy as np
 
 from .caching import kernel
-from .lines import (
+from .packing import copy_line
+from .simd import (
     GATED,
     LANES,
     LINE_BYTES,
@@ -24,7 +25,6 @@ from .lines import (
     lowest_bits,
     transpose_bits,
 )
-from .packing import copy_line
 
 TILE = 64
 #: An edge's blocks and their widths; where its matrix and its bias begin in the flat weights, and the step from one of

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backend import Fused
-from ..polytope import FeasibleSet
+from ..feasibility.polytope import FeasibleSet
 from ..problem import Problem
 from ..rows import TINY, picked
 from ..spaces import ActionSpace

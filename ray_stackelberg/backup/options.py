@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..backend import staged
+from ..feasibility.projection import LeaderProjection, Project
 from ..problem import Problem
-from ..projection import LeaderProjection, Project
 
 
 def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:

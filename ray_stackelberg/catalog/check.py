@@ -10,11 +10,12 @@ from torch import Tensor
 from ..config.settings import Settings, Spec
 from ..errors import InputError
 from ..estimators.registry import estimator_for
-from ..estimators.resolving import resolve
+from ..estimators.resolution import resolve
 from ..evaluation.infeasible import leader_breaks, stuck_example, stuck_sentence
 from ..game import ROLES
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
+from ..problem.simulator import Simulator
 from ..rollouts.chance import keyed_chance, seeded
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.gradients import gradient_fault, outputs_of
@@ -22,7 +23,6 @@ from ..rollouts.listing import listing_fault
 from ..rollouts.play import play
 from ..rollouts.rewards import unbounded_return_fault
 from ..rollouts.rollout import Rollout
-from ..simulator import Simulator
 from ..spaces import ActionSpace
 from .code import users_traceback
 from .interface import member_fault, member_hints

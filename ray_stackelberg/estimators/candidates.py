@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..backup.options import Options, follower_options, leader_options, only
+from ..feasibility.projection import LeaderProjection, Projection
 from ..game import Role
 from ..policies.players import NetworkPlayer, kept_feasible
-from ..projection import LeaderProjection, Projection
 from ..rows import aligned
 from .networks import Networks
 

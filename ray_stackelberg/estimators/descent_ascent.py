@@ -28,12 +28,12 @@ from ..backend import Replayed
 from ..backup.ascent import MOST_FLIPS, PROBING_STEP, ReplySearch, Situation
 from ..backup.quadrature import exact_quadrature
 from ..config.settings import Settings
+from ..feasibility.polytope import FeasibleSet
+from ..feasibility.projection import LeaderProjection
 from ..game import ROLES, Role
 from ..policies.ascending import AscendingFollower
 from ..policies.players import NetworkPlayer, Player
-from ..polytope import FeasibleSet
 from ..problem import Problem
-from ..projection import LeaderProjection
 from ..rollouts.draws import generator_for, shard_of
 from ..rollouts.good_play import narrow_to_good_play
 from ..rows import TINY

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..backup.ascent import search_cost
+from ..policies.statistics import WIDEST_WHITENED
 from ..problem import Problem
 from .backup_noise import default_noise_nodes, transitions_per_backup
 from .minimax_defaults import REACHABLE_DIMENSIONS, REACHABLE_STARTS
@@ -44,7 +45,7 @@ def descent_ascent_defaults(problem: Problem) -> dict[str, Any]:
         "critic_network": "skip",
         "policy_layers": [128, 64],
         "critic_layers": [128, 64],
-        "whiten": True,
+        "whiten": dimensions <= WIDEST_WHITENED,
         "exploring_starts": 0.5,
         "lookahead": 1,
         "noise_nodes": noise_nodes,

@@ -11,6 +11,7 @@ from ..config.settings import Settings, Spec
 from ..game import Role
 from ..policies.players import NetworkPlayer, Player
 from ..policies.shield import Safety
+from ..policies.statistics import WIDEST_WHITENED
 from ..problem import Problem
 from ..rollouts.rewards import pays_nothing
 from .base import CriticParameters, Estimator, Gradients, GradientStep, Shard, Total, Totals
@@ -71,7 +72,7 @@ class Margin(Estimator[MarginParameters, MarginBatch]):
             "critic_lr_decay": "linear",
             "critic_layers": [64, 64, 64],
             "exploring_starts": 0.5,
-            "whiten": True,
+            "whiten": Widths.of(problem).state <= WIDEST_WHITENED,
         }
 
     @classmethod

@@ -22,13 +22,13 @@ from ..backup.options import Options, follower_options, leader_options
 from ..backup.q import LearnedValue, Replier, q_table, reply_values
 from ..backup.quadrature import fixed_quadrature
 from ..config.settings import Spec
+from ..feasibility.projection import LeaderProjection, Projection
 from ..game import ROLES, Role
 from ..policies.players import NetworkPlayer, Player, RandomPlayer, kept_feasible
 from ..policies.searching import SearchingPlayer, replier_of
 from ..policies.shield import Safety
 from ..policies.statistics import units_of
 from ..problem import Problem
-from ..projection import LeaderProjection, Projection
 from ..rollouts.draws import draw_starts, generator_for, shard_of
 from ..rollouts.measuring import GAMES, SETTLING_ROUNDS, random_play, unless_far_too_large
 from ..rows import TINY, picked, repeated, where_rows

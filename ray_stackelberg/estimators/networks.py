@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..backend import Fused, by_autograd, fused, fused_gradient, replayed
 from ..config.settings import Spec
+from ..feasibility.projection import Projection
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
 from ..policies.inputs import Calendar, Chain, Clock, InputTransform, Standardise, Whiten
 from ..policies.players import FeasiblePlayer, NetworkPlayer, Player, Policy, kept_feasible
 from ..policies.statistics import Statistics
 from ..problem import Problem
-from ..projection import Projection
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
 from ..spaces import ActionSpace, Units

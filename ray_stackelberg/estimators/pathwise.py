@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 
 from ..backend import Untraceable, is_compiled, nudged
-from ..blame import culprit
 from ..config.settings import Settings, Spec
 from ..errors import DivergedError, InputError
 from ..game import ROLES, Role
 from ..policies.approximator import Function
 from ..policies.players import FeasiblePlayer, NetworkPlayer, Player
 from ..problem import Problem
+from ..problem.tracebacks import culprit
 from ..rollouts.compiled.differentiating import DifferentiatedPlay
 from ..rollouts.draws import Draws, draw
 from ..rollouts.examples import random_rows

@@ -28,7 +28,7 @@ from ..rows import picked
 from .base import SIGN, CriticParameters, Estimator, Gradients, GradientStep, Shard, Total, Totals
 from .critics import Critic
 from .networks import Networks, Widths
-from .playing import SelfPlay, critic_sizes
+from .self_play import SelfPlay, critic_sizes
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,9 @@ from ..config.settings import Settings, Spec
 from ..game import ROLES, Role
 from ..policies.players import NetworkPlayer, Player, Policy, TremblingPlayer
 from ..problem import Problem
+from ..problem.simulator import DisturbedSimulator
 from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import Observed
-from ..simulator import DisturbedSimulator
 from ..spaces import Draw
 from .advantages import advantages, standardise
 from .base import (
@@ -45,9 +45,9 @@ from .base import (
 from .batches import Batch
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
-from .playing import PlayedBatch, SelfPlay, critic_sizes, played_batch
 from .ppo_defaults import is_long, ppo_settings, usual_discount
 from .reinforce import scaled_rewards, without_exploration
+from .self_play import PlayedBatch, SelfPlay, critic_sizes, played_batch
 
 #: For this share of the decay, the noise in a long game holds for up to so many rounds.
 EXPLORING_SHARE, LONGEST_HOLD = 0.4, 30

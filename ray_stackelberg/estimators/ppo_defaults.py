@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..problem import Problem
-from ..simulator import DisturbedSimulator
+from ..problem.simulator import DisturbedSimulator
 
 #: A game of more rounds than this is long.
 LONG = 50

@@ -37,7 +37,7 @@ from .base import (
 from .batches import map_rows
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
-from .playing import PlayedBatch, SelfPlay, critic_sizes, mask_array, played_batch
+from .self_play import PlayedBatch, SelfPlay, critic_sizes, mask_array, played_batch
 
 
 @dataclass(frozen=True)

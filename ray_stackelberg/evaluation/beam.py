@@ -23,9 +23,9 @@ NODES_AT_ONCE = 1 << 17
 
 
 class Proposals(NamedTuple):
-    """The `count` actions that a node tries, by `(state, round, leader_action)`. A leader is given no action."""
+    """The `branches` actions that a node tries, by `(state, round, leader_action)`. A leader is given no action."""
 
-    count: int
+    branches: int
     options: Callable[[Tensor, Tensor, Tensor | None], Options]
 
 
@@ -54,7 +54,7 @@ def beam_reply(
     """
     beam = _Beam(problem, opponent, proposals, critic, len(draws), by_outcome)
     for width in widths:
-        for starts in (~beam.won()).nonzero().squeeze(1).split(max(1, NODES_AT_ONCE // (width * proposals.count))):
+        for starts in (~beam.won()).nonzero().squeeze(1).split(max(1, NODES_AT_ONCE // (width * proposals.branches))):
             if len(starts) and (width == widths[0] or beam.expanded < budget):
                 beam.search(draws.start[starts], starts, width)
     planned, replier = draws.with_noise(beam.role, beam.plans), kept_feasible(Planned(problem, beam.role))
@@ -95,9 +95,9 @@ class _Beam:
         history: list[tuple[Tensor, Tensor]] = []
         last_round, last_node = torch.full((2, len(self.gains)), -1)
         for round in range(problem.horizon):
-            parent, *actions = self._branches(state, round)
+            parent, first, second = self._branches(state, round)
             self.expanded += len(parent)
-            state, reward, outcome = problem.step(state[parent], round, *actions, torch.zeros(len(parent), 0))
+            state, reward, outcome = problem.step(state[parent], round, first, second, torch.zeros(len(parent), 0))
             outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
             start, so_far = start[parent], problem.objective.extend(so_far[parent], reward, round)
             gain = (self.sign * so_far).nan_to_num(-math.inf, math.inf, -math.inf)
@@ -113,7 +113,7 @@ class _Beam:
                 kept = kept[self._most_promising(state[kept], start[kept], so_far[kept], round + 1, width)]
 
             noted = torch.cat([kept, records])
-            history.append((parent[noted], actions[self.role == "follower"][noted]))
+            history.append((parent[noted], (first if self.role == "leader" else second)[noted]))
             last_round[start[records]], last_node[start[records]] = round, torch.arange(len(kept), len(noted))
             state, start, so_far = state[kept], start[kept], so_far[kept]
             if not len(kept):

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..backup.q import QTable, expected_backup, q_table
 from ..backup.quadrature import certain
+from ..feasibility.projection import Projection
 from ..game import Role
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
-from ..projection import Projection
 from ..rollouts.draws import draw
 from ..rollouts.measuring import measured_spaces
 from ..rollouts.play import play

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ..estimators.margin_learning import CALIBRATION
 from ..estimators.networks import Widths
+from ..feasibility.polytope import FeasibleSet
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.shield import MarginShield, Safety
-from ..polytope import FeasibleSet
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.examples import fastest

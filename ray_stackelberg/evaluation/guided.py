@@ -8,11 +8,11 @@ from torch import Tensor
 from ..backup.options import Options, follower_options, leader_options, only
 from ..backup.q import Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
+from ..feasibility.joint import JointProjection
+from ..feasibility.projection import LeaderProjection
 from ..game import other
-from ..joint_projection import JointProjection
 from ..policies.players import Move, Player
 from ..problem import Problem
-from ..projection import LeaderProjection
 from ..rows import Round, picked, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.continuous import cube

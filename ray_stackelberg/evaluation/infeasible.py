@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..feasibility.projection import Projection
 from ..policies.players import Player
 from ..problem import Problem
-from ..projection import Projection
 from ..rollouts.measuring import measured_spaces
 from ..rows import repeated
 from .matches import Match

@@ -13,7 +13,7 @@ from ..backup.quadrature import fixed_quadrature
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
 from ..errors import TooLarge
-from ..estimators.resolving import resolve
+from ..estimators.resolution import resolve
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
@@ -72,7 +72,7 @@ def corner_reply(
 ) -> tuple[Match, bool]:
     """The best play found from each start, and whether every sequence of corners was tried."""
     proposals = corners(problem)
-    count, nodes = proposals.count, max(1, work * CORNER_WORK / (cost_of(leader) * len(draws) * problem.horizon))
+    count, nodes = proposals.branches, max(1, work * CORNER_WORK / (cost_of(leader) * len(draws) * problem.horizon))
     is_exhaustive = (problem.horizon - 1) * math.log(count) <= math.log(2 * nodes) and count < MOST_CORNERS
     width = count ** (problem.horizon - 1) if is_exhaustive else max(1, int(nodes // count))
     return beam_reply(problem, leader, draws, proposals, [width], critic).play(), is_exhaustive

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..backup.q import Value
+from ..feasibility.projection import Projection
 from ..game import ROLES, Role
 from ..policies.players import IdlePlayer, Player, kept_feasible
 from ..problem import Problem
-from ..projection import Projection
 from ..rollouts.measuring import measured_spaces, random_play
 from ..rows import repeated, rounds_of
 from .gap import Gap

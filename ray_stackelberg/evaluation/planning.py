@@ -12,15 +12,15 @@ from torch import Tensor
 
 from ..config.settings import Spec
 from ..estimators.networks import Widths
+from ..feasibility.polytope import FeasibleSet
+from ..feasibility.projection import LeaderProjection
 from ..game import Role, other
 from ..policies.approximator import Function
 from ..policies.inputs import CLOCK_FEATURES, Chain, Clock, Standardise
 from ..policies.players import Move, Player, kept_feasible
 from ..policies.skip import SkipNetwork
 from ..policies.statistics import units_of
-from ..polytope import FeasibleSet
 from ..problem import Problem
-from ..projection import LeaderProjection
 from ..rollouts.draws import Draws, draw, generator_for
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout

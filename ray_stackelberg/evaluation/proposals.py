@@ -6,11 +6,11 @@ from torch import Tensor
 from ..backup.ascent import MOST_FLIPS
 from ..backup.options import Options, follower_options, leader_options
 from ..estimators.networks import Widths
+from ..feasibility.polytope import ACTIVE, FINE_PROBE, FeasibleSet
+from ..feasibility.projection import Project, Projection
 from ..game import Role
 from ..policies.players import Player
-from ..polytope import ACTIVE, FINE_PROBE, FeasibleSet
 from ..problem import Problem
-from ..projection import Project, Projection
 from ..rollouts.examples import fastest
 from ..rollouts.measuring import measured_spaces
 from ..spaces import ActionSpace

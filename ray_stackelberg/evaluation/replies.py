@@ -11,7 +11,7 @@ from ..backup.q import Value
 from ..backup.quadrature import fixed_quadrature
 from ..config.settings import Settings
 from ..estimators.registry import ESTIMATORS
-from ..estimators.resolving import resolve
+from ..estimators.resolution import resolve
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem

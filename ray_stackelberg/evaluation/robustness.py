@@ -6,8 +6,8 @@ from typing import Any
 from ..game import Role
 from ..policies.players import Player, RandomPlayer, kept_feasible
 from ..problem import Problem
+from ..problem.simulator import DisturbedSimulator
 from ..rollouts.draws import Draws
-from ..simulator import DisturbedSimulator
 from ..training.players import PlayerPair
 from .matches import evaluation_draws, meet
 from .replies import Effort, trained_replies

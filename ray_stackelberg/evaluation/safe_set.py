@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..estimators.margin_learning import MOST_CORNER_ENTRIES
+from ..feasibility.projection import LeaderProjection
 from ..policies.players import Player, ScriptedPlayer, kept_feasible
 from ..policies.shield import MarginShield, Safety
-from ..projection import LeaderProjection
 from ..rollouts.draws import Draws
 from ..rollouts.play import play
 from ..rows import Round, rounds_of

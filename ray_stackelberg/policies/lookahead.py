@@ -11,9 +11,9 @@ from torch import Tensor
 from ..backup.options import Options, follower_options, leader_options
 from ..backup.q import LearnedValue, QTable, Value, horizon_of, q_table, reply_values
 from ..backup.quadrature import Quadrature
+from ..feasibility.projection import LeaderProjection, Projection
 from ..game import Role
 from ..problem import Problem
-from ..projection import LeaderProjection, Projection
 from ..rows import Round, picked
 from ..spaces.continuous import cube
 from .batching import SearchInBatches

@@ -16,10 +16,10 @@ from torch import Tensor
 from .. import backend
 from ..backend import active_tracer
 from ..errors import InputError, nearest
+from ..feasibility.projection import LeaderProjection, Projection
 from ..game import Role
 from ..problem import Problem
 from ..problem.members import takes_round
-from ..projection import LeaderProjection, Projection
 from ..rows import TINY, Round, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.discrete import UNIFORM_STEP

@@ -7,9 +7,9 @@ from torch import Tensor
 from ..backup.options import Options, follower_options, leader_options
 from ..backup.q import Replier, Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
+from ..feasibility.projection import LeaderProjection, Projection
 from ..game import Role
 from ..problem import Problem
-from ..projection import LeaderProjection, Projection
 from ..rows import Round, picked
 from ..spaces import ActionSpace
 from .batching import SearchInBatches

@@ -15,6 +15,8 @@ RANGE_IN_SCALES = 6
 ROUNDING = 1e-6
 #: Whitening counts a smaller variance as this, so that a direction that hardly varies is not blown up.
 SMALLEST_VARIANCE = 1e-3
+#: Whitening costs the cube of the entries, so a wider observation gets none by default.
+WIDEST_WHITENED = 1000
 
 
 class Statistics:

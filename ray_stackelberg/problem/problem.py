@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..game import ROLES, Game, Opponent, Role, Step
 from ..rows import Round, rounds_of
-from ..simulator import Simulator
 from ..spaces import ActionSpace
 from .devices import following_arguments
 from .members import (
@@ -26,6 +25,7 @@ from .members import (
     with_round_last,
 )
 from .objective import DiscountedReturn, EndlessReturn, LargestReward, Objective
+from .simulator import Simulator
 
 #: A game with no last round is played until the rounds to come weigh this share of all, or until play is stationary.
 TAIL_SHARE = 1e-3

@@ -11,7 +11,7 @@ from ..evaluation.pictures import Slicer, replays, start_map
 from ..game import other
 from ..policies.players import ScriptedPlayer, kept_feasible
 from ..rollouts.rewards import contested
-from ..saved.comparing import tournament
+from ..saved.comparisons import tournament
 from ..training.players import PlayerPair
 
 MAP_STARTS, TOURNAMENT_GAMES, SLICED_GAMES = 400, 100, 100

@@ -15,8 +15,8 @@ from ..runs.ranking import by_game, game_of, ranked_settings
 from ..runs.tables import results_of, short, target_sentences, trial_entries
 from ..runs.writing import write_judgement
 from ..saved.assets import sound_checkpoint
-from ..saved.comparing import judgement_of
-from ..saved.opening import open_pair
+from ..saved.comparisons import judgement_of
+from ..saved.players import open_pair
 from .analysis import analyse, chosen_slice
 from .charts import Entry, curves, cycles, heat_maps, setting_name, studies
 

@@ -37,15 +37,15 @@ from ..policies.players import Player
 from ..runs.checkpoints import Checkpoint
 from ..saved.assets import modules_from
 from ..saved.loading import Policies
-from ..saved.opening import frozen_players
+from ..saved.players import frozen_players
 from ..training.devices import accelerator_warning
 from ..training.players import PlayerPair, blank_vectors
 from ..training.schedule import Timer, outer_iteration
 from ..training.trainer import Tally
+from .actor_warnings import repeat
 from .config import NestedGDAConfig
 from .internals import AlgorithmHooks, local_learner, seeding_quickly
 from .local import start_local_ray
-from .overhearing import repeat
 from .saving import write_run
 
 _EPISODE_EVENTS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end")

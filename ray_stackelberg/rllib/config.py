@@ -23,15 +23,15 @@ from ..config.sections import Evaluation
 from ..config.settings import Settings, Spec
 from ..config.validation import validated
 from ..errors import InputError, nearest
-from ..estimators.resolving import Resolved, notes_on, refuse_unsupported
+from ..estimators.resolution import Resolved, notes_on, refuse_unsupported
 from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..game import ROLES, Game
 from ..problem import Problem
 from ..runs.storage import MemoryFolder
 from ..saved.assets import class_assets, game_assets, problem_from, run_assets
-from ..saved.choosing import inherited_assets, resolve_run
-from ..saved.naming import name_of_class, name_of_registered
-from ..saved.opening import frozen_players
+from ..saved.object_names import name_of_class, name_of_registered
+from ..saved.players import frozen_players
+from ..saved.warm_start import inherited_assets, resolve_run
 from ..training.memory import refuse_large_training
 from .internals import ConfigHooks, registered_creator
 from .learner import NestedGDALearner

@@ -12,13 +12,13 @@ from torch import Tensor
 from ..errors import DivergedError
 from ..estimators.base import GradientStep, alone
 from ..estimators.networks import Networks
-from ..saved.choosing import starting_weights
+from ..saved.warm_start import starting_weights
 from ..training.players import prepare
 from ..training.threads import use_threads
 from ..training.updater import Updater
+from .actor_warnings import ActorWarnings
 from .internals import LearnerHooks, learner_index
 from .module import copy_units, device_for, vectors_of
-from .overhearing import Overheard
 
 
 class NestedGDALearner(LearnerHooks, TorchLearner):
@@ -31,10 +31,10 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
         return f"Learner of {self.config.env}"
 
     def build(self) -> None:
-        self.overheard = Overheard(active=self.config.num_learners > 0)
+        self.actor_warnings = ActorWarnings(active=self.config.num_learners > 0)
         if self.config.num_learners:
             use_threads(1)
-        with self.overheard.listening():
+        with self.actor_warnings.listening():
             self.use_device(device_for(self.config.num_gpus_per_learner))
             Learner.build(self)  # Not TorchLearner's, whose DDP wrapper needs autograd.
 
@@ -53,13 +53,13 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
             for name, column in training_data.batch.items()
         }
         try:
-            with self.overheard.listening():
+            with self.actor_warnings.listening():
                 result: dict[str, Any] = {"figures": self.updater.update(turn, columns)}
         except DivergedError as error:  # Raised here, it would put a remote learner out of service.
             return {"diverged": str(error)}
         if return_state:
             result["weights"] = {name: network.weights.cpu().numpy() for name, network in self.updater.vectors.items()}
-        return {**result, "warnings": self.overheard.take()}
+        return {**result, "warnings": self.actor_warnings.take()}
 
     def compute_loss_for_module(self, **_: Any) -> Tensor:
         raise TypeError("NestedGDALearner forms gradients directly and has no loss. Override `update` instead.")

@@ -16,13 +16,13 @@ from ray.rllib.utils.checkpoints import Checkpointable
 from ..errors import DivergedError, RunError
 from ..estimators.base import GradientStep
 from ..game import ROLES
-from ..saved.opening import frozen_players
+from ..saved.players import frozen_players
 from ..training.players import PlayerPair
 from ..training.sampler import Sample, Sampler
 from ..training.threads import use_threads
+from .actor_warnings import ActorWarnings
 from .internals import seeding_quickly
 from .module import copy_units, device_for, module_spec, vectors_of
-from .overhearing import Overheard
 
 
 class Shipment(NamedTuple):
@@ -43,9 +43,9 @@ class GameRunner(EnvRunner, Checkpointable):
         self.name = kwargs.get("tune_trial_id")
         if self.worker_index:
             use_threads(max(1, int(config.num_cpus_per_env_runner)))
-        self.overheard = Overheard(active=bool(self.worker_index))
+        self.actor_warnings = ActorWarnings(active=bool(self.worker_index))
         self.callbacks = [kind() for kind in force_list(config.callbacks_class)]
-        with self.overheard.listening():
+        with self.actor_warnings.listening():
             self.problem = config.build_problem(self.worker_index)
             self.game = self.problem.game  # For callbacks.
             self.settings = config.algorithm_settings()
@@ -94,7 +94,7 @@ class GameRunner(EnvRunner, Checkpointable):
             return Shipment(shard[0], {}, {}, [], self.refusal)
         try:
             self.load_weights(weights)
-            with self.overheard.listening():
+            with self.actor_warnings.listening():
                 columns, totals = self.sample(turn, shard)
         except DivergedError as error:
             return Shipment(shard[0], {}, {}, [], error)
@@ -103,7 +103,9 @@ class GameRunner(EnvRunner, Checkpointable):
                 shard[0], {}, {}, [], RunError(f"The game raised an error on a runner:\n{traceback.format_exc()}")
             )
         arrays = {name: column.cpu().numpy() for name, column in columns.items()}
-        return Shipment(shard[0], arrays, {name: float(total) for name, total in totals.items()}, self.overheard.take())
+        return Shipment(
+            shard[0], arrays, {name: float(total) for name, total in totals.items()}, self.actor_warnings.take()
+        )
 
     def load_weights(self, weights: Mapping[str, np.ndarray]) -> None:
         for name, values in weights.items():

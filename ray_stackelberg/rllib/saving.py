@@ -10,7 +10,7 @@ from ..runs.checkpoints import Checkpoint
 from ..runs.storage import MemoryFolder, folder_at
 from ..runs.writing import write_finished_run
 from ..saved.assets import with_defaults
-from ..saved.naming import name_of_game
+from ..saved.object_names import name_of_game
 from .internals import registered_creator
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..policies.statistics import units_of
 from ..problem import Problem
-from ..rollouts.draws import generator_for
+from .draws import generator_for
 from .examples import random_rows
 
 #: By their place among those of `Problem.step`.

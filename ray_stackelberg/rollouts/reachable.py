@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..feasibility.projection import LeaderProjection, Projection
 from ..game import Role
 from ..policies.players import RandomPlayer
 from ..problem import Problem
-from ..projection import LeaderProjection, Projection
 from ..rows import TINY, rounds_of
 from ..spaces import ActionSpace
 from ..spaces.ranges import ActionRange

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..blame import culprit
 from ..errors import InputError, RunError, import_extra
 from ..evaluation.calibration import safe_set_of
 from ..evaluation.matches import evaluation_draws
@@ -22,6 +21,7 @@ from ..evaluation.solving import SOLVED
 from ..game import ROLES, Game, Role
 from ..policies.players import NetworkPlayer, RandomPlayer, kept_feasible
 from ..problem import Problem
+from ..problem.tracebacks import culprit
 from ..rollouts.measuring import Observed
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout

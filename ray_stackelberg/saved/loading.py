@@ -19,7 +19,7 @@ from ..policies.players import Player
 from ..rollouts.draws import generator_for
 from ..rows import Round, rounds_of
 from ..training.players import PlayerPair
-from .opening import open_pair
+from .players import open_pair
 
 Infos = Sequence[Mapping[str, Any]] | None
 

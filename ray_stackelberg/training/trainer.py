@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..config.settings import Settings, Spec
 from ..estimators.base import GradientStep
-from ..estimators.resolving import resolve
+from ..estimators.resolution import resolve
 from ..game import Role
 from ..policies.players import Player
 from ..problem import Problem

@@ -10,7 +10,7 @@ from ray_stackelberg import Continuous, Disturbance, InputError, load
 from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.batches import from_columns
-from ray_stackelberg.estimators.playing import PlayedBatch
+from ray_stackelberg.estimators.self_play import PlayedBatch
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.evaluation.replies import Effort, trained_replies
 from ray_stackelberg.policies.players import ScriptedPlayer

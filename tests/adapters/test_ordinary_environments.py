@@ -17,9 +17,9 @@ from ray_stackelberg.adapters.sessions import ParallelSession, PettingZooSession
 from ray_stackelberg.adapters.wrapped import as_number
 from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.policies.players import RandomPlayer
 from ray_stackelberg.problem import Problem
+from ray_stackelberg.tune.preflight import configure
 
 
 def random_match(problem):

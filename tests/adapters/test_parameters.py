@@ -10,7 +10,7 @@ from tanks import Rod, Tank
 
 from ray_stackelberg import InputError, views
 from ray_stackelberg.adapters.attacks import built_in_adversary
-from ray_stackelberg.experiments.preparing import checked_game
+from ray_stackelberg.tune.preflight import checked_game
 
 
 def after_pushes(env, actions, adversary=None):

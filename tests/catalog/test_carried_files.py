@@ -12,7 +12,7 @@ import pytest
 
 from ray_stackelberg import InputError, Run, load
 from ray_stackelberg.config import credentials
-from ray_stackelberg.experiments.preparing import checked_game, configure
+from ray_stackelberg.tune.preflight import checked_game, configure
 
 SECRET = "MADE_UP_9f8e7d"
 #: Best play pays the price twice in each of its two rounds.

@@ -11,7 +11,7 @@ from ray_stackelberg.catalog.precision import default_dtype
 from ray_stackelberg.evaluation.bellman import bellman_check
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.experiments.preparing import configure
+from ray_stackelberg.tune.preflight import configure
 
 LIGHT = Effort(16, 8, 0.02)
 

@@ -9,9 +9,9 @@ from tanks import Tank
 from ray_stackelberg import Continuous, Discrete, InputError, Step
 from ray_stackelberg.catalog.check import check_problem
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
-from ray_stackelberg.experiments.preparing import checked_game
 from ray_stackelberg.policies.players import RandomPlayer, kept_feasible
 from ray_stackelberg.problem import Problem
+from ray_stackelberg.tune.preflight import checked_game
 
 
 def tank(origin=0.0, **members):

@@ -8,7 +8,7 @@ from support import TRAPS, saved_run, trainer_for
 from ray_stackelberg import load
 from ray_stackelberg.catalog import packing
 from ray_stackelberg.evaluation.judging import judge
-from ray_stackelberg.experiments.preparing import configure
+from ray_stackelberg.tune.preflight import configure
 
 QUICK = {"outer_iterations": 150, "decay_iterations": 150, "batch_size": 64}
 

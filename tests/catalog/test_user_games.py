@@ -16,7 +16,7 @@ from ray_stackelberg.catalog.check import check_problem
 from ray_stackelberg.catalog.games import build_problem, built_in_games, game_files
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.problem import Problem
-from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.comparisons import evaluate
 from ray_stackelberg.saved.loading import Policies
 
 

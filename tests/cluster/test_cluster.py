@@ -17,7 +17,7 @@ import ray
 from ruamel.yaml import YAML
 from support import ISOLATED, ROOT, require, saved_state, summary, wait_for
 
-from ray_stackelberg.experiments.monitoring import _GAUGES
+from ray_stackelberg.tune.monitoring import _GAUGES
 
 
 @pytest.mark.parametrize("name", ["on_premises", "aws", "gcp"])

@@ -9,10 +9,10 @@ from ray_stackelberg import InputError
 from ray_stackelberg.catalog.games import build_problem
 from ray_stackelberg.config.files import parse_overrides, presets, read_config
 from ray_stackelberg.config.sections import Config, Resources, Sweep
-from ray_stackelberg.experiments.placement import bundles, fits
-from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.experiments.search import OptunaSearch, Search
 from ray_stackelberg.runs.ranking import best_trial, ranked_settings
+from ray_stackelberg.tune.placement import bundles, fits
+from ray_stackelberg.tune.preflight import configure
+from ray_stackelberg.tune.search import OptunaSearch, Search
 
 TEXT = "# é\ngame:\n  name: budget\nalgorithm:\n  leader_lr: 1e-3\n  outer_iterations: 10_000\n"
 VALUES = {"game": {"name": "budget"}, "algorithm": {"leader_lr": 0.001, "outer_iterations": 10000}}

@@ -139,7 +139,7 @@ def test_the_planning_page_and_its_report(cli, checkout):
 
 @pytest.mark.slow
 def test_the_safety_page_and_its_report(cli, cluster, checkout, monkeypatch):
-    monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
+    monkeypatch.setattr("ray_stackelberg.saved.attack.EFFORT", Effort(16, 8, 0.05))
     attack, train = commands("safety.md")
     assert cli(*attack, "--games", 50, "--json").json()["unsafe_rate"] > 0.5
     assert "Safe set:" in cli(*train, "algorithm.outer_iterations=600", "algorithm.decay_iterations=600").out

@@ -16,15 +16,15 @@ from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.played_backups import PlayedBackups
 from ray_stackelberg.estimators.registry import ESTIMATORS
-from ray_stackelberg.estimators.resolving import notes_on, resolve
+from ray_stackelberg.estimators.resolution import notes_on, resolve
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.experiments import planning
-from ray_stackelberg.experiments.planning import Plan
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
+from ray_stackelberg.tune import plan as planning
+from ray_stackelberg.tune.plan import Plan
+from ray_stackelberg.tune.preflight import configure
 
 
 @pytest.mark.parametrize(

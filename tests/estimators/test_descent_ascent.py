@@ -13,13 +13,13 @@ from ray_stackelberg.backup.ascent import ReplySearch, Situation
 from ray_stackelberg.backup.q import LearnedValue, action_values
 from ray_stackelberg.backup.quadrature import Quadrature
 from ray_stackelberg.estimators.base import GradientStep
-from ray_stackelberg.experiments.preparing import configure
-from ray_stackelberg.polytope import FeasibleSet, nearest_point, nearest_point_in_torch
+from ray_stackelberg.feasibility.polytope import FeasibleSet, nearest_point, nearest_point_in_torch
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.examples import random_rows
 from ray_stackelberg.rollouts.good_play import good_play
 from ray_stackelberg.rows import rounds_of
 from ray_stackelberg.saved.loading import Policies
+from ray_stackelberg.tune.preflight import configure
 
 
 @pytest.mark.parametrize(("solver", "tolerance"), [(nearest_point, 1e-3), (nearest_point_in_torch, 2e-2)])

@@ -11,7 +11,7 @@ from support import flat_gradient, gradients, trainer_for
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.batches import from_columns
-from ray_stackelberg.estimators.playing import PlayedBatch
+from ray_stackelberg.estimators.self_play import PlayedBatch
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.training.trainer import Trainer

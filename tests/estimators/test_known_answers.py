@@ -6,7 +6,7 @@ import torch
 from support import trainer_for
 
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.saved.comparing import evaluate
+from ray_stackelberg.saved.comparisons import evaluate
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg_envs.linear_quadratic import LinearQuadratic
 

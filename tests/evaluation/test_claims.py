@@ -26,7 +26,7 @@ from ray_stackelberg.evaluation.target import relative_gap
 from ray_stackelberg.evaluation.verdict import sentences
 from ray_stackelberg.policies.players import ScriptedPlayer
 from ray_stackelberg.problem import Problem
-from ray_stackelberg.saved.attacking import claim_of
+from ray_stackelberg.saved.attack import claim_of
 
 approx, INF = pytest.approx, math.inf
 GOOD = Decision("near_equilibrium", "")

@@ -7,8 +7,8 @@ import torch
 
 from ray_stackelberg import Continuous, Game, Step
 from ray_stackelberg.evaluation.grid.solution import GridSolution
-from ray_stackelberg.joint_projection import JointProjection
-from ray_stackelberg.polytope import LINEARISATIONS, FeasibleSet
+from ray_stackelberg.feasibility.joint import JointProjection
+from ray_stackelberg.feasibility.polytope import LINEARISATIONS, FeasibleSet
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.examples import fastest
 

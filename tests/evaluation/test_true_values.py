@@ -103,7 +103,7 @@ def test_a_wrong_list_is_never_called_exact_from_python():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_solve_warns_where_the_follower_has_no_feasible_action():
-    from ray_stackelberg.commands.judging import solve
+    from ray_stackelberg.cli.judging import solve
 
     with pytest.raises(UserWarning, match="no feasible action at state"):
         solve(f"{MISLEADING}:Stuck", [], None, True)

@@ -4,8 +4,8 @@ from continuous_games import Battery, Furnace, Inventory, Treasury
 from traps import Tariff, YesOrNo
 
 from ray_stackelberg import Continuous
+from ray_stackelberg.feasibility.projection import Projection
 from ray_stackelberg.problem import Problem
-from ray_stackelberg.projection import Projection
 from ray_stackelberg.rollouts.draws import generator_for
 from ray_stackelberg.rollouts.examples import fastest
 from ray_stackelberg.rollouts.measuring import measured_spaces

@@ -12,13 +12,13 @@ from support import ROOT, wait_for
 
 from ray_stackelberg import InputError, load
 from ray_stackelberg.errors import RunError
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.runs import outbox
 from ray_stackelberg.runs.checkpoints import Checkpoint, checkpoint_names
 from ray_stackelberg.runs.folder import read_metrics
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.stores import Refused, Unavailable, store_at
 from ray_stackelberg.runs.writing import RunWriter
+from ray_stackelberg.tune.preflight import configure
 
 
 @pytest.fixture

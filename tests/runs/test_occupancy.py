@@ -3,9 +3,9 @@
 import pytest
 from support import FIXTURES, STATED
 
-from ray_stackelberg.experiments.preparing import configure
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import start_folder
+from ray_stackelberg.tune.preflight import configure
 
 GAME = f"{STATED}:Timetable"
 

@@ -21,7 +21,7 @@ def linear(state):
 @pytest.fixture
 def quick(monkeypatch):
     """A twentieth of the work."""
-    monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
+    monkeypatch.setattr("ray_stackelberg.saved.attack.EFFORT", Effort(16, 8, 0.05))
 
 
 def test_a_numpy_controller_meets_its_exact_worst_case_and_the_scenario_gives_that_number(quick):

@@ -21,7 +21,7 @@ PROPORTIONAL = worst_over_extreme_leaks(lambda level, _: (-0.6 * level, None))
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
-    monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
+    monkeypatch.setattr("ray_stackelberg.saved.attack.EFFORT", Effort(16, 8, 0.05))
 
 
 def integrating(level, memory):

@@ -58,7 +58,7 @@ def test_an_onnx_model_fails_where_load_raises(seasons, state, round):
 
 
 def test_a_search_may_ask_a_solved_leader_about_states_that_play_never_reaches(seasons, monkeypatch):
-    monkeypatch.setattr("ray_stackelberg.saved.attacking.EFFORT", Effort(16, 8, 0.05))
+    monkeypatch.setattr("ray_stackelberg.saved.attack.EFFORT", Effort(16, 8, 0.05))
     wild = type("Wild", (Seasons,), {"leader_actions": Continuous(1, bounds=(-90, 90))})()
     onnx_file = seasons / "export" / "leader.onnx"
     for game, leader in ((Seasons(), seasons), (wild, load(seasons).leader), (wild, onnx_file)):

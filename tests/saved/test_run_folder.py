@@ -21,7 +21,7 @@ from ray_stackelberg.errors import RunError
 from ray_stackelberg.runs.checkpoints import save_checkpoint
 from ray_stackelberg.runs.migrations import FORMAT_VERSION, migrated
 from ray_stackelberg.runs.storage import folder_at
-from ray_stackelberg.saved.comparing import interval
+from ray_stackelberg.saved.comparisons import interval
 
 SWEEP, RUN = FIXTURES / "v1" / "sweep", FIXTURES / "v1" / "run"
 

@@ -11,8 +11,8 @@ from support import ROOT, gradients, trainer_for
 from ray_stackelberg import Continuous, Game, Step
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
+from ray_stackelberg.feasibility.projection import Projection
 from ray_stackelberg.problem import Problem
-from ray_stackelberg.projection import Projection
 from ray_stackelberg.rollouts.draws import draw
 from ray_stackelberg.training.devices import accelerator_warning
 from ray_stackelberg.training.players import PlayerPair

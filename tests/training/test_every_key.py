@@ -149,7 +149,7 @@ def test_start_from_begins_with_the_earlier_runs_actions_and_architecture(tmp_pa
 
 
 def test_a_key_that_the_estimator_does_not_read_is_named():
-    from ray_stackelberg.experiments.preparing import configure
+    from ray_stackelberg.tune.preflight import configure
 
     notes = configure(BUDGET[0], {"algorithm.gradient": "minimax", "algorithm.penalty": 9}, False).notes
     assert notes == ["algorithm.penalty = 9.0 is ignored: the minimax estimator does not read it."]

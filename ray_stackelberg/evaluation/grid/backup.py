@@ -17,10 +17,10 @@ from ...backup.induction import backward_induction
 from ...backup.options import playable
 from ...backup.q import expected_backup
 from ...backup.quadrature import Quadrature
+from ...feasibility.projection import LeaderProjection, Projection
 from ...game import Role
 from ...policies.players import Move, Player
 from ...problem import Problem
-from ...projection import LeaderProjection, Projection
 from ...rows import Round, rounds_of
 from .search import Search
 from .values import GridValue

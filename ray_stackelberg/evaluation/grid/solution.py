@@ -15,8 +15,8 @@ from torch import Tensor
 from ...backup.q import Value
 from ...backup.quadrature import Quadrature, exact_quadrature
 from ...errors import TooLarge
+from ...feasibility.joint import JointProjection
 from ...game import ROLES, Role
-from ...joint_projection import JointProjection
 from ...policies.players import Move, Player, RandomPlayer, kept_feasible
 from ...problem import Problem
 from ...rollouts.draws import draw, generator_for

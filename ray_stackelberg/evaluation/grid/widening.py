@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...blame import foreign_frames
+from ...problem.tracebacks import foreign_frames
 from .solution import FOCUS, MOST_NODES, GridSolution
 from .values import Extent, GridValue, extents_of, states_by_round
 

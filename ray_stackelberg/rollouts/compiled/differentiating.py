@@ -17,10 +17,10 @@ from ... import backend
 from ...backend.graph import Place, Untraceable, Value, adjoints
 from ...backend.machine import SIGNATURE, WIDTH, Store, compile_loop
 from ...backend.tracing import Tracer
+from ...feasibility.projection import Projection
 from ...policies.mlp import Network
 from ...policies.players import Player
 from ...problem import Problem
-from ...projection import Projection
 from ...rows import rounds_of
 from ..draws import Draws
 from ..rollout import Rollout

@@ -1,1 +1,0 @@
-"""What each command does and prints. `cli.py` imports these late, so that `--help` is quick."""

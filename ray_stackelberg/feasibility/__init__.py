@@ -1,0 +1,1 @@
+"""Moving real-valued actions onto the constraints of either player."""

@@ -1,0 +1,77 @@
+"""Resolving what a config leaves open, from its game and from the run that it starts from."""
+
+from torch import Tensor
+
+from ..config.settings import Settings, Spec
+from ..errors import InputError
+from ..estimators.resolution import Resolved, resolve
+from ..game import ROLES
+from ..problem import Problem
+from ..runs.files import Folder
+from ..runs.folder import ASSETS, Run
+from ..training.players import blank_vectors
+from ..training.restarts import deployed
+from .assets import Assets, as_assets, carried_run, code_of, modules_from, own_networks, sound_checkpoint
+
+#: The keys that say what a run's weights mean.
+_ARCHITECTURE = {
+    "policy", "policy_layers", "critic", "critic_network", "critic_layers", "clock", "normalize", "whiten",
+    "multiplier", "mixed",
+}  # fmt: skip
+
+
+def _earlier(settings: Settings, assets: Folder) -> Run | None:
+    if settings.start_from is None:
+        return None
+    if (saved := carried_run(assets, settings.start_from)) is None:
+        raise InputError(
+            f"algorithm.start_from = {settings.start_from!r} holds no run. Name a folder that `train` wrote."
+        )
+    return Run(saved)
+
+
+def inherited_assets(settings: Settings, assets: Folder) -> Assets:
+    """The code of the earlier run's own networks."""
+    if (earlier := _earlier(settings, assets)) is None:
+        return {}
+    code = code_of(earlier.folder / ASSETS, *own_networks(earlier.config.algorithm).values())
+    return {path: data for name, files in code.items() for path, data in as_assets(name, files).items()}
+
+
+def starting_weights(settings: Settings, assets: Folder) -> dict[str, Tensor] | None:
+    if (earlier := _earlier(settings, assets)) is None:
+        return None
+    return _deployed_by(earlier)[1]
+
+
+def _deployed_by(run: Run) -> tuple[Spec, dict[str, Tensor]]:
+    return deployed(Spec.of(run.config.algorithm), sound_checkpoint(run).tensors)
+
+
+def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved:
+    """`resolve`, where a warm start keeps the earlier run's estimator and networks unless others are given."""
+    if (earlier := _earlier(request, assets)) is None:
+        return resolve(request, problem)
+    before, given = _deployed_by(earlier)[0], request.model_dump(exclude_unset=True)
+    inherited = before.model_dump(include=_ARCHITECTURE) | given
+    resolved = resolve(Settings.model_validate(inherited), problem)
+    if request.gradient == "auto" and resolved.spec.gradient != before.gradient:
+        resolved = resolve(Settings.model_validate(inherited | {"gradient": before.gradient}), problem)
+        resolved = resolved._replace(
+            reason=f"Chose algorithm.gradient = {before.gradient}, as in {request.start_from}."
+        )
+    weights = starting_weights(request, assets) or {}
+    vectors = blank_vectors(problem, resolved.spec, modules=modules_from(resolved.spec, assets))
+    fresh = [name for name, each in vectors.items() if name not in weights or weights[name].shape != each.weights.shape]
+    if set(fresh) & set(ROLES) or (resolved.spec.normalize, resolved.spec.whiten) != (before.normalize, before.whiten):
+        raise InputError(
+            f"algorithm.start_from = {request.start_from!r} has other policies than this run's. Leave out policy, "
+            "policy_layers, clock, normalize and whiten, and use a game with the same observations and actions."
+        )
+    notes = [
+        f"The {name.replace('_', ' ')} starts afresh: {request.start_from} has none that fits."
+        for name in fresh
+        if name.endswith(("critic", "multiplier"))
+    ]
+    chosen = [key for key in Settings.model_fields if given.get(key, "auto") == "auto"]
+    return resolved._replace(chosen=chosen, notes=[*resolved.notes, *notes])

@@ -1,0 +1,92 @@
+"""A run's or a sweep's config with nothing left open, and the config of each of its trials."""
+
+import json
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ..config.sections import Config
+from ..estimators.resolution import Resolved
+from ..problem import Problem
+from ..runs.storage import MemoryFolder
+from ..saved.assets import problem_from, with_defaults
+from ..saved.warm_start import resolve_run
+from .search import Values
+
+#: A run whose length was chosen for it is scored about this many times.
+CHOSEN_CHECKPOINTS = 4
+#: Rounds of an environment that one score against reference opponents should take, in no fewer than so many games.
+SCORED_ROUNDS, FEWEST_SCORED_GAMES = 4000, 8
+#: What is chosen for a run depends on these keys, and on those that begin like the second.
+_DECIDING_KEYS = ("algorithm.gradient", "algorithm.critic", "algorithm.start_from")
+_DECIDING_PREFIXES = ("game", "algorithm.frozen")
+
+
+class ResolvedRun(NamedTuple):
+    """One run's complete `config`, and by dotted key the values that were `chosen` for it."""
+
+    config: Config
+    chosen: dict[str, Any]
+    algorithm: Resolved
+
+
+def resolve_config(request: Config, problem: Problem, assets: MemoryFolder) -> ResolvedRun:
+    """The one place where a config's open keys are filled in."""
+    resolved = resolve_run(request.algorithm, problem, assets)
+    chosen: dict[str, Any] = {f"algorithm.{key}": getattr(resolved.spec, key) for key in resolved.chosen}
+    if resolved.length and "every" not in request.checkpoint.model_fields_set:
+        chosen["checkpoint.every"] = resolved.length // CHOSEN_CHECKPOINTS
+    if problem.simulator and "games" not in request.evaluation.model_fields_set:
+        affordable = int(SCORED_ROUNDS / problem.simulated_rounds)
+        chosen["evaluation.games"] = max(FEWEST_SCORED_GAMES, min(request.evaluation.games, affordable))
+    return ResolvedRun(with_defaults(request.changed(chosen), assets), chosen, resolved)
+
+
+def trial_config(config: Config, values: Values, seed: int) -> Config:
+    return config.changed({**values, "seed": seed, "sweep": None})
+
+
+@dataclass
+class Plan:
+    """A config with nothing left open, the files that it refers to, the keys that were `chosen` and not given, and
+    what the user should be told.
+    """
+
+    config: Config
+    assets: MemoryFolder
+    chosen: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    #: The complete configs that are known already, by the swept values.
+    _trials: dict[str, Config] = field(default_factory=dict)
+
+    def is_chosen_anew(self, values: Values) -> bool:
+        """Whether a trial with these swept values needs choices of its own, in place of the sweep's."""
+        is_deciding = any(key in _DECIDING_KEYS or key.startswith(_DECIDING_PREFIXES) for key in values)
+        is_warm_start = bool(values) and self.config.algorithm.start_from is not None
+        return bool(self.chosen) and (is_deciding or is_warm_start)
+
+    def keep(self, values: Values, config: Config) -> None:
+        self._trials[json.dumps(values, sort_keys=True)] = config
+
+    def trial(self, values: Values, seed: int) -> Config:
+        """A new trial's complete config. Trials that differ in their seed alone are resolved once."""
+        config = self._trials.get(json.dumps(values, sort_keys=True))
+        if config is None:
+            config = self._resolved(values, seed)
+            self.keep(values, config)
+        return config.model_copy(update={"seed": seed})
+
+    def _resolved(self, values: Values, seed: int) -> Config:
+        if not self.is_chosen_anew(values):
+            return with_defaults(trial_config(self.config, values, seed), self.assets)
+        request = trial_config(self.config.reopened(self.chosen), values, seed)
+        with closing(problem_from(request.game.name, request.game.params, self.assets)) as problem:
+            return resolve_config(request, problem, self.assets).config
+
+    def resumed_trial(self, values: Values, started_as: Config) -> Config:
+        """A trial keeps what was chosen when it started, and takes the rest from the sweep as it is now."""
+        started = started_as.model_dump()
+        places = (key.partition(".") for key in self.chosen)
+        kept = {f"{section}.{name}": started[section][name] for section, _, name in places}
+        return with_defaults(trial_config(self.config, {**kept, **values}, started_as.seed), self.assets)
