@@ -21,7 +21,7 @@ from .code import import_installed, users_traceback
 from .params import checked_params
 
 PETTINGZOO, GYMNASIUM, RLLIB = "pettingzoo:", "gymnasium:", "rllib:"
-_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _worker_index, _copies = ContextVar("worker_index", default=0), itertools.count()
 
 
@@ -56,7 +56,7 @@ def _split(
     rest = {key: value for key, value in params.items() if key not in names}
     for key, value in rest.items():
         if isinstance(value, str) and not isinstance(defaults.get(key), str):
-            rest[key] = _TRUTHS.get(value.lower(), value)
+            rest[key] = _BOOLEANS.get(value.lower(), value)
     return own, rest
 
 

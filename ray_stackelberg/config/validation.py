@@ -48,7 +48,7 @@ class Section(BaseModel):
 
 
 def as_meant(model: type[BaseModel], values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values, with a choice in any letter case as that choice, and a quoted number or truth as itself."""
+    """The values, with a choice in any letter case as that choice, and a quoted number or boolean as itself."""
     fields = model.model_fields
     return {key: _meant(fields[key].annotation, value) if key in fields else value for key, value in values.items()}
 

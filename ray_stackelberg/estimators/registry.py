@@ -39,7 +39,7 @@ def unread_keys(estimator: type[Estimator], settings: Settings) -> list[str]:
     return [key for key, value in settings if key in unread and value != Settings.model_fields[key].default]
 
 
-def readers_of(key: str) -> list[str]:
-    """The names of the estimators that read a key which is not shared."""
+def readers_of(key: str) -> str:
+    """The estimators that read a key which is not shared, as a message names them."""
     names = [name for name, estimator in ESTIMATORS.items() if key in estimator.own_keys()]
-    return names or ["reinforce, with algorithm.critic = minimax"]
+    return "one of " * (len(names) > 1) + ", ".join(names) or "reinforce, with algorithm.critic = minimax"

@@ -120,7 +120,7 @@ def notes_on(problem: Problem, resolved: Resolved) -> list[str]:
     spec, estimator = resolved.spec, estimator_for(resolved.spec)
     notes = [
         f"algorithm.{key} = {getattr(spec, key)!r} is ignored: the {spec.gradient} estimator does not read it. "
-        f"To use it, set algorithm.gradient to {' or '.join(readers_of(key))}."
+        f"To use it, set algorithm.gradient to {readers_of(key)}."
         for key in unread_keys(estimator, spec)
     ]
     notes += [*resolved.notes, *estimator.notes(problem, spec)]

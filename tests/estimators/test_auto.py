@@ -61,7 +61,7 @@ def test_only_a_spread_of_starts_that_matters_in_play_bears_on_the_choice():
     assert chosen == ["minimax", "minimax", "descent_ascent"]
 
 
-@pytest.mark.parametrize("key", [{"entropy": 0.02}, {"action_noise": 0.5}, {"epochs": 2}, {"critic": "minimax"}])
+@pytest.mark.parametrize("key", [{"entropy": 0.02}, {"penalty": 5.0}, {"epochs": 2}, {"critic": "minimax"}])
 def test_a_key_does_not_change_the_choice_and_is_named_if_it_is_not_read(key):
     problem = Problem(Cart(1))
     resolved = resolve(Settings(**key), problem)

@@ -203,7 +203,7 @@ def test_with_no_seed_runs_differ_and_set_weights_makes_them_equal():
     ) != second.get_policies().leader([[0.9]], round=0)
     second.set_weights(first.get_weights())
     assert first.get_policies().leader([[0.9]], round=0) == second.get_policies().leader([[0.9]], round=0)
-    assert first.get_module("leader").forward_inference({"obs": torch.tensor([[0.9]])})[
+    assert first.get_module("leader").forward_inference({"obs": torch.tensor([[0.9]]), "round": 0})[
         "actions"
     ] == first.get_policies().leader(torch.tensor([[0.9]]), round=0)
 

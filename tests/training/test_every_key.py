@@ -152,4 +152,7 @@ def test_a_key_that_the_estimator_does_not_read_is_named():
     from ray_stackelberg.tune.preflight import configure
 
     notes = configure(BUDGET[0], {"algorithm.gradient": "minimax", "algorithm.penalty": 9}, False).notes
-    assert notes == ["algorithm.penalty = 9.0 is ignored: the minimax estimator does not read it."]
+    assert notes == [
+        "algorithm.penalty = 9.0 is ignored: the minimax estimator does not read it. To use it, set "
+        "algorithm.gradient to one of pathwise, ppo, reinforce."
+    ]
