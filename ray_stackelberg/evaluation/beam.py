@@ -1,4 +1,7 @@
-"""The best reply to a deterministic player in a deterministic game, by beam search from each start."""
+"""The best reply to a player, by beam search from each start.
+
+A game with noise is searched with none. Its plans then do not know the noise to come, and are replayed with it.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -97,7 +100,8 @@ class _Beam:
         for round in range(problem.horizon):
             parent, first, second = self._branches(state, round)
             self.expanded += len(parent)
-            state, reward, outcome = problem.step(state[parent], round, first, second, torch.zeros(len(parent), 0))
+            no_noise = torch.zeros(len(parent), problem.noise_size)
+            state, reward, outcome = problem.step(state[parent], round, first, second, no_noise)
             outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
             start, so_far = start[parent], problem.objective.extend(so_far[parent], reward, round)
             gain = (self.sign * so_far).nan_to_num(-math.inf, math.inf, -math.inf)

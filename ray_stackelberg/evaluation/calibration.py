@@ -5,7 +5,6 @@
 3. Both are attacked again from other fresh starts. That count, and no earlier one, is what the run reports.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -98,9 +97,7 @@ def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) 
     closest = margins.where(margins >= 0, torch.inf).argsort()[:BEAM_STARTS]
     if problem.is_random or problem.simultaneous:
         return margins
-    shorter = copy.copy(problem)
-    # A plan has only so many rounds, so play must not go on beyond them.
-    shorter.horizon, shorter.is_endless = min(problem.horizon, BEAM_ROUNDS), False
+    shorter = problem.cut_short(BEAM_ROUNDS)
     some = draws.select(closest).rounds(slice(shorter.horizon))
     if problem.is_masked("follower"):
         proposals = listed_actions(shorter, "follower", BEAM_BRANCHES)

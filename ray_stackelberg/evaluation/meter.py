@@ -284,8 +284,12 @@ class GapMeter:
         per_start = problem.has_model and not (problem.is_random or player.stochastic)
         has_plans = per_start and method == "training" and not (can_beam(problem) or problem.is_endless)
         trains = trains and problem.objective.is_sum
-        if has_plans and partner.role == "follower":
-            at_corners, is_exhaustive = corner_reply(problem, player, draws, critic, self.effort.work)
+        # No reply is trained against a margin. A plan that breaks it within one leg of play has broken it for good.
+        needs_plans = not problem.objective.is_sum and method == "training"
+        if (has_plans or needs_plans) and partner.role == "follower":
+            leg = problem.cut_short(problem.horizon) if problem.is_endless else problem
+            planned_draws = draws.rounds(slice(leg.horizon))
+            at_corners, is_exhaustive = corner_reply(leg, player, planned_draws, critic, self.effort.work)
             matches.append(("beam search", at_corners))
             trains = trains and (plans_alone or not is_exhaustive)
         if method == "training" and not plans_alone:

@@ -344,6 +344,12 @@ class Problem:
         other.longest_play = other.horizon = LONGEST_LEG if self.is_endless else self.horizon
         return other
 
+    def cut_short(self, rounds: int) -> "Problem":
+        """A copy that ends after so many rounds at most, as a plan does."""
+        other = copy.copy(self)
+        other.horizon, other.is_endless = min(self.horizon, rounds), False
+        return other
+
     def shielded(self, shield: Shield | None) -> "Problem":
         """The game of the rewards alone, in which the leader may take only the actions that the shield allows."""
         other = copy.copy(self)

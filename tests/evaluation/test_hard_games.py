@@ -6,7 +6,7 @@ from support import ROOT, WIDE
 from tanks import Reservoir, Rod, Tank
 from wide_games import Budgets
 
-from ray_stackelberg import Discrete, Game, Step, attack
+from ray_stackelberg import Continuous, Discrete, Game, Step, attack
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.solving import game_value
@@ -38,6 +38,30 @@ def test_a_margin_that_runs_away_is_floored_and_said_to_be():
     found = attack(Rod(), leader=lambda x: (-x).clamp(-0.5, 0.5), games=500)
     assert found.unsafe_rate == pytest.approx(0.3, abs=0.05) and found.margin_floor == pytest.approx(-10, abs=0.3)
     assert str(found).startswith("An attack on the safety margin breaks it") and "counts as that" in str(found)
+
+
+@pytest.mark.parametrize("noise_size", [0, 1])
+def test_a_margin_with_no_last_round_is_attacked_where_no_grid_applies(noise_size):
+    class Rods(Game):
+        """Each is lost from beyond 3.5, by a steady push."""
+
+        horizon, discount = None, 1.0
+        leader_actions, follower_actions = Continuous(4, bounds=(-0.5, 0.5)), Continuous(4, bounds=(-0.15, 0.15))
+
+        def start(self, count, generator):
+            return 8 * torch.rand(count, 4, generator=generator) - 4
+
+        def safety_margin(self, x):
+            return 5 - x.abs().amax(dim=1)
+
+        def step(self, x, a, b, noise):
+            return Step(1.1 * x + a + b + 1e-4 * noise.sum(dim=1, keepdim=True), torch.zeros(len(x)))
+
+    Rods.noise_size = noise_size
+    found = attack(Rods(), leader=lambda x: (-x).clamp(-0.5, 0.5), games=100)
+    starts = found.scenario().query("round == 0").filter(like="state")
+    assert found.unsafe_rate == pytest.approx((starts.abs().max(axis=1) > 3.5).mean(), abs=0.021)
+    assert found.unsafe_rate > 0.3
 
 
 def test_a_follower_that_can_win_whenever_it_likes_does_not_put_it_off():
