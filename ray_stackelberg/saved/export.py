@@ -39,6 +39,8 @@ ENVIRONMENT_GAMES, SAFE_ROUNDS = 4, 8
 RANGE_ROUNDING, SIZE_ROUNDING = 1e-3, 1e-4
 #: The share of rows that must agree. Rounding may tip a choice between two near-equal actions, and a search has many.
 AGREEMENT, SEARCH_AGREEMENT = 0.995, 0.9
+#: The exporter takes minutes to optimise a larger graph, which ONNX Runtime does in a moment as it loads one.
+MOST_OPTIMISED_NODES = 1000
 #: All that an export may write.
 EXPORTED = ("leader.onnx", "follower.onnx", "filter.onnx", JUDGEMENT)
 
@@ -219,7 +221,8 @@ def _symbolic_len(problem: Problem) -> Iterator[None]:
 def _convert(policy: _Model, inputs: dict[str, Tensor]) -> bytes:
     from onnxscript import opset18
 
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    for library in ("torch.onnx", "onnxscript"):
+        logging.getLogger(library).setLevel(logging.ERROR)
 
     def hypot(first, second):  # type: ignore[no-untyped-def]  # The exporter reads annotations as ONNX types.
         return opset18.Sqrt(opset18.Add(opset18.Mul(first, first), opset18.Mul(second, second)))
@@ -235,12 +238,15 @@ def _convert(policy: _Model, inputs: dict[str, Tensor]) -> bytes:
                 dynamic_shapes=[tuple({0: "batch"} for _ in inputs)],
                 custom_translation_table={torch.ops.aten.hypot.default: hypot},
                 dynamo=True,
+                optimize=False,
                 verbose=False,
             )
         except torch.onnx.OnnxExporterError as error:
             why = culprit(error.__cause__ or error)
             raise RunError(f"The game uses torch in a way that ONNX cannot hold: {why}") from error
     assert program is not None
+    if len(program.model.graph) <= MOST_OPTIMISED_NODES:
+        program.optimize()
     model = program.model_proto
     model.producer_name = PRODUCER
     if "round" in inputs:

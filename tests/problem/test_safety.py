@@ -96,7 +96,8 @@ def test_the_filter_is_exported(request, name):
     state = pair.problem.start(50, torch.Generator().manual_seed(0)).numpy()
     actions = np.ones((50, pair.problem.leader_actions.size), np.float32)
     model = onnxruntime.InferenceSession(_filter_model(pair, SafetyFilter(safe_set_of(pair))))
-    (exported,) = model.run(None, {"state": state, "proposed_action": actions})
+    round = {"round": np.array(0)} if pair.depends_on_round else {}
+    (exported,) = model.run(None, {"state": state, "proposed_action": actions, **round})
     filtered = Policies(pair).filter(state, actions, round=0)
     assert np.isclose(exported, filtered, atol=1e-2).mean() > 0.9 and (filtered != actions).any()
 
