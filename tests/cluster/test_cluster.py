@@ -66,7 +66,6 @@ def isolated(script, *arguments):
     return done.stdout
 
 
-@pytest.mark.slow
 def test_ray_up_installs_the_checkout_and_rsync_up_brings_an_edit(tmp_path):
     require("/usr/sbin/sshd", "rsync", namespaces=True)
     isolated("launcher.py", "checkout", tmp_path)
@@ -101,7 +100,6 @@ strace -f --seccomp-bpf -qq -e trace=connect,sendto,sendmsg -e signal=none -s 0 
 """
 
 
-@pytest.mark.slow
 def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_path):
     require("strace", "ss", namespaces=True)
     source = shutil.copytree(
