@@ -71,8 +71,9 @@ def corner_reply(
     problem: Problem, leader: Player, draws: Draws, critic: Value | None, work: float
 ) -> tuple[Match, bool]:
     """The best play found from each start, and whether every sequence of corners was tried."""
-    proposals = corners(problem)
-    count, nodes = proposals.branches, max(1, work * CORNER_WORK / (cost_of(leader) * len(draws) * problem.horizon))
+    nodes = max(1, work * CORNER_WORK / (cost_of(leader) * len(draws) * problem.horizon))
+    proposals = corners(problem, affordable=(2 * nodes) ** (1 / max(1, problem.horizon - 1)))
+    count = proposals.branches
     is_exhaustive = (problem.horizon - 1) * math.log(count) <= math.log(2 * nodes) and count < MOST_CORNERS
     width = count ** (problem.horizon - 1) if is_exhaustive else max(1, int(nodes // count))
     return beam_reply(problem, leader, draws, proposals, [width], critic).play(), is_exhaustive
@@ -266,7 +267,7 @@ class GapMeter:
 
     @cached_property
     def _suits_descent_ascent(self) -> bool:
-        return resolve(Settings(), self.problem).spec.gradient == "descent_ascent"
+        return self.problem.objective.is_sum and resolve(Settings(), self.problem).spec.gradient == "descent_ascent"
 
     @cached_property
     def _wide(self) -> WideReplies | None:
@@ -279,10 +280,11 @@ class GapMeter:
         problem, draws, sign = self.problem, own.draws, sign_of(partner.role)
         matches, found_share = [("own player", own)], None
         plans = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
-        # Replies that are trained against a frozen player are weaker than the planner's, and slow against its search.
-        plans_alone = plans and self._suits_descent_ascent
+        has_rivals = plans and self._suits_descent_ascent
         per_start = problem.has_model and not (problem.is_random or player.stochastic)
         has_plans = per_start and method == "training" and not (can_beam(problem) or problem.is_endless)
+        # A reply that is trained against the player is weaker than a plan for each start, and slow against a search.
+        plans_alone = has_rivals and (has_plans or player.leaves > 0)
         trains = trains and problem.objective.is_sum
         # No reply is trained against a margin. A plan that breaks it within one leg of play has broken it for good.
         needs_plans = not problem.objective.is_sum and method == "training"
@@ -296,9 +298,7 @@ class GapMeter:
             matches += self._trained(player, partner, draws, critic, trains)
         if plans and self._wide is not None:
             best = best_of([match for _, match in matches], sign) if has_plans else None
-            planned_matches, found_share = self._wide.against(
-                player, partner, own, critic, trains and plans_alone, best
-            )
+            planned_matches, found_share = self._wide.against(player, partner, own, critic, trains and has_rivals, best)
             matches += planned_matches
 
         def steadied(match: Match) -> Tensor:
@@ -307,7 +307,7 @@ class GapMeter:
             return noise_adjusted_returns(match, partial(action_values, problem, critic))
 
         found = [(name, steadied(match), partial(_given, match)) for name, match in matches]
-        if has_plans and not plans_alone:
+        if has_plans and not (plans_alone and player.leaves):  # It needs no gradient, which a relay does not have.
             planned = planned_reply(problem, player, [match for _, match in matches], self.effort.work)
             found.append(("planning", steadied(planned), partial(_given, planned)))
         search, returns, play = max(found, key=lambda each: mean_gain(sign * each[1]))

@@ -39,13 +39,18 @@ def listed_actions(problem: Problem, role: Role, most: int | None = None) -> Pro
     return Proposals(count, options)
 
 
-def corners(problem: Problem) -> Proposals:
-    """The corners of the follower's set. Where the return is convex in its actions, the worst case is among them."""
+def corners(problem: Problem, affordable: float) -> Proposals:
+    """The corners of the follower's set. Where the return is convex in its actions, the worst case is among them.
+
+    If so many branches are `affordable`, they are a lattice that has the corners among its points.
+    """
     if problem.is_masked("follower"):
         return listed_actions(problem, "follower", MOST_CORNERS)
     space = measured_spaces(problem)["follower"]
     count = min(2**space.dimensions, MOST_CORNERS)
     points = space.spanning(max(3**space.dimensions, 2) if count < MOST_CORNERS else 2 * space.dimensions + count)
+    if (side := int(min(affordable, MOST_CORNERS - 1) ** (1 / space.dimensions))) > 2:
+        count = len(points := space.spanning(side**space.dimensions))
     points, projection = points[:count], _projection_for(fastest(problem), space)
 
     def options(state: Tensor, round: Tensor, move: Tensor | None) -> Options:

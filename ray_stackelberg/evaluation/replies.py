@@ -25,7 +25,8 @@ from .matches import Match, Planned, meet
 #: Planning's budget at an effort of 1, in evaluations of a critic or a network.
 PLANNING_WORK = 10_000_000
 NOISE_NODES = 8
-MUTANTS = 8
+#: The changes of each start's plan that one pass tries, and the most passes.
+MUTANTS, MOST_PASSES = 8, 60
 #: In a longer game, a trained reply gets fewer steps in proportion.
 USUAL_HORIZON = 200
 
@@ -124,7 +125,7 @@ def planned_reply(problem: Problem, player: Player, matches: list[Match], work: 
     """
     role, draws = other(player.role), matches[0].draws
     space, sign, count, horizon = measured_spaces(problem)[role], sign_of(role), len(draws), problem.horizon
-    passes = min(60, int(work * PLANNING_WORK / (count * MUTANTS * horizon * (4 + cost_of(player)))))
+    passes = min(MOST_PASSES, int(work * PLANNING_WORK / (count * MUTANTS * horizon * (4 + cost_of(player)))))
     spanning, planner = space.spanning(9 * space.outputs), kept_feasible(Planned(problem, role))
     plans, gains = spanning[0].expand(horizon, count, *spanning.shape[1:]).clone(), torch.full((count,), -torch.inf)
 

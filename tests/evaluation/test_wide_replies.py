@@ -8,6 +8,7 @@ from support import WIDE, trainer_for
 from wide_games import Masses, Ovens, Saturated
 from wide_solvers import SOLVERS
 
+from ray_stackelberg import Continuous, Game, Step, attack
 from ray_stackelberg.evaluation.beam import beam_reply
 from ray_stackelberg.evaluation.judging import judge
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
@@ -39,6 +40,33 @@ def test_the_beam_finds_the_worst_sequence_of_vertices():
     found = beam_reply(problem, leader, draws, vertices_near(calm, planner.feasible), [3**game.horizon])
     assert torch.allclose(found.play().returns.float(), torch.stack(returns).amax(dim=0), rtol=1e-4)
     assert torch.allclose(found.returns, torch.stack(returns).amax(dim=0), rtol=1e-4)
+
+
+def test_a_relay_is_attacked_by_pushes_inside_the_set_too():
+    """Its worst case puts the state just across the switch, where no corner and no gradient leads."""
+
+    class Carts(Game):
+        horizon, discount = 6, 1.0
+        leader_actions, follower_actions = Continuous(2, bounds=(-1, 1)), Continuous(1, bounds=(-0.6, 0.6))
+
+        def start(self, count, generator):
+            return torch.rand(count, 4, generator=generator) - 0.5
+
+        def step(self, state, a, b, noise):
+            speed = state[:, 2:] + 0.5 * (a + b)
+            return Step(torch.cat([state[:, :2] + 0.5 * speed, speed], dim=1), state.square().sum(dim=1))
+
+    def relay(state):
+        return -(state[:, :2] + state[:, 2:]).sign()
+
+    game, found = Carts(), attack(Carts(), leader=relay, games=20)
+    pushes = torch.cartesian_prod(*[torch.linspace(-0.6, 0.6, 7)] * 5, torch.zeros(1))
+    starts = torch.tensor(found.scenario().query("round == 0").filter(like="state").to_numpy())
+    state, total = starts.repeat_interleave(len(pushes), 0), 0
+    for push in pushes.repeat(20, 1).T:
+        state, reward, _ = game.step(state, relay(state), push[:, None], None)
+        total = total + reward
+    assert found.worst_case > 0.98 * float(total.view(20, -1).amax(dim=1).mean())
 
 
 class CountedOvens(Ovens):
