@@ -112,8 +112,8 @@ def safety_of(solution: Solution) -> Safety:
 
 
 def kept_safe(problem: Problem, margin: Solution) -> Problem:
-    """`safe_game`, by the solution of the `margin`."""
-    if (safe := safe_game(problem, safety_of(margin))) is None:
+    """`safe_game`, by the solution of the `margin`. Its shield holds on all of the grid that is deployed."""
+    if (safe := safe_game(problem, TablePlayers(margin.problem, tables_of(margin, True)).safety())) is None:
         raise InputError(
             f"No start of {problem.name} can be kept safe: the best least margin is {-value_of(margin)['value']:.3g} "
             "on average. Loosen safety_margin(), or give the leader more to act with."
@@ -166,10 +166,9 @@ class Solved:
             raise InputError(f"{problem.name} has no safe set on a grid. {why} Train it instead.")
 
     def tables(self, is_deployed: bool = False) -> dict[str, Tensor]:
-        # A shield that keeps the leader safe holds only where the margin was solved.
-        tables = {} if self.returns is None else tables_of(self.returns, is_deployed and self.margin is None)
+        tables = {} if self.returns is None else tables_of(self.returns, is_deployed)
         if self.margin is not None:
-            tables |= {SAFETY + name: each for name, each in tables_of(self.margin).items()}
+            tables |= {SAFETY + name: each for name, each in tables_of(self.margin, self.returns is not None).items()}
             tables[CALIBRATION] = torch.zeros(CALIBRATION_SIZE)
         return tables
 

@@ -5,6 +5,7 @@ import onnx
 import pytest
 import torch
 from onnxruntime import InferenceSession
+from stated_games import Tank
 from support import FIXTURES, ROOT, saved_run
 from tanks import Seasons
 
@@ -45,6 +46,13 @@ def test_a_solved_leader_is_right_at_any_state_of_the_game_and_raises_beyond(sea
     for call in (policies.leader, policies.value):
         with pytest.raises(InputError, match=rf"\[500.0\] was not solved for round {round}. The grid spans \["):
             call([[1.0], [500.0]], round)
+
+
+def test_a_plan_with_a_margin_answers_for_more_than_its_one_start():
+    game = type("FromOneLevel", (Tank,), {"start": lambda _, count, generator: torch.full((count, 1), 1.5)})()
+    policies = Policies(solved_pair(problem := Problem(game), solve_outright(problem)))
+    # The drain of up to 0.5 must leave a level of 1.
+    assert policies.leader([[1.0], [1.25]], round=0)[:, 0] == pytest.approx([0.5, 0.25], abs=0.03)
 
 
 @pytest.mark.parametrize(("state", "round"), [(1, None), (1, 3), (1, -1), (1, [0, 3]), (500, 0)])

@@ -7,6 +7,7 @@ in May. Its nodes are all kept, so nothing gets coarser.
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ SPREAD_STATES = 1024
 PADDING = 0.3
 
 
+@lru_cache(maxsize=2)  # A margin's grid serves first the shield, and then the run folder.
 @torch.no_grad()
 def widened(solution: GridSolution) -> tuple[GridValue, Tensor]:
     """V and the leader's moves. They are the solution's own where a wider grid is undefined or too large."""
