@@ -32,7 +32,7 @@ TARGETS = {
     "evaluation.meter": "GapMeter._gap",
     "evaluation.safe_set": "Calibration.summary SafeSet.margin",
     "evaluation.target": "relative_gap",
-    "saved.attacking": "claim_of",
+    "saved.attack": "claim_of",
 }
 SWAPS = {
     ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult, ast.And: ast.Or, ast.Or: ast.And,
