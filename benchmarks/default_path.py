@@ -1,6 +1,6 @@
 """What a user waits for with nothing set, as ratios within one run. It needs two idle cores.
 
-python benchmarks/default_path.py [decision] [constraints] [scores] [growth] [run]
+python benchmarks/default_path.py [decision] [constraints] [curved] [own_network] [scores] [growth] [run]
 """
 
 import os
@@ -17,7 +17,7 @@ from pathlib import Path
 
 import torch
 from shared import bare_trainer, command, row, timed
-from wide_games import Ovens, Saturated
+from wide_games import Masses, Ovens, Saturated
 
 from ray_stackelberg import Continuous, Game
 from ray_stackelberg.config.sections import Evaluation
@@ -51,6 +51,8 @@ def decision():
         bare = layers.Sequential(
             layers.Linear(state.shape[1], 64), layers.ReLU(), layers.Linear(64, 64), layers.ReLU(), layers.Linear(64, 1)
         ).requires_grad_(False)
+        for _ in range(300):  # A search is compiled once it has made so many decisions.
+            policies.leader(state, 1)
         found = ratio(partial(policies.leader, state, 1), partial(bare, state), 300)
         row(f"one decision in {source.rpartition(':')[2]} / a bare 64 x 64 network", f"{found:.1f}")
 
@@ -61,12 +63,38 @@ class FreeOvens(Ovens):
 
 def constraints():
     """Both have the constrained game's settings, so that they do the same work besides."""
-    bound = Trainer(Problem(Ovens()), Settings()).train(20)
-    free = Trainer(Problem(FreeOvens()), bound.settings).train(20)
+    bound = Trainer(Problem(Ovens()), Settings()).train(60)
+    free = Trainer(Problem(FreeOvens()), bound.settings).train(60)
     row(
         "an iteration of Ovens / with no constraints",
         f"{ratio(partial(bound.train, 1), partial(free.train, 1), 10):.1f}",
     )
+
+
+def curved():
+    always, deployed = (
+        bare_trainer(CONSTRAINED, gradient="pathwise", feasibility=each).train(22) for each in ("always", "deployed")
+    )
+    found = ratio(partial(always.train, 1), partial(deployed.train, 1), 5)
+    row("pathwise on Ovens / the same with `feasibility: deployed`", f"{found:.1f}")
+
+
+def perceptron(inputs, outputs):
+    layers = torch.nn
+    return layers.Sequential(
+        layers.Linear(inputs, 64), layers.ReLU(), layers.Linear(64, 64), layers.ReLU(), layers.Linear(64, outputs)
+    )
+
+
+def own_network():
+    """SOAP serves only the built-in networks, so both have Adam."""
+    settings = {"optimizer": "adam", "policy_layers": [64, 64], "critic_layers": [64, 64]}
+    own, built_in = (
+        Trainer(Problem(Masses()), Settings(policy=each, critic_network=each, **settings), modules={each: perceptron})
+        for each in ("mine.py:perceptron", "mlp")
+    )
+    found = ratio(partial(built_in.train(60).train, 1), partial(own.train(60).train, 1), 20)
+    row("the pace of a user's own network / the built-in one of its shape", f"{found:.2f}")
 
 
 def scores():
@@ -94,7 +122,7 @@ class Sized(Saturated):
 def _cost(states=6, actions=2, horizon=10, starts=0):
     """The CPU-seconds of 100 iterations, or of judging so many starts; and the process's peak memory."""
     use_threads(1)
-    trainer = Trainer(Problem(Sized(states, horizon, actions=actions)), Settings(gradient="descent_ascent")).train(20)
+    trainer = Trainer(Problem(Sized(states, horizon, actions=actions)), Settings(gradient="descent_ascent")).train(60)
     seconds = timed(partial(trainer.train, 100), time.process_time)[1]
     if starts:
         seconds = timed(partial(judge, trainer.pair, starts), time.process_time)[1]
@@ -131,6 +159,6 @@ def run():
 
 if __name__ == "__main__":
     use_threads(1)
-    parts = {part.__name__: part for part in (decision, constraints, scores, growth, run)}
+    parts = {part.__name__: part for part in (decision, constraints, curved, own_network, scores, growth, run)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,6 +1,6 @@
 """The default estimators against the same algorithms, networks and batches in JAX, on one core.
 
-    pip install jax; taskset -c 0 python benchmarks/jax_default.py
+    taskset -c 0 python benchmarks/jax_default.py
 
 A peer is one `jit` over many outer iterations, with its draws and SOAP inside. It is written for its one game, so it
 projects in closed form. Its gradients are first held to ours on the same draws. Contenders take turns.
@@ -26,7 +26,7 @@ from ray_stackelberg.training.threads import use_threads
 
 ROLES = ("leader", "follower")
 NETWORKS = (*ROLES, "critic")
-WARM_UP, ITERATIONS, ROUNDS = 30, 100, 7
+WARM_UP, ITERATIONS, ROUNDS = 60, 100, 7
 
 
 def array(tensor):
@@ -81,7 +81,7 @@ class Peer:
         self.run = jax.tree.map(array, self.run | {"baseline": statistics.baseline, "scale": statistics.value})
         for name in NETWORKS:
             optimizer = trainer.updater.optimizers[name]
-            rotation = optimizer.rotation
+            rotation = optimizer.soap
             moments = zip(*map(rotation.blocks, (optimizer.mean, optimizer.square)), rotation.layers, strict=True)
             self.run[name] = list(map(array, rotation.weights))
             self.run[name + " moments"] = [tuple(map(array, (mean, square, *rest))) for mean, square, rest in moments]

@@ -1,6 +1,6 @@
 """The pathwise gradient against the same algorithm in JAX, in outer iterations a CPU-second on one core.
 
-    pip install jax; taskset -c 0 python benchmarks/jax_peer.py
+    taskset -c 0 python benchmarks/jax_peer.py
 
 The peer is one `jit` over many outer iterations: `scan` over rounds and steps, with its draws and Adam inside.
 Its gradients are first held to ours on the same draws. Contenders take turns, and ratios are within a round.
@@ -70,7 +70,7 @@ class Peer:
         self.rules = Budget if trainer.problem.name == "Budget" else Thermostat
         names = ("leader", "follower", "multiplier")
         self.weights = {
-            name: [tuple(map(jnp.array, layer)) for layer in trainer.vectors[name].layers] for name in names
+            name: [tuple(map(jnp.array, layer)) for layer in trainer.vectors[name].layers()] for name in names
         }
         self.moments = jax.tree.map(lambda leaf: jnp.zeros((2, *leaf.shape)), self.weights)
 
@@ -146,7 +146,9 @@ def main():
     use_threads(1)
     row("", "ours", "JAX", "ours / JAX", "gradients differ by", "first call: ours, JAX")
     for name, (source, settings, count) in ROWS.items():
-        trainer, ours_first = timed(lambda source=source, settings=settings: bare_trainer(source, **settings).train(1))
+        trainer, ours_first = timed(
+            lambda source=source, settings=settings: bare_trainer(source, compile=True, **settings).train(1)
+        )
         peer = Peer(trainer)
 
         def theirs(peer=peer, count=count):
@@ -155,7 +157,7 @@ def main():
         differs, their_first = difference(trainer, peer), timed(theirs)[1]
         assert differs < 1e-4
         if name == WITH_DEFAULTS:  # Ours then does more work than the peer.
-            trainer = bare_trainer(source, gradient="pathwise").train(1)
+            trainer = bare_trainer(source, gradient="pathwise").train(30)
         paces = [
             [count / timed(each, time.process_time)[1] for each in (partial(trainer.train, count), theirs)]
             for _ in range(7)

@@ -1,6 +1,6 @@
 """Who wins the Dubins-car game: exact backward induction with both cars on a lattice.
 
-    python benchmarks/lattice.py [--cells 8] [--capture-radius 0.3]
+    pip install numba; python benchmarks/lattice.py [--cells 8] [--capture-radius 0.3]
 
 Each move is rounded to a lattice with `cells` points to a unit of length. Some lattices round far better than
 others: 24 keeps speeds within 3% and headings within 1 degree, and needs 7 GB.

@@ -9,12 +9,10 @@ import numpy as np
 from shared import bare_trainer, row, timed
 
 from ray_stackelberg.evaluation.replies import Effort
-from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.saved.comparisons import evaluate
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.threads import use_threads
 from ray_stackelberg.training.trainer import Tally
-from ray_stackelberg_envs.reach_avoid import ReachAvoid
 
 SEEDS = (0, 1, 2)
 
@@ -87,17 +85,14 @@ def pettingzoo():
 
 def curves():
     """Self-play return, lowest to highest over the seeds, compiled, and with plain torch."""
-    compiled = Network.runs_compiled
     for fast in (True, False):
-        Network.runs_compiled, ReachAvoid.traceable = compiled if fast else lambda *_: False, fast
-        trainers, bands = [bare_trainer("reach_avoid", seed=seed) for seed in SEEDS], []
+        trainers, bands = [bare_trainer("reach_avoid", seed=seed, compile=fast) for seed in SEEDS], []
         for _ in range(4):
             for trainer in trainers:
                 trainer.tally = Tally()
             returns = [trainer.train(20).tally.means()["return"] for trainer in trainers]
             bands.append(f"{min(returns):.0f} to {max(returns):.0f}")
         row("fast" if fast else "plain torch", *bands)
-    Network.runs_compiled, ReachAvoid.traceable = compiled, True
 
 
 if __name__ == "__main__":

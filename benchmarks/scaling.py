@@ -101,7 +101,7 @@ def compiling():
         ]
         rounds = [[timed(partial(each.train, 1))[1] for each in trainers] for _ in range(8)]
         gain = spread([plain / compiled for plain, compiled in rounds[1:]])
-        print(f"torch.compile, pathwise, {batch} games: {gain} times as fast, after {rounds[0][1]:.0f} s", flush=True)
+        print(f"Compiled, pathwise, {batch} games: {gain} times as fast, after {rounds[0][1]:.0f} s", flush=True)
 
 
 def size():
@@ -109,9 +109,9 @@ def size():
 
     def cost(batch, horizon):
         params = {"horizon": horizon, "capture_radius": 0.0, "target": [0.0, -9.0]}
-        trainer = bare_trainer("reach_avoid", params, batch_size=batch).train(1)
+        trainer = bare_trainer("reach_avoid", params, batch_size=batch, compile=False).train(1)
         seconds = statistics.median(timed(lambda: trainer.train(1))[1] for _ in range(7))
-        tracemalloc.start()  # It sees numba's and numpy's arrays; the profiler sees torch's.
+        tracemalloc.start()  # It sees numpy's arrays; the profiler sees torch's.
         with torch.profiler.profile(profile_memory=True) as profile:
             trainer.train(1)
             peak = tracemalloc.get_traced_memory()[1]

@@ -1,6 +1,6 @@
 """Training moves a second on one core, against stock RLlib PPO, a bare loop and the matrix-multiply limit.
 
-    python benchmarks/speed.py [--rounds 15] [--compile]
+    python benchmarks/speed.py [--rounds 15]
 
 All contenders play the Dubins game with the paper's 13 features and 4 x 64 policies, ours by REINFORCE. They take
 turns, and each ratio is taken within a round, so that a noisy machine slows both sides alike.
@@ -82,22 +82,19 @@ def pace(contender):
     return moves / seconds
 
 
-def main(rounds, with_compile):
+def main(rounds):
     start_local_ray(include_dashboard=False, log_to_driver=False)
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     use_threads(1)
     contenders = {
-        "ours": through_rllib(our_config(100)),
-        "bare loop": bare_loop(our_config(100)),
+        "ours": through_rllib(our_config(30)),
+        "bare loop": bare_loop(our_config(30)),
         "not traced": through_rllib(our_config(5).environment(Plain)),
         "matrix limit": matrix_limit(),
     }
     for contender in contenders.values():
         contender()
     print(f"Peak memory with two algorithms: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
-    if with_compile:
-        contenders["not traced, torch.compile"] = through_rllib(our_config(5, compile=True).environment(Plain))
-        print(f"torch.compile's first call: {timed(contenders['not traced, torch.compile'])[1]:.0f} s")
 
     rivals = {f"stock, {count} environments, batch {batch}": stock(count, batch) for count, batch in STOCK_SETTINGS}
     contenders.update(rivals)
@@ -121,6 +118,4 @@ def main(rounds, with_compile):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--compile", action="store_true", help="also try torch.compile, which takes minutes")
-    options = parser.parse_args()
-    main(options.rounds, options.compile)
+    main(parser.parse_args().rounds)

@@ -64,7 +64,7 @@ setup_commands:
   - test -x ~/venv/bin/pip || python3 -m venv ~/venv
   - grep -q venv/bin ~/.bashrc || echo 'export PATH=~/venv/bin:$PATH' >> ~/.bashrc
   - ~/venv/bin/pip install --quiet 'setuptools>=77'
-  - ~/venv/bin/pip install --quiet --no-build-isolation --constraint ~/project/constraints.txt --editable ~/project'[optuna]'
+  - ~/venv/bin/pip install --quiet --no-build-isolation --constraint ~/project/constraints.txt --editable ~/project'[optuna,cuda]'
 # Ray refuses a node whose Python differs from the head's, even in its patch version.
 head_setup_commands:
   - mkdir -p ~/.ray && ~/venv/bin/python --version > ~/.ray/head_python

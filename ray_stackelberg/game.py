@@ -74,7 +74,7 @@ class Game(ABC):
     handles_cornered: bool = False
     #: Gradients flow through `step` and `constraint`, as the pathwise gradient needs.
     differentiable: bool = True
-    #: The methods depend on their arguments alone, so they may be traced once and run as compiled loops.
+    #: The methods depend on their arguments alone, so they may be traced once and compiled.
     #: A class that does not set this is traced in training if its code is plain arithmetic.
     traceable: bool = False
     #: The usual size of a return, for runs with `algorithm.normalize` off. Other runs measure it.

@@ -15,6 +15,8 @@ def rounds_of(round: Round, state: Tensor) -> Tensor:
 
 def repeated(values: Tensor, times: int) -> Tensor:
     """Each row `times` times over, as `repeat_interleave` but faster."""
+    if times == 1:
+        return values
     return values[:, None].expand(-1, times, *values.shape[1:]).flatten(0, 1)
 
 
@@ -29,10 +31,8 @@ def aligned(*tensors: Tensor) -> list[Tensor]:
 
 def picked(values: Tensor, index: Tensor) -> Tensor:
     """`values[i, index[i]]`."""
-    if not values.is_cpu:  # One launch in place of two.
-        index = index.view(-1, *[1] * (values.dim() - 1)).expand(-1, 1, *values.shape[2:])
-        return values.gather(1, index).squeeze(1)
-    return values[torch.arange(values.shape[0]), index]
+    index = index.view(-1, *[1] * (values.dim() - 1)).expand(-1, 1, *values.shape[2:])
+    return values.gather(1, index).squeeze(1)
 
 
 def where_rows(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
@@ -40,3 +40,14 @@ def where_rows(rows: Tensor, new: Tensor, old: Tensor) -> Tensor:
     if new.dtype == torch.bool and new.is_cpu:  # ONNX Runtime has no `Where` for them.
         return (rows & new) | (~rows & old)
     return new.where(rows.view(-1, *[1] * (new.dim() - 1)), old)
+
+
+def straight_through(value: Tensor, source: Tensor) -> Tensor:
+    """`value`, with the gradient of `source`."""
+    return value.detach() + (source - source.detach())
+
+
+def huber(error: Tensor, width: Tensor | float) -> Tensor:
+    """`error² / 2` up to `width`, and linear beyond, so that its slope is the error clipped to ± `width`."""
+    clipped = error.detach().clamp(-width, width)  # type: ignore[arg-type]
+    return clipped * (error - clipped / 2)

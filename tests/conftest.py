@@ -1,6 +1,4 @@
-import ctypes
 import json
-import platform
 
 import pytest
 from hypothesis import settings
@@ -11,11 +9,6 @@ from ray_stackelberg.training.threads import use_threads
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 use_threads(1)
-
-# glibc then fills new memory with NaN, so a kernel that reads what it never wrote fails every time, not now and then.
-M_PERTURB = -6
-if platform.libc_ver()[0] == "glibc":
-    ctypes.CDLL(None).mallopt(M_PERTURB, 256)
 
 
 @pytest.fixture(scope="session")

@@ -23,10 +23,9 @@ class Cart(Game):
         return Step(torch.stack([place, speed], 1), (place - 6) ** 2)
 
 
-class LimitsData(Cart):
+class BranchesOnValues(Cart):
     def limit(self, speed):
-        speed.data.clamp_(-1.5, 1.5)
-        return speed
+        return speed.clamp(-1.5, 1.5) if (speed.abs() > 1.5).any() else speed
 
 
 class UsesNumpyPi(Cart):

@@ -13,6 +13,7 @@ import torch
 from shared import bare_trainer
 
 from ray_stackelberg.estimators.batches import from_columns
+from ray_stackelberg.policies.approximator import learning
 from ray_stackelberg.runs.checkpoints import Checkpoint, newest_checkpoint
 from ray_stackelberg.runs.storage import folder_at
 from ray_stackelberg.runs.writing import RunWriter, start_folder
@@ -54,6 +55,12 @@ def gradients(trainer, step, columns=None):
     """The first gradients on a sample."""
     batch = from_columns(trainer.updater.estimator.batch_type, columns or trainer.sampler.sample(step).columns)
     return next(trainer.updater.gradients(step, batch))
+
+
+def gradient_by(network, loss):
+    """Of `loss()`, by the network's weights."""
+    with learning([network]) as weights:
+        return flat_gradient(loss(), weights)
 
 
 def flat_gradient(value, leaves):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from .. import backend
 from ..policies.inputs import Chain, Standardise
+from ..policies.mlp import Network
 from ..policies.players import Move, NetworkPlayer, Player
 from ..problem.simulator import DisturbedSimulator
 from ..rollouts.chance import keyed_chance
@@ -25,10 +25,10 @@ class _Mover:
 
     def __init__(self, player: NetworkPlayer, noise: torch.Tensor) -> None:
         policy = player.policy
-        self.network, self.noise = (policy.network.array, policy.network.size_array), noise.numpy()
+        self.layers = [(matrix.numpy(), bias.numpy()) for matrix, bias in policy.network.layers()]
+        self.noise, self.is_discrete = noise.numpy(), bool(player.space.choices)
         self.units = [[part.numpy() for part in each.units] for each in policy.inputs.transforms]  # type: ignore[attr-defined]
         self.deviation = np.asarray(policy.deviation, np.float32)
-        self.allowed = np.ones((noise.shape[1], player.space.choices), bool)
 
     @staticmethod
     def stands_for(player: Player) -> bool:
@@ -37,17 +37,21 @@ class _Mover:
         policy, space = player.policy, player.space
         inputs = policy.inputs
         plain = isinstance(inputs, Chain) and all(isinstance(each, Standardise) for each in inputs.transforms)
-        ours = policy.network.runs_compiled(policy.network.weights) and not policy.direct
+        ours = type(policy.network) is Network and not policy.direct
         return plain and ours and space.is_standard()
 
     def __call__(self, seen: np.ndarray, round: int, games: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The actions, the network's inputs, and the noise."""
         for centre, scale in self.units:
             seen = (seen - centre) / scale
-        seen, noise = np.ascontiguousarray(seen), self.noise[round].take(games, axis=0)
-        if self.allowed.size:
-            return backend.choose_actions(*self.network, seen, self.allowed[: len(seen)], noise), seen, noise
-        return np.tanh(backend.network_forward(*self.network, seen, False)[0] + self.deviation * noise), seen, noise
+        output, noise = seen, self.noise[round].take(games, axis=0)
+        for matrix, bias in self.layers[:-1]:
+            output = np.maximum(output @ matrix + bias, 0)
+        output = output @ self.layers[-1][0] + self.layers[-1][1]
+        if not self.is_discrete:
+            return np.tanh(output + self.deviation * noise), seen, noise
+        cumulative = np.exp(output - output.max(axis=1, keepdims=True)).cumsum(axis=1)
+        return (cumulative[:, :-1] <= noise[:, None] * cumulative[:, -1:]).sum(axis=1), seen, noise
 
 
 def play_in_numpy(

@@ -5,19 +5,20 @@ vertex, and every vertex is a local maximum. So the search also moves each entry
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backend import Fused
-from ..feasibility.polytope import FeasibleSet
+from ..engine import masked_apply, while_loop
+from ..feasibility.feasible_set import FeasibleSet
 from ..problem import Problem
 from ..rows import TINY, picked
 from ..spaces import ActionSpace
 from ..spaces.base import beside
 from ..spaces.continuous import OPEN_REACH
-from .q import DifferentiatedQ, LearnedValue, Slopes, action_values
+from .q import LearnedValue, Slopes, action_values, slopes_of
 from .quadrature import Quadrature
 
 #: Steps along the gradient, in the action's units. The first also measures curvature, and the last reaches a vertex.
@@ -66,27 +67,27 @@ class ReplySearch:
         flips = min(size, MOST_FLIPS)
         #: Bool `[flips, size]`: the entries that each flip moves.
         self.flipped = torch.arange(size) % flips == torch.arange(flips)[:, None]
-        self.differentiated = DifferentiatedQ(problem, value)
-        # In torch, these many small operations would cost as much as the critic does.
-        self.first_points = Fused(self._first_points)
-        self.second_points = Fused(self._second_points)
-        self.flips, self.gaining_flips = Fused(self._flips), Fused(self._gaining_flips)
-        self.better = Fused(_better)
 
     def slopes(self, at: Situation, action: Tensor) -> Slopes:
-        return self.differentiated(at.state, at.round, (at.leader_action, action), at.quadrature)
+        def q(state: Tensor, *actions: Tensor) -> Tensor:
+            return action_values(self.problem, self.value, state, at.round, (actions[0], actions[1]), at.quadrature)
+
+        return Slopes(*slopes_of(q, at.state, at.leader_action, action))
 
     def best(self, at: Situation, start: Tensor) -> Reply:
         """`start` is a feasible action. The flips come after the first ascent step."""
-        reply, gradient = self._ascend(at, start)
-        reply = self._flip(at, reply, gradient)
-        for _ in range(self.steps - 1):
-            reply, _ = self._ascend(at, reply.action)
-        return reply
+
+        def step(reply: Reply, number: Tensor) -> tuple[Reply, Tensor]:
+            reply, gradient = self._ascend(at, reply.action)
+            is_first = (number == 0).expand(len(start))
+            reply = masked_apply(is_first, reply, partial(self._flip, at), *reply, gradient, at_once=len(start))
+            return reply, torch.ones_like(is_first)
+
+        return while_loop(step, Reply(start, torch.zeros_like(start[:, 0])), self.steps)
 
     def _evaluated(self, at: Situation, points: Tensor) -> _Candidates:
         """The feasible actions nearest to `points` `[n, count, size]`."""
-        action, is_feasible = self.feasible.project(at.state, at.round, at.leader_action, points.flatten(0, 1))
+        action, is_feasible = self.feasible.project_point(*at[:3], points.flatten(0, 1), searches=False)
         actions = at.leader_action, action
         q = action_values(self.problem, self.value, at.state, at.round, actions, at.quadrature)
         return _Candidates(action.view(points.shape), q.where(is_feasible, -math.inf).view(points.shape[:2]))
@@ -101,9 +102,16 @@ class ReplySearch:
     def _ascend(self, at: Situation, action: Tensor) -> tuple[Reply, Tensor]:
         """One step with a line search. Also gives the gradient by the action that it began at."""
         slopes = self.slopes(at, action)
-        first = self._evaluated(at, self.first_points(action, slopes.follower))
-        second = self._evaluated(at, self.second_points(action, slopes.follower, slopes.q, *first))
-        return self.better(*self.better(action, slopes.q, *first), *second), slopes.follower
+        first_points = self._first_points(action, slopes.follower)
+
+        # As a loop, the projection is compiled once for both tries.
+        def attempt(carry: tuple[Reply, _Candidates], number: Tensor) -> tuple[tuple[Reply, _Candidates], Tensor]:
+            second_points = self._second_points(action, slopes.follower, slopes.q, *carry[1])
+            tried = self._evaluated(at, first_points.where(number == 0, second_points))
+            return (_better(*carry[0], *tried), tried), number == 0
+
+        untried = _Candidates(first_points, torch.zeros_like(first_points[:, :, 0]))
+        return while_loop(attempt, (Reply(action, slopes.q), untried), 2)[0], slopes.follower
 
     def _direction(self, by_action: Tensor) -> Tensor:
         gradient = by_action * self.space.units.scale
@@ -124,14 +132,14 @@ class ReplySearch:
         steps = torch.stack([to_peak[:, None] * probe, MIDDLING_STEP * self._direction(by_action)], dim=1)
         return point[:, None] + steps
 
-    def _flip(self, at: Situation, reply: Reply, gradient: Tensor) -> Reply:
+    def _flip(self, at: Situation, action: Tensor, q: Tensor, gradient: Tensor) -> Reply:
         """Tries each entry at the end that the gradient led away from, then all entries, then all that gained."""
-        flips = self.flips(reply.action, gradient)
+        reply, flips = Reply(action, q), self._flips(action, gradient)
         found = self._evaluated(at, flips)
         if len(self.flipped) == 1:
-            return self.better(*reply, *found)
-        together = self._evaluated(at, self.gaining_flips(*reply, found.q, flips[:, -1:]))
-        return self.better(*self.better(*reply, *found), *together)
+            return _better(*reply, *found)
+        together = self._evaluated(at, self._gaining_flips(*reply, found.q, flips[:, -1:]))
+        return _better(*_better(*reply, *found), *together)
 
     def _flips(self, action: Tensor, gradient: Tensor) -> Tensor:
         """Each flip by itself; and last, if there are several, all of them."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend import staged
-from ..feasibility.projection import LeaderProjection, Project
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..problem import Problem
+from ..rows import aligned
 
 
 def playable(mask: Tensor | None, rows: int, count: int, device: torch.device) -> Tensor:
@@ -24,7 +24,6 @@ class Options(NamedTuple):
     allowed: Tensor
 
 
-@staged
 def _all_actions(problem: Problem, state: Tensor, round: Tensor, leader_action: Tensor | None = None) -> Options:
     """The leader's discrete actions under their mask; or given its action, the follower's."""
     space = problem.actions("leader" if leader_action is None else "follower")
@@ -32,11 +31,6 @@ def _all_actions(problem: Problem, state: Tensor, round: Tensor, leader_action: 
     mask = problem.mask(state, round, leader_action)
     every = space.at(torch.arange(space.choices, device=state.device))
     return Options(every.expand(rows, *every.shape), playable(mask, rows, space.choices, state.device))
-
-
-@staged
-def _playable(problem: Problem, feasible: Tensor) -> Tensor:
-    return playable(feasible, feasible.shape[0], feasible.shape[1], feasible.device)
 
 
 def leader_options(
@@ -61,17 +55,19 @@ def follower_options(
     round: Tensor,
     leader_action: Tensor,
     candidates: Tensor | None = None,
-    projection: Project | None = None,
+    projection: FeasibleSet | None = None,
 ) -> Options:
     """All discrete actions under their mask, or `candidates` as `projection` moves them."""
     if problem.is_masked("follower"):
-        return _all_actions(problem, state, round, leader_action)
+        return _all_actions(problem, *aligned(state, round, leader_action))
     assert candidates is not None
     count = candidates.shape[1]
     if projection is None:
         return Options(candidates, playable(None, state.shape[0], count, state.device))
-    moved, feasible = projection(state, round, leader_action, candidates.flatten(0, 1))
-    return Options(moved.view(-1, *candidates.shape[1:]), _playable(problem, feasible.view(-1, count)))
+    moved, feasible = projection.project(state, round, leader_action, candidates.flatten(0, 1))
+    return Options(
+        moved.view(-1, *candidates.shape[1:]), playable(feasible.view(-1, count), state.shape[0], count, state.device)
+    )
 
 
 def only(action: Tensor) -> Options:

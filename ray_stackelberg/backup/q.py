@@ -3,16 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import backend
-from ..backend import Fused, by_autograd, fused_gradient, mostly_apply, repeats_each_row, staged
+from ..engine import masked_apply
 from ..problem import Objective, Problem
-from ..rows import repeated
+from ..rows import aligned, repeated
+from .matrix_games import solve_matrix_games
 from .options import Options, follower_options, leader_options
 from .quadrature import Quadrature
 
@@ -20,16 +19,6 @@ from .quadrature import Quadrature
 Value = Callable[[Tensor, Tensor], Tensor]
 #: The follower's options for `(state, leader_action, round)`.
 Replier = Callable[[Tensor, Tensor, Tensor], Options]
-
-#: An int64 round that no game reaches.
-NO_HORIZON = 1 << 40
-
-
-class Sloped(NamedTuple):
-    """V `[n]`, and its gradient by the state."""
-
-    value: Tensor
-    slope: Tensor
 
 
 class LearnedValue(ABC):
@@ -46,9 +35,6 @@ class LearnedValue(ABC):
 
     @abstractmethod
     def __call__(self, state: Tensor, round: Tensor) -> Tensor: ...
-
-    def with_slope(self, state: Tensor, round: Tensor) -> Sloped:
-        return Sloped(self(state, round), *by_autograd(self, 1, state, round))
 
 
 def horizon_of(value: Value, problem: Problem) -> float:
@@ -75,48 +61,21 @@ def action_values(
 
     `value` sees only the unfinished states of `wanted` rows, and none after the last round.
     """
-    leader_action, follower_action = actions
-    if wanted is None:
-        wanted = torch.ones(1, dtype=torch.bool, device=state.device)
-    horizon = torch.full((1,), min(horizon_of(value, problem), NO_HORIZON), device=state.device)
-    next_state, next_round, reward, goes_on = _transitions(
-        problem, state, round, horizon, leader_action, quadrature.noise, wanted, follower_action
-    )
-    after_end = torch.full_like(reward, problem.objective.after_end)
-    draws = quadrature.noise.shape[1]
-    if repeats_each_row(draws, next_state, goes_on):  # The noise changes only the reward, so V is needed once a row.
-        once = mostly_apply(goes_on[::draws], after_end[::draws], value, next_state[::draws], next_round[::draws])
-        next_value = repeated(once, draws)
-    else:
-        next_value = mostly_apply(goes_on, after_end, value, next_state, next_round)
-    return expected_backup(problem.objective, reward, next_value, quadrature.weights)
-
-
-@staged
-def _transitions(
-    problem: Problem,
-    state: Tensor,
-    round: Tensor,
-    horizon: Tensor,
-    leader_action: Tensor,
-    noise: Tensor,
-    wanted: Tensor,
-    follower_action: Tensor,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each of a row's k draws of `noise`: the next state and round, the reward, and whether V is needed there.
-
-    Where it is not, the state stays as it was. An export or an accelerator computes V in those rows too, and the game
-    need not be defined at the state that follows its end.
-    """
-    rows = state, round, leader_action, follower_action, wanted & (round + 1 < horizon)
-    draws = noise.shape[1]
-    state, round, leader_action, follower_action, goes_on = (
-        repeated(each, draws) if draws > 1 else each for each in rows
-    )
-    next_state, reward, outcome = problem.step(state, round, leader_action, follower_action, noise.flatten(0, 1))
+    noise, weights = quadrature
+    goes_on = round + 1 < horizon_of(value, problem)
+    goes_on = goes_on if wanted is None else torch.logical_and(*aligned(goes_on, wanted))
+    rows = aligned(state, round, actions[0], noise, goes_on, actions[1])
+    noise = rows.pop(3).flatten(0, 1)
+    state, round, leader_action, goes_on, follower_action = (repeated(each, len(weights)) for each in rows)
+    next_state, reward, outcome = problem.step(state, round, leader_action, follower_action, noise)
     if outcome is not None:
         goes_on = goes_on & (outcome == 0)
-    return next_state.where(goes_on[:, None], state), round + 1, reward, goes_on
+    # Where shapes are static, V is computed in every row, and the game need not be defined after its end.
+    next_state = next_state.where(goes_on[:, None], state)
+    next_value = masked_apply(
+        goes_on, torch.full_like(reward, problem.objective.after_end), value, next_state, round + 1
+    )
+    return expected_backup(problem.objective, reward, next_value, weights)
 
 
 class Slopes(NamedTuple):
@@ -128,42 +87,14 @@ class Slopes(NamedTuple):
     follower: Tensor
 
 
-@Fused
-def _finite(*gradients: Tensor) -> list[Tensor]:
-    return [each.nan_to_num(0, 0, 0) for each in gradients]
-
-
-class DifferentiatedQ:
-    """`action_values` with its gradients. V is replaced by its tangent, so that the game's part can be one loop."""
-
-    def __init__(self, problem: Problem, value: LearnedValue) -> None:
-        self.problem = problem
-        self.value = value
-
-    @cached_property
-    def _gradients(self) -> Callable[..., tuple[Tensor, ...]]:
-        return fused_gradient(self.problem, self._along_tangent, 3)
-
-    def __call__(self, state: Tensor, round: Tensor, actions: tuple[Tensor, Tensor], quadrature: Quadrature) -> Slopes:
-        problem, (noise, weights), rows = self.problem, quadrature, state.shape[0]
-        horizon = torch.full((1,), min(self.value.horizon, NO_HORIZON), device=state.device)
-        wanted = torch.ones(1, dtype=torch.bool, device=state.device)
-        next_state, next_round, reward, goes_on = _transitions(
-            problem, state, round, horizon, actions[0], noise, wanted, actions[1]
-        )
-        after_end = Sloped(torch.full_like(reward, problem.objective.after_end), torch.zeros_like(next_state))
-        value, slope = mostly_apply(goes_on, after_end, self.value.with_slope, next_state, next_round)
-        by_draw = (each.unflatten(0, (rows, len(weights))) for each in (goes_on, value, slope))
-        gradients = self._gradients(state, *actions, round, noise, weights[None], *by_draw)
-        return Slopes(expected_backup(problem.objective, reward, value, weights), *_finite(*gradients))
-
-    def _along_tangent(self, *arguments: Tensor) -> Tensor:
-        """Each transition's share of Q, `[n · k]`."""
-        state, leader_action, follower_action, round = (repeated(each, arguments[4].shape[1]) for each in arguments[:4])
-        noise, weights, goes_on, value, slope = (each.flatten(0, 1) for each in arguments[4:])
-        next_state, reward, _ = self.problem.step(state, round, leader_action, follower_action, noise)
-        change = (next_state - next_state.detach()).where(goes_on[:, None], 0)
-        return weights * self.problem.objective.backup(reward, value + (change * slope).sum(dim=1))
+@torch.inference_mode(False)
+@torch.enable_grad()
+def slopes_of(function: Callable[..., Tensor], *arguments: Tensor) -> tuple[Tensor, ...]:
+    """`function(*arguments)`, and the gradient of its sum by each argument. An entry that is not finite becomes 0."""
+    leaves = [each.detach().clone().requires_grad_() for each in arguments]
+    result = function(*leaves)
+    gradients = torch.autograd.grad(result.sum().requires_grad_(), leaves, materialize_grads=True)
+    return result.detach(), *(each.nan_to_num(0, 0, 0) for each in gradients)
 
 
 def reply_values(
@@ -208,7 +139,7 @@ class QTable(NamedTuple):
     def mixed_solution(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each state's matrix game, played at once: its value `[n]`, and the strategies `[n, a]` and `[n, b]`."""
         arrays = (each.cpu().contiguous().numpy() for each in (self.q.double(), self.legal))
-        value, leader, follower = (torch.from_numpy(each).to(self.q) for each in backend.solve_matrix_games(*arrays))
+        value, leader, follower = (torch.from_numpy(each).to(self.q) for each in solve_matrix_games(*arrays))
         return value, leader, follower
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend import Fused
 from ..problem import Problem
 from ..spaces.discrete import UNIFORM_STEP
 
@@ -71,19 +70,7 @@ def _normal_nodes(size: int, count: int) -> Tensor:
 
 def stratified_noise(sets: int, states: int, count: int, size: int, generator: torch.Generator) -> list[Tensor]:
     """For each set: `count` normal draws a state, from as many strata, in antithetic pairs, `[states, count, size]`."""
-    uniform = torch.rand(sets, 3, states, count // 2, size, generator=generator)
-    probability, side = _strata(uniform.movedim(2, 0))
-    return _antithetic_pairs(side, torch.special.ndtri(probability))
-
-
-@Fused
-def _strata(uniform: Tensor) -> tuple[Tensor, Tensor]:
-    """A probability in each stratum under one half, in a random order; and a random sign."""
-    order, within_stratum, side = uniform.unbind(dim=2)
+    order, within_stratum, side = torch.rand(3, sets, states, count // 2, size, generator=generator)
     stratum = (order[:, :, :, None] > order[:, :, None]).sum(dim=3)
-    return ((stratum + within_stratum) / (2 * order.shape[2])).clamp(min=UNIFORM_STEP), (side - 0.5).sign()
-
-
-@Fused
-def _antithetic_pairs(side: Tensor, quantile: Tensor) -> list[Tensor]:
-    return [torch.cat([half, -half], dim=1) for half in (side * quantile).unbind(dim=1)]
+    half = (side - 0.5).sign() * torch.special.ndtri(((stratum + within_stratum) / count).clamp(min=UNIFORM_STEP))
+    return list(torch.cat([half, -half], dim=2))

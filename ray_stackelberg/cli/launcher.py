@@ -15,7 +15,7 @@ KINDS = ("on_premises", "aws", "gcp")
 PACKAGES = ("ray_stackelberg", "ray_stackelberg_envs", "ray_stackelberg_presets", "ray_stackelberg_cluster")
 #: Within the user's folder: a copy of this installation, as a project that nodes install.
 COPY = ".ray-stackelberg"
-_PINNED = ("ray", "torch", "numpy", "numba")
+_PINNED = ("ray", "torch", "numpy", "jax")
 
 
 def write(folder: Path, kind: str) -> None:

@@ -11,7 +11,7 @@ from ..config.sections import make_config
 from ..errors import InputError
 from ..problem import Problem
 from ..report.terminal import print_json, print_summary, print_table, say
-from ..rollouts.examples import is_too_wide_to_trace, what_stops_compiling
+from ..rollouts.compiled_game import what_stops_compiling
 from ..runs.folder import Run
 from ..runs.storage import folder_at
 from ..tune.sources import read_source
@@ -56,13 +56,11 @@ def check(name: str, arguments: list[str]) -> None:
     say(f"{name}: no faults found.")
     for note in notes:
         say(f"Note: {note}")
-    if is_too_wide_to_trace(problem := build_problem(name, params)):
-        say("It is wide enough that compiling would not pay, so it runs in plain torch.")
-    elif problem.has_model:
-        stops = what_stops_compiling(problem)
+    if (problem := build_problem(name, params)).has_model:
+        why = what_stops_compiling(problem)
         say(
-            "\n- ".join(["It does not compile, so training runs in plain torch, several times slower:", *stops])
-            if stops
+            f"It does not compile, so training runs in plain torch, several times slower: {why}."
+            if why
             else "It compiles."
         )
 

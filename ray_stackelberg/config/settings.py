@@ -56,7 +56,7 @@ class Settings(Section):
     [your own module](#your-own-network).
     """
     policy_layers: list[Count] = Field(default=[64, 64])
-    """Hidden ReLU layers. Multiples of 64 are fastest on a CPU."""
+    """Hidden ReLU layers."""
     init: Literal["orthogonal", "uniform"] = "orthogonal"
     """`orthogonal`, or `uniform` as in `torch.nn.Linear`."""
     parameter_bound: Positive | None = None
@@ -159,8 +159,10 @@ class Settings(Section):
     target_gap: Annotated[Positive, Field(lt=1)] | None = None
     """[Train until the gap found is under this share](evaluation.md#training-to-a-target), or until `time_limit`."""
 
-    compile: bool = False
-    """Put the game's methods through `torch.compile`; see [performance](performance.md#your-own-game)."""
+    compile: bool | Literal["auto"] = "auto"
+    """Whether training's steps [run through XLA](performance.md#compiling). With `auto` they do once the run has
+    lasted long enough to repay it. `false` is plain torch.
+    """
 
 
 class Spec(Settings):

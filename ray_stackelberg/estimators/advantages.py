@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .. import backend
 from .base import Total
 
 #: Equal advantages are not blown up to a variance of 1.
@@ -16,15 +15,10 @@ def goes_on(round: Tensor, live: Tensor) -> Tensor:
 
 
 def advantages(reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float) -> Tensor:
-    """`A_t = Σ_k (γλ)^k δ_{t+k}` with `δ_t = r_t + γV_{t+1} - V_t`; λ = 1 gives `return - V`. All are `[rows]`."""
-    if reward.is_cpu:
-        arrays = (part.contiguous().numpy() for part in (reward, value, goes_on))
-        return torch.from_numpy(backend.discounted_sums(*arrays, float(discount), float(gae_lambda)))
-    return scanned_advantages(reward, value, goes_on, discount, gae_lambda)
+    """`A_t = Σ_k (γλ)^k δ_{t+k}` with `δ_t = r_t + γV_{t+1} - V_t`; λ = 1 gives `return - V`. All are `[rows]`.
 
-
-def scanned_advantages(reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float) -> Tensor:
-    """`advantages` in log2(rows) doubling steps, which suits an accelerator."""
+    Each step doubles the rounds that are summed, so there is no loop over rounds.
+    """
     total = reward + discount * goes_on * value.roll(-1) - value
     carry = goes_on * (discount * gae_lambda)
     for power in range(len(total).bit_length()):

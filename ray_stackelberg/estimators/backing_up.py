@@ -11,11 +11,12 @@ from ..policies.shield import MarginShield, Safety
 from ..problem import Problem
 from ..rollouts.rewards import pays_nothing
 from .backup_noise import BackupNoise
-from .base import CriticParameters, Estimator, Gradients, GradientStep, Shard, Total
+from .base import CriticParameters, Estimator, GradientStep, Losses, Shard, Total
 from .batches import Batch
 from .critics import Critic
+from .fitted_backup import FittedBatch
 from .margin import unkept_margin_reason
-from .margin_learning import CALIBRATION, SCALE, MarginBatch, MarginLearning, margin_networks, margin_state
+from .margin_learning import CALIBRATION, SCALE, MarginLearning, margin_networks, margin_state
 from .networks import Widths, input_width
 from .parallel_games import ParallelGames
 
@@ -94,12 +95,12 @@ class BackingUp(Estimator[Parameters, Batch]):
             level = calibration[1:2].clone()
         return self.problem.shielded(MarginShield(self.margin.safety(deployed), level))
 
-    def margin_batch(self, step: GradientStep, shard: Shard) -> MarginBatch | None:
-        return None if self.margin is None else self.margin.sample(step, shard)[0]
+    def margin_batch(self, step: GradientStep, shard: Shard) -> FittedBatch | None:
+        return None if self.margin is None else self.margin.sample(step, shard, self.run)[0]
 
-    def margin_gradients(self, batch: MarginBatch | None) -> Gradients:
-        return {} if self.margin is None or batch is None else self.margin.gradients(batch)
+    def margin_losses(self, batch: FittedBatch | None) -> Losses:
+        return {} if self.margin is None or batch is None else self.margin.backup.losses(batch)
 
-    def update_margin(self, batch: MarginBatch | None, total: Total) -> None:
+    def update_margin(self, batch: FittedBatch | None, total: Total) -> None:
         if self.margin is not None and batch is not None:
             self.margin.update_state(batch, total)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..backup.q import Value
 from ..config.settings import Settings, Spec
+from ..engine import Compiled
 from ..game import ROLES, Role
+from ..policies.approximator import Approximator, learning
 from ..policies.players import NetworkPlayer, Player
 from ..policies.shield import Safety
 from ..problem import Problem
@@ -26,12 +28,15 @@ Totals = dict[str, Tensor | float]
 Total = Callable[[Tensor], Tensor]
 #: By network, the gradient that it descends.
 Gradients = dict[str, Tensor]
+#: By network, the loss that it descends: a sum over the rows of a batch.
+Losses = dict[str, Tensor]
 #: Part `shard[0]` of `shard[1]` of a batch.
 Shard = tuple[int, int]
 #: What a player gains from a unit of the follower's reward.
 SIGN = {"leader": -1.0, "follower": 1.0}
-#: When compiled code is held to torch. Policies move to new states fastest at first, so checks are then more frequent.
-EARLY_CHECKS, ITERATIONS_BETWEEN_CHECKS = (16, 64, 256), 1000
+#: With `compile: auto`, a run is compiled if its step sizes decay over at least the first number of outer iterations.
+#: Its first iterations, the second number, are still in plain torch, since a trial of the command may end there.
+COMPILED_BACKUPS, COMPILED_GAMES = (250, 50), (60, 20)
 
 Parameters = TypeVar("Parameters")
 
@@ -54,10 +59,6 @@ class GradientStep(NamedTuple):
     def age(self) -> float:
         """The iteration at which step sizes are taken."""
         return max(self.iteration, self.hastened)
-
-    @property
-    def checks_compiled_code(self) -> bool:
-        return self.iteration in EARLY_CHECKS or (self.iteration + 1) % ITERATIONS_BETWEEN_CHECKS == 0
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,9 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         self.settings = networks.settings
         self.parameters = self.parameters_from(networks.settings)
         self.seed = seed
-        #: Why its own work runs in plain torch although the game compiles.
-        self.slow_path: str | None = None
+        #: Why the runner's half must stay in plain torch.
+        self.obstacle: str | None = None
+        self.compiled: dict[object, Compiled] = {}
 
     # Before a run.
 
@@ -165,6 +167,29 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     def initialise_state(self) -> None:
         """Gives the vectors of `state_sizes` their first values."""
 
+    # Compiling.
+
+    @property
+    def plain_iterations(self) -> float:
+        """How many outer iterations come before the first that is compiled. No clock decides, so a resume is exact."""
+        if self.settings.compile != "auto":
+            return 0 if self.settings.compile else math.inf
+        if self.networks.device.type == "cuda":
+            return 0
+        shortest, plain = COMPILED_BACKUPS if self.backs_up else COMPILED_GAMES
+        return plain if self.settings.decay_iterations >= shortest else math.inf
+
+    def compiles(self, step: GradientStep) -> bool:
+        return step.iteration >= self.plain_iterations and not self.obstacle
+
+    def run(self, step: GradientStep, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A function of the game and the networks that changes nothing, compiled if this step is."""
+        if not self.compiles(step) or not all(player.is_traceable for player in self.networks.frozen.values()):
+            return function(*arguments)
+        if function not in self.compiled:
+            self.compiled[function] = Compiled(function, self.problem.is_traceable)
+        return self.compiled[function](*arguments)
+
     # The runner's half.
 
     def shipped(self) -> list[str]:
@@ -176,26 +201,45 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     def sample(self, step: GradientStep, shard: Shard) -> tuple[Batch, Totals]:
         """All that needs the game."""
 
-    def draws(self, step: GradientStep, shard: Shard, read: Collection[Role] | None = None, warmup: int = 0) -> Draws:
-        """This shard of the step's batch of games, which grow to the full horizon over `warmup` iterations.
+    def draws(self, step: GradientStep, shard: Shard) -> Draws:
+        """This shard of the step's batch of games."""
+        key, settings = (self.seed, step.iteration, step.inner), self.settings
+        draws = draw(self.problem, settings.batch_size, key, shard, settings.exploring_starts)
+        return draws if self.networks.device.type == "cpu" else draws.to(self.networks.device)
 
-        `read` is as for `draw`.
-        """
-        settings, device = self.settings, self.networks.device
-        key = self.seed, step.iteration, step.inner
-        draws = draw(self.problem, settings.batch_size, key, shard, settings.exploring_starts, read)
-        if step.iteration < warmup:
-            draws = draws.rounds(slice(math.ceil(self.problem.horizon * (step.iteration + 1) / warmup)))
-        return draws if device.type == "cpu" else draws.to(device)
+    def game_length(self, step: GradientStep) -> Tensor | None:
+        """The rounds that are played, if games grow to the full horizon over `horizon_warmup` iterations."""
+        if not (warmup := self.settings.horizon_warmup):
+            return None
+        length = math.ceil(self.problem.horizon * min(1, (step.iteration + 1) / warmup))
+        return torch.full((), length, device=self.networks.device)
 
     # The learner's half.
 
-    @abstractmethod
-    def gradients(self, step: GradientStep, batch: Batch, total: Total) -> Iterator[Gradients]:
-        """Each dict is one optimiser step, which is taken before the next is asked for.
+    def losses(self, players: tuple[Role, ...], batch: Any, total: Total) -> Losses:
+        """Each is summed over this learner's rows. The updater divides by `batch_size`."""
+        raise NotImplementedError(f"{type(self).__name__} needs `losses`, or else `gradients` of its own.")
 
-        A gradient is summed over this learner's rows. The updater divides by `batch_size`.
-        """
+    def gradients(self, step: GradientStep, batch: Batch, total: Total) -> Iterator[Gradients]:
+        """Each dict is one optimiser step, which is taken before the next is asked for."""
+        yield self.differentiated(step, batch, total)
+
+    def differentiated(self, step: GradientStep, batch: tuple, total: Total, has_usual_shape: bool = True) -> Gradients:
+        """Of `losses`. Each new shape would be compiled anew, and no program can wait for other learners' sums."""
+        if not (self.compiles(step) and has_usual_shape and total is alone):
+            return self._gradients_of_losses(step.players, batch, total)
+        if "losses" not in self.compiled:
+            self.compiled["losses"] = Compiled(self._gradients_of_losses)
+        return self.compiled["losses"](step.players, batch, total)
+
+    def _gradients_of_losses(self, players: tuple[Role, ...], batch: tuple, total: Total) -> Gradients:
+        networks = self.networks
+        with learning(each for each in networks.vectors.values() if isinstance(each, Approximator)):
+            losses = self.losses(players, batch, total)
+            # Networks may share a loss. No loss may reach a network that it is not named for.
+            distinct = list({id(loss): loss for loss in losses.values()}.values())
+            gradients = torch.autograd.grad(distinct, [networks[name].weights for name in losses])
+        return dict(zip(losses, gradients, strict=True))
 
     def update_state(self, step: GradientStep, batch: Batch, total: Total) -> None:
         """After the steps on a batch. Every learner must end with the same state."""
@@ -219,7 +263,7 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         return NetworkPlayer(self.problem, role, self.networks.policy(role, deployed=True), self.settings.mixed)
 
     def searches(self, role: Role) -> bool:
-        """Whether the deployed player asks the game many times for each move, so that compiling it pays."""
+        """Whether the deployed player asks the game many times for each move."""
         return False
 
     def exploring(self, role: Role) -> Player:

@@ -5,13 +5,11 @@ some across the set and at its extremes, which find a best action that has jumpe
 moved onto the constraint, so the leader sees what its move takes from the follower, and no multiplier is needed.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from ..backup.options import Options, follower_options, leader_options, only
-from ..feasibility.projection import LeaderProjection, Projection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import Role
 from ..policies.players import NetworkPlayer, kept_feasible
 from ..rows import aligned
@@ -35,13 +33,8 @@ class Candidates:
         self.player = NetworkPlayer(self.problem, role, networks.policy(role, direct=True))
         self.space = self.player.space
         self.deviation = networks.settings.action_noise
-        is_projected = role == "follower" and self.problem.needs_projection
-        self.projection = Projection(self.problem, self.space) if is_projected else None
+        self.projection = FeasibleSet.of(self.problem, self.space) if role == "follower" else None
         self.leader_projection = LeaderProjection.of(self.problem, self.space) if role == "leader" else None
-        self.inputs = networks.fused(self.player.inputs_at)
-        self.candidates = {
-            each: networks.fused(partial(self._candidates, each), calls_game=False) for each in (False, True)
-        }
 
     def draw(self, count: int, stepping: bool, generator: torch.Generator) -> list[Tensor]:
         """For `count` states: the player's own noise, and what `_candidates` shapes into steps."""
@@ -82,8 +75,8 @@ class Candidates:
             return only(kept_feasible(self.frozen).move(state, leader_action, noise, round).action)
         candidates = None
         if not self.problem.is_masked(self.role):
-            inputs = self.inputs(state, round) if leader_action is None else self.inputs(state, round, leader_action)
-            candidates = self.candidates[stepping](*drawn[1:], self.player.policy.network.forward(inputs))
+            output = self.player.output(state, leader_action, round)
+            candidates = self._candidates(stepping, *aligned(*drawn[1:], output))
         if leader_action is None:
             return leader_options(self.problem, state, round, candidates, self.leader_projection)
         return follower_options(self.problem, state, round, leader_action, candidates, self.projection)

@@ -1,10 +1,13 @@
 """A critic of the game's own value, `V(s, t) = min_a max_b E[r + γV(s', t + 1)]`."""
 
 import math
+from abc import abstractmethod
 
 from torch import Tensor
+from torch.nn import functional
 
-from ..backup.q import LearnedValue, Sloped
+from ..backup.q import LearnedValue
+from ..rows import huber
 from .base import variance_explained
 from .networks import Networks
 
@@ -13,13 +16,28 @@ FARTHEST, LARGEST_ERROR = 10.0, 3.0
 FORESIGHT = "foresight"
 
 
-class Critic(LearnedValue):
+class FittedCritic(LearnedValue):
+    """The network `name` as a value that is fitted to backups."""
+
+    name: str
+
+    @abstractmethod
+    def inputs(self, state: Tensor, round: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def loss(self, inputs: Tensor, wanted: Tensor) -> Tensor:
+        """`[n]`, for targets in its own units."""
+
+
+class Critic(FittedCritic):
     """The network `critic` as V, in the game's units; a `Value`. With the clock, V is 0 at the horizon.
 
     Within a known range of returns, the output is a logit, which resolves values near the ends finely. Otherwise
     `V = baseline_t + scale · output`. If `stretched`, sinh(output) stands there: values near those of good play are
     then as fine as before, while far ones cost the network little.
     """
+
+    name = "critic"
 
     def __init__(self, networks: Networks, stretched: bool = False) -> None:
         self.problem = networks.problem
@@ -28,14 +46,8 @@ class Critic(LearnedValue):
         self.transform = networks.inputs("leader")
         self.stretched = stretched and self.problem.return_range is None
         self.has_clock = networks.settings.clock
-        self.inputs = networks.fused(self._inputs)
         #: In early training with no last round, V's differences count only this share, `[1]`.
         self.foresight = networks.state(FORESIGHT) if FORESIGHT in networks.vectors else None
-        also_read = [FORESIGHT] * (self.foresight is not None)
-        self.value_of = networks.fused(self._value_of, *also_read)
-        self.by_output = networks.fused_gradient(self._value_of, 1, *also_read)
-        self.by_state = networks.fused_gradient(self._weighted_inputs, 1)
-        self.error = networks.fused(self._error, calls_game=False)
 
     @property
     def horizon(self) -> float:
@@ -45,7 +57,7 @@ class Critic(LearnedValue):
     def scale(self) -> Tensor | float:
         return self.problem.return_scale if self.statistics is None else self.statistics.value
 
-    def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
+    def inputs(self, state: Tensor, round: Tensor) -> Tensor:
         return self.transform(self.problem.observe(state, round), round)
 
     def baseline(self, round: Tensor) -> Tensor | float:
@@ -54,19 +66,7 @@ class Critic(LearnedValue):
         return self.statistics.baseline.index_select(0, round.clamp(max=self.problem.horizon))
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
-        return self.value_of(self.network.forward(self.inputs(state, round)), round)
-
-    def with_slope(self, state: Tensor, round: Tensor) -> Sloped:
-        passed = self.network.passed(self.inputs(state, round))
-        (by_output,) = self.by_output(passed.output, round)
-        (slope,) = self.by_state(state, round, passed.by_inputs(by_output))
-        return Sloped(self.value_of(passed.output, round), slope)
-
-    def _weighted_inputs(self, state: Tensor, round: Tensor, weights: Tensor) -> Tensor:
-        return self._inputs(state, round) * weights
-
-    def _value_of(self, output: Tensor, round: Tensor) -> Tensor:
-        predicted = self.predicted(output)
+        predicted = self.predicted(self.network.forward(self.inputs(state, round)))
         if self.problem.return_range is None:
             predicted = predicted if self.foresight is None else predicted * self.foresight
             value = predicted * self.scale + self.baseline(round)
@@ -89,21 +89,19 @@ class Critic(LearnedValue):
             return (grown - grown.reciprocal()) / 2
         return output if self.problem.return_range is None else output.sigmoid()
 
-    def _error(self, output: Tensor, wanted: Tensor) -> Tensor:
-        predicted = self.predicted(output)
-        error = predicted - wanted
-        if self.stretched:
-            error = (error * (1 + predicted.square()).rsqrt()).clamp(-LARGEST_ERROR, LARGEST_ERROR)
-        return error[:, None]
-
-    def gradient(self, inputs: Tensor, wanted: Tensor, weights: Tensor | None = None) -> Tensor:
-        """The gradient of the squared error, or within a range of the cross-entropy, which stays alive at its ends.
+    def loss(self, inputs: Tensor, wanted: Tensor) -> Tensor:
+        """The squared error `[n]`, or within a range the cross-entropy, whose gradient stays alive at its ends.
 
         A stretched error is divided by the slope there, which no target changes, so noisy targets keep their mean.
         """
-        trace = self.network.trace(inputs)
-        error = self.error(trace.output, wanted)
-        return self.network.gradient(trace, error if weights is None else error * weights[:, None])
+        output = self.network.forward(inputs)
+        if self.problem.return_range is not None:
+            return functional.softplus(output[:, 0]) - wanted * output[:, 0]
+        if not self.stretched:
+            return (output[:, 0] - wanted).square() / 2
+        predicted = self.predicted(output.detach())
+        wanted_output = output[:, 0].detach() - (predicted - wanted) * (1 + predicted.square()).rsqrt()
+        return huber(output[:, 0] - wanted_output, LARGEST_ERROR)
 
     def explained_variance(self, inputs: Tensor, wanted: Tensor) -> Tensor:
         return variance_explained(self.predicted(self.network(inputs)), wanted)

@@ -16,7 +16,7 @@ learner's half.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,12 +24,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend import Replayed
 from ..backup.ascent import MOST_FLIPS, PROBING_STEP, ReplySearch, Situation
+from ..backup.q import slopes_of
 from ..backup.quadrature import exact_quadrature
 from ..config.settings import Settings
-from ..feasibility.polytope import FeasibleSet
-from ..feasibility.projection import LeaderProjection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import ROLES, Role
 from ..policies.ascending import AscendingFollower
 from ..policies.players import NetworkPlayer, Player
@@ -38,10 +37,10 @@ from ..rollouts.draws import generator_for, shard_of
 from ..rollouts.good_play import narrow_to_good_play
 from ..rows import TINY
 from .backing_up import BackingUp
-from .base import CriticParameters, Gradients, GradientStep, Shard, Total, Totals, alone
+from .base import CriticParameters, Gradients, GradientStep, Losses, Shard, Total, Totals
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
-from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, Losses
+from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, descent_ascent_losses
 from .parallel_games import Advanced
 
 #: The chance of an exploring move, in the game that explores most.
@@ -123,7 +122,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
 
     @cached_property
     def _search(self) -> ReplySearch:
-        feasible = FeasibleSet(self.problem, self.networks.space("follower"), bool(self.networks.widths.constraints))
+        feasible = FeasibleSet(self.problem, self.networks.space("follower"))
         return ReplySearch(self.problem, self._critic, feasible, self.settings.inner_iterations)
 
     def searches(self, role: Role) -> bool:
@@ -143,43 +142,10 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         """Each game has its own ε: some stay near the best play, and others map the rest."""
         return (torch.linspace(0, 1, self.settings.batch_size) ** 2 * LARGEST_EPSILON).to(self.networks.device)
 
-    @cached_property
-    def _follower_inputs(self) -> Callable[..., Tensor]:
-        transform = self.networks.inputs("follower")
-        return self.networks.fused(
-            lambda state, round, move: transform(self.problem.observe(state, round, move), round)
-        )
-
-    @cached_property
-    def _loops(self) -> dict[str, Callable[..., Any]]:
-        """The work between the networks and the game. In torch, its many small operations would cost the most."""
-        functions: dict[str, Any] = {"exploration": self._exploration, "move": self._move, "rows": self._rows}
-        functions["explore"] = lambda *tensors: _Exploration(*tensors[:3]).applied(*tensors[3:])
-        return {name: self.networks.fused(function, calls_game=False) for name, function in functions.items()}
-
     def _exploration(self, uniform: Tensor, normal: Tensor) -> list[Tensor]:
         """A step's length is log-normal about `action_noise`, so that it probes at many scales."""
         step = self.parameters.action_noise * normal[:, :1].exp() * normal[:, 1:]
         return [uniform[:, 0], step, OVERSHOOT * (2 * uniform[:, 1:] - 1)]
-
-    def _move(
-        self, chance: Tensor, step: Tensor, anywhere: Tensor, epsilon: Tensor, own: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The leader's action, and 1 where that explores."""
-        point, explored = _Exploration(chance, step, anywhere).applied(own, epsilon)
-        return self.networks.space("leader").direct(point), explored.float()
-
-    def _rows(
-        self, rewards: Tensor, round: Tensor, value: Tensor, move: Tensor, by_move: Tensor, best_reply: Tensor
-    ) -> tuple[Tensor, LeaderRows, Tensor]:
-        """In the networks' own units: the critic's target, the leader's rows, and the follower's best point."""
-        critic, (leader, follower) = self._critic, map(self.networks.space, ROLES)
-        target = critic.as_output(self.games.clipped(rewards, value, round), round)
-        return (
-            target,
-            LeaderRows(leader.place(move), by_move * leader.units.scale / critic.scale),
-            follower.place(best_reply),
-        )
 
     def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
         count = self.settings.batch_size
@@ -188,7 +154,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         for role in ROLES:
             size = self.problem.actions(role).dimensions
             uniform, normal = (draw(count, 1 + size, generator=generator) for draw in (torch.rand, torch.randn))
-            drawn[role] = self._loops["exploration"](uniform, normal)
+            drawn[role] = self._exploration(uniform, normal)
         drawn["backups"] = self.noise.draw(count, generator)
         drawn["round"] = [torch.randn(count, self.problem.noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(torch.rand(count, generator=generator), generator)
@@ -197,30 +163,27 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[DescentAscentBatch, Totals]:
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
-        batch, games, returns = self._replayed_back_up(first, last, self._draw(step, slice(first, last)))
+        batch, games, returns = self.run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
         totals = {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
         return batch._replace(margin=self.margin_batch(step, shard)), totals
-
-    @cached_property
-    def _replayed_back_up(self) -> Callable[..., Any]:
-        return self.networks.replayed(self._back_up)
 
     def _back_up(
         self, first: int, last: int, drawn: dict[str, list[Tensor]]
     ) -> tuple[DescentAscentBatch, Tensor, Tensor]:
         """The batch of the games from `first` to `last`, and its totals `games` and `return`."""
-        networks, critic, search, loops = self.networks, self._critic, self._search, self._loops
-        mine, feasible = slice(first, last), search.feasible
+        networks, critic, search = self.networks, self._critic, self._search
+        mine, feasible, (leader_space, follower_space) = slice(first, last), search.feasible, map(networks.space, ROLES)
         epsilon = self._epsilons[mine]
         state, round = self.games.state_and_round(mine)
 
         # The leader's move, and the follower's best reply to it.
         observation = critic.inputs(state, round)
-        leader_action, explored = loops["move"](*drawn["leader"], epsilon, networks["leader"](observation))
+        point, explored = _Exploration(*drawn["leader"]).applied(networks["leader"](observation), epsilon)
+        leader_action = leader_space.direct(point)
         if self._leader_projection is not None:
             leader_action = self._leader_projection(state, round, leader_action)
-        inputs = self._follower_inputs(state, round, leader_action)
-        own_action = feasible.restore(state, round, leader_action, networks["follower"](inputs)).action
+        inputs = networks.inputs("follower")(self.problem.observe(state, round, leader_action), round)
+        own_action = feasible.project_point(state, round, leader_action, networks["follower"](inputs)).action
         searched_on, judged_on = self.noise.quadratures(drawn["backups"])
         at = Situation(state, round, leader_action, searched_on)
         best_action = search.best(at, own_action).action
@@ -228,23 +191,27 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         # The Lagrangian there. The simultaneous schedule takes it at the follower's policy, as it is before its step.
         reply = best_action if self.settings.schedule == "nested" else own_action
         value, by_state, by_move = self._lagrangian(at._replace(quadrature=judged_on), reply)
-        rewards = self.games.reward_range[None]
-        target, leader, best_point = loops["rows"](rewards, round, value, leader_action, by_move, best_action)
+        target = critic.as_output(self.games.clipped(value, round), round)
+        leader = LeaderRows(leader_space.place(leader_action), by_move * leader_space.units.scale / critic.scale)
         if self._leader_projection is not None:
             leader = leader._replace(along_faces=self._along_faces(state, round, leader))
-        follower = FollowerRows(inputs, best_point)
+        follower = FollowerRows(inputs, follower_space.place(best_action))
 
         # Each game goes on by one round.
-        point, _ = loops["explore"](*drawn["follower"], best_point, epsilon)
-        played, is_feasible = feasible.project(state, round, leader_action, point)
+        point, _ = _Exploration(*drawn["follower"]).applied(follower.best_point, epsilon)
+        played, is_feasible = feasible.project_point(state, round, leader_action, point, searches=False)
         played = played.where(is_feasible[:, None], best_action)
-        restarts = self.games.restarts(*drawn["restarts"])
-        next_rows, ranges, totals = self.games.advance(state, round, leader_action, played, *drawn["round"], restarts)
+        restarts, (noise,) = self.games.restarts(*drawn["restarts"]), drawn["round"]
+        next_rows, ranges, totals = self.games.advance(state, round, leader_action, played, noise, restarts)
         advanced = Advanced(torch.arange(first, last, device=networks.device), next_rows, ranges)
 
         games, returns = totals.sum(dim=0).unbind()
         slope = self._by_inputs(by_state)
-        return DescentAscentBatch(observation, target, slope, explored, leader, follower, advanced), games, returns
+        return (
+            DescentAscentBatch(observation, target, slope, explored.float(), leader, follower, advanced),
+            games,
+            returns,
+        )
 
     @cached_property
     def _leader_projection(self) -> LeaderProjection | None:
@@ -261,20 +228,16 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     def _lagrangian(self, at: Situation, reply: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Q, and the gradients of `Q + λ · g` by the state and by the leader's action."""
         slopes, feasible = self._search.slopes(at, reply), self._search.feasible
-        if not feasible.is_constrained:
+        if not self.networks.widths.constraints:
             return slopes.q, slopes.state, slopes.leader
         gradient = slopes.follower * feasible.space.units.scale
         multipliers = feasible.multipliers(at.state, at.round, at.leader_action, reply, gradient)
-        gradients = self._constraint_gradients(at.state, at.leader_action, at.round, reply, multipliers)
-        by_state, by_move = (each.nan_to_num(0, 0, 0) for each in gradients)
+
+        def term(state: Tensor, move: Tensor) -> Tensor:
+            return multipliers * self.problem.constraint(state, at.round, move, reply)
+
+        _, by_state, by_move = slopes_of(term, at.state, at.leader_action)
         return slopes.q, slopes.state + by_state, slopes.leader + by_move
-
-    @cached_property
-    def _constraint_gradients(self) -> Callable[..., tuple[Tensor, ...]]:
-        def term(state: Tensor, move: Tensor, round: Tensor, reply: Tensor, multipliers: Tensor) -> Tensor:
-            return multipliers * self.problem.constraint(state, round, move, reply)
-
-        return self.networks.fused_gradient(term, 2)
 
     @cached_property
     def _state_by_inputs(self) -> Tensor | None:
@@ -292,19 +255,12 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
 
     # The learner's half.
 
-    @cached_property
-    def _losses(self) -> Losses:
-        return Losses(self.networks, self._critic)
-
-    @cached_property
-    def _replayed_gradients(self) -> Replayed:
-        """For a lone learner. Other learners could not follow a replay that is given up between two sums."""
-        return Replayed(self._losses.gradients)
-
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
         target = self.games.levelled(step.age, batch.observation, batch.target, 1 - batch.explored, total)
-        gradients = self._losses.gradients if total is not alone else self._replayed_gradients
-        yield gradients(batch._replace(target=target, margin=None), total) | self.margin_gradients(batch.margin)
+        yield self.differentiated(step, batch._replace(target=target), total)
+
+    def losses(self, players: tuple[Role, ...], batch: DescentAscentBatch, total: Total) -> Losses:
+        return descent_ascent_losses(self.networks, self._critic, batch, total) | self.margin_losses(batch.margin)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)

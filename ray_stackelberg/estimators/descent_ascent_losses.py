@@ -1,11 +1,8 @@
 """The three losses of nested descent ascent, and the batch that they are taken on.
 
-    the critic     (V - target)² / 2 + ‖∇_s V - ∇_s L‖² / 2, where the leader did not explore
-    the leader     L, through its action; and the distance to an exploring move that did better
-    the follower   the Huber distance to the best reply
-
-Each row's derivative by a network's output is written out, since it is weighed and clipped before it is followed.
-`reference.py` has the plain losses.
+the critic     (V - target)² / 2 + ‖∇_s V - ∇_s L‖² / 2, where the leader did not explore
+the leader     L, through its action; and the distance to an exploring move that did better
+the follower   the Huber distance to the best reply
 """
 
 from typing import NamedTuple
@@ -13,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..policies.approximator import Pass
-from ..rows import TINY
-from .base import Gradients, Total
+from ..rows import TINY, huber, straight_through
+from ..spaces.continuous import overshoot_loss
+from .base import Losses, Total
 from .critics import Critic
-from .margin_learning import MarginBatch
+from .fitted_backup import FittedBatch
 from .networks import Networks
 from .parallel_games import Advanced
 
@@ -31,8 +28,8 @@ LARGEST_SLOPE_WEIGHT = 1.0
 CLEAR_GAIN = 3.0
 #: That gain is divided by the move's squared distance, plus this.
 NEAREST_SQUARED = 0.1
-#: The leader's output may lie this far outside its set. Beyond that it is drawn back, with this stiffness.
-FREE_OVERSHOOT, PULL_BACK = 0.05, 0.05
+#: The leader's output may lie this far outside its set. Beyond that it is drawn back.
+FREE_OVERSHOOT = 0.05
 #: It is drawn back onto its constraint with this stiffness. The nearest feasible action is seldom the best one.
 CONSTRAINT_STIFFNESS = 1.0
 #: The follower's loss is linear beyond this error, so that where its best action jumps it fits one and not the mean.
@@ -71,125 +68,74 @@ class DescentAscentBatch(NamedTuple):
     leader: LeaderRows
     follower: FollowerRows
     game: Advanced
-    margin: MarginBatch | None = None
+    margin: FittedBatch | None = None
 
 
-class _Errors(NamedTuple):
-    """For each row: the critic's `error`; how much the row counts, its `relevance`; and that where it did not explore.
+def descent_ascent_losses(networks: Networks, critic: Critic, batch: DescentAscentBatch, total: Total) -> Losses:
+    space, rows, on_policy = networks.space("leader"), batch.leader, 1 - batch.explored
+    inputs = batch.observation.detach().requires_grad_()
+    critic_output, output = networks["critic"](inputs), networks["leader"](inputs)
+    own_point = space.place(space.direct(output.detach()))
 
-    `own_point` is the policy's own action, and `excess` by how much that breaks the leader's constraint.
-    `through_policy` is the gradient of L by the entries of the leader's output that no bound holds.
-    """
+    # Far from good play, values and their errors are large, and matter little.
+    value = critic.predicted(critic_output)
+    relevance = (1 + value.detach().square()).rsqrt()
+    weight, error = relevance * on_policy, relevance * (value - batch.target)
+    count, error_sum = total(torch.stack([on_policy.sum(), on_policy @ error.detach().abs()]))
+    mean_error = error_sum / count.clamp(min=1)
+    critic_loss = (on_policy / relevance) @ huber(error, LARGEST_ERROR)
 
-    error: Tensor
-    relevance: Tensor
-    weight: Tensor
-    own_point: Tensor
-    excess: Tensor
-    through_policy: Tensor
-    by_value: Tensor
+    if batch.slope is not None:
+        counts = on_policy
+        if rows.along_faces is not None:  # Where the constraint holds the move, the policy's slope is not the move's.
+            counts = counts * ((own_point - rows.point).abs().amax(dim=1) <= ROUNDING)
+        slope_error = (relevance * counts)[:, None] * _slope_error(inputs, critic_output, output, own_point, batch)
+        critic_loss = critic_loss + (counts / relevance) @ _sobolev_loss(slope_error, mean_error, count, total)
 
-
-class Losses:
-    def __init__(self, networks: Networks, critic: Critic) -> None:
-        self.networks = networks
-        self.critic = critic
-        self.space = networks.space("leader")
-        self.errors = networks.fused(self._errors, calls_game=False)
-        self.by_leader_output = networks.fused(self._by_leader_output, calls_game=False)
-
-    @torch.no_grad()
-    def gradients(self, batch: DescentAscentBatch, total: Total) -> Gradients:
-        critic, leader = (self.networks[name].passed(batch.observation) for name in ("critic", "leader"))
-        rows = batch.leader
-        errors: _Errors = self.errors(
-            critic.output, leader.output, batch.target, batch.explored, rows.point, rows.gradient
-        )
-        count, error_sum = total(torch.stack([(1 - batch.explored).sum(), errors.weight @ errors.error.abs()]))
-        count = count.clamp(min=1)
-        mean_error = error_sum / count
-
-        by_slope = None
-        if batch.slope is not None:
-            weight = errors.weight
-            if (
-                rows.along_faces is not None
-            ):  # Where the constraint holds the move, the policy's slope is not the move's.
-                weight = weight * (errors.excess.abs().amax(dim=1) <= ROUNDING)
-            slope_error = _slope_error(critic, leader, errors.through_policy, batch.slope)
-            by_slope = _by_slope(slope_error * weight[:, None], mean_error, count, total)
-
-        along_faces = () if rows.along_faces is None else (rows.along_faces, errors.excess)
-        by_leader_output = self.by_leader_output(
-            mean_error[None], leader.output, batch.explored, rows.point, rows.gradient, *errors[:4], *along_faces
-        )
-        follower = self.networks["follower"].passed(batch.follower.observation)
-        by_follower_output = (follower.output - batch.follower.best_point).clamp(-HUBER_WIDTH, HUBER_WIDTH)
-        return {
-            "critic": critic.by_weights(errors.by_value, by_slope),
-            "leader": leader.by_weights(by_leader_output),
-            "follower": follower.by_weights(by_follower_output),
-        }
-
-    def _errors(
-        self, critic_output: Tensor, output: Tensor, target: Tensor, explored: Tensor, point: Tensor, gradient: Tensor
-    ) -> _Errors:
-        value = self.critic.predicted(critic_output)
-        error = value - target
-        # Far from good play, values and their errors are large, and matter little.
-        relevance = (1 + value.square()).rsqrt()
-        weight = relevance * (1 - explored)
-        by_value = (error * weight).clamp(-LARGEST_ERROR, LARGEST_ERROR)
-        if self.networks.problem.return_range is not None:  # The output is a logit.
-            by_value = by_value * value * (1 - value)
-
-        own_point = self.space.place(self.space.direct(output))
-        excess = (own_point - point) * (1 - explored[:, None])  # Only rows that do not explore tell.
-        is_free = (output - own_point).abs() <= ROUNDING * (1 + own_point.abs())
-        return _Errors(error, relevance, weight, own_point, excess, gradient * is_free, by_value[:, None])
-
-    @staticmethod
-    def _by_leader_output(
-        mean_error: Tensor,
-        output: Tensor,
-        explored: Tensor,
-        point: Tensor,
-        gradient: Tensor,
-        error: Tensor,
-        relevance: Tensor,
-        weight: Tensor,
-        own_point: Tensor,
-        along_faces: Tensor | None = None,
-        excess: Tensor | None = None,
-    ) -> Tensor:
-        outside = output - own_point
-        is_held_by_bound = outside * gradient < 0
-        descent = gradient.where(~is_held_by_bound, 0) if along_faces is None else along_faces
-        along_lagrangian = descent * weight[:, None]
-
-        gain = (error * relevance - CLEAR_GAIN * mean_error).clamp(0, LARGEST_ERROR) * explored
-        way = point - own_point
-        along_secant = gain[:, None] * way / (way.square().sum(dim=1, keepdim=True) + NEAREST_SQUARED)
-
-        back_inside = PULL_BACK * (outside - outside.clamp(-FREE_OVERSHOOT, FREE_OVERSHOOT))
-        if excess is not None:
-            back_inside = back_inside + CONSTRAINT_STIFFNESS * excess * weight[:, None]
-        return (along_lagrangian - along_secant).clamp(-LARGEST_SLOPE, LARGEST_SLOPE) + back_inside
+    gain = (error.detach() - CLEAR_GAIN * mean_error).clamp(0, LARGEST_ERROR) * batch.explored
+    follower_error = networks["follower"](batch.follower.observation) - batch.follower.best_point
+    return {
+        "critic": critic_loss,
+        "leader": _leader_loss(output, own_point, rows, weight, gain).sum(),
+        "follower": huber(follower_error, HUBER_WIDTH).sum(),
+    }
 
 
-def _slope_error(critic: Pass, leader: Pass, through_policy: Tensor, slope: Tensor) -> Tensor:
+def _outside(output: Tensor, own_point: Tensor) -> Tensor:
+    """How far each entry of the leader's output is beyond its set; 0 where that is only rounding."""
+    outside = output.detach() - own_point
+    return outside * (outside.abs() > ROUNDING * (1 + own_point.abs()))
+
+
+def _slope_error(
+    inputs: Tensor, critic_output: Tensor, output: Tensor, own_point: Tensor, batch: DescentAscentBatch
+) -> Tensor:
     """`∇_s V - (∇_s L + ∇_a L · ∂π / ∂s)`, `[n, size]`.
 
     Where the leader balances two replies at a kink, each reply gives L another slope. With its policy inside, they
     give the same one.
     """
-    difference = critic.by_inputs(torch.ones_like(critic.output)) - leader.by_inputs(through_policy)
-    return difference[:, : slope.shape[1]] - slope
+    assert batch.slope is not None
+    is_free = _outside(output, own_point) == 0
+    (slope,) = torch.autograd.grad(critic_output.sum(), inputs, create_graph=True)
+    (through_policy,) = torch.autograd.grad(output, inputs, batch.leader.gradient * is_free, retain_graph=True)
+    return (slope - through_policy)[:, : batch.slope.shape[1]] - batch.slope
 
 
-def _by_slope(error: Tensor, value_error: Tensor, count: Tensor, total: Total) -> Tensor:
-    """Sobolev training (Czarnecki et al., 2017). Values and slopes count by the inverse of their errors' variance."""
-    mean_error = total(error.abs().mean(dim=1).sum()) / count
+def _sobolev_loss(error: Tensor, value_error: Tensor, count: Tensor, total: Total) -> Tensor:
+    """Czarnecki et al. (2017), `[n]`. Values and slopes count by the inverse of their errors' variance."""
+    mean_error = total(error.detach().abs().mean(dim=1).sum()) / count.clamp(min=1)
     importance = (value_error / mean_error.clamp(min=TINY)).square().clamp(max=LARGEST_SLOPE_WEIGHT)
-    limit = SLOPE_OUTLIER * mean_error
-    return importance * error.clamp(-limit, limit)
+    return importance * huber(error, SLOPE_OUTLIER * mean_error).sum(dim=1)
+
+
+def _leader_loss(output: Tensor, own_point: Tensor, rows: LeaderRows, weight: Tensor, gain: Tensor) -> Tensor:
+    """L to first order in the action, as in the deterministic policy gradient; and the distance to better moves."""
+    is_held_by_bound = _outside(output, own_point) * rows.gradient < 0
+    gradient = rows.gradient.where(~is_held_by_bound, 0) if rows.along_faces is None else rows.along_faces
+    lagrangian = ((weight[:, None] * gradient).clamp(-LARGEST_SLOPE, LARGEST_SLOPE) * output).sum(dim=1)
+    distance = (rows.point - straight_through(own_point, output)).square().sum(dim=1)
+    stiffness = gain / (distance.detach() + NEAREST_SQUARED)
+    if rows.along_faces is not None:  # A move that did not explore is the policy's own, made feasible.
+        stiffness = stiffness + CONSTRAINT_STIFFNESS * weight
+    return lagrangian + stiffness * distance / 2 + overshoot_loss(output, own_point, FREE_OVERSHOOT)

@@ -1,6 +1,5 @@
 """The estimator for a game whose leader has only its safety margin to keep, since all rewards are 0."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +13,9 @@ from ..policies.shield import Safety
 from ..policies.statistics import WIDEST_WHITENED
 from ..problem import Problem
 from ..rollouts.rewards import pays_nothing
-from .base import CriticParameters, Estimator, Gradients, GradientStep, Shard, Total, Totals
-from .margin_learning import CRITIC, MarginBatch, MarginLearning, margin_networks, margin_state
+from .base import CriticParameters, Estimator, GradientStep, Losses, Shard, Total, Totals
+from .fitted_backup import FittedBatch
+from .margin_learning import CRITIC, MarginLearning, margin_networks, margin_state
 from .minimax_defaults import candidate_pairs
 from .networks import Networks, Widths
 
@@ -39,9 +39,9 @@ def unkept_margin_reason(problem: Problem, settings: Settings) -> str | None:
     return None
 
 
-class Margin(Estimator[MarginParameters, MarginBatch]):
+class Margin(Estimator[MarginParameters, FittedBatch]):
     parameters_type = MarginParameters
-    batch_type = MarginBatch
+    batch_type = FittedBatch
     nests_at_each_state = True
     direct = True
     backs_up = True
@@ -101,19 +101,19 @@ class Margin(Estimator[MarginParameters, MarginBatch]):
     def shipped(self) -> list[str]:
         return [*super().shipped(), CRITIC]
 
-    @torch.inference_mode()
-    def sample(self, step: GradientStep, shard: Shard) -> tuple[MarginBatch, Totals]:
-        batch, values = self.learning.sample(step, shard)
+    @torch.no_grad()
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[FittedBatch, Totals]:
+        batch, values = self.learning.sample(step, shard, self.run)
         count = len(batch.target)
         return batch, {"games": count, "rounds": count, "moves": 2 * count, "return": values}
 
-    def gradients(self, step: GradientStep, batch: MarginBatch, total: Total) -> Iterator[Gradients]:
-        yield self.learning.gradients(batch)
+    def losses(self, players: tuple[Role, ...], batch: FittedBatch, total: Total) -> Losses:
+        return self.learning.backup.losses(batch)
 
-    def update_state(self, step: GradientStep, batch: MarginBatch, total: Total) -> None:
+    def update_state(self, step: GradientStep, batch: FittedBatch, total: Total) -> None:
         self.learning.update_state(batch, total)
 
-    def explained_variance(self, step: GradientStep, batch: MarginBatch) -> Tensor:
+    def explained_variance(self, step: GradientStep, batch: FittedBatch) -> Tensor:
         return self.learning.explained_variance(batch)
 
     def safety(self) -> Safety:

@@ -1,28 +1,26 @@
 """Learning the least margin that the leader can guarantee, by fitted minimax value iteration.
 
-With l the game's safety margin, `batch_size` games are in progress, and a step backs up their states:
-
-    Q(s, a, b) = E[max(-l(s'), U(s', t + 1))]
-    the critic U moves toward        min_a max_{b feasible} Q
-    each policy is fitted to the candidates that beat its own action
+`batch_size` games are in progress, and a step gives their states to the backup of `fitted_backup.py`. With l the game's
+safety margin, its objective makes `Q(s, a, b) = E[max(-l(s'), U(s', t + 1))]`.
 
 With no last round that backup is no contraction, so the target is `(1 - γ)(-l(s)) + γ min max Q`, and γ rises toward 1
 (Fisac et al., ICRA 2019). A margin is scaled and never shifted, since its sign is the answer.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backup.options import Options, follower_options, leader_options
-from ..backup.q import LearnedValue, Replier, q_table, reply_values
+from ..backup.options import Options, follower_options, leader_options, only
+from ..backup.q import Replier
 from ..backup.quadrature import fixed_quadrature
 from ..config.settings import Spec
-from ..feasibility.projection import LeaderProjection, Projection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import ROLES, Role
 from ..policies.players import NetworkPlayer, Player, RandomPlayer, kept_feasible
 from ..policies.searching import SearchingPlayer, replier_of
@@ -31,12 +29,14 @@ from ..policies.statistics import units_of
 from ..problem import Problem
 from ..rollouts.draws import draw_starts, generator_for, shard_of
 from ..rollouts.measuring import GAMES, SETTLING_ROUNDS, random_play, unless_far_too_large
-from ..rows import TINY, picked, repeated, where_rows
+from ..rows import huber, picked, repeated, where_rows
 from ..spaces import ActionSpace
-from ..spaces.continuous import OPEN_REACH, PULL_BACK, cube
-from .base import SIGN, Gradients, GradientStep, Shard, Total, variance_explained
+from ..spaces.continuous import OPEN_REACH, cube
+from .base import GradientStep, Shard, Total, variance_explained
+from .critics import FittedCritic
+from .fitted_backup import FittedBackup, FittedBatch
 from .networks import Networks, Widths, input_width
-from .parallel_games import GOLDEN_RATIO
+from .parallel_games import GOLDEN_RATIO, Advanced
 
 CRITIC, GAMES_TABLE, SCALE, CALIBRATION = "safety_critic", "safety_games", "safety_scale", "safety_calibration"
 #: The numbers of a `Calibration`, after a 1 that says that they are of these weights.
@@ -51,8 +51,8 @@ MOST_FLIPS, MOST_CORNER_ENTRIES = 6, 3
 NOISE_NODES = 4
 #: The usual length of a step near a policy's own action, in the action's units.
 LOCAL_STEP = 0.3
-#: A gain of this share of the margin's scale draws a policy nearly as hard as any larger one.
-CLEAR_GAIN = 0.01
+#: Of the softmax that a discrete policy is fitted to, in the margin's scale.
+TEMPERATURE = 0.01
 #: Errors count half as much at this many scales from a margin of 0, and up to the second number.
 RELEVANT, LARGEST_ERROR = 0.8, 0.5
 #: A margin of so many scales only says that there is no limit in that round. The critic sees 0 in its place.
@@ -63,26 +63,6 @@ LOST = 1.5
 LONGEST_GAME, FIRST_ROUND_SHARE = 40, 0.1
 #: A reckless player holds a random action for so many rounds. The leader gives it up within this many scales of 0.
 HELD_ROUNDS, CAUTION = 15, 0.05
-
-
-class PolicyRows(NamedTuple):
-    """A policy's inputs, its candidates, of which a real-valued one's first is its own, and the gain of each."""
-
-    observation: Tensor
-    candidates: Tensor
-    gain: Tensor
-
-
-class MarginBatch(NamedTuple):
-    """A row for each game. `target` is the output that the backup asks of the critic, with its `weight`."""
-
-    observation: Tensor
-    target: Tensor
-    weight: Tensor
-    leader: PolicyRows
-    follower: PolicyRows
-    number: Tensor
-    next_row: Tensor
 
 
 def policy_name(role: Role, is_alone: bool) -> str:
@@ -105,19 +85,27 @@ def margin_state(settings: Spec, widths: Widths) -> dict[str, int]:
     return {GAMES_TABLE: settings.batch_size * (widths.state + 1), SCALE: 1, CALIBRATION: CALIBRATION_SIZE}
 
 
-class MarginCritic(LearnedValue):
+class MarginCritic(FittedCritic):
     """`U = scale · output - l(s)`. The network also sees l, whose kinks it need then not learn."""
+
+    name = CRITIC
 
     def __init__(self, networks: Networks) -> None:
         self.problem, self.network = networks.problem, networks[CRITIC]
         self.transform, self.margin_scale = networks.inputs("leader"), networks.state(SCALE)
-        self.inputs = networks.fused(self._inputs, SCALE)
 
     @property
     def horizon(self) -> float:
         return self.problem.round_limit
 
-    def _inputs(self, state: Tensor, round: Tensor) -> Tensor:
+    @property
+    def scale(self) -> Tensor:
+        return self.margin_scale
+
+    def loss(self, inputs: Tensor, wanted: Tensor) -> Tensor:
+        return huber(self.network(inputs)[:, 0] - wanted, LARGEST_ERROR)
+
+    def inputs(self, state: Tensor, round: Tensor) -> Tensor:
         margin = self.problem.margin(state, round) / self.margin_scale
         margin = margin.where(margin < NO_LIMIT, 0) if "safety_margin" in self.problem.timed_methods else margin
         return torch.cat([self.transform(self.problem.observe(state, round), round), margin[:, None]], dim=1)
@@ -144,10 +132,11 @@ class MarginLearning:
         self.names = {role: policy_name(role, is_alone) for role in ROLES}
         self.spaces = {role: networks.space(role) for role in ROLES}
         self.critic = MarginCritic(networks)
+        self.backup = FittedBackup(networks, self.critic, TEMPERATURE, names=self.names)
         self.quadrature = fixed_quadrature(problem, NOISE_NODES)
-        self.projection = Projection(problem, self.spaces["follower"]) if problem.needs_projection else None
+        self.projection = FeasibleSet.of(problem, self.spaces["follower"])
         self.leader_projection = LeaderProjection.of(problem, self.spaces["leader"])
-        self.inputs = {role: networks.fused(self._policy(role).inputs_at) for role in ROLES}
+        self.inputs = {role: self._policy(role).inputs_at for role in ROLES}
         with torch.inference_mode(False):
             self.table = networks.state(GAMES_TABLE).view(self.settings.batch_size, -1)
             self.flips = {role: _flips(space.dimensions).to(networks.device) for role, space in self.spaces.items()}
@@ -234,11 +223,14 @@ class MarginLearning:
         likely = repeated(likely[:, space.dimensions == 1 :], moves.actions.shape[1])
         return lambda state, move, round: follower_options(self.problem, state, round, move, likely, self.projection)
 
-    def sample(self, step: GradientStep, shard: Shard) -> tuple[MarginBatch, Tensor]:
-        """The batch, and the sum of its backups."""
-        problem, critic, scale = self.problem, self.critic, self.networks.state(SCALE)
+    def sample(self, step: GradientStep, shard: Shard, run: Callable[..., Any]) -> tuple[FittedBatch, Tensor]:
+        """The batch, and the sum of its backups. `run` is the estimator's."""
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
-        mine, drawn = slice(first, last), self._draw(step, slice(first, last))
+        batch, values = run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
+        return batch._replace(target=(1 - self._leak(step.age)) * batch.target), values
+
+    def _back_up(self, first: int, last: int, drawn: dict[str, list[Tensor]]) -> tuple[FittedBatch, Tensor]:
+        problem, critic, scale, mine = self.problem, self.critic, self.networks.state(SCALE), slice(first, last)
         state, round = self.table[mine, :-1].contiguous(), self.table[mine, -1].long()
         observation, quadrature = critic.inputs(state, round), self.quadrature.to(state)
 
@@ -246,24 +238,19 @@ class MarginLearning:
         seen = observation[:, :-1].contiguous()
         candidates = self._candidates("leader", seen, drawn["leader"][0])
         moves = leader_options(problem, state, round, candidates, self.leader_projection)
-        table, _ = q_table(problem, critic, state, round, quadrature, moves, self._likely_replies(state, round, moves))
-        leader_q, move = table.replies(), picked(moves.actions, table.choice())
-        inputs = self.inputs["follower"](state, round, move)
-        candidates = self._candidates("follower", inputs, drawn["follower"][0])
+        first_try = self.backup(state, round, quadrature, moves, self._likely_replies(state, round, moves))
+        move = picked(moves.actions, first_try.table.choice())
+        candidates = self._candidates("follower", self.inputs["follower"](state, round, move), drawn["follower"][0])
         replies = follower_options(problem, state, round, move, candidates, self.projection)
-        follower_q = reply_values(problem, critic, state, round, move, replies, quadrature)
-        value, best = follower_q.max(dim=1)
+        backup = self.backup(state, round, quadrature, only(move), lambda *_: replies)
 
-        leak = self._leak(step.age)
-        target = (1 - leak) * (value / scale + observation[:, -1])
-        weight = 1 / (1 + (value / (RELEVANT * scale)).square())
-        leader = PolicyRows(seen, moves.actions, (SIGN["leader"] * leader_q / scale).where(moves.allowed, -math.inf))
-        follower = PolicyRows(inputs, replies.actions, follower_q / scale)
-
-        actions = move, picked(replies.actions, best)
-        next_row = self._advance(state, round, actions, value / scale, self._habits[mine], drawn)
-        number = torch.arange(first, last, device=state.device)
-        return MarginBatch(observation, target, weight, leader, follower, number, next_row), value.sum()
+        value = backup.value / scale
+        leader = self.backup.leader_targets(first_try, state, round)
+        follower = self.backup.follower_targets(backup, state, round, torch.zeros_like(round))
+        next_rows = self._advance(state, round, backup.best(), value, self._habits[mine], drawn)
+        advanced = Advanced(torch.arange(first, last, device=state.device), next_rows)
+        target, weight = value + observation[:, -1], 1 / (1 + (value / RELEVANT).square())
+        return FittedBatch(observation, target, weight, leader, follower, advanced), backup.value.sum()
 
     def _leak(self, age: float) -> float:
         """1 - γ."""
@@ -295,7 +282,7 @@ class MarginLearning:
         if random.mask is not None:  # The best reply was to another move, and this one may forbid it.
             is_random = is_random | ~picked(random.mask, self.spaces["follower"].index(best[1]))
         reply = where_rows(is_random, random.action, best[1])
-        reply = reply if self.projection is None else self.projection(state, round, move, reply).action
+        reply = reply if self.projection is None else self.projection.project(state, round, move, reply).action
 
         next_state, _, outcome = problem.step(state, round, move, reply, noise)
         goes_on = (uniform >= habits[:, 0]) & (round + 1 < problem.round_limit)
@@ -306,43 +293,19 @@ class MarginLearning:
 
     # The learner's half.
 
-    def gradients(self, batch: MarginBatch) -> Gradients:
-        network = self.networks[CRITIC]
-        trace = network.trace(batch.observation)
-        error = (trace.output[:, 0] - batch.target).clamp(-LARGEST_ERROR, LARGEST_ERROR) * batch.weight
-        gradients = {CRITIC: network.gradient(trace, error[:, None])}
-        for role, rows in zip(ROLES, (batch.leader, batch.follower), strict=True):
-            network, space = self.networks[self.names[role]], self.spaces[role]
-            trace = network.trace(rows.observation)
-            if self.problem.is_masked(role):
-                descent = space.fit(trace.output, rows.candidates, rows.gain, CLEAR_GAIN)
-            else:
-                descent = _toward_gains(space, trace.output, rows)
-            gradients[self.names[role]] = network.gradient(trace, descent * batch.weight[:, None])
-        return gradients
-
-    def update_state(self, batch: MarginBatch, total: Total) -> None:
-        rows = batch.next_row
+    def update_state(self, batch: FittedBatch, total: Total) -> None:
+        assert batch.game is not None
+        number, rows, _ = batch.game
         if len(rows) < len(self.table):  # Other learners have the rest.
-            rows = total(torch.zeros_like(self.table).index_copy_(0, batch.number, rows))
+            rows = total(torch.zeros_like(self.table).index_copy_(0, number, rows))
         self.table.copy_(rows)
         self.networks.state(CALIBRATION).zero_()
 
-    def explained_variance(self, batch: MarginBatch) -> Tensor:
-        return variance_explained(self.networks[CRITIC](batch.observation)[:, 0], batch.target)
+    def explained_variance(self, batch: FittedBatch) -> Tensor:
+        return variance_explained(self.networks[CRITIC](batch.critic_observation)[:, 0], batch.target)
 
 
 def _around(space: ActionSpace, output: Tensor, steps: Tensor) -> Tensor:
     """The policy's own action, and those that these steps lead to, no further out than a search goes."""
     own = space.place(space.direct(output))[:, None]
     return space.direct(torch.cat([own, (own + steps).clamp(-OPEN_REACH, OPEN_REACH)], dim=1))
-
-
-def _toward_gains(space: ActionSpace, output: Tensor, rows: PolicyRows) -> Tensor:
-    """The direction that an output descends: each candidate that beats its own action draws it, along their secant."""
-    places = space.place(rows.candidates)
-    way = places - places[:, :1]
-    pull = ((rows.gain - rows.gain[:, :1]).nan_to_num(0, 0, 0).clamp(min=0) / CLEAR_GAIN).tanh()
-    toward = (pull[:, :, None] * way / (way.norm(dim=2, keepdim=True) + LOCAL_STEP).clamp(min=TINY)).sum(dim=1)
-    outside = output - places[:, 0]
-    return PULL_BACK * (outside - outside.clamp(-OPEN_REACH, OPEN_REACH)) - toward

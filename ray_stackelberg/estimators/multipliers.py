@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ..config.settings import Spec
 from ..minmax.lagrangian import augmented_term, hinge_term, violation
-from ..policies.approximator import Function
 from ..problem import Problem
 from ..rollouts.rollout import Rollout
 from .networks import Networks, Widths, input_width
@@ -78,17 +77,14 @@ class Multipliers:
             return hinge_term(slack, values)
         return augmented_term(slack, values, self.parameters.penalty)
 
-    def constraint_term(
-        self, rollout: Rollout, function: Function | None = None, first_round: int = 0
-    ) -> ConstraintTerm:
-        """`function` stands in for the network, so that autograd can follow its weights."""
+    def constraint_term(self, rollout: Rollout, first_round: int | Tensor = 0) -> ConstraintTerm:
         replies, statistics, live = rollout.follower, self.networks.statistics, rollout.live
         assert replies.observation is not None
         raw_action = replies.action if replies.raw_action is None else replies.raw_action
         slack = self.networks.problem.constraint(
             rollout.state, rollout.round + first_round, rollout.leader.action, raw_action
         )
-        values = self._values((function or self.network.in_torch)(self._inputs(replies.observation)))
+        values = self._values(self.network(self._inputs(replies.observation)))
 
         prices = values.detach() if statistics is None else values.detach() * statistics.reward / statistics.slack
         logged = {"violation": live * violation(slack.detach()), "multiplier": live * prices.mean(dim=1)}
@@ -97,11 +93,6 @@ class Multipliers:
         slack = slack / statistics.slack
         return ConstraintTerm(self._term(slack, values) * live * statistics.reward, slack, logged)
 
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def gradient(self, observation: Tensor, slack: Tensor, weights: Tensor) -> Tensor:
-        """`∇_λ Σ_i weights_i term_i`, given the follower's `observation` and the `slack` of a `ConstraintTerm`."""
-        trace = self.network.trace(self._inputs(observation))
-        output = trace.output.clone().requires_grad_()
-        term = self._term(slack.clone(), self._values(output))
-        return self.network.gradient(trace, torch.autograd.grad(term, output, weights.clone())[0])
+    def loss(self, observation: Tensor, slack: Tensor, weights: Tensor) -> Tensor:
+        """`Σ_i weights_i term_i`, given the follower's `observation` and the `slack` of a `ConstraintTerm`."""
+        return weights @ self._term(slack, self._values(self.network(self._inputs(observation))))

@@ -1,20 +1,18 @@
 """A game's networks under their settings, and the policies that they make."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..backend import Fused, by_autograd, fused, fused_gradient, replayed
 from ..config.settings import Spec
-from ..feasibility.projection import Projection
 from ..game import ROLES, Role
 from ..policies.approximator import Approximator, Vector
 from ..policies.inputs import Calendar, Chain, Clock, InputTransform, Standardise, Whiten
-from ..policies.players import FeasiblePlayer, NetworkPlayer, Player, Policy, kept_feasible
+from ..policies.players import NetworkPlayer, Player, Policy, kept_feasible
 from ..policies.statistics import Statistics
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
@@ -112,26 +110,6 @@ class Networks:
         vars(other)["statistics"] = self.statistics
         return other
 
-    def fused(self, function: Callable[..., Any], *also_reads: str, calls_game: bool = True) -> Callable[..., Any]:
-        """A function of rows that may read the statistics, as one loop; if it calls the game, where that compiles."""
-        vectors = self._shared(also_reads)
-        if calls_game and self.device.type == "cpu":
-            return fused(self.problem, function, *vectors)
-        return Fused(function, vectors)
-
-    def fused_gradient(self, function: Callable[..., Tensor], count: int, *also_reads: str) -> Callable[..., Any]:
-        """Like `fused`, for the gradients of its sum by its first `count` arguments."""
-        if self.device.type != "cpu":
-            return partial(by_autograd, function, count)
-        return fused_gradient(self.problem, function, count, *self._shared(also_reads))
-
-    def replayed(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of the game and the networks that changes nothing. A frozen player may be anyone's code."""
-        return function if self.frozen or self.device.type != "cpu" else replayed(self.problem, function)
-
-    def _shared(self, also_reads: tuple[str, ...]) -> list[Tensor]:
-        return [self.state(name) for name in (*["statistics"] * self.settings.normalize, *also_reads)]
-
     def space(self, role: Role) -> ActionSpace:
         space = self.problem.actions(role)
         if self.statistics is not None:
@@ -159,14 +137,4 @@ class Networks:
 
     def in_training(self, role: Role, policy: Policy, stochastic: bool = True) -> Player:
         player = self.frozen.get(role) or NetworkPlayer(self.problem, role, policy, stochastic)
-        if self.settings.feasibility != "always":
-            return player
-        feasible = kept_feasible(player)
-        if isinstance(feasible, FeasiblePlayer) and role not in self.frozen:
-            feasible.projection = self._training_projection
-        return feasible
-
-    @cached_property
-    def _training_projection(self) -> Projection:
-        """A projection compiles on first use, and a player may be made anew for every step."""
-        return Projection(self.problem, self.space("follower"))
+        return kept_feasible(player) if self.settings.feasibility == "always" else player

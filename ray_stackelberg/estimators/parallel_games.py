@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend import Fused
 from ..config.settings import Spec
 from ..game import ROLES
 from ..policies.statistics import Statistics
@@ -51,7 +50,7 @@ class Advanced(NamedTuple):
 
     number: Tensor
     row: Tensor
-    reward_range: Tensor
+    reward_range: Tensor | None = None
 
 
 class ParallelGames:
@@ -77,8 +76,6 @@ class ParallelGames:
             #: The return from round t on if every reward is 1, `[horizon + 1]`.
             self.rounds_left = problem.objective.unit_returns(problem.horizon).float().to(networks.device)
             self.discounts = discounts.float().to(networks.device)
-        self.advance = networks.fused(self._advance)
-        self._at_first_round, self._reachable_rows = Fused(self._with_first_round), Fused(self._pick_reachable)
 
     @staticmethod
     def state_sizes(problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
@@ -131,7 +128,7 @@ class ParallelGames:
         if self.problem.is_endless:
             rows = torch.cat([start, self._first_rounds], dim=1)
         else:
-            rows = self._at_first_round(uniform, start)
+            rows = self._with_first_round(uniform, start)
         return [rows, torch.rand(count, generator=generator)] if self.settings.reachable_starts else [rows]
 
     @cached_property
@@ -148,7 +145,7 @@ class ParallelGames:
         """The row of `table` that each would begin again from."""
         if uniform is None:
             return starts
-        row, is_chosen = self._reachable_rows(uniform)
+        row, is_chosen = self._pick_reachable(uniform)
         return self._reachable.index_select(0, row).where(is_chosen, starts)
 
     def _pick_reachable(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,16 +153,16 @@ class ParallelGames:
         place, count = uniform / self.settings.reachable_starts, self._reachable.shape[0]
         return (place * count).long() % count, place[:, None] < 1
 
-    def clipped(self, reward_range: Tensor, target: Tensor, round: Tensor) -> Tensor:
+    def clipped(self, target: Tensor, round: Tensor) -> Tensor:
         """The target, within what the rounds left can pay. A critic that learns from itself can otherwise run away."""
         most_rounds = self.rounds_left.index_select(0, round) if self.settings.clock else self.rounds_left[0]
-        least_reward, greatest_reward, may_end = -reward_range[:, 0], reward_range[:, 1], reward_range[:, 2]
+        least_reward, greatest_reward, may_end = -self.reward_range[0], self.reward_range[1], self.reward_range[2]
         fewest_rounds = most_rounds + may_end * (1 - most_rounds)
         low = torch.minimum(least_reward * most_rounds, least_reward * fewest_rounds)
         high = torch.maximum(greatest_reward * most_rounds, greatest_reward * fewest_rounds)
         return target.clamp(low, high)
 
-    def _advance(
+    def advance(
         self,
         state: Tensor,
         round: Tensor,
@@ -202,6 +199,7 @@ class ParallelGames:
         The critic's units follow the rewards of the `usual` games.
         """
         table, ranges = advanced.row, advanced.reward_range
+        assert ranges is not None
         if table.shape[0] < self.table.shape[0]:  # Other learners have the rest.
             table, ranges = (total(self._among_zeros(rows, advanced.number)) for rows in (table, ranges))
         self.table.copy_(table)

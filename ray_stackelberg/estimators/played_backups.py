@@ -1,22 +1,15 @@
 """`gradient: reinforce` with `critic: minimax`: backups at the states of played games, for discrete actions.
 
-At `backup_states` states picked from a batch of games, with `q[a, b] = r + γV(s')` for every pair of actions:
-
-    the critic moves toward      min_a max_{b feasible} q,   where the leader trembles with probability `tremble`
-    the leader is fitted to      softmax_a(-max_b q / entropy)
-    the follower is fitted to    softmax_b(q[played a] / entropy)
+`backup_states` states of a batch of games go to the backup of `fitted_backup.py`, each with one draw of the noise. The
+follower learns to answer the move that was played there.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backup.q import q_table
 from ..backup.quadrature import certain
 from ..config.settings import Settings, Spec
 from ..game import ROLES, Role
@@ -24,9 +17,9 @@ from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..problem import Problem
 from ..rollouts.draws import generator_for
-from ..rows import picked
-from .base import SIGN, CriticParameters, Estimator, Gradients, GradientStep, Shard, Total, Totals
+from .base import CriticParameters, Estimator, GradientStep, Losses, Shard, Total, Totals
 from .critics import Critic
+from .fitted_backup import FittedBackup, FittedBatch, policy_inputs
 from .networks import Networks, Widths
 from .self_play import SelfPlay, critic_sizes
 
@@ -41,32 +34,9 @@ class PlayedBackupParameters(CriticParameters):
     lookahead: int
 
 
-class ActionValues(NamedTuple):
-    """What one policy is fitted to: its inputs, and the Q and the mask of each of its actions, `[states, actions]`."""
-
-    observation: Tensor
-    q: Tensor
-    mask: Tensor
-
-
-class BackupBatch(NamedTuple):
-    """A row for each state that was backed up. `target` is in the critic's units."""
-
-    live: Tensor
-    critic_observation: Tensor
-    target: Tensor
-    leader: ActionValues | None
-    follower: ActionValues | None
-
-    def action_values(self, role: Role) -> ActionValues:
-        values = self.leader if role == "leader" else self.follower
-        assert values is not None
-        return values
-
-
-class PlayedBackups(Estimator[PlayedBackupParameters, BackupBatch]):
+class PlayedBackups(Estimator[PlayedBackupParameters, FittedBatch]):
     parameters_type = PlayedBackupParameters
-    batch_type = BackupBatch
+    batch_type = FittedBatch
 
     @classmethod
     def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
@@ -83,7 +53,7 @@ class PlayedBackups(Estimator[PlayedBackupParameters, BackupBatch]):
 
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         super().__init__(networks, seed)
-        self.self_play = SelfPlay(networks)
+        self.self_play = SelfPlay(self)
 
     def critic(self) -> Critic:
         return self._critic
@@ -91,6 +61,10 @@ class PlayedBackups(Estimator[PlayedBackupParameters, BackupBatch]):
     @cached_property
     def _critic(self) -> Critic:
         return Critic(self.networks)
+
+    @cached_property
+    def _backup(self) -> FittedBackup:
+        return FittedBackup(self.networks, self._critic, self.parameters.entropy, self.parameters.tremble)
 
     def deployed(self, role: Role) -> Player:
         problem, parameters = self.problem, self.parameters
@@ -105,46 +79,34 @@ class PlayedBackups(Estimator[PlayedBackupParameters, BackupBatch]):
     def shipped(self) -> list[str]:
         return [*super().shipped(), "critic"]
 
-    @torch.inference_mode()
-    def sample(self, step: GradientStep, shard: Shard) -> tuple[BackupBatch, Totals]:
-        problem, parameters, critic, device = self.problem, self.parameters, self._critic, self.networks.device
-        rollout, totals = self.self_play(self.draws(step, shard, warmup=parameters.horizon_warmup))
+    @torch.no_grad()
+    def sample(self, step: GradientStep, shard: Shard) -> tuple[FittedBatch, Totals]:
+        problem, parameters, device = self.problem, self.parameters, self.networks.device
+        rollout, totals = self.self_play(step, self.draws(step, shard))
 
         generator = generator_for(self.seed, step.iteration, step.inner, "backups", shard)
         count = max(1, parameters.backup_states // shard[1])
         rows = torch.randint(len(rollout.live), (count,), generator=generator).to(device)
         noise = torch.randn(count, problem.noise_size, generator=generator).to(device)
-        state, round = rollout.state[rows], rollout.round[rows]
+        played = problem.leader_actions.index(rollout.leader.action[rows])
+        columns = rollout.state[rows], rollout.round[rows], rollout.live[rows], played, noise
+        return self.run(step, self._back_up, step.players, *columns), totals
 
-        table, _ = q_table(problem, critic, state, round, certain(noise))
-        target = critic.as_output(table.value(parameters.tremble), round)
-        observation = critic.inputs(state, round)
-        leader = follower = None
-        if "leader" in step.players:
-            leader = ActionValues(observation, table.replies(), table.legal)
-        if "follower" in step.players:
-            leader_action = rollout.leader.action[rows]
-            played = problem.leader_actions.index(leader_action)
-            inputs = self.networks.inputs("follower")(problem.observe(state, round, leader_action), round)
-            follower = ActionValues(inputs, picked(table.q, played), picked(table.allowed, played))
-        return BackupBatch(rollout.live[rows], observation, target, leader, follower), totals
+    def _back_up(
+        self, players: tuple[Role, ...], state: Tensor, round: Tensor, live: Tensor, played: Tensor, noise: Tensor
+    ) -> FittedBatch:
+        backup, critic = self._backup(state, round, certain(noise)), self._critic
+        leader = self._backup.leader_targets(backup, state, round) if "leader" in players else None
+        follower = self._backup.follower_targets(backup, state, round, played) if "follower" in players else None
+        return FittedBatch(critic.inputs(state, round), critic.as_output(backup.value, round), live, leader, follower)
 
     # The learner's half.
 
-    def gradients(self, step: GradientStep, batch: BackupBatch, total: Total) -> Iterator[Gradients]:
-        critic = self._critic
-        gradients = {"critic": critic.gradient(batch.critic_observation, batch.target, batch.live)}
-        for role in step.players:
-            observation, q, mask = batch.action_values(role)
-            gain = (SIGN[role] * q / critic.scale).where(mask, -math.inf)
-            trace = self.networks[role].trace(observation)
-            descent = self.networks.space(role).fit(trace.output, gain, gain, self.parameters.entropy)
-            gradients[role] = self.networks[role].gradient(trace, descent * batch.live[:, None])
-        yield gradients
+    def losses(self, players: tuple[Role, ...], batch: FittedBatch, total: Total) -> Losses:
+        return self._backup.losses(batch)
 
-    def policy_inputs(self, batch: BackupBatch, role: Role) -> tuple[Tensor, Tensor]:
-        values = batch.action_values(role)
-        return values.observation, values.mask
+    def policy_inputs(self, batch: FittedBatch, role: Role) -> tuple[Tensor, Tensor | None] | None:
+        return policy_inputs(batch, role)
 
-    def explained_variance(self, step: GradientStep, batch: BackupBatch) -> Tensor:
+    def explained_variance(self, step: GradientStep, batch: FittedBatch) -> Tensor:
         return self._critic.explained_variance(batch.critic_observation, batch.target)

@@ -24,11 +24,13 @@ from torch import Tensor
 
 from ..config.settings import Settings, Spec
 from ..game import ROLES, Role
+from ..policies.approximator import learning
 from ..policies.players import NetworkPlayer, Player, Policy, TremblingPlayer
 from ..problem import Problem
 from ..problem.simulator import DisturbedSimulator
 from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import Observed
+from ..rows import straight_through
 from ..spaces import Draw
 from .advantages import advantages, standardise
 from .base import (
@@ -37,6 +39,7 @@ from .base import (
     Estimator,
     Gradients,
     GradientStep,
+    Losses,
     Shard,
     Total,
     Totals,
@@ -93,6 +96,14 @@ class _PolicyRows(NamedTuple):
     log_probability: Tensor
 
 
+class _Minibatch(NamedTuple):
+    """`weight` turns a sum over its rows into their mean."""
+
+    critics: dict[Role, _CriticRows]
+    policies: dict[Role, _PolicyRows]
+    weight: Tensor
+
+
 def _minibatches(rows: Batch, order: Tensor, count: int) -> list[Batch]:
     pieces = [[None] * count if column is None else column[order].tensor_split(count) for column in rows]
     return [type(rows)(*columns) for columns in zip(*pieces, strict=True)]
@@ -131,12 +142,12 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         super().__init__(networks, seed)
         self.multipliers = Multipliers.of(networks, self.parameters)
-        self.self_play = SelfPlay(networks)
+        self.self_play = SelfPlay(self)
         self.discount = self.parameters.training_discount or usual_discount(self.problem)
 
     def deviation(self, role: Role) -> float | Tensor:
         learned = self.networks.vectors.get(f"{role}_deviation")
-        return 0.0 if learned is None else self.parameters.action_noise * learned.weights.data.exp()
+        return 0.0 if learned is None else self.parameters.action_noise * learned.weights.exp()
 
     def _policy(self, role: Role) -> Policy:
         return replace(self.networks.policy(role), deviation=self.deviation(role))
@@ -164,7 +175,7 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
 
         Independent draws cancel out, and never reach what takes many like moves. Each draw keeps its distribution.
         """
-        draws = self.draws(step, shard, warmup=self.parameters.horizon_warmup)
+        draws = self.draws(step, shard)
         exploring_left = 1 - step.age / (EXPLORING_SHARE * self.settings.decay_iterations)
         if exploring_left <= 0 or not is_long(self.problem):
             return draws
@@ -188,12 +199,12 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
             return simulator.at_strength(simulator.disturbance * grown)
         return nullcontext()
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[PlayedBatch, Totals]:
         draws = self.correlated_draws(step, shard)
         width = self.networks.widths.observed["leader"]
         with self._warming_up(step):
-            rollout, totals = self.self_play(draws, self._players(step))
+            rollout, totals = self.self_play(step, draws, self._players(step))
             batch = played_batch(step, rollout, totals, self.multipliers, needs_leader=True)
         if simulator := self.problem.simulator:
             by_game = simulator.cut_short(draws.start, width)
@@ -222,7 +233,10 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
         critic_rows, policy_rows = self._targets(step, batch, total)
         if self.multipliers and batch.slack is not None and "follower" in step.players:
             discounts = batch.discounts(self.problem.discount)
-            yield {"multiplier": self.multipliers.gradient(batch.observation("follower"), batch.slack, discounts)}
+            with learning([self.multipliers.network]) as weights:
+                loss = self.multipliers.loss(batch.observation("follower"), batch.slack, discounts)
+                (gradient,) = torch.autograd.grad(loss, weights)
+            yield {"multiplier": gradient}
 
         # The updater divides by `batch_size`; a step should follow the mean over its rows.
         weight = self.settings.batch_size * parameters.minibatches / total(batch.live.sum())
@@ -236,12 +250,29 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
                 role: _minibatches(rows, order, parameters.minibatches) for role, rows in policy_rows.items()
             }
             for index in range(parameters.minibatches):
-                gradients: Gradients = {}
-                for role, critic_parts in for_critics.items():
-                    gradients[f"{role}_critic"] = self._critic_gradient(role, critic_parts[index], weight)
-                for role, policy_parts in for_policies.items():
-                    gradients.update(self._policy_gradients(role, policy_parts[index], weight))
-                yield gradients
+                critics = {role: parts[index] for role, parts in for_critics.items()}
+                policies = {role: parts[index] for role, parts in for_policies.items()}
+                yield self.differentiated(step, _Minibatch(critics, policies, weight), total, has_usual_shape=False)
+
+    def losses(self, players: tuple[Role, ...], batch: _Minibatch, total: Total) -> Losses:
+        losses: Losses = {}
+        for role, (observation, target, live) in batch.critics.items():
+            error = self.networks[f"{role}_critic"](observation).squeeze(1) - target
+            losses[f"{role}_critic"] = batch.weight * live @ error.square() / 2
+        for role, rows in batch.policies.items():
+            losses[role] = -batch.weight * rows.acted @ self._surrogate(role, rows)
+            if rows.point is not None:
+                losses[f"{role}_deviation"] = losses[role]
+        return losses
+
+    def _surrogate(self, role: Role, rows: _PolicyRows) -> Tensor:
+        space, clip, deviation = self.networks.space(role), self.parameters.clip_ratio, self.deviation(role)
+        output = self.networks[role](rows.observation)
+        log_ratio = space.log_probability(output, Draw(rows.action, rows.mask, rows.point, deviation))
+        log_ratio = log_ratio - rows.log_probability
+        ratio = straight_through(log_ratio.clamp(max=math.log(LARGEST_RATIO)), log_ratio).exp()
+        clipped = torch.minimum(ratio * rows.advantage, ratio.clamp(1 - clip, 1 + clip) * rows.advantage)
+        return clipped + self.parameters.entropy * space.entropy(output, rows.mask, deviation)
 
     def _targets(
         self, step: GradientStep, batch: PlayedBatch, total: Total
@@ -265,41 +296,11 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
         if self.parameters.normalize_advantages:
             advantage = standardise(advantage, acted, total)
         output = self.networks[role](moves.observation)
-        deviation = self.deviation(role)
-        point = None if moves.exploration_noise is None else output + deviation * moves.exploration_noise
-        drawn = Draw(moves.action, moves.mask, moves.exploration_noise, deviation)
+        drawn = moves.drawn(output, self.deviation(role))
         log_probability = self.networks.space(role).log_probability(output, drawn)
         return _PolicyRows(
-            moves.observation, moves.action, moves.mask, point, acted, SIGN[role] * advantage, log_probability
+            moves.observation, moves.action, moves.mask, drawn.point, acted, SIGN[role] * advantage, log_probability
         )
-
-    def _critic_gradient(self, role: Role, rows: _CriticRows, weight: Tensor) -> Tensor:
-        critic = self.networks[f"{role}_critic"]
-        trace = critic.trace(rows.observation)
-        error = (trace.output.squeeze(1) - rows.target) * rows.live * weight
-        return critic.gradient(trace, error[:, None])
-
-    def _policy_gradients(self, role: Role, rows: _PolicyRows, weight: Tensor) -> Gradients:
-        network, space, parameters = self.networks[role], self.networks.space(role), self.parameters
-        trace = network.trace(rows.observation)
-        deviation = self.deviation(role)
-        noise = None if rows.point is None else (rows.point - trace.output) / deviation
-        drawn = Draw(rows.action, rows.mask, noise, deviation)
-
-        log_ratio = space.log_probability(trace.output, drawn) - rows.log_probability
-        ratio = log_ratio.clamp(max=math.log(LARGEST_RATIO)).exp()
-        is_unclipped = (ratio - 1) * rows.advantage.sign() < parameters.clip_ratio
-        # The surrogate's gradient is `ρA ∇ log π` where it is not clipped, and 0 where it is.
-        surrogate = rows.advantage * ratio * is_unclipped
-        weights = rows.acted * weight
-
-        ascent = space.score(trace.output, drawn, surrogate, weights, parameters.entropy)
-        gradients: Gradients = {role: network.gradient(trace, ascent).neg_()}
-        if noise is not None:  # ∂ log π / ∂ log σ = noise² - 1, and ∂H / ∂ log σ = 1.
-            gradients[f"{role}_deviation"] = -(
-                weights @ (surrogate[:, None] * (noise.square() - 1) + parameters.entropy)
-            )
-        return gradients
 
     def policy_inputs(self, batch: PlayedBatch, role: Role) -> tuple[Tensor, Tensor | None]:
         return batch.observation(role), batch.moves(role).mask

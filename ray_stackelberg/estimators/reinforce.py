@@ -3,7 +3,7 @@
 For each stepping player, with `A_t` the generalised advantage of the Lagrangian's reward (see `multipliers.py`):
 
     follower ascends, leader descends    Σ_t γ^t A_t ∇ log π(a_t | o_t),   each with an entropy bonus
-    its critic descends                  -Σ_t A_t ∇ V(o_t)
+    its critic is fitted to              V(o_t) + A_t
     λ descends, with the follower        Σ_t γ^t ∇_λ term_t
 
 A baseline never sees the action that it judges: the follower's sees the leader's move, and the leader's does not.
@@ -13,31 +13,28 @@ With discrete actions the constraint is a mask, and there is no λ.
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import backend
 from ..config.settings import Settings, Spec
 from ..game import Role
 from ..problem import Problem
-from ..spaces import Draw
-from .advantages import SMALLEST_VARIANCE, advantages, standardise
+from .advantages import advantages, standardise
 from .base import (
     SIGN,
     CriticParameters,
     Estimator,
     Gradients,
     GradientStep,
+    Losses,
     Shard,
     Total,
     Totals,
     variance_explained,
 )
-from .batches import map_rows
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
-from .self_play import PlayedBatch, SelfPlay, critic_sizes, mask_array, played_batch
+from .self_play import PlayedBatch, SelfPlay, critic_sizes, played_batch
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ class Reinforce(Estimator[ReinforceParameters, PlayedBatch]):
     def __init__(self, networks: Networks, seed: int = 0) -> None:
         super().__init__(networks, seed)
         self.multipliers = Multipliers.of(networks, self.parameters)
-        self.self_play = SelfPlay(networks)
+        self.self_play = SelfPlay(self)
 
     def _baseline_of(self, role: Role) -> tuple[str, Role]:
         """The name of a player's baseline, and whose observation it sees."""
@@ -91,90 +88,38 @@ class Reinforce(Estimator[ReinforceParameters, PlayedBatch]):
 
     # The runner's half.
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[PlayedBatch, Totals]:
-        rollout, totals = self.self_play(self.draws(step, shard, warmup=self.parameters.horizon_warmup))
+        rollout, totals = self.self_play(step, self.draws(step, shard))
         return played_batch(step, rollout, totals, self.multipliers, self.parameters.critic == "shared"), totals
 
     # The learner's half.
 
     def gradients(self, step: GradientStep, batch: PlayedBatch, total: Total) -> Iterator[Gradients]:
-        networks = self.networks
-        names = [name for role in step.players for name in (role, self._baseline_of(role)[0])]
-        is_plain = batch.slack is None and all(networks.space(role).plain_logits for role in step.players)
-        if is_plain and all(networks[name].runs_compiled(batch.reward) for name in names if name in networks.vectors):
-            yield self._compiled_gradients(step, batch, total)
-        else:
-            yield self._torch_gradients(step, batch, total)
+        is_full = len(batch.live) == self.settings.batch_size * self.problem.horizon
+        yield self.differentiated(step, batch, total, has_usual_shape=is_full)
 
-    def _torch_gradients(self, step: GradientStep, batch: PlayedBatch, total: Total) -> Gradients:
+    def losses(self, players: tuple[Role, ...], batch: PlayedBatch, total: Total) -> Losses:
         networks, parameters, discount = self.networks, self.parameters, self.problem.discount
-        reward = scaled_rewards(networks, batch)
-        discounts = batch.discounts(discount)
-        goes_on = batch.goes_on()
-        gradients: Gradients = {}
-        for role in step.players:
+        reward, discounts, goes_on = scaled_rewards(networks, batch), batch.discounts(discount), batch.goes_on()
+        losses: Losses = {}
+        for role in players:
             critic, viewer = self._baseline_of(role)
             if critic not in networks.vectors:
                 advantage = advantages(reward, torch.zeros_like(reward), goes_on, discount, 1.0)
-            elif critic not in gradients:
-                trace = networks[critic].trace(batch.observation(viewer))
-                value = trace.output.squeeze(1) * batch.live
-                advantage = advantages(reward, value, goes_on, discount, parameters.gae_lambda)
-                gradients[critic] = networks[critic].gradient(trace, -advantage[:, None])
-
-            moves = batch.moves(role)
-            acted = moves.acted(batch.live)
-            own_advantage = SIGN[role] * (
-                standardise(advantage, acted, total) if parameters.normalize_advantages else advantage
-            )
-            trace = networks[role].trace(moves.observation)
-            drawn = Draw(moves.action, moves.mask, moves.exploration_noise, parameters.action_noise)
-            ascent = networks.space(role).score(
-                trace.output, drawn, own_advantage, discounts * acted, parameters.entropy
-            )
-            gradients[role] = networks[role].gradient(trace, ascent).neg_()
-
-        if self.multipliers and batch.slack is not None and "follower" in step.players:
-            gradients["multiplier"] = self.multipliers.gradient(batch.observation("follower"), batch.slack, discounts)
-        return gradients
-
-    def _compiled_gradients(self, step: GradientStep, batch: PlayedBatch, total: Total) -> Gradients:
-        """`_torch_gradients`, by two numba calls for each player."""
-        networks, parameters, discount = self.networks, self.parameters, float(self.problem.discount)
-        if not batch.live.numpy().all():  # A runner on an accelerator keeps the rows of finished games.
-            is_live = batch.live > 0
-            batch = map_rows(lambda column: column[is_live], batch)
-        rounds, reward = _array(batch.round), _array(batch.reward)
-        if (statistics := networks.statistics) is None:
-            reward = reward / np.float32(self.problem.return_scale)
-        else:
-            reward = backend.scaled_rewards(
-                reward, rounds, statistics.baseline.numpy(), statistics.value.item(), discount
-            )
-
-        gradients = {}
-        for role in step.players:
-            name, viewer = self._baseline_of(role)
-            if name not in networks.vectors:
-                goes_on = np.append(rounds[1:] > 0, False).astype(np.float32)
-                advantage = backend.discounted_sums(reward, np.zeros_like(reward), goes_on, discount, 1.0)
-            elif name not in gradients:
-                critic, seen = networks[name], _array(batch.observation(viewer))
-                advantage, gradients[name] = backend.critic_pass(
-                    critic.array, critic.size_array, seen, reward, rounds, discount, float(parameters.gae_lambda)
-                )
-
-            moves, policy = batch.moves(role), networks[role]
-            mask = mask_array(moves.mask)
-            own_advantage = advantage if role == "follower" else -advantage
-            if parameters.normalize_advantages:
-                own_advantage = _standardised(own_advantage, backend.acted(mask, len(advantage)), total)
-            played = _array(moves.observation), mask, _array(moves.action)
-            gradients[role] = backend.policy_pass(
-                policy.array, policy.size_array, *played, own_advantage, rounds, discount, float(parameters.entropy)
-            )
-        return {name: torch.from_numpy(gradient) for name, gradient in gradients.items()}
+            elif critic not in losses:
+                value = networks[critic](batch.observation(viewer)).squeeze(1) * batch.live
+                advantage = advantages(reward, value.detach(), goes_on, discount, parameters.gae_lambda)
+                losses[critic] = (value - (value.detach() + advantage)).square().sum() / 2
+            moves, space, deviation = batch.moves(role), networks.space(role), parameters.action_noise
+            acted, output = moves.acted(batch.live), networks[role](moves.observation)
+            gain = SIGN[role] * (standardise(advantage, acted, total) if parameters.normalize_advantages else advantage)
+            log_probability = space.log_probability(output, moves.drawn(output.detach(), deviation))
+            bonus = parameters.entropy * space.entropy(output, moves.mask, deviation)
+            losses[role] = -(discounts * acted) @ (gain * log_probability + bonus)
+        if self.multipliers and batch.slack is not None and "follower" in players:
+            losses["multiplier"] = self.multipliers.loss(batch.observation("follower"), batch.slack, discounts)
+        return losses
 
     def policy_inputs(self, batch: PlayedBatch, role: Role) -> tuple[Tensor, Tensor | None]:
         return batch.observation(role), batch.moves(role).mask
@@ -199,18 +144,3 @@ class NoBaseline(Reinforce):
     @classmethod
     def network_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, tuple[int, ...]]:
         return multiplier_sizes(problem, settings, widths)
-
-
-def _array(column: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(column.numpy())
-
-
-def _standardised(values: np.ndarray, counted: np.ndarray, total: Total) -> np.ndarray:
-    """`standardise`, in numpy."""
-    wide = values[counted].astype(np.float64)
-    count, first_moment, second_moment = total(
-        torch.from_numpy(np.array([len(wide), wide.sum(), wide @ wide]))
-    ).tolist()
-    mean = first_moment / max(count, 1)
-    variance = second_moment / max(count, 1) - mean * mean
-    return (values - mean) / max(variance, SMALLEST_VARIANCE) ** 0.5

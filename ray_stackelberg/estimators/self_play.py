@@ -3,23 +3,21 @@
 from functools import cached_property
 from typing import NamedTuple, cast
 
-import numpy as np
 from torch import Tensor
 
-from .. import backend
 from ..config.settings import Spec
 from ..game import ROLES, Role
 from ..policies.players import Player
 from ..problem import Problem
-from ..rollouts.compiled.playing import CompiledPlay, compiled_play
 from ..rollouts.draws import Draws
 from ..rollouts.measuring import Observed
 from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
+from ..spaces import Draw
 from .advantages import goes_on
-from .base import GradientStep, Totals, totals_of
+from .base import Estimator, GradientStep, Totals, totals_of
 from .multipliers import Multipliers
-from .networks import Networks, Widths, input_width
+from .networks import Widths, input_width
 
 
 class Moves(NamedTuple):
@@ -29,6 +27,11 @@ class Moves(NamedTuple):
     action: Tensor
     mask: Tensor | None
     exploration_noise: Tensor | None
+
+    def drawn(self, output: Tensor, deviation: float | Tensor) -> Draw:
+        """Given the `output` of the policy that made them."""
+        point = None if self.exploration_noise is None else output + deviation * self.exploration_noise
+        return Draw(self.action, self.mask, point, deviation)
 
     def acted(self, live: Tensor) -> Tensor:
         """1 in the rows where it moved. A cornered player took no action, so its row must not reach the policy."""
@@ -102,53 +105,31 @@ def critic_sizes(
 
 
 class SelfPlay:
-    """Plays batches of games by the fastest means that applies."""
+    """Plays an estimator's batches of games."""
 
-    def __init__(self, networks: Networks) -> None:
-        self.networks = networks
-        self.problem = networks.problem
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.networks, self.problem = estimator, estimator.networks, estimator.problem
 
     @cached_property
     def players(self) -> list[Player]:
         leader, follower = (self.networks.in_training(role, self.networks.policy(role)) for role in ROLES)
         return [Observed(leader) if "leader" in self.networks.frozen else leader, follower]
 
-    @cached_property
-    def _compiled(self) -> CompiledPlay | None:
-        return compiled_play(self.problem, self.players)
-
-    def __call__(self, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
+    def __call__(self, step: GradientStep, draws: Draws, players: list[Player] | None = None) -> tuple[Rollout, Totals]:
         """The games' rows, game by game, between the usual players or these."""
-        rollout = self._fast_rollout(draws, players)
-        if rollout is None:
-            leader, follower = players or self.players
-            rollout = play(self.problem, leader, follower, draws).game_by_game()
+        problem, length = self.problem, self.estimator.game_length(step)
+        if players is None:
+            rollout = self.estimator.run(step, self._play, draws, length)
+        else:
+            draws = draws if length is None else draws.rounds(slice(int(length)))
+            quick = problem.simulator and problem.simulator.quick_play(players, draws)
+            rollout = quick or play(problem, players[0], players[1], draws)
+        rollout = rollout.game_by_game()
         if "leader" in self.networks.frozen:  # It has no network, but a critic may need its inputs.
             assert rollout.leader.observation is not None
             inputs = self.networks.inputs("leader")(rollout.leader.observation, rollout.round)
             rollout = rollout._replace(leader=rollout.leader._replace(observation=inputs))
-        return rollout, self._totals(rollout, len(draws))
+        return rollout, totals_of(rollout, len(draws), problem.discount)
 
-    def _fast_rollout(self, draws: Draws, players: list[Player] | None) -> Rollout | None:
-        if players is not None:
-            quick = self.problem.simulator and self.problem.simulator.quick_play(players, draws)
-            return quick.game_by_game() if quick else None
-        return self._compiled(draws) if draws.start.is_cpu and self._compiled else None
-
-    def _totals(self, rollout: Rollout, games: int) -> Totals:
-        """`totals_of`, by numba on the CPU."""
-        if not rollout.reward.is_cpu:
-            return totals_of(rollout, games, self.problem.discount)
-        reward = rollout.reward.numpy()
-        acted = (backend.acted(mask_array(each.mask), len(reward)) for each in (rollout.leader, rollout.follower))
-        moves = sum(int(np.count_nonzero(each)) for each in acted)
-        returns = backend.discounted_total(reward, rollout.round.numpy(), float(self.problem.discount))
-        return {"games": games, "rounds": len(reward), "moves": moves, "return": returns}
-
-
-_NO_MASK = np.ones((0, 0), bool)
-
-
-def mask_array(mask: Tensor | None) -> np.ndarray:
-    """A mask as the numba routines take it."""
-    return _NO_MASK if mask is None else np.ascontiguousarray(mask.numpy())
+    def _play(self, draws: Draws, length: Tensor | None) -> Rollout:
+        return play(self.problem, self.players[0], self.players[1], draws, length=length)

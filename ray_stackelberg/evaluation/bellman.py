@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..backup.q import QTable, expected_backup, q_table
 from ..backup.quadrature import certain
-from ..feasibility.projection import Projection
+from ..feasibility.feasible_set import FeasibleSet
 from ..game import Role
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
@@ -114,7 +114,7 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     # Steps from the players' own actions, in units of the usual action.
     moves = [torch.zeros_like(action, requires_grad=True) for action in own]
     groups: list[dict[str, Any]] = [{"params": moves[:1]}, {"params": moves[1:], "maximize": True}]
-    optimizer, projection = torch.optim.Adam(groups, betas=BETAS), Projection(problem, spaces[1])
+    optimizer, projection = torch.optim.Adam(groups, betas=BETAS), FeasibleSet(problem, spaces[1])
     for step in range(SEARCH_STEPS + 1):
         with torch.enable_grad():
             first, raw_action = (
@@ -131,9 +131,9 @@ def _continuous_backup(simulation: MonteCarlo, state: Tensor) -> Tensor:
     return values.detach()
 
 
-def _on_constraint(projection: Projection, state: Tensor, first: Tensor, raw_action: Tensor) -> Tensor:
+def _on_constraint(projection: FeasibleSet, state: Tensor, first: Tensor, raw_action: Tensor) -> Tensor:
     """The projected action, with the gradient of a point that stays on the boundary as both actions move."""
-    action = projection(state, rounds_of(0, state), first.detach(), raw_action.detach()).action
+    action = projection.project(state, rounds_of(0, state), first, raw_action).action
     moved = (action != raw_action).any(dim=1, keepdim=True)
     action = action + (raw_action - raw_action.detach())
     if (

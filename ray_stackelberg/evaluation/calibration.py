@@ -7,19 +7,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..estimators.margin_learning import CALIBRATION
-from ..estimators.networks import Widths
-from ..feasibility.polytope import FeasibleSet
+from ..feasibility.feasible_set import FeasibleSet
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..policies.shield import MarginShield, Safety
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws, draw, generator_for
-from ..rollouts.examples import fastest
 from ..rollouts.play import play
 from ..rollouts.rewards import pays_nothing
 from ..rows import Round, rounds_of, where_rows
@@ -102,7 +99,7 @@ def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) 
     if problem.is_masked("follower"):
         proposals = listed_actions(shorter, "follower", BEAM_BRANCHES)
     else:
-        feasible = FeasibleSet(shorter, safety.follower.space, bool(Widths.of(shorter).constraints))
+        feasible = FeasibleSet(shorter, safety.follower.space)
         proposals = vertices_near(safety.follower, feasible)
     largest = beam_reply(shorter, leader, some, proposals, [BEAM_WIDTH], safety.value).returns
     margins[closest] = margins[closest].minimum(-largest)
@@ -172,14 +169,12 @@ def safe_set_of(pair: PlayerPair) -> SafeSet | None:
         return None
     saved = pair.state(CALIBRATION)
     if not saved[0]:
-        fast = replace(pair, problem=fastest(pair.problem))
-        assert fast.safety is not None
 
         def own_leader(level: float) -> Player:
             saved[:2] = torch.tensor([1, level])
-            return fast.player("leader")
+            return pair.player("leader")
 
         with keyed_chance(pair.problem, "calibration"):
-            found = calibrated(fast.safety, None if pays_nothing(pair.problem) else own_leader)
+            found = calibrated(pair.safety, None if pays_nothing(pair.problem) else own_leader)
         saved.copy_(torch.tensor([1, *found.calibration]))
     return SafeSet(pair.safety, Calibration._make(saved[1:].tolist()))

@@ -8,8 +8,7 @@ from torch import Tensor
 from ..backup.options import Options, follower_options, leader_options, only
 from ..backup.q import Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
-from ..feasibility.joint import JointProjection
-from ..feasibility.projection import LeaderProjection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import other
 from ..policies.players import Move, Player
 from ..problem import Problem
@@ -46,7 +45,7 @@ class GuidedReply(Player):
         )
         self.spanning, self.closer = space.spanning(count), closer if space.dimensions else 0
         if self.role == "follower" and problem.needs_projection:
-            self.projection = JointProjection(problem, space)
+            self.projection = FeasibleSet(problem, space)
         if self.role == "leader":
             self.leader_projection = LeaderProjection.of(problem, space)
 

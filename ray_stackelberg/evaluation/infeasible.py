@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..feasibility.projection import Projection
+from ..feasibility.feasible_set import FeasibleSet
 from ..policies.players import Player
 from ..problem import Problem
 from ..rollouts.measuring import measured_spaces
@@ -46,7 +46,7 @@ def stuck_example(
         state,
         round,
         first,
-        Projection(problem, measured_spaces(problem)["follower"])(state, round, first, second).action,
+        FeasibleSet(problem, measured_spaces(problem)["follower"]).project(state, round, first, second).action,
     )
     return {"state": state[stuck][0].tolist(), "leader_action": first[stuck][0].tolist()} if stuck.any() else None
 

@@ -14,7 +14,7 @@ from ..policies.shield import Safety
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
-from ..rollouts.examples import fastest, play_signature
+from ..rollouts.examples import play_signature
 from ..rollouts.rewards import margin_game, pays_nothing
 from ..training.players import PlayerPair
 from .bounds import heeding_safety
@@ -62,7 +62,7 @@ class Judge:
 
     @cached_property
     def _margin_meter(self) -> GapMeter:
-        return self._meter(margin_game(fastest(self.pair.problem)), self.solved.margin)
+        return self._meter(margin_game(self.pair.problem), self.solved.margin)
 
     @cached_property
     def _reference(self) -> Safety | None:
@@ -77,7 +77,7 @@ class Judge:
             return self._prepared_meter(self.helper.groundwork(pair.problem))
         if pair.safety is None:
             return self._meter(pair.problem, self.solved.returns)
-        safe = None if pays_nothing(pair.problem) else safe_game(fastest(pair.problem), self._reference or pair.safety)
+        safe = None if pays_nothing(pair.problem) else safe_game(pair.problem, self._reference or pair.safety)
         return self._margin_meter if safe is None else self._meter(safe, self.solved.returns)
 
     def _players(self) -> tuple[dict[Role, Player], Value | None]:

@@ -19,7 +19,6 @@ from ..policies.players import Player, kept_feasible
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import Draws
-from ..rollouts.examples import trace_if_declared
 from ..rollouts.listing import listing_fault
 from ..rollouts.measuring import measured_spaces
 from .beam import NARROW_BEAM, BeamReply, beam_reply
@@ -103,7 +102,6 @@ class GapMeter:
         self.value: Bound | None = None
         #: Known where the game was solved. Elsewhere each pair's own play gives it.
         self.scale: float | None = None
-        trace_if_declared(problem)
         with keyed_chance(problem, "meter"):
             self.method = self._solve(known)
         self.given_games = games

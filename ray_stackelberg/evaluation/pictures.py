@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..backup.q import Value
-from ..feasibility.projection import Projection
+from ..feasibility.feasible_set import FeasibleSet
 from ..game import ROLES, Role
 from ..policies.players import IdlePlayer, Player, kept_feasible
 from ..problem import Problem
@@ -209,7 +209,7 @@ def _feasible_band(problem: Problem, state: Tensor, round: Tensor, first: Tensor
         return {}
     space = measured_spaces(problem)["follower"]
     tried = space.spanning(25)
-    moved, feasible = Projection(problem, space)(state, round, first, tried.repeat(len(state), 1))
+    moved, feasible = FeasibleSet(problem, space).project(state, round, first, tried.repeat(len(state), 1))
     moved = moved.where(feasible[:, None], repeated(second, len(tried))).unflatten(0, (len(state), -1))
     names = action_names(problem, "follower", second)
     ends = {"least": moved.amin(dim=1), "greatest": moved.amax(dim=1)}

@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Spec
-from ..estimators.networks import Widths
-from ..feasibility.polytope import FeasibleSet
-from ..feasibility.projection import LeaderProjection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import Role, other
-from ..policies.approximator import Function
+from ..policies.approximator import learning
 from ..policies.inputs import CLOCK_FEATURES, Chain, Clock, Standardise
 from ..policies.players import Move, Player, kept_feasible
 from ..policies.skip import SkipNetwork
@@ -86,9 +84,7 @@ class _Corrected(Player):
             if self.leader_projection is not None:
                 action = self.leader_projection(state.detach(), rounds_of(round, state), action)
             return Move(action + own_slope)
-        with torch.no_grad():
-            fixed = state.detach(), rounds_of(round, state), leader_action.detach()
-            action = self.feasible.strictly_inside(*fixed, self.feasible.restore(*fixed, point.detach()).action)
+        action = self.feasible.project_point(state, rounds_of(round, state), leader_action, point).action
         return Move(
             self.feasible.following(
                 state, rounds_of(round, state), leader_action, action + own_slope, keeps_own_slope=True
@@ -109,7 +105,7 @@ class Planner:
         self.role = other(opponent.role)
         self.sign = sign_of(self.role)
         self.space = spaces[self.role]
-        self.feasible = FeasibleSet(problem, spaces["follower"], bool(Widths.of(problem).constraints))
+        self.feasible = FeasibleSet(problem, spaces["follower"])
         self.leader_projection = LeaderProjection.of(problem, self.space) if self.role == "leader" else None
         self.opponent = _Differentiable(opponent, self.feasible)
 
@@ -172,21 +168,19 @@ class Planner:
         sizes = observed.shape[1] + CLOCK_FEATURES * is_clocked, NETWORK_WIDTH, self.space.dimensions
         network = SkipNetwork(sizes, 0, is_clocked).initialise(generator_for("correction"), True, 0.0)
 
-        def with_function(function: Function) -> Player:
-            return _Corrected(
-                self, base, lambda state, move, _, round: function(inputs(problem.observe(state, round, move), round))
-            )
+        def correction(state: Tensor, move: Tensor | None, _: Tensor, round: Round) -> Tensor:
+            return network(inputs(problem.observe(state, round, move), round))
 
-        optimizer = _Adam(network.weights)
+        optimizer, replier = _Adam(network.weights), _Corrected(self, base, correction)
         for step in range(steps):
-            function, leaves = network.differentiable()
             draws = draw(problem, NETWORK_GAMES, ("correction", step))
-            _, gain = self._play(with_function(function), draws if is_clocked else draws.rounds(slice(ENDLESS_ROUNDS)))
-            if not gain.requires_grad:
-                break
-            pieces = torch.autograd.grad(gain.mean(), leaves, materialize_grads=True)
-            optimizer.ascend(torch.cat([each.flatten() for each in pieces]), NETWORK_STEP * (1 - step / steps) ** 2)
-        return kept_feasible(with_function(network))
+            with learning([network]) as weights:
+                _, gain = self._play(replier, draws if is_clocked else draws.rounds(slice(ENDLESS_ROUNDS)))
+                if not gain.requires_grad:
+                    break
+                (gradient,) = torch.autograd.grad(gain.mean(), weights, materialize_grads=True)
+            optimizer.ascend(gradient, NETWORK_STEP * (1 - step / steps) ** 2)
+        return kept_feasible(replier)
 
 
 class _Adam:

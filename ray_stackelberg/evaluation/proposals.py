@@ -5,15 +5,11 @@ from torch import Tensor
 
 from ..backup.ascent import MOST_FLIPS
 from ..backup.options import Options, follower_options, leader_options
-from ..estimators.networks import Widths
-from ..feasibility.polytope import ACTIVE, FINE_PROBE, FeasibleSet
-from ..feasibility.projection import Project, Projection
+from ..feasibility.feasible_set import ACTIVE, FeasibleSet
 from ..game import Role
 from ..policies.players import Player
 from ..problem import Problem
-from ..rollouts.examples import fastest
 from ..rollouts.measuring import measured_spaces
-from ..spaces import ActionSpace
 from ..spaces.continuous import OPEN_REACH
 from .beam import Proposals
 
@@ -51,23 +47,13 @@ def corners(problem: Problem, affordable: float) -> Proposals:
     points = space.spanning(max(3**space.dimensions, 2) if count < MOST_CORNERS else 2 * space.dimensions + count)
     if (side := int(min(affordable, MOST_CORNERS - 1) ** (1 / space.dimensions))) > 2:
         count = len(points := space.spanning(side**space.dimensions))
-    points, projection = points[:count], _projection_for(fastest(problem), space)
+    points, projection = points[:count], FeasibleSet.of(problem, space)
 
     def options(state: Tensor, round: Tensor, move: Tensor | None) -> Options:
         assert move is not None
         return follower_options(problem, state, round, move, points.expand(len(state), *points.shape), projection)
 
     return Proposals(count, options)
-
-
-def _projection_for(problem: Problem, space: ActionSpace) -> Project | None:
-    """A corner breaks most constraints at once, and steps on one of them at a time would seldom settle."""
-    if not problem.needs_projection:
-        return None
-    if Widths.of(problem).constraints <= 1:
-        return Projection(problem, space)
-    feasible = FeasibleSet(problem, space, is_constrained=True, probe=FINE_PROBE)
-    return lambda state, round, move, action: feasible.restore(state, round, move, space.place(action))
 
 
 def vertices_near(guide: Player, feasible: FeasibleSet) -> Proposals:
@@ -81,7 +67,7 @@ def vertices_near(guide: Player, feasible: FeasibleSet) -> Proposals:
         assert move is not None
         point = space.place(guide.act(state, move, round))[:, None]
         points = (point + moves).clamp(*feasible.box)
-        actions, is_feasible = feasible.project(state, round, move, points.flatten(0, 1))
+        actions, is_feasible = feasible.project_point(state, round, move, points.flatten(0, 1), searches=False)
         # A flip that lands where the guide's own reply does would only fill the beam with copies.
         is_allowed = (space.place(actions).view_as(points) - point).abs().amax(dim=2) > ACTIVE
         is_allowed &= is_feasible.view_as(is_allowed)

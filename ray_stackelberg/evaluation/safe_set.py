@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..estimators.margin_learning import MOST_CORNER_ENTRIES
-from ..feasibility.projection import LeaderProjection
+from ..feasibility.feasible_set import LeaderProjection
 from ..policies.players import Player, ScriptedPlayer, kept_feasible
 from ..policies.shield import MarginShield, Safety
 from ..rollouts.draws import Draws

@@ -17,7 +17,6 @@ from ..policies.players import Player
 from ..policies.shield import MarginShield, Safety
 from ..policies.tables import TablePlayers, Tables, TableValue
 from ..problem import Problem
-from ..rollouts.examples import fastest, trace_if_declared
 from ..rollouts.measuring import measured_spaces
 from ..rollouts.rewards import margin_game, pays_nothing
 from ..rows import Round, rounds_of
@@ -46,7 +45,6 @@ Solution = FiniteGame | GridSolution
 
 
 def solution_of(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> Solution:
-    trace_if_declared(problem)
     name, instead = problem.name, "Train it, and `evaluate` bounds its gap."
     try:
         if is_finite(problem):
@@ -178,9 +176,8 @@ def solve_outright(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> So
         return Solved(solution_of(problem, tolerance))
     if problem.simultaneous:
         raise InputError(f"{problem.name} has a safety_margin(), and both move at once. Let the follower see the move.")
-    is_unpaid, problem = pays_nothing(problem), fastest(problem)
     margin = solution_of(margin_game(problem), tolerance)
-    if is_unpaid:
+    if pays_nothing(problem):
         return Solved(None, margin)
     return Solved(solution_of(kept_safe(problem, margin), tolerance), margin)
 

@@ -14,7 +14,6 @@ from ..game import Role
 from ..policies.players import Player
 from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
-from ..rollouts.examples import fastest
 from ..rollouts.good_play import good_play
 from ..rollouts.gradients import has_useful_gradients
 from ..rollouts.measuring import measured_spaces
@@ -59,7 +58,7 @@ class WideReplies:
     """
 
     def __init__(self, problem: Problem, effort: Effort, seed: int) -> None:
-        self.problem = fastest(problem)
+        self.problem = problem
         self.effort = effort
         self.seed = seed
         steps = min(MOST_STEPS, max(FEWEST_STEPS, PLANNED_ROUNDS / problem.horizon))

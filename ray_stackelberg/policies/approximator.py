@@ -1,64 +1,17 @@
 """The protocol of a function with weights, and the vectors that are saved beside such functions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-Function = Callable[[Tensor], Tensor]
+from ..engine import has_static_shapes
 
-
-class Trace(NamedTuple):
-    """A forward pass: its output, and whatever its approximator needs for the backward pass."""
-
-    output: Tensor
-    inputs: list[Tensor]
-    packed: Any
-
-
-class Pass(ABC):
-    """A forward pass that can be differentiated, more than once and by its inputs too."""
-
-    output: Tensor
-
-    @abstractmethod
-    def by_inputs(self, by_output: Tensor) -> Tensor:
-        """`∇_inputs Σ output · by_output`, `[batch, inputs]`."""
-
-    @abstractmethod
-    def by_weights(self, by_output: Tensor, by_slope: Tensor | None = None) -> Tensor:
-        """`∇_weights Σ (output · by_output + slope · by_slope)`, flat.
-
-        The slope is the gradient of a lone output by the first inputs, which do not include the clock.
-        """
-
-
-class AutogradPass(Pass):
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def __init__(self, network: "Approximator", inputs: Tensor) -> None:
-        function, self.leaves = network.differentiable()
-        self.inputs = inputs.detach().clone().requires_grad_()
-        self.graph = function(self.inputs)
-        self.output = self.graph.detach()
-
-    @torch.inference_mode(False)
-    def by_inputs(self, by_output: Tensor) -> Tensor:
-        return torch.autograd.grad(
-            self.graph, self.inputs, by_output.clone(), retain_graph=True, materialize_grads=True
-        )[0]
-
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def by_weights(self, by_output: Tensor, by_slope: Tensor | None = None) -> Tensor:
-        loss = (self.graph * by_output.clone()).sum()
-        if by_slope is not None:
-            (slope,) = torch.autograd.grad(self.graph.sum(), self.inputs, create_graph=True, materialize_grads=True)
-            loss = loss + (slope[:, : by_slope.shape[1]] * by_slope.clone()).sum()
-        pieces = torch.autograd.grad(loss, self.leaves, retain_graph=True, materialize_grads=True)
-        return torch.cat([piece.flatten() for piece in pieces])
+#: The hidden layers of more rows would leave the processor's cache.
+ROWS_AT_ONCE = 1024
 
 
 class Vector(nn.Module):
@@ -79,6 +32,7 @@ class Approximator(Vector, ABC):
         self.blocks: Sequence[tuple[int, int]] = ()
         #: For each of them, how many of its rows and of its columns stand for each kind of unit.
         self.unit_counts: Sequence[tuple[Sequence[int], Sequence[int]]] = ()
+        self._views: tuple[object, list[tuple[Tensor, Tensor]]] = None, []
 
     def grow_from(self, narrower: "Approximator") -> None:
         """Become the same function as `narrower`. The weights from new units to old ones start at 0."""
@@ -95,39 +49,47 @@ class Approximator(Vector, ABC):
         pieces = self.weights.data.split([rows * columns for rows, columns in self.blocks])
         return [piece.view(shape) for piece, shape in zip(pieces, self.blocks, strict=True)]
 
-    @abstractmethod
     def forward(self, inputs: Tensor) -> Tensor:
-        """The output. Autograd follows the inputs, but not the weights."""
-
-    @torch.inference_mode(False)
-    @torch.enable_grad()
-    def trace(self, inputs: Tensor) -> Trace:
-        """The output, with what `gradient` needs."""
-        function, leaves = self.differentiable()
-        output = function(inputs.detach().clone())
-        return Trace(output.detach(), leaves, output)
-
-    @torch.inference_mode(False)
-    def gradient(self, trace: Trace, output_gradient: Tensor) -> Tensor:
-        """`∇_weights Σ output · output_gradient`, laid out like `weights`."""
-        pieces = torch.autograd.grad(trace.packed, trace.inputs, output_gradient.clone(), materialize_grads=True)
-        return torch.cat([piece.flatten() for piece in pieces])
-
-    def passed(self, inputs: Tensor) -> Pass:
-        """Like `trace`, for a loss that also needs gradients by the inputs."""
-        return AutogradPass(self, inputs)
+        """Autograd follows the weights only within `learning`."""
+        if has_static_shapes(inputs) or len(inputs) <= 2 * ROWS_AT_ONCE:
+            return self.output(inputs)
+        return torch.cat([self.output(part) for part in inputs.split(ROWS_AT_ONCE)])
 
     @abstractmethod
-    def differentiable(self) -> tuple[Function, list[Tensor]]:
-        """The function for autograd, and its leaves. Flattened and joined, they are `weights`."""
+    def output(self, inputs: Tensor) -> Tensor: ...
 
-    def in_torch(self, inputs: Tensor) -> Tensor:
-        """`forward` with no compiled kernel."""
-        return self.forward(inputs)
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        """Each block's matrix and bias, as views of `weights`."""
+        weights = self.weights
+        if weights.requires_grad or torch.compiler.is_compiling():
+            return self._split(weights)
+        # Making the views costs as much as a small batch does. Moving or copying the module leaves old ones behind.
+        if self._views[0] is not (storage := weights.untyped_storage()):
+            with torch.inference_mode(False):
+                self._views = storage, self._split(weights.data)
+        return self._views[1]
 
-    def runs_compiled(self, inputs: Tensor) -> bool:
-        """Whether the numba kernels can stand in for torch."""
-        return False
+    def _split(self, flat: Tensor) -> list[tuple[Tensor, Tensor]]:
+        pieces = flat.split([size for rows, columns in self.blocks for size in ((rows - 1) * columns, columns)])
+        return [
+            (matrix.view(rows - 1, columns), bias)
+            for matrix, bias, (rows, columns) in zip(pieces[::2], pieces[1::2], self.blocks, strict=True)
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_views": (None, [])}
+
+
+@contextmanager
+def learning(networks: Iterable[Approximator]) -> Iterator[list[Tensor]]:
+    """Meanwhile, autograd follows these networks' weights. It gives those."""
+    weights: list[Tensor] = [network.weights.requires_grad_() for network in networks]
+    try:
+        with torch.enable_grad():
+            yield weights
+    finally:
+        for each in weights:
+            each.requires_grad_(False)
 
 
 def _first_of_each_kind(counts: Sequence[int], wanted: Sequence[int]) -> Tensor:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..backend import as_one_step
 from ..backup.ascent import ReplySearch, Situation
 from ..backup.quadrature import Quadrature
 from ..rows import Round
@@ -24,7 +23,7 @@ class AscendingFollower(Player):
         self.space = policy.space
         self.search = search
         self.quadrature = quadrature
-        self.projection = search.feasible.fallback
+        self.projection = search.feasible if search.feasible.is_constrained else None
         self.leaves = search.cost * len(quadrature.weights)
         self.reply = SearchInBatches(self.problem, self._reply, VALUES_AT_ONCE // self.leaves)
 
@@ -37,6 +36,5 @@ class AscendingFollower(Player):
 
     def _reply(self, state: Tensor, round: Tensor, leader_action: Tensor) -> Tensor:
         own = self.policy.output(state, leader_action, round)
-        start = self.search.feasible.restore(state, round, leader_action, own).action
-        best = self.search.best(Situation(state, round, leader_action, self.quadrature.to(state)), start)
-        return as_one_step(self.search.feasible.as_deployed, state, round, leader_action, best.action)
+        start = self.search.feasible.project_point(state, round, leader_action, own).action
+        return self.search.best(Situation(state, round, leader_action, self.quadrature.to(state)), start).action

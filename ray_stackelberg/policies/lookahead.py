@@ -1,17 +1,16 @@
 """Players that search with the game's own backup, with a critic at the leaves."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..backup.options import Options, follower_options, leader_options
-from ..backup.q import LearnedValue, QTable, Value, horizon_of, q_table, reply_values
+from ..backup.q import LearnedValue, Value, horizon_of, q_table, reply_values
 from ..backup.quadrature import Quadrature
-from ..feasibility.projection import LeaderProjection, Projection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import Role
 from ..problem import Problem
 from ..rows import Round, picked
@@ -71,9 +70,7 @@ class LookaheadPlayer(Player):
         policies: Mapping[Role, NetworkPlayer],
         depth: int = 1,
         tremble: float = 0.0,
-        as_loop: Callable[[Callable[..., Tensor]], Callable[..., Tensor]] = lambda function: function,
     ) -> None:
-        """`as_loop` compiles a function of rows that may read the policies' units."""
         super().__init__(problem, role)
         self.critic = critic
         self.quadrature = quadrature
@@ -81,15 +78,12 @@ class LookaheadPlayer(Player):
         self.depth = depth
         self.tremble = tremble
         self.space = policies[role].space
-        self.projection = Projection(problem, policies["follower"].space) if problem.needs_projection else None
+        self.projection = FeasibleSet.of(problem, policies["follower"].space)
         self.leader_projection = LeaderProjection.of(problem, policies["leader"].space)
         self.samples = {each: self._samples(each) for each in policies if not problem.is_masked(each)}
         pairs = self._option_count("follower") * (self._option_count("leader") if role == "leader" else 1)
         self.leaves = len(quadrature.weights) * pairs
-        self.search = SearchInBatches(problem, self._search, LEAVES_AT_ONCE // self.leaves)
-        self.inputs = {each: as_loop(policies[each].inputs_at) for each in self.samples}
-        self.around = {each: as_loop(partial(self._around, each)) for each in self.samples}
-        self.best_move = as_loop(_best_move)
+        self.search = SearchInBatches(problem, self._search, LEAVES_AT_ONCE // self.leaves, compiles=depth <= 2)
 
     def _samples(self, role: Role) -> tuple[Tensor, Tensor]:
         """The local and the global samples of `ActionSpace.candidates`."""
@@ -107,10 +101,7 @@ class LookaheadPlayer(Player):
         """None where all actions are tried."""
         if role not in self.samples:
             return None
-        inputs = self.inputs[role](state, round, *([] if leader_action is None else [leader_action]))
-        return self.around[role](self.policies[role].policy.network.forward(inputs))
-
-    def _around(self, role: Role, output: Tensor) -> Tensor:
+        output = self.policies[role].output(state, leader_action, round)
         samples = (each.to(output).expand(output.shape[0], -1, -1) for each in self.samples[role])
         return self.policies[role].space.candidates(output, *samples)
 
@@ -144,11 +135,7 @@ class LookaheadPlayer(Player):
             candidates = self._candidates("leader", state, None, round)
             moves = leader_options(self.problem, state, round, candidates, self.leader_projection)
             table, _ = q_table(self.problem, future, state, round, quadrature, moves, self._replies)
-            return self.best_move(moves.actions, *table)
+            return picked(moves.actions, table.choice())
         replies = self._replies(state, leader_action, round)
         q = reply_values(self.problem, future, state, round, leader_action, replies, quadrature)
         return picked(replies.actions, q.argmax(dim=1))
-
-
-def _best_move(moves: Tensor, q: Tensor, allowed: Tensor, legal: Tensor) -> Tensor:
-    return picked(moves, QTable(q, allowed, legal).choice())

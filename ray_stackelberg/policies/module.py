@@ -1,14 +1,12 @@
 """A user's own torch module as an approximator."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from ..backend import active_tracer, refuse_recording
 from ..errors import InputError
-from .approximator import Approximator, Function
+from .approximator import Approximator
 
 #: Called with the widths of the input and the output.
 ModuleMaker = Callable[[int, int], nn.Module]
@@ -37,24 +35,14 @@ class UserModule(Approximator):
         for number, key in enumerate(self.constants):
             self.register_buffer(f"constant_{number}", module.get_buffer(key), persistent=False)
 
-    def _parts(self) -> dict[str, Tensor]:
-        pieces = self.weights.detach().split([shape.numel() for shape in self.shapes.values()])
-        return {key: piece.view(shape) for (key, shape), piece in zip(self.shapes.items(), pieces, strict=True)}
-
-    def _call(self, parts: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        fixed = {key: part if key in self.learned else part.detach() for key, part in parts.items()}
-        fixed |= {key: self.get_buffer(f"constant_{number}") for number, key in enumerate(self.constants)}
-        return torch.func.functional_call(vars(self)["module"], fixed, (inputs,))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        if (tracer := active_tracer()) is not None:
-            tracer.refuse("it holds a network of the user's own")
-        refuse_recording("it holds a network of the user's own")
-        return self._call(self._parts(), inputs)
-
-    def differentiable(self) -> tuple[Function, list[Tensor]]:
-        parts = {key: part.detach().requires_grad_() for key, part in self._parts().items()}
-        return partial(self._call, parts), list(parts.values())
+    def output(self, inputs: Tensor) -> Tensor:
+        pieces = self.weights.split([shape.numel() for shape in self.shapes.values()])
+        parts = {
+            key: (piece if key in self.learned else piece.detach()).view(shape)
+            for (key, shape), piece in zip(self.shapes.items(), pieces, strict=True)
+        }
+        parts |= {key: self.get_buffer(f"constant_{number}") for number, key in enumerate(self.constants)}
+        return torch.func.functional_call(vars(self)["module"], parts, (inputs,))
 
 
 def _built(make: ModuleMaker, name: str, inputs: int, outputs: int) -> nn.Module:

@@ -6,24 +6,19 @@ A player holds the game that it was made for, so it keeps its own information an
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from .. import backend
-from ..backend import active_tracer
 from ..errors import InputError, nearest
-from ..feasibility.projection import LeaderProjection, Projection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import Role
 from ..problem import Problem
 from ..problem.members import takes_round
-from ..rows import TINY, Round, rounds_of
+from ..rows import TINY, Round, rounds_of, straight_through
 from ..spaces import ActionSpace
 from ..spaces.discrete import UNIFORM_STEP
-from .approximator import Approximator, Function
+from .approximator import Approximator
 from .inputs import Chain, InputTransform
 
 
@@ -48,11 +43,13 @@ class Player(ABC):
     #: The rounds that it searches, and the states that it evaluates for one move. A policy alone has none of either.
     depth = leaves = 0
     #: What moves the follower's actions onto the constraint, in a player that does so itself.
-    projection: Projection | None = None
+    projection: FeasibleSet | None = None
     #: The same for a leader.
     leader_projection: LeaderProjection | None = None
     #: Why ONNX cannot hold it, if that is known beforehand.
     why_not_exported: str | None = None
+    #: Whether it runs only our own code and the game's per-round methods, so that a trace can stand for it.
+    is_traceable = True
 
     def __init__(self, problem: Problem, role: Role) -> None:
         self.problem = problem
@@ -75,8 +72,7 @@ class Player(ABC):
 class Policy:
     """A network, with what stands before it and after it.
 
-    `deviation` is that of real-valued draws. `direct` clips outputs in place of squashing them. `function`
-    replaces the network's own, so that autograd can follow the weights.
+    `deviation` is that of real-valued draws. `direct` clips outputs in place of squashing them.
     """
 
     network: Approximator
@@ -84,7 +80,6 @@ class Policy:
     inputs: InputTransform = Chain()  # noqa: RUF009
     deviation: float | Tensor = 0.0
     direct: bool = False
-    function: Function | None = None
 
 
 class NetworkPlayer(Player):
@@ -102,27 +97,9 @@ class NetworkPlayer(Player):
         policy, space = self.policy, self.space
         noise = noise if self.stochastic else None
         inputs = policy.inputs(observation, round)
-        if noise is not None and space.plain_logits and policy.network.runs_compiled(inputs):
-            return Move(self._compiled_draw(inputs, mask, noise), inputs, mask)
         act = space.act_directly if policy.direct else space.act
-        action = act(self._function(inputs), mask, noise, policy.deviation)
+        action = act(policy.network.forward(inputs), mask, noise, policy.deviation)
         return Move(action, inputs, mask, noise if space.dimensions else None)
-
-    @cached_property
-    def _function(self) -> Function:
-        """A policy that a gradient may pass through uses no compiled kernel, so it plays as it is differentiated."""
-        policy = self.policy
-        may_be_differentiated = self.space.dimensions and not policy.direct
-        return policy.function or (policy.network.in_torch if may_be_differentiated else policy.network.forward)
-
-    def _compiled_draw(self, inputs: Tensor, mask: Tensor | None, noise: Tensor) -> Tensor:
-        network = self.policy.network
-        shape = inputs.shape[0], network.sizes[-1]
-        allowed = np.ones(shape, bool) if mask is None else np.ascontiguousarray(mask.numpy())
-        if allowed.shape != shape or inputs.shape[1] != network.sizes[0]:  # numba checks no bounds.
-            raise ValueError(f"The {self.role}'s mask or observation changed shape. Run `ray-stackelberg check`.")
-        arrays = np.ascontiguousarray(inputs.numpy()), allowed, np.ascontiguousarray(noise.numpy())
-        return torch.from_numpy(backend.choose_actions(network.array, network.size_array, *arrays))
 
     def inputs_at(self, state: Tensor, round: Round, leader_action: Tensor | None = None) -> Tensor:
         return self.policy.inputs(self.problem.observe(state, round, leader_action), round)
@@ -195,6 +172,8 @@ class TremblingPlayer(Player):
 
 
 class ScriptedPlayer(Player):
+    is_traceable = False
+
     def __init__(self, problem: Problem, role: Role, script: Callable[..., Tensor]) -> None:
         super().__init__(problem, role)
         self.script = script
@@ -215,19 +194,16 @@ class FeasiblePlayer(Player):
     def __init__(self, player: Player) -> None:
         super().__init__(player.problem, player.role)
         self.player, self.space, self.stochastic = player, player.space, player.stochastic
-        self.projection: Projection = Projection(player.problem, player.space)
+        self.is_traceable = player.is_traceable
+        self.projection: FeasibleSet = FeasibleSet(player.problem, player.space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         assert leader_action is not None
         move = self.player.move(state, leader_action, noise, round)
         raw_action = move.action
-        given = state.detach(), rounds_of(round, state), leader_action.detach(), raw_action.detach()
-        tracer = active_tracer()
-        action = tracer.cut(self.projection, *given) if tracer and tracer.cut else self.projection(*given).action
-        return move._replace(
-            action=action + (raw_action - raw_action.detach()) if raw_action.requires_grad or tracer else action,
-            raw_action=raw_action,
-        )
+        action = self.projection.project(state, rounds_of(round, state), leader_action, raw_action).action
+        action = straight_through(action, raw_action) if raw_action.requires_grad else action
+        return move._replace(action=action, raw_action=raw_action)
 
 
 class FeasibleLeader(Player):
@@ -236,13 +212,14 @@ class FeasibleLeader(Player):
     def __init__(self, player: Player) -> None:
         super().__init__(player.problem, player.role)
         self.player, self.space, self.stochastic = player, player.space, player.stochastic
+        self.is_traceable = player.is_traceable
         self.leader_projection: LeaderProjection = LeaderProjection(player.problem, player.space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         move = self.player.move(state, None, noise, round)
         raw_action = move.action
         action = self.leader_projection(state.detach(), rounds_of(round, state), raw_action.detach())
-        return move._replace(action=action + (raw_action - raw_action.detach()) if raw_action.requires_grad else action)
+        return move._replace(action=straight_through(action, raw_action) if raw_action.requires_grad else action)
 
 
 def kept_feasible(player: Player) -> Player:

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..backend import masked_apply
 from ..backup.options import follower_options, leader_options, only
 from ..backup.q import LearnedValue, q_table, reply_values
+from ..engine import masked_apply
 from ..rows import repeated
 from .lookahead import LookaheadPlayer, Searched
 
@@ -33,6 +33,7 @@ class PrunedPlayer(LookaheadPlayer):
     """For listed actions. Gains are the searcher's, so that more is better."""
 
     why_not_exported = "A pruned search has no fixed shape."
+    is_traceable = False
 
     def _backup(self, depth: int, state: Tensor, round: Tensor) -> Tensor:
         """The one-round backup, moved by as much as the search moves its minimax value."""

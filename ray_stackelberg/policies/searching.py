@@ -7,7 +7,7 @@ from torch import Tensor
 from ..backup.options import Options, follower_options, leader_options
 from ..backup.q import Replier, Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
-from ..feasibility.projection import LeaderProjection, Projection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import Role
 from ..problem import Problem
 from ..rows import Round, picked
@@ -23,7 +23,7 @@ TRANSITIONS_AT_ONCE = 1 << 17
 
 def replier_of(problem: Problem, space: ActionSpace, propose: Proposer) -> Replier:
     """The follower's discrete actions under their mask, or the proposed ones made feasible."""
-    projection = Projection(problem, space) if problem.needs_projection else None
+    projection = FeasibleSet.of(problem, space)
 
     def replies(state: Tensor, leader_action: Tensor, round: Tensor) -> Options:
         candidates = None if problem.is_masked("follower") else propose(state, leader_action, round)
@@ -55,7 +55,7 @@ class SearchingPlayer(Player):
         self.value, self.quadrature, self.leaves, self.refinements = value, quadrature, leaves, refinements
         self.space, self.propose = spaces[role], proposers[role]
         self.replier = replier_of(problem, spaces["follower"], proposers["follower"])
-        self.projection = Projection(problem, spaces["follower"]) if problem.needs_projection else None
+        self.projection = FeasibleSet.of(problem, spaces["follower"])
         self.leader_projection = LeaderProjection.of(problem, spaces["leader"])
         self.search = SearchInBatches(problem, self._search, TRANSITIONS_AT_ONCE // leaves)
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..backend import masked_apply
 from ..backup.options import leader_options
 from ..backup.q import Replier, Value, q_table, reply_values
 from ..backup.quadrature import Quadrature
+from ..engine import masked_apply
 from ..problem import Problem
 from ..rows import TINY, picked, repeated, where_rows
 from .players import Player
@@ -30,6 +30,8 @@ PAST_EDGE = 2e-3
 PROBE = 0.05
 #: The path along the edge's normal is this many times as long as the way to the edge point that is known.
 PATH_LENGTH = 2.0
+#: A compiled program replaces so many unsafe actions at a time.
+REPLACED_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,15 @@ class MarginShield:
             every = self.space.at(torch.arange(self.space.choices, device=state.device))
             distance = (every - action[:, None]).abs().reshape(action.shape[0], self.space.choices, -1).sum(dim=2)
             return every[distance.float().where(self.allowed(state, round), math.inf).argmin(dim=1)]
-        return masked_apply(~(self._spare(state, round, action) >= 0), action, self._replace, state, round, action)
+        return masked_apply(
+            ~(self._spare(state, round, action) >= 0),
+            action,
+            self._replace,
+            state,
+            round,
+            action,
+            at_once=REPLACED_AT_ONCE,
+        )
 
     def _spare(self, state: Tensor, round: Tensor, action: Tensor) -> Tensor:
         return self.safety.action_margin(state, round, action) - self.level

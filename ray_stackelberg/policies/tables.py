@@ -19,13 +19,13 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .. import backend
 from ..backup.q import LearnedValue
 from ..backup.quadrature import Quadrature
 from ..game import ROLES, Role
 from ..problem import Problem
 from ..rows import Round, rounds_of
 from ..spaces import ActionSpace, Units
+from .grids import grid_corners, interpolated, last_below
 from .lookahead import axis_steps
 from .players import Move, Player
 from .searching import Proposer, SearchingPlayer, replier_of
@@ -38,33 +38,6 @@ REFINEMENTS = 3
 WEIGHED_REPLIES = 9
 #: A state counts as on the grid up to these shares of its range and of its size.
 RANGE_SLACK, FLOAT32_ROUNDING = 0.02, 1e-5
-
-
-def _last_below(line: Tensor, first: Tensor, count: Tensor, value: Tensor, longest: int) -> Tensor:
-    """Binary search with static shapes: in each rising `line[first : first + count]`, the last place at or below the
-    value, short of the very last; or else the first.
-    """
-    low = torch.zeros_like(first)
-    for power in reversed(range(longest.bit_length())):
-        place = low + 2**power
-        is_below = (place < count - 1) & (line[first + place.minimum(count - 1)] <= value)
-        low = place.where(is_below, low)
-    return low
-
-
-def grid_corners(axes: Tensor, counts: Tensor, state: Tensor, round: Tensor) -> tuple[Tensor, Tensor]:
-    """The numbers of the nodes around each state in its round, and their weights in its value, `[n, 2^size]`."""
-    (_, size, longest), line = axes.shape, axes.flatten()
-    numbers, weights, stride = torch.zeros_like(round)[:, None], torch.ones_like(state[:, :1]), torch.ones_like(round)
-    for axis in range(size):
-        first, count, value = (round * size + axis) * longest, counts[:, axis][round], state[:, axis]
-        below = _last_below(line, first, count, value, longest)
-        above = (below + 1).minimum(count - 1)
-        low, high = line[first + below], line[first + above]
-        share = ((value - low) / (high - low).where(above > below, 1)).nan_to_num(0).clamp(0, 1)[:, None]
-        numbers = torch.cat([numbers + (stride * below)[:, None], numbers + (stride * above)[:, None]], dim=1)
-        weights, stride = torch.cat([weights * (1 - share), weights * share], dim=1), stride * count
-    return numbers, weights
 
 
 class TableValue(LearnedValue):
@@ -88,20 +61,9 @@ class TableValue(LearnedValue):
 
 
 class GridTable(TableValue):
-    @staticmethod
-    def _needs_torch(state: Tensor) -> bool:
-        return bool(torch.compiler.is_compiling() or backend.active_tracer() or state.requires_grad or not len(state))
-
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         axes, counts, values = (self.tables[name] for name in ("axes", "counts", "values"))
-        if self._needs_torch(state):
-            numbers, weights = grid_corners(axes, counts, state, self.row(round))
-            return (values[self.row(round)[:, None], numbers].float() * weights).sum(dim=1)
-        total = torch.zeros(len(state), dtype=torch.float64)
-        backend.interpolate(
-            *(each.contiguous().numpy() for each in (axes, counts, values, state, self.row(round), total))
-        )
-        return total.float()
+        return interpolated(axes, counts, values, self.row(round), state).float()
 
     def _ends(self) -> tuple[Tensor, Tensor]:
         """The first and the last node of each axis, `[rounds, size]`."""
@@ -120,11 +82,7 @@ class GridTable(TableValue):
     def moves_nearby(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
         """The blend of the best moves at the nodes around each state; and those moves, for where they jump."""
         axes, counts, moves = (self.tables[name] for name in ("axes", "counts", "moves"))
-        if self._needs_torch(state):
-            numbers, weights = grid_corners(axes, counts, state, self.row(round))
-        else:
-            arrays = (each.contiguous().numpy() for each in (axes, counts, state, self.row(round)))
-            numbers, weights = map(torch.from_numpy, backend.corners_of(*arrays))
+        numbers, weights = grid_corners(axes, counts, state, self.row(round))
         moves = moves[self.row(round)[:, None], numbers]
         return torch.cat([(moves * weights[:, :, None]).sum(dim=1, keepdim=True), moves], dim=1)
 
@@ -146,7 +104,7 @@ class ListedTable(TableValue):
     def number(self, state: Tensor, round: Tensor) -> Tensor:
         """Of the listed state with the nearest key."""
         key, count = self._key(state, round), len(self.keys)
-        below = _last_below(self.keys, torch.zeros_like(round), torch.full_like(round, count), key, count)
+        below = last_below(self.keys, torch.zeros_like(round), torch.full_like(round, count), key, count)
         above = (below + 1).clamp(max=count - 1)
         return self.order[above.where(self.keys[above] - key < key - self.keys[below], below)]
 
@@ -161,8 +119,6 @@ class ListedTable(TableValue):
         return "No game reaches it by then."
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
-        if (tracer := backend.active_tracer()) is not None:
-            tracer.refuse("it holds a table")
         return self.tables["values"][self.row(round), self.number(state, round)].float()
 
 

@@ -46,7 +46,7 @@ def is_callable_each_round(method: Any, count: int) -> bool:
 
 
 def with_round_last(method: Method) -> Method:
-    """Compiled loops pass all arguments by position, and a game may ask for the round by keyword."""
+    """`Problem` passes all arguments by position, and a game may ask for the round by keyword."""
 
     @wraps(method)
     def call(*arguments: Tensor) -> Any:

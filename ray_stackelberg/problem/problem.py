@@ -25,6 +25,7 @@ from .members import (
     with_round_last,
 )
 from .objective import DiscountedReturn, EndlessReturn, LargestReward, Objective
+from .purity import Purity
 from .simulator import Simulator
 
 #: A game with no last round is played until the rounds to come weigh this share of all, or until play is stationary.
@@ -51,7 +52,7 @@ class Problem:
     """Built once from a `Game`, and the only caller of its methods. It never changes the game.
 
     Its attributes are the game's traits; `Game` describes those of the same name. Whatever stands between us and a
-    method, such as a compiled loop or a conversion of types, is put there by `wrap`.
+    method, such as a conversion of types, is put there by `wrap`.
     """
 
     def __init__(self, game: Game) -> None:
@@ -118,6 +119,7 @@ class Problem:
         self.why_uncompiled: str | None = None
         if not vars(game).keys().isdisjoint(self.per_round_methods):
             self.why_uncompiled = "it sets a method on the instance, and not on its class"
+        self.purity = Purity(game, self.per_round_methods)
 
     def _method_of(self, game: Game, name: str) -> Method:
         return with_round_last(getattr(game, name)) if name in self.timed_methods else getattr(game, name)
@@ -146,6 +148,10 @@ class Problem:
         return self.methods[name](*self.arguments(name, round, *arguments))
 
     # Traits that follow from the others.
+
+    def is_traceable(self) -> bool:
+        """Whether a trace of its methods would stand for them now."""
+        return self.has_model and not self.why_uncompiled and self.purity.holds()
 
     def actions(self, role: Role) -> ActionSpace:
         return self.leader_actions if role == "leader" else self.follower_actions

@@ -104,9 +104,9 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             with self.timer.running():
                 outer_iteration(self._sample_and_step, self.settings, self.outer_iterations, self.timer.spent)
             self.outer_iterations += 1
-            self.moves = moves + int(self.tally.sums["moves"])
             if self.timer.is_up:
                 break
+        self.moves = moves + int(self.tally.sums["moves"])
         if not math.isfinite(self.tally.sums["return"]):
             raise DivergedError(
                 f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes."

@@ -57,12 +57,14 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
                 result: dict[str, Any] = {"figures": self.updater.update(turn, columns)}
         except DivergedError as error:  # Raised here, it would put a remote learner out of service.
             return {"diverged": str(error)}
+        if self.config.num_learners:  # They travel to a process that may have no accelerator.
+            result["figures"] = {name: float(value) for name, value in result["figures"].items()}
         if return_state:
             result["weights"] = {name: network.weights.cpu().numpy() for name, network in self.updater.vectors.items()}
         return {**result, "warnings": self.actor_warnings.take()}
 
     def compute_loss_for_module(self, **_: Any) -> Tensor:
-        raise TypeError("NestedGDALearner forms gradients directly and has no loss. Override `update` instead.")
+        raise TypeError("NestedGDALearner takes its losses from the estimator. Override `update` instead.")
 
     def updater_state(self) -> dict[str, np.ndarray]:
         return {name: tensor.numpy() for name, tensor in self.updater.state().items()}

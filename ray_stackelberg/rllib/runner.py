@@ -39,7 +39,7 @@ class GameRunner(EnvRunner, Checkpointable):
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         with seeding_quickly():
             super().__init__(config=config, **kwargs)
-        self.is_fast: bool | None = None
+        self.is_fast = True
         self.name = kwargs.get("tune_trial_id")
         if self.worker_index:
             use_threads(max(1, int(config.num_cpus_per_env_runner)))
@@ -73,8 +73,8 @@ class GameRunner(EnvRunner, Checkpointable):
         self.problem.close()
 
     def sample(self, turn: GradientStep | None = None, shard: tuple[int, int] = (0, 1), **_: Any) -> Sample:
-        sample = self.sampler.sample(turn := turn or GradientStep(0, 0, ROLES), shard)
-        if self.is_fast is None or (self.is_fast and turn.checks_compiled_code):
+        sample = self.sampler.sample(turn or GradientStep(0, 0, ROLES), shard)
+        if self.is_fast:
             self._say_if_slow()
         self._call_back("on_sample_end", samples=sample.columns)
         return sample

@@ -4,14 +4,14 @@ Nothing holds a running generator. A batch is therefore the same however many ru
 resumes exactly from its seed and iteration count.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
-from .. import backend
-from ..game import ROLES, Continuous, Role
+from ..game import Role
 from ..problem import Problem
 from .chance import keyed_chance, seed_of
 
@@ -66,21 +66,21 @@ class Draws:
         return Draws(start, leader, follower, transition, self.key)
 
 
+# A game that is compiled has no hidden chance, so there the key is dropped, and each batch has the same structure.
+register_pytree_node(Draws, lambda draws: (list(draws.tensors()), None), lambda tensors, _: Draws(*tensors))
+
+
 def draw(
     problem: Problem,
     games: int,
     key: tuple[object, ...],
     shard: tuple[int, int] = (0, 1),
     anywhere: float = 0.0,
-    read: Collection[Role] | None = None,
 ) -> Draws:
-    """Part `share[0]` of `share[1]` of a batch. A fraction `anywhere` starts in the whole state space.
-
-    Training names the players whose noise is `read`, and so gets normal draws by the faster means.
-    """
+    """Part `shard[0]` of `shard[1]` of a batch. A fraction `anywhere` starts in the whole state space."""
     first, last = (games * (shard[0] + edge) // shard[1] for edge in (0, 1))
     blocks = [
-        _draw_block(problem, min(BLOCK, games - offset), generator_for(*key, offset), anywhere, read)
+        _draw_block(problem, min(BLOCK, games - offset), generator_for(*key, offset), anywhere)
         for offset in range(first - first % BLOCK, last, BLOCK)
     ]
     whole = blocks[0]
@@ -91,17 +91,11 @@ def draw(
     return whole if shard[1] == 1 else whole.select(slice(first % BLOCK, first % BLOCK + last - first))
 
 
-def _draw_block(
-    problem: Problem, count: int, generator: torch.Generator, anywhere: float, read: Collection[Role] | None
-) -> Draws:
+def _draw_block(problem: Problem, count: int, generator: torch.Generator, anywhere: float) -> Draws:
     start, rows = draw_starts(problem, count, generator, anywhere), (problem.horizon, count)
     spaces = problem.leader_actions, problem.follower_actions
-    if read is not None and type(spaces[0]) is type(spaces[1]) is Continuous:
-        shapes = [(*rows, size) for size in (spaces[0].outputs, spaces[1].outputs, problem.noise_size)]
-        noises = backend.last_normals(generator, shapes, [*(role in read for role in ROLES), True])
-    else:
-        noises = [space.noise(rows, generator) for space in spaces]
-        noises.append(torch.randn(*rows, problem.noise_size, generator=generator))
+    noises = [space.noise(rows, generator) for space in spaces]
+    noises.append(torch.randn(*rows, problem.noise_size, generator=generator))
     return Draws(start, noises[0], noises[1], noises[2], generator.initial_seed())
 
 

@@ -1,17 +1,13 @@
-"""Varied rows from random play, on which a game's methods are traced and checked."""
+"""Varied rows from random play, on which a game's methods are checked."""
 
-import copy
 import math
-import warnings
-from functools import cache, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..backend import Examples, WatchedTrace, agrees_with_torch, trace_declared, why_in_torch
 from ..game import ROLES
-from ..policies.players import Player, RandomPlayer, kept_feasible
+from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
 from .chance import seeded
 from .draws import draw, generator_for
@@ -19,10 +15,6 @@ from .play import play
 
 #: The rows are taken from so many games, of at most so many rounds.
 GAMES, ROUNDS, ROWS = 32, 50, 256
-#: The most entries of a state and both actions together, in a game that is traced.
-WIDEST_TRACED = 64
-#: The most discrete actions of a player there. A loop holds a copy of the constraint for each.
-MOST_TRACED_CHOICES = 256
 
 
 class StepRows(NamedTuple):
@@ -33,9 +25,6 @@ class StepRows(NamedTuple):
     leader_action: Tensor
     follower_action: Tensor
     noise: Tensor
-
-    def arguments(self, problem: Problem, method: str) -> tuple[Tensor, ...]:
-        return problem.arguments(method, self.round, self.state, *self[2:])
 
 
 @torch.no_grad()
@@ -81,51 +70,3 @@ def is_same_play(first: list[float], second: list[float]) -> bool:
     return len(first) == len(second) and all(
         math.isclose(one, other, rel_tol=1e-5, abs_tol=1e-7) for one, other in zip(first, second, strict=True)
     )
-
-
-def examples_of(problem: Problem) -> Examples:
-    plain = copy.copy(problem)
-    rows = cache(lambda: random_rows(plain))
-    return lambda method: rows().arguments(plain, method)
-
-
-@torch.no_grad()
-def plays_as_in_torch(problem: Problem, leader: Player, follower: Player, key: object) -> bool:
-    """Whether a game that compiles gives torch's results in whole games between these players."""
-    draws = draw(problem, GAMES, ("agreement", key))
-    rows = play(problem, leader, follower, draws)
-    noise = draws.transition[rows.round, rows.game]
-    played = StepRows(rows.state, rows.round, rows.leader.action, rows.follower.action, noise)
-    return agrees_with_torch(problem, partial(played.arguments, problem))
-
-
-def is_too_wide_to_trace(problem: Problem) -> bool:
-    """Torch's operations are then long enough to outweigh their overhead, and a trace would take minutes."""
-    if not problem.has_model or problem.why_uncompiled:
-        return False
-    most_choices = max(problem.actions(role).choices for role in ROLES)
-    if most_choices > MOST_TRACED_CHOICES:
-        return True
-    actions = sum(problem.actions(role).dimensions for role in ROLES)
-    return problem.start(1, generator_for(0)).shape[1] + actions > WIDEST_TRACED
-
-
-def trace_if_declared(problem: Problem) -> None:
-    if not is_too_wide_to_trace(problem):
-        trace_declared(problem, examples_of(problem))
-
-
-def watched_trace(problem: Problem) -> WatchedTrace | None:
-    return None if is_too_wide_to_trace(problem) else WatchedTrace.of(problem, examples_of(problem))
-
-
-def fastest(problem: Problem) -> Problem:
-    """The game as compiled loops where that is sound, for work during which nothing changes it."""
-    trace_if_declared(problem)
-    watched = watched_trace(problem)
-    return watched.problem if watched else problem
-
-
-def what_stops_compiling(problem: Problem) -> list[str]:
-    with warnings.catch_warnings(action="ignore"):
-        return why_in_torch(fastest(problem))

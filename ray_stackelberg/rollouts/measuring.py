@@ -50,7 +50,7 @@ class Observed(Player):
 
     def __init__(self, player: Player) -> None:
         super().__init__(player.problem, player.role)
-        self.player = player
+        self.player, self.is_traceable = player, player.is_traceable
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
         move = self.player.move(state, leader_action, noise, round)

@@ -1,63 +1,95 @@
 """Playing a batch of games in lockstep."""
 
-import torch
+from collections.abc import Sequence
 
-from ..policies.players import Player
+import torch
+from torch import Tensor
+
+from ..engine import has_static_shapes, scan
+from ..policies.players import Move, Player
 from ..problem import Problem
+from ..rows import Round
 from .chance import keyed_chance
 from .draws import Draws
 from .rollout import Rollout, joined
 
 
-def play(problem: Problem, leader: Player, follower: Player, draws: Draws, first_round: int = 0) -> Rollout:
-    """Play until every game has ended or `draws` runs out. Rows come round by round, numbered from 0; the players
-    are told that the first is `first_round`.
+def play(
+    problem: Problem,
+    leader: Player,
+    follower: Player,
+    draws: Draws,
+    first_round: int | Tensor = 0,
+    length: Tensor | None = None,
+    weights: Sequence[Tensor] = (),
+) -> Rollout:
+    """Play until every game has ended, `draws` runs out, or `length` rounds are over.
 
-    On the CPU, finished games leave the batch. On an accelerator that would stall every round, so they
-    stay, with `live` 0 and no reward. A wrapped environment's always leave, since they cannot be stepped.
+    Rows come round by round, numbered from 0; the players are told that the first is `first_round`. Finished games
+    leave the batch. Where shapes must be static they stay, with `live` 0 and no reward. In a compiled program,
+    gradients reach only the draws and the `weights`.
     """
     problem.release()
     with keyed_chance(problem, "play", draws.key):
-        return _play(problem, leader, follower, draws, first_round)
+        if problem.has_model and has_static_shapes(draws.start):
+            return _play_in_lockstep(problem, leader, follower, draws, first_round, length, weights)
+        draws = draws if length is None else draws.rounds(slice(int(length)))
+        return _play_until_ended(problem, leader, follower, draws, int(first_round))
 
 
-def _play(problem: Problem, leader: Player, follower: Player, draws: Draws, first_round: int) -> Rollout:
-    state = draws.start
-    games = torch.arange(len(state), device=state.device)
-    is_live = torch.ones_like(games, dtype=torch.bool)
-    zeros = torch.zeros_like(games)
-    keeps_ended = problem.has_model and not state.is_cpu
-    # `draws` is cut down whenever games leave the batch, and then begins at the round `cut_at`.
-    cut_at = 0
-    played: list[Rollout] = []
+def _one_round(
+    problem: Problem, leader: Player, follower: Player, state: Tensor, round: Round, noises: Sequence[Tensor]
+) -> tuple[Tensor, Tensor, Tensor | None, Move, Move]:
+    move = leader.move(state, None, noises[0], round)
+    reply = follower.move(state, move.action, noises[1], round)
+    next_state, reward, outcome = problem.step(state, round, move.action, reply.action, noises[2])
+    return next_state, reward, outcome, move, reply
 
-    for round in range(len(draws.leader)):
-        now = round - cut_at
-        move = leader.move(state, None, draws.leader[now], first_round + round)
-        reply = follower.move(state, move.action, draws.follower[now], first_round + round)
-        next_state, reward, outcome = problem.step(
-            state, first_round + round, move.action, reply.action, draws.transition[now]
+
+def _play_in_lockstep(
+    problem: Problem,
+    leader: Player,
+    follower: Player,
+    draws: Draws,
+    first_round: int | Tensor,
+    length: Tensor | None,
+    weights: Sequence[Tensor],
+) -> Rollout:
+    games = torch.arange(len(draws), device=draws.start.device)
+
+    def step(carry: tuple[Tensor, Tensor], given: tuple[Tensor, ...]) -> tuple[tuple[Tensor, Tensor], Rollout]:
+        (state, is_live), round = carry, given[0].expand_as(games)
+        next_state, reward, outcome, *moves = _one_round(
+            problem, leader, follower, state, round + first_round, given[1:]
         )
-        if outcome is not None and keeps_ended:
-            reward = reward.where(is_live, 0)
-            outcome = outcome * is_live
-        # Round numbers are filled in at the end, all at once.
-        played.append(Rollout(games, zeros, state, reward, zeros if outcome is None else outcome, is_live, move, reply))
+        if outcome is None and length is None:
+            return (next_state, is_live), Rollout(games, round, state, reward, torch.zeros_like(games), is_live, *moves)
+        outcome = torch.zeros_like(games) if outcome is None else outcome.long() * is_live
+        goes_on = is_live & (outcome == 0) if length is None else is_live & (outcome == 0) & (round + 1 < length)
+        rows = Rollout(games, round, state, reward.where(is_live, 0), outcome, is_live, *moves)
+        return (next_state.where(goes_on[:, None], state), goes_on), rows
 
-        if outcome is not None and keeps_ended:
-            is_live = is_live & (outcome == 0)
-            next_state = next_state.where(is_live[:, None], state)
-        elif outcome is not None and outcome.any():
+    rounds = torch.arange(len(draws.leader), device=games.device)
+    first = draws.start, torch.ones_like(games, dtype=torch.bool)
+    rollout = scan(step, first, (rounds, *draws.tensors()[1:]), weights)[1].mapped(lambda column: column.flatten(0, 1))
+    return rollout._replace(live=rollout.live.to(rollout.reward.dtype))
+
+
+def _play_until_ended(problem: Problem, leader: Player, follower: Player, draws: Draws, first_round: int) -> Rollout:
+    state, noises = draws.start, draws.tensors()[1:]
+    games = torch.arange(len(state), device=state.device)
+    zeros, ones = torch.zeros_like(games), torch.ones(len(games), device=state.device)
+    played: list[Rollout] = []
+    for round in range(len(draws.leader)):
+        drawn = [each[round] if len(games) == len(draws) else each[round].index_select(0, games) for each in noises]
+        next_state, reward, outcome, *moves = _one_round(problem, leader, follower, state, first_round + round, drawn)
+        played.append(Rollout(games, zeros + round, state, reward, zeros if outcome is None else outcome, ones, *moves))
+        state = next_state
+        if outcome is not None and outcome.any():
             going_on = (outcome == 0).nonzero().squeeze(1)
             if not len(going_on):
                 break
-            next_state = next_state.index_select(0, going_on)
-            games = games.index_select(0, going_on)
-            is_live, zeros = is_live[: len(games)], zeros[: len(games)]
-            draws = draws.rounds(slice(now + 1, None)).select(going_on)
-            cut_at = round + 1
-        state = next_state
-
+            state, games = state.index_select(0, going_on), games.index_select(0, going_on)
+            zeros, ones = zeros[: len(games)], ones[: len(games)]
     rollout = joined(played)
-    rounds = torch.cat([torch.full_like(rows.game, round) for round, rows in enumerate(played)])
-    return rollout._replace(round=rounds, outcome=rollout.outcome.long(), live=rollout.live.to(rollout.reward.dtype))
+    return rollout._replace(outcome=rollout.outcome.long(), live=rollout.live.to(rollout.reward.dtype))

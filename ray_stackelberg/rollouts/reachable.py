@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..feasibility.projection import LeaderProjection, Projection
+from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import Role
 from ..policies.players import RandomPlayer
 from ..problem import Problem
@@ -62,14 +62,14 @@ class Explorer:
     def __init__(self, problem: Problem, spaces: Mapping[Role, ActionSpace], reach: float, key: object = 0) -> None:
         self.problem, self.spaces, self.reach = problem, spaces, reach
         self.generator = generator_for("reachable", key)
-        self.projection = Projection(problem, spaces["follower"]) if problem.needs_projection else None
+        self.projection = FeasibleSet.of(problem, spaces["follower"])
         self.leader_projection = LeaderProjection.of(problem, spaces["leader"])
 
     def actions(self, state: Tensor, round: Tensor) -> tuple[Tensor, Tensor]:
         first = self._action("leader", state, round, None)
         first = self.leader_projection(state, round, first) if self.leader_projection else first
         second = self._action("follower", state, round, first)
-        return first, self.projection(state, round, first, second).action if self.projection else second
+        return first, self.projection.project(state, round, first, second).action if self.projection else second
 
     def _action(self, role: Role, state: Tensor, round: Tensor, leader_action: Tensor | None) -> Tensor:
         space, count = self.spaces[role], len(state)

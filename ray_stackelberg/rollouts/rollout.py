@@ -20,7 +20,7 @@ class Rollout(NamedTuple):
     | `state` | `[rows, size]` | before the round |
     | `reward` | `[rows]` | the follower's |
     | `outcome` | int64 `[rows]` | 0 unless the round ended the game |
-    | `live` | `[rows]` | 1, or on an accelerator 0 for a row of a game that had ended |
+    | `live` | `[rows]` | 1, or with static shapes 0 for a row of a game that had ended |
     | `leader`, `follower` | `Move` | each field has a row for each row here |
     """
 
@@ -41,8 +41,9 @@ class Rollout(NamedTuple):
         return Rollout._make([*map(function, self[:-2]), *moves])
 
     def game_by_game(self) -> "Rollout":
-        """The same rows, with each game's rounds together and in order."""
+        """With each game's rounds together and in order. On the CPU, rows that are not `live` are dropped."""
         order = self.game.argsort(stable=True)
+        order = order[self.live[order] > 0] if order.is_cpu else order
         return self.mapped(lambda column: column.index_select(0, order))
 
     def discounts(self, discount: float) -> Tensor:

@@ -35,7 +35,7 @@ from .storage import MemoryFolder
 
 @cache
 def versions() -> dict[str, str]:
-    packages = ("ray-stackelberg", "ray", "torch", "numpy", "numba")
+    packages = ("ray-stackelberg", "ray", "torch", "numpy", "jax")
     return {"python": platform.python_version(), **{name: version(name) for name in packages}}
 
 

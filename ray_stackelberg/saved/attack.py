@@ -27,7 +27,6 @@ from ..game import Role, other
 from ..policies.players import IdlePlayer, Player, scripted_names, scripted_player
 from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
-from ..rollouts.examples import fastest
 from ..rollouts.rewards import margin_game, pays_nothing
 from ..runs.folder import holds_run
 from ..training.memory import refuse_many_games
@@ -186,7 +185,7 @@ def _attack(
     seed: int,
 ) -> Attack:
     """`arena` is the `problem` as it is searched. Its states may end with the player's memory."""
-    role, fast, notes = player.role, fastest(arena), dict[str, None]()
+    role, notes = player.role, dict[str, None]()
 
     def attacked(game: Problem, critic: Value | None) -> WorstCase:
         with _searching():
@@ -205,14 +204,14 @@ def _attack(
     least_margin = unsafe_rate = floor = None
     if problem.has_margin:
         with _searching():
-            of_margin = margin_game(fast)
+            of_margin = margin_game(arena)
         case, floor = attacked(of_margin, None), of_margin.margin_floor
         margins = (-case.match.returns).minimum(arena.margin(case.match.draws.start, 0))
         least_margin, unsafe_rate = float(margins.mean()), float((margins < 0).double().mean())
     if not problem.has_margin:
-        case = attacked(fast, critic)
+        case = attacked(arena, critic)
     elif not pays_nothing(problem):
-        case = attacked(fast.shielded(None) if role == "leader" else _with_safe_leader(fast), critic)
+        case = attacked(arena.shielded(None) if role == "leader" else _with_safe_leader(arena), critic)
 
     match, method = case.match, case.bound.kind
     # Without chance, the figure is that of the scenario itself.

@@ -18,7 +18,6 @@ from ..evaluation.replies import Effort
 from ..game import ROLES, Role, other
 from ..policies.players import Player, ScriptedPlayer, kept_feasible, scripted_names, scripted_player
 from ..problem import Problem
-from ..rollouts.examples import trace_if_declared
 from ..rollouts.rewards import contested
 from ..runs.folder import ASSETS, Run, holds_run
 from ..runs.storage import MemoryFolder
@@ -95,8 +94,6 @@ def evaluate(
 
     arena, opponents = _opponents(pair, against)
     arena = contested(arena)
-    if pair.settings.lookahead:
-        trace_if_declared(problem)
     draws = evaluation_draws(arena, games or (1000 if problem.simulated_rounds < 50 else 100), seed)
     opponents = [
         each if against == "self" or pair.settings.feasibility == "never" else kept_feasible(each) for each in opponents

@@ -108,6 +108,8 @@ class Controller(Player):
     With a memory, its `problem` is the game whose states end with that memory. A search then sees a player with none.
     """
 
+    is_traceable = False
+
     def __init__(self, problem: Problem, role: Role, function: Any) -> None:
         super().__init__(problem, role)
         self.function = Predicting(function, problem, role) if hasattr(function, "predict") else function

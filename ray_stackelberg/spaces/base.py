@@ -21,13 +21,13 @@ class Units(NamedTuple):
 class Draw(NamedTuple):
     """What was drawn from a policy, as its log-probability needs it.
 
-    `action` is the game's own. `exploration_noise` `[batch, size]` is the standard normal draw behind a real-valued
-    one, and `deviation` its standard deviation in the network's output.
+    `action` is the game's own. `point` `[batch, size]` is a real-valued one before it was squashed, and `deviation` its
+    standard deviation about the network's output.
     """
 
     action: Tensor
     mask: Tensor | None = None
-    exploration_noise: Tensor | None = None
+    point: Tensor | None = None
     deviation: float | Tensor = 0.0
 
 
@@ -43,8 +43,6 @@ class ActionSpace(ABC):
     dimensions: int = 0
     #: The width of a policy's output.
     outputs: int
-    #: The outputs are the listed actions' logits and an action is its own number, as the numba kernels need.
-    plain_logits: bool = False
     is_bounded: bool = True
     #: What reports call each entry of an action, if the game says.
     names: tuple[str, ...] | None = None
@@ -60,10 +58,6 @@ class ActionSpace(ABC):
     @abstractmethod
     def encode(self, action: Tensor) -> Tensor:
         """Actions as a network's input, `[batch, features]`."""
-
-    @abstractmethod
-    def score(self, output: Tensor, draw: Draw, advantage: Tensor, weight: Tensor, entropy: float) -> Tensor:
-        """`∂/∂output Σ_i weight_i (advantage_i log π(action_i) + entropy · H_i)`, `[batch, outputs]`."""
 
     @abstractmethod
     def log_probability(self, output: Tensor, draw: Draw) -> Tensor:
@@ -90,8 +84,8 @@ class ActionSpace(ABC):
         """
 
     @abstractmethod
-    def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
-        """The direction in which an output descends toward the best of `candidates`, `[batch, outputs]`.
+    def fitting_loss(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
+        """A loss `[batch]` that draws an output toward the best of `candidates`.
 
         `candidates` is as `candidates` gave it. `gain` `[batch, candidates]` is -inf for what is not allowed.
         """
@@ -152,7 +146,7 @@ class ActionSpace(ABC):
     def act_directly(
         self, output: Tensor, mask: Tensor | None, noise: Tensor | None, deviation: float | Tensor
     ) -> Tensor:
-        """As `act`, for a policy that `fit` has trained."""
+        """As `act`, for a policy that `fitting_loss` has trained."""
         return self.act(output, mask, noise, deviation)
 
     def place(self, action: Tensor) -> Tensor:
@@ -160,7 +154,7 @@ class ActionSpace(ABC):
         raise TypeError(f"{self} has no real-valued actions.")
 
     def direct(self, output: Tensor) -> Tensor:
-        """The action of an output that `fit` has trained."""
+        """The action of an output that `fitting_loss` has trained."""
         return self.act(output, None, None, 0.0)
 
     @property

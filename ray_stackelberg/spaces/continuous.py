@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..rows import TINY, picked
+from ..rows import TINY, picked, straight_through
 from .base import ActionSpace, Draw, Units, beside, checked_names, copy_on
 
 # Gymnasium and others write "no bound" as the largest float32, or half of it.
 NO_BOUND = 1e37
-# `fit` divides a gain by the distance to the winner, but by no less than this.
+# `fitting_loss` divides a gain by the distance to the winner, but by no less than this.
 NEAREST = 0.05
-# An output may lie this far outside the set. Beyond that, `fit` draws it back with this stiffness.
+# An output may lie this far outside the set. Beyond that, `fitting_loss` draws it back with this stiffness.
 FREE_OVERSHOOT, PULL_BACK = 0.2, 0.05
 # An entry with no bounds is searched up to so many of its usual sizes from its usual place.
 OPEN_REACH = 3
@@ -170,14 +170,10 @@ class Continuous(ActionSpace):
     def encode(self, action: Tensor) -> Tensor:
         return action
 
-    def score(self, output: Tensor, draw: Draw, advantage: Tensor, weight: Tensor, entropy: float) -> Tensor:
-        """`∂ log N(u; output, σ²) / ∂output = exploration_noise / σ`. The entropy does not depend on the output."""
-        assert draw.exploration_noise is not None
-        return draw.exploration_noise * ((advantage * weight)[:, None] / draw.deviation)
-
     def log_probability(self, output: Tensor, draw: Draw) -> Tensor:
-        assert draw.exploration_noise is not None
-        return (-0.5 * draw.exploration_noise.square() - torch.as_tensor(draw.deviation).log()).sum(dim=1)
+        assert draw.point is not None
+        standardised = (draw.point - output) / draw.deviation
+        return -(standardised.square() / 2 + (torch.zeros_like(output) + draw.deviation).log()).sum(dim=1)
 
     def entropy(self, output: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
         """Of the Gaussian, before it is squashed."""
@@ -205,8 +201,8 @@ class Continuous(ActionSpace):
         own = self.place(self.direct(own))[:, None]
         return self.direct(torch.cat([own, own + local_samples, self._stretched(global_samples)], dim=1))
 
-    def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
-        """Along the secant from the policy's own action to the winner, as steeply as the gain rises along it.
+    def fitting_loss(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
+        """The squared distance to the winner, weighed so that its slope is that of the gain along the secant.
 
         For a winner close by, that is the gradient; for one far off, it crosses any valley between them. An
         output outside the set is drawn back, so that it stays near enough to the edge to leave it again.
@@ -214,11 +210,9 @@ class Continuous(ActionSpace):
         places = self.place(candidates)
         best, winner = gain.max(dim=1)
         own = places[:, 0]
-        way = picked(places, winner) - own
-        rise = (best - gain[:, 0]).nan_to_num(0, 0, 0)[:, None]
-        slope = rise / (way.square().sum(dim=1, keepdim=True) + NEAREST**2)
-        outside = output - own
-        return PULL_BACK * (outside - outside.clamp(-FREE_OVERSHOOT, FREE_OVERSHOOT)) - slope * way
+        distance = (picked(places, winner) - straight_through(own, output)).square().sum(dim=1)
+        weight = (best - gain[:, 0]).nan_to_num(0, 0, 0) / (distance.detach() + NEAREST**2)
+        return weight * distance / 2 + overshoot_loss(output, own, FREE_OVERSHOOT)
 
     def checked(self, values: Tensor, batch: int, name: str) -> Tensor:
         if list(values.shape) != (shape := [batch, self.size]):
@@ -229,6 +223,11 @@ class Continuous(ActionSpace):
         from gymnasium import spaces
 
         return spaces.Box(self._low.numpy(), self._high.numpy(), (self.size,), np.float32)
+
+
+def overshoot_loss(output: Tensor, clipped: Tensor, free: float) -> Tensor:
+    """Quadratic in how much further than `free` an output lies outside its set, `[batch]`."""
+    return PULL_BACK * ((output - clipped).abs() - free).relu().square().sum(dim=1) / 2
 
 
 @cache

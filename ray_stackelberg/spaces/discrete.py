@@ -31,10 +31,6 @@ class Listed(ActionSpace):
         """`[batch, choices]`, linear in the output."""
         return output
 
-    def pull_back(self, by_logits: Tensor) -> Tensor:
-        """A gradient by the logits as a gradient by the output."""
-        return by_logits
-
     def noise(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         return torch.rand(shape, generator=generator)
 
@@ -52,27 +48,12 @@ class Listed(ActionSpace):
     def _log_policy(self, output: Tensor, mask: Tensor | None) -> Tensor:
         return masked(self.logits(output), mask).log_softmax(dim=1)
 
-    def _ascent(self, output: Tensor, mask: Tensor | None, shares: Tensor, entropy: float) -> Tensor:
-        """`∂/∂logits (Σ_a shares_a log π(a) + entropy · H)`."""
-        log_policy = self._log_policy(output, mask)
-        policy = log_policy.exp()
-        pull = shares - entropy * policy * log_policy
-        return pull - policy * pull.sum(dim=1, keepdim=True)
-
-    def score(self, output: Tensor, draw: Draw, advantage: Tensor, weight: Tensor, entropy: float) -> Tensor:
-        shares = advantage.new_zeros(len(advantage), self.choices)
-        shares.scatter_(1, self.index(draw.action)[:, None], advantage[:, None])
-        return self.pull_back(self._ascent(output, draw.mask, shares, entropy) * weight[:, None])
-
-    def imitate(self, output: Tensor, mask: Tensor | None, wanted: Tensor) -> Tensor:
-        """The gradient of the cross-entropy from the distribution `wanted` `[batch, choices]`."""
-        return self.pull_back(-self._ascent(output, mask, wanted, 0))
-
     def log_probability(self, output: Tensor, draw: Draw) -> Tensor:
         return self._log_policy(output, draw.mask).gather(1, self.index(draw.action)[:, None]).squeeze(1)
 
     def entropy(self, output: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
-        return torch.special.entr(self.probabilities(output, mask)).sum(dim=1)
+        log_policy = self._log_policy(output, mask)
+        return -(log_policy.exp() * (log_policy if mask is None else log_policy.where(mask, 0))).sum(dim=1)
 
     def divergence(self, before: Tensor, after: Tensor, mask: Tensor | None, deviation: float | Tensor) -> Tensor:
         old, new = self._log_policy(before, mask), self._log_policy(after, mask)
@@ -101,14 +82,14 @@ class Listed(ActionSpace):
         every = self.at(torch.arange(self.choices, device=own.device))
         return every.expand(own.shape[0], *every.shape)
 
-    def fit(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
-        """Toward `softmax(gain / temperature)`, the policy that maximises `E[gain] + temperature · H`.
+    def fitting_loss(self, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float) -> Tensor:
+        """The cross-entropy to `softmax(gain / temperature)`, the policy that maximises `E[gain] + temperature · H`.
 
         Fitting it, unlike following the gradient of that sum, still corrects a policy that is sure of the
         wrong action. With a temperature of 1, log-probabilities as gains give any distribution.
         """
         wanted = ((gain - gain.amax(dim=1, keepdim=True)) / max(temperature, COLDEST)).softmax(dim=1)
-        return self.imitate(output, gain > -math.inf, wanted)
+        return -(wanted * self._log_policy(output, gain > -math.inf)).sum(dim=1)
 
 
 @dataclass(frozen=True)
@@ -117,7 +98,6 @@ class Discrete(Listed):
 
     count: int
     names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
-    plain_logits = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.count, Integral) or self.count < 1:

@@ -58,9 +58,6 @@ class MultiDiscrete(Listed):
     def logits(self, output: Tensor) -> Tensor:
         return output @ torch.from_numpy(self._incidence).to(output).t()
 
-    def pull_back(self, by_logits: Tensor) -> Tensor:
-        return by_logits @ torch.from_numpy(self._incidence).to(by_logits)
-
     def encode(self, action: Tensor) -> Tensor:
         parts = [action[:, at, None] == torch.arange(n, device=action.device) for at, n in enumerate(self.counts)]
         return torch.cat(parts, dim=1).float()

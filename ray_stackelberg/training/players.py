@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..backup.q import Value
 from ..config.settings import Settings, Spec
+from ..engine import repeatably
 from ..estimators.base import Estimator
 from ..estimators.networks import Networks, Vectors, Widths, input_width
 from ..estimators.registry import estimator_for
@@ -25,7 +26,6 @@ from ..policies.statistics import Statistics
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
-from ..rollouts.examples import fastest
 from ..rollouts.measuring import measure
 from ..rows import Round
 
@@ -90,7 +90,7 @@ def prepare(
     """
     copies = {name: each if each.weights.is_cpu else _blank_on_cpu(each) for name, each in vectors.items()}
     on_cpu = Networks(problem, settings, copies)
-    with keyed_chance(problem, "prepare"):
+    with keyed_chance(problem, "prepare"), repeatably():
         if on_cpu.statistics is not None:
             measure(problem, on_cpu.statistics)
         estimator_for(settings)(on_cpu, seed).initialise_state()
@@ -131,13 +131,6 @@ class PlayerPair(Networks):
     def estimator(self) -> Estimator:
         return estimator_for(self.settings)(self)
 
-    @cached_property
-    def _compiled_estimator(self) -> Estimator:
-        """Its searches ask the compiled game, whose rounding could move a shield off its calibrated level."""
-        if self.problem.has_margin or self.device.type != "cpu":
-            return self.estimator
-        return estimator_for(self.settings)(self.in_game(fastest(self.problem)))
-
     def player(self, role: Role, sampled: bool = False) -> Player:
         """As deployed, or `sampled` from its policy. Scores, `evaluate`, the report, `load` and `export` all call
         this, so that what is judged is what is shipped.
@@ -147,7 +140,7 @@ class PlayerPair(Networks):
         elif sampled and not self.settings.mixed:
             player = self.estimator.exploring(role)
         else:
-            player = (self._compiled_estimator if self.estimator.searches(role) else self.estimator).deployed(role)
+            player = self.estimator.deployed(role)
         return player if self.settings.feasibility == "never" else kept_feasible(player)
 
     def players(self, sampled: bool = False) -> dict[Role, Player]:

@@ -19,7 +19,7 @@ from ..config.settings import Spec
 RESTART, BEST, NETWORK = "restart", "best.", "network."
 #: Each of the first so many restarts widens the hidden layers by this factor, which about doubles their weights.
 WIDENINGS, WIDENING = 4, 1.5
-#: Widths are rounded up to multiples of this, which the compiled kernels run fastest.
+#: Widths are rounded up to multiples of this, which matrix products run fastest.
 WIDTH_STEP = 16
 #: Keeps each restart's random numbers apart from those of other seeds.
 SEED_STEP = 1_000_003

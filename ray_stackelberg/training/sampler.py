@@ -1,18 +1,23 @@
-"""The runner's side of a step: the estimator's half, on the fastest sound form of the game."""
+"""The runner's side of a step: the estimator's half, and the checks of its compiled form."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..backend import is_compiled, obstacles, torch_compiled, why_in_torch
+import torch
+
+from ..engine import repeatably
 from ..estimators.base import GradientStep, Shard, Totals
 from ..estimators.batches import Columns, to_columns
 from ..estimators.registry import estimator_for
-from ..game import ROLES, Role
-from ..policies.players import Player, kept_feasible
-from ..problem import Problem
+from ..game import ROLES
+from ..policies.players import kept_feasible
+from ..problem.tracebacks import culprit
 from ..rollouts.chance import keyed_chance
-from ..rollouts.examples import is_too_wide_to_trace, plays_as_in_torch, trace_if_declared, watched_trace
+from ..rollouts.compiled_game import CompiledGame, played_rows
 from .players import PlayerPair
+
+#: When the compiled game is held to torch. Policies move to new states fastest at first.
+EARLY_CHECKS, ITERATIONS_BETWEEN_CHECKS = (16, 64, 256), 1000
 
 
 class Sample(NamedTuple):
@@ -24,54 +29,44 @@ class Sample(NamedTuple):
 
 class Sampler:
     def __init__(self, pair: PlayerPair, seed: int) -> None:
-        self.pair = pair
-        self.seed = seed
-        self.on_cpu = pair.device.type == "cpu"
-        trace_if_declared(pair.problem)
-        problem = pair.problem.on_device(pair.device)
-        if pair.settings.compile and problem.has_model:
-            problem = torch_compiled(problem)
-        self.watched = watched_trace(problem) if self.on_cpu else None
-        self._play_in(self.watched.problem if self.watched else problem)
+        self.pair, self.seed = pair, seed
+        self.problem = pair.problem.on_device(pair.device)
+        self.compiled_game = CompiledGame(self.problem, estimator_for(pair.settings).differentiates)
+        self._make_estimator()
 
-    def _play_in(self, problem: Problem) -> None:
-        self.problem = problem
-        self.estimator = estimator_for(self.pair.settings)(replace(self.pair, problem=problem), self.seed)
-        self.units = self._fixed_units()
+    def _make_estimator(self) -> None:
+        self.estimator = estimator_for(self.pair.settings)(replace(self.pair, problem=self.problem), self.seed)
+        self.units, self.is_checked = self._fixed_units().clone(), False
 
-    def _fixed_units(self) -> list[float]:
+    def _fixed_units(self) -> torch.Tensor:
         statistics = self.pair.statistics
-        return statistics.fixed.tolist() if statistics is not None and self.on_cpu else []
+        return statistics.fixed if statistics is not None and statistics.fixed.is_cpu else torch.zeros(0)
 
     def sample(self, step: GradientStep, shard: Shard = (0, 1)) -> Sample:
-        self._keep_compiled_code_sound(step)
+        if not torch.equal(self._fixed_units(), self.units):  # As after a checkpoint is restored.
+            self._make_estimator()
+        with repeatably():
+            return self._sample(step, shard)
+
+    def _sample(self, step: GradientStep, shard: Shard) -> Sample:
+        is_due = not step.inner and (step.iteration in EARLY_CHECKS or step.iteration % ITERATIONS_BETWEEN_CHECKS == 0)
+        if self.problem.has_model and self.estimator.compiles(step) and (is_due or not self.is_checked):
+            self._check_compiled_game(step)
         with keyed_chance(self.problem, self.seed, step.iteration, step.inner, shard):
             batch, totals = self.estimator.sample(step, shard)
         return Sample(to_columns(batch), totals)
 
-    def _keep_compiled_code_sound(self, step: GradientStep) -> None:
-        """Makes the estimator anew, without the loops that no longer hold."""
-        if self.watched and not self.watched.refresh():
-            self.watched = None
-            self._play_in(self.pair.problem)
-        if self._fixed_units() != self.units:  # Compiled loops hold them, and a restored checkpoint may have others.
-            self._play_in(self.problem)
-        if step.checks_compiled_code and not step.inner and self.on_cpu and is_compiled(self.problem):
-            leader, follower = (self._exploring(role) for role in ROLES)
-            if not plays_as_in_torch(self.problem, leader, follower, step.iteration):
-                self._play_in(self.problem)
-
-    def _exploring(self, role: Role) -> Player:
-        return kept_feasible(self.pair.frozen.get(role) or self.estimator.exploring(role))
+    def _check_compiled_game(self, step: GradientStep) -> None:
+        """In whole games of the present players."""
+        leader, follower = (
+            kept_feasible(self.pair.frozen.get(role) or self.estimator.exploring(role)) for role in ROLES
+        )
+        rows = played_rows(self.problem, leader, follower, step.iteration, self.pair.device)
+        self.estimator.obstacle, self.is_checked = self.compiled_game.obstacle(rows), True
 
     def slow_path(self) -> str | None:
-        """Why this game, or the estimator's work on it, runs in plain torch on the CPU."""
-        if not self.problem.has_model or not self.on_cpu or self.pair.settings.compile:
+        """Why steps that should be compiled by now run in plain torch."""
+        if not self.is_checked:
             return None
-        if is_too_wide_to_trace(self.problem):
-            return None
-        if is_compiled(self.problem):
-            return self.estimator.slow_path
-        if obstacles(self.problem) and self.watched is None:  # A game that declares `traceable` was warned already.
-            return None
-        return why_in_torch(self.problem)[0]
+        failures = (culprit(each.failure) for each in self.estimator.compiled.values() if each.failure)
+        return self.estimator.obstacle or self.problem.purity.obstacle or next(failures, None)

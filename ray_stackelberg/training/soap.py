@@ -7,18 +7,16 @@ closely than Adam does in as many steps, which is what a search over that functi
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .. import backend
 from ..rows import TINY
 
 #: Steps between updates of the eigenvectors, and the widest side of a layer that has any.
 REFRESH, WIDEST = 25, 512
 
 
-class Rotation:
+class Soap:
     """`state` holds L, U, R and V for each layer in turn, flat, so that a checkpoint can hold it."""
 
     def __init__(self, shapes: Sequence[tuple[int, int]], weights: Tensor) -> None:
@@ -31,7 +29,6 @@ class Rotation:
         for basis in parts[1::2]:
             basis.diagonal().fill_(1)
         self.layers = [parts[at : at + 4] for at in range(0, len(parts), 4)]
-        self.arrays = (np.array(shapes), self.state.numpy(), weights.numpy()) if weights.is_cpu else None
         self.gradient, self.turned = torch.zeros_like(weights), torch.zeros_like(weights)
         # Making a view costs as much as one of these small products, so each is made once.
         self.weights, self.turned_blocks = self.blocks(weights), self.blocks(self.turned)
@@ -48,12 +45,18 @@ class Rotation:
         return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
     def step(
-        self, gradient: Tensor, mean: Tensor, square: Tensor, betas: tuple[float, float], rate: float, epsilon: float
+        self,
+        gradient: Tensor,
+        mean: Tensor,
+        square: Tensor,
+        number: int,
+        betas: tuple[float, float],
+        rate: float,
+        epsilon: float,
     ) -> None:
-        """`mean` and `square` are Adam's moments, in the eigenbasis."""
-        if self.arrays is not None:
-            backend.soap_step(*self.arrays, gradient.numpy(), mean.numpy(), square.numpy(), betas, rate, epsilon)
-            return
+        """`mean` and `square` are Adam's moments, in the eigenbasis. `number` counts the steps from 1."""
+        unbias = (1 - betas[1] ** number) ** 0.5
+        rate, epsilon = rate * unbias / (1 - betas[0] ** number), epsilon * unbias
         self.gradient.copy_(gradient)
         for (left, _, right, v), (g, g_t, u_t, _), out in zip(self.layers, self.views, self.turned_blocks, strict=True):
             left.addmm_(g, g_t, beta=betas[1], alpha=1 - betas[1])
@@ -66,6 +69,8 @@ class Rotation:
             self.layers, self.views, self.weights, self.turned_blocks, strict=True
         ):
             w.addmm_(u.mm(direction), views[3], alpha=-rate)
+        if number % REFRESH == 1:
+            self.refresh(mean, square)
 
     def refresh(self, mean: Tensor, square: Tensor) -> None:
         """One step of orthogonal iteration on each basis. The moments are carried over into the new one."""

@@ -4,7 +4,6 @@ import ctypes
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -12,15 +11,10 @@ from threadpoolctl import threadpool_limits
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def _limit_blas(count: int) -> threadpool_limits:
-    import_module("scipy.linalg")  # numba multiplies with SciPy's BLAS, and only a loaded one can be limited.
-    return threadpool_limits(count)
-
-
 def use_threads(count: int) -> None:
     """Limit torch and every BLAS. At these sizes more threads only wait for each other."""
     torch.set_num_threads(count)
-    _limit_blas(count)
+    threadpool_limits(count)
     # Adam's moments decay into denormal numbers, which x86 multiplies a hundred times slower.
     torch.set_flush_denormal(True)
     if platform.libc_ver()[0] == "glibc":
@@ -35,7 +29,7 @@ def one_thread() -> Iterator[None]:
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _limit_blas(1):
+        with threadpool_limits(1):
             yield
     finally:
         torch.set_num_threads(before)

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..config.settings import Settings, Spec
@@ -17,7 +17,7 @@ from ..problem import Problem
 from .players import NO_MODULES, Modules, PlayerPair, blank_vectors, prepare
 from .sampler import Sampler
 from .schedule import Timer, outer_iteration
-from .updater import Updater
+from .updater import Updater, refuse_diverged
 
 _COUNT = "/count"
 
@@ -26,25 +26,22 @@ class Tally:
     """Sums over many gradient steps, and the means that are logged from them."""
 
     def __init__(self) -> None:
-        self.sums: dict[str, float] = Counter()  # type: ignore[assignment]
+        self._sums: dict[str, Any] = Counter()
 
     def add(self, totals: Mapping[str, Tensor | float]) -> None:
-        on_device = {name: value for name, value in totals.items() if isinstance(value, Tensor) and not value.is_cpu}
-        if on_device:  # One copy to the host for all.
-            totals = {
-                **totals,
-                **dict(
-                    zip(on_device, torch.stack([each.float() for each in on_device.values()]).tolist(), strict=True)
-                ),
-            }
+        """What is on an accelerator is summed there, so that no step waits for it."""
         for name, value in totals.items():
-            self.sums[name] += float(value)
+            self._sums[name] += value.double() if isinstance(value, Tensor) and not value.is_cpu else float(value)
 
-    def add_figures(self, figures: Mapping[str, float]) -> None:
+    def add_figures(self, figures: Mapping[str, Tensor | float]) -> None:
         """Each is averaged over the steps that gave it."""
-        for name, value in figures.items():
-            self.sums[name] += value
-            self.sums[name + _COUNT] += 1
+        self.add({**figures, **{name + _COUNT: 1 for name in figures}})
+
+    @property
+    def sums(self) -> dict[str, Any]:
+        self._sums = Counter({name: float(value) for name, value in self._sums.items()})
+        refuse_diverged(self._sums, "in the last iterations")
+        return self._sums
 
     def figures(self) -> dict[str, float]:
         names = [name.removesuffix(_COUNT) for name in self.sums if name.endswith(_COUNT)]

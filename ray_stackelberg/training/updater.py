@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,13 +21,17 @@ from .players import project
 
 # Entropy, KL and explained variance cost extra passes, so past the first iterations they are taken now and then.
 DIAGNOSED_EVERY = 16
+NORM = "_gradient_norm"
 
 
-def _norms(gradients: Mapping[str, Tensor]) -> dict[str, float]:
-    if all(each.is_cpu for each in gradients.values()):
-        return {name: math.sqrt(each.dot(each)) for name, each in gradients.items()}
-    norms = torch.stack([each.norm() for each in gradients.values()]).tolist()  # One copy to the host for all.
-    return dict(zip(gradients, norms, strict=True))
+def refuse_diverged(norms: Mapping[str, float], when: str) -> None:
+    """`norms` are by the names of the figures."""
+    for name, norm in norms.items():
+        if name.endswith(NORM) and not math.isfinite(norm):
+            raise DivergedError(
+                f"The {name.removesuffix(NORM).replace('_', ' ')}'s gradient is not finite {when}. "
+                "Try smaller step sizes, or run `ray-stackelberg check` on the game."
+            )
 
 
 class Updater:
@@ -44,27 +49,25 @@ class Updater:
         self.batch_size = torch.tensor(float(self.settings.batch_size))  # torch would wrap a number at each use.
         self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
 
-    @torch.inference_mode()
-    def update(self, step: GradientStep, columns: Columns) -> dict[str, float]:
-        """Step on one sample. Returns each gradient's norm, and the estimator's figures. A gradient that is not
-        finite moves nothing.
+    @torch.no_grad()
+    def update(self, step: GradientStep, columns: Columns) -> dict[str, Tensor | float]:
+        """Step on one sample. Returns each gradient's norm, and the estimator's figures.
+
+        A gradient that is not finite raises before it moves anything. An accelerator is not made to wait for that
+        test, which `Tally` makes when it is next read.
         """
         batch = from_columns(self.estimator.batch_type, columns)
         is_diagnosed = step.iteration < DIAGNOSED_EVERY or step.iteration % DIAGNOSED_EVERY == 0
         diagnostics = StepDiagnostics(self.estimator, step, batch) if is_diagnosed else None
-        limit = self.settings.max_gradient_norm or math.inf
-        figures = {}
+        limit = self.settings.max_gradient_norm
+        figures: dict[str, Any] = {}
         for gradients in self.gradients(step, batch):
-            norms = _norms(gradients)
-            for name, norm in norms.items():
-                if not math.isfinite(norm):
-                    raise DivergedError(
-                        f"The {name.replace('_', ' ')}'s gradient is not finite at outer iteration {step.iteration}. "
-                        "Try smaller step sizes, or run `ray-stackelberg check` on the game."
-                    )
+            norms = {name: each.dot(each).sqrt() for name, each in gradients.items()}
+            figures |= {name + NORM: float(norm) if norm.is_cpu else norm for name, norm in norms.items()}
+            if self.estimator.networks.device.type == "cpu":
+                refuse_diverged(figures, f"at outer iteration {step.iteration}")
             for name, gradient in gradients.items():
-                self.step(name, gradient * (limit / norms[name]) if norms[name] > limit else gradient, step)
-                figures[f"{name}_gradient_norm"] = norms[name]
+                self.step(name, gradient if limit is None else gradient * (limit / norms[name]).clamp(max=1), step)
         self.estimator.update_state(step, batch, self.total)
         return figures | (diagnostics.figures() if diagnostics else {})
 
@@ -92,9 +95,9 @@ class Updater:
         for name, optimizer in self.optimizers.items():
             state[f"optimizer.{name}.mean"] = optimizer.mean
             state[f"optimizer.{name}.square"] = optimizer.square
-            state[f"optimizer.{name}.steps"] = torch.tensor([optimizer.steps])
-            if optimizer.rotation is not None:
-                state[f"optimizer.{name}.rotation"] = optimizer.rotation.state
+            state[f"optimizer.{name}.steps"] = optimizer.steps.long()[None]
+            if optimizer.soap is not None:
+                state[f"optimizer.{name}.rotation"] = optimizer.soap.state
         for role, weight in self.average_weights.items():
             state[f"average.{role}.weight"] = torch.tensor([weight], dtype=torch.float64)
         return {key: tensor.cpu().clone() for key, tensor in state.items()}
@@ -105,7 +108,7 @@ class Updater:
         for name, optimizer in self.optimizers.items():
             optimizer.mean.copy_(state[f"optimizer.{name}.mean"])
             optimizer.square.copy_(state[f"optimizer.{name}.square"])
-            optimizer.steps = int(state[f"optimizer.{name}.steps"])
-            if optimizer.rotation is not None:
-                optimizer.rotation.state.copy_(state[f"optimizer.{name}.rotation"])
+            optimizer.steps.fill_(int(state[f"optimizer.{name}.steps"]))
+            if optimizer.soap is not None:
+                optimizer.soap.state.copy_(state[f"optimizer.{name}.rotation"])
         self.average_weights = {role: float(state[f"average.{role}.weight"]) for role in ROLES}

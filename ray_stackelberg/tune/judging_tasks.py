@@ -31,7 +31,6 @@ from ..evaluation.replies import Effort
 from ..evaluation.scoring import Scorer
 from ..problem import Problem
 from ..rllib.internals import show_in_dashboard
-from ..rollouts.examples import fastest
 from ..saved.assets import modules_from, problem_from
 from ..saved.players import frozen_players
 from ..training.players import PlayerPair, blank_vectors
@@ -45,27 +44,21 @@ Weights = dict[str, Tensor]
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A game stays where it is. Each process puts in its own, compiled or not as the other's was."""
-
-    def __init__(self, file: io.BytesIO, problem: Problem) -> None:
-        super().__init__(file)
-        self.problem = problem
+    """A game stays where it is. Each process puts in its own."""
 
     def persistent_id(self, value: Any) -> str | None:
-        return ("plain" if value is self.problem else "fastest") if isinstance(value, Problem) else None
+        return "problem" if isinstance(value, Problem) else None
 
 
-def _packed(value: Any, problem: Problem) -> bytes:
-    _Pickler(file := io.BytesIO(), problem).dump(value)
+def _packed(value: Any) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(value)
     return file.getvalue()
 
 
 def _unpacked(content: bytes, problem: Problem) -> Any:
-    problems = {"plain": problem, "fastest": fastest(problem)}
-
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, name: Any) -> Problem:
-            return problems[name]
+            return problem
 
     return Unpickler(io.BytesIO(content)).load()
 
@@ -131,7 +124,7 @@ def judging(
             return
         show_in_dashboard(f"Trial {job}: judging beside it")
         yield None
-        yield _packed(part(here, effort, *(_unpacked(arguments, problem) if arguments else ())), problem)
+        yield _packed(part(here, effort, *(_unpacked(arguments, problem) if arguments else ())))
 
 
 class StartedScore(NamedTuple):
@@ -172,14 +165,14 @@ class JudgingTasks(Helper):
         # The core that the first task has just left may not be counted as free yet.
         if self.preparing is not None or self.here is not None or self._is_worth_a_task():
             with suppress(pickle.PicklingError, TypeError, ValueError):  # What cannot be sent is done here.
-                task = self._start(_follower, _packed((pair.settings, _weights_of(pair), groundwork), pair.problem))
+                task = self._start(_follower, _packed((pair.settings, _weights_of(pair), groundwork)))
         return partial(self._result, task, pair.problem)
 
     def start_score(self, pair: PlayerPair) -> StartedScore:
         """Begins on a mid-run score of a pair that stays as it is."""
         here = self.here = self.here or _Workspace(self.job, pair.problem)
         arguments = pair.settings, _weights_of(pair)
-        task = self._start(_score, _packed(arguments, pair.problem))
+        task = self._start(_score, _packed(arguments))
         return StartedScore(
             lambda: bool(ray.wait([task.completed()], timeout=0)[0]),
             lambda: self._result(task, pair.problem) or _score(here, self.effort, *arguments),

@@ -80,7 +80,6 @@ def main(kind, work):
     preset = Path("tune_configs/budget.yaml")
     preset.write_text(preset.read_text().replace("outer_iterations: 400", "outer_iterations: 3"))
     shell(f"ray rsync-up {config}")
-    # A new install compiles numba code, and affine networks under REINFORCE need the least.
     quick = (
         "algorithm.gradient=reinforce algorithm.critic_network=linear evaluation.score=reference report.at_end=false"
     )

@@ -130,7 +130,7 @@ def test_an_installed_wheel_runs_beside_a_users_envs_and_stays_on_loopback(tmp_p
         "algorithm.outer_iterations=4",
         "algorithm.follower_lr=1e-3",
         "algorithm.leader_lr=1e-3",
-        "algorithm.policy=linear",  # A new install compiles numba code, and affine networks need the least.
+        "algorithm.policy=linear",
         "algorithm.critic_network=linear",
         "game.params.horizon=5",
         "resources.concurrent_trials=1",

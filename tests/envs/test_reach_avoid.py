@@ -8,6 +8,8 @@ from torch.utils._pytree import tree_leaves
 
 from ray_stackelberg import Game
 from ray_stackelberg.config.settings import Settings
+from ray_stackelberg.engine import Compiled
+from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 from ray_stackelberg.policies.players import ScriptedPlayer, scripted_player
 from ray_stackelberg.problem import Problem
@@ -85,7 +87,9 @@ def test_a_reversing_wall_cancels_the_move():
 def test_the_compiled_rollout_plays_the_same_games_as_torch(params):
     plain, settings = Problem(ReachAvoid(**params)), Settings(gradient="reinforce", init="uniform")
     trainer, draws = Trainer(Problem(ReachAvoid(**params)), settings), draw(plain, 45, ("parity",), anywhere=0.5)
-    fast = trainer.sampler.estimator.self_play._compiled(draws)
+    compiled = Compiled(trainer.sampler.estimator.self_play._play)
+    fast = compiled(draws, None).game_by_game()
+    assert compiled.failure is None
     slow = play(
         plain, *PlayerPair(plain, trainer.settings, trainer.vectors).players(sampled=True).values(), draws
     ).game_by_game()
@@ -100,7 +104,7 @@ def test_the_compiled_rollout_plays_the_same_games_as_torch(params):
 def test_the_follower_never_takes_an_infeasible_action():
     game = ReachAvoid(capture_radius=1.0)
     rows = Trainer(Problem(game), Settings(gradient="reinforce")).sampler.estimator.self_play(
-        draw(Problem(game), 256, ("feasible",))
+        GradientStep(0, 0, ()), draw(Problem(game), 256, ("feasible",))
     )[0]
     feasible = game.constraint(rows.state, rows.leader.action, rows.follower.action)[:, 0] >= -1e-5
     cornered = ~rows.follower.mask.any(dim=1)

@@ -10,34 +10,36 @@ from wide_solvers import SOLVERS
 
 from ray_stackelberg import Continuous, Game, Step
 from ray_stackelberg.backup.ascent import ReplySearch, Situation
-from ray_stackelberg.backup.q import LearnedValue, action_values
+from ray_stackelberg.backup.q import LearnedValue
 from ray_stackelberg.backup.quadrature import Quadrature
 from ray_stackelberg.estimators.base import GradientStep
-from ray_stackelberg.feasibility.polytope import FeasibleSet, nearest_point, nearest_point_in_torch
+from ray_stackelberg.feasibility.feasible_set import FeasibleSet
+from ray_stackelberg.feasibility.programs import nearest_point
 from ray_stackelberg.problem import Problem
-from ray_stackelberg.rollouts.examples import random_rows
 from ray_stackelberg.rollouts.good_play import good_play
 from ray_stackelberg.rows import rounds_of
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.tune.preflight import configure
 
 
-@pytest.mark.parametrize(("solver", "tolerance"), [(nearest_point, 1e-3), (nearest_point_in_torch, 2e-2)])
-def test_the_quadratic_program_agrees_with_scipy(solver, tolerance):
+@pytest.mark.parametrize("reach", [2, 100])
+@pytest.mark.parametrize(("count", "size"), [(1, 1), (3, 1), (1, 6), (4, 5), (5, 2), (12, 2), (9, 9)])
+def test_the_quadratic_program_agrees_with_scipy(count, size, reach):
     generator = torch.Generator().manual_seed(0)
-    target = 2 * torch.randn(30, 5, generator=generator)
-    normals = torch.nn.functional.normalize(torch.randn(30, 4, 5, generator=generator), dim=2)
-    offsets = 0.3 * torch.rand(30, 4, generator=generator)
-    point, multipliers = solver(target, normals, offsets, -torch.ones(5), torch.ones(5))
-
+    target, ends = reach * torch.randn(30, size, generator=generator), torch.ones(30, size)
+    normals = torch.nn.functional.normalize(torch.randn(30, count, size, generator=generator), dim=2)
+    offsets = 0.3 * torch.rand(30, count, generator=generator)
+    found = nearest_point(*(each.movedim(0, -1) for each in (target, normals, offsets, -ends, ends)))
+    unclipped, multipliers = (each.t() for each in found)
+    point = unclipped.clamp(-1, 1)
     for row in range(len(target)):
         wanted, matrix, offset = (each[row].double().numpy() for each in (target, normals, offsets))
         limits = {"type": "ineq", "fun": lambda x, matrix=matrix, offset=offset: offset + matrix @ x}
-        distance = lambda x, wanted=wanted: np.square(x - wanted).sum() / 2  # noqa: E731
-        found = minimize(distance, np.zeros(5), bounds=[(-1, 1)] * 5, constraints=limits, tol=1e-12)
-        assert point[row].numpy() == pytest.approx(found.x, abs=tolerance)
+        distance = lambda x, wanted=wanted: (x @ x / 2 - x @ wanted) / reach  # noqa: E731
+        found = minimize(distance, np.zeros(size), bounds=[(-1, 1)] * size, constraints=limits, tol=1e-13)
+        assert point[row].numpy() == pytest.approx(found.x, abs=1e-3)
     stationary = (target + (multipliers[:, :, None] * normals).sum(dim=1)).clamp(-1, 1)
-    assert (multipliers >= 0).all() and torch.allclose(stationary, point, atol=1e-4)
+    assert (multipliers >= 0).all() and torch.allclose(stationary, point, atol=5e-5 * reach)
 
 
 class Shares(Game):
@@ -59,7 +61,7 @@ class Shares(Game):
 
 def feasible_set(game):
     problem = Problem(game)
-    return problem, FeasibleSet(problem, problem.follower_actions, problem.needs_projection)
+    return problem, FeasibleSet(problem, problem.follower_actions)
 
 
 @pytest.mark.parametrize("game", [Shares(), Budgets(), Ovens()], ids=["equality", "coupled", "curved"])
@@ -70,9 +72,8 @@ def test_projection_meets_all_constraints_at_once(game):
     point = torch.randn(200, game.follower_actions.size, generator=generator)
     assert (game.constraint(state, move, game.follower_actions.direct(point)) < -0.01).any(dim=1).float().mean() > 0.5
 
-    action, is_feasible = feasible.project(state, rounds_of(0, state), move, point)
-    deployed = feasible.strictly_inside(state, rounds_of(0, state), move, action)
-    assert is_feasible.all() and game.constraint(state, move, deployed).min() >= (-1e-5 if game.horizon == 1 else 0)
+    action, is_feasible = feasible.project_point(state, rounds_of(0, state), move, point)
+    assert is_feasible.all() and game.constraint(state, move, action).min() >= (-1e-5 if game.horizon == 1 else 0)
     if isinstance(game, Ovens):
         reach = game.limit(move).sqrt()
         assert torch.allclose(action, (30 * point).clamp(-reach, reach), atol=0.01)
@@ -90,7 +91,7 @@ def best_reply(game, state, move, start, steps):
     search = ReplySearch(problem, Nothing(), feasible, steps)
     no_noise = Quadrature(torch.zeros(1, 1, 0), torch.ones(1))
     at = Situation(state, torch.zeros(len(state), dtype=torch.long), move, no_noise)
-    return search.best(at, feasible.project(state, rounds_of(0, state), move, start).action)
+    return search.best(at, feasible.project_point(state, rounds_of(0, state), move, start).action)
 
 
 def test_ascent_solves_a_linear_program():
@@ -178,19 +179,3 @@ def test_a_short_run_comes_near_exact_play(name, params, iterations):
 )
 def test_a_narrow_game_follows_gradients_unless_its_value_may_jump(game, chosen):
     assert configure(game, {}, False).config.algorithm.gradient == chosen
-
-
-@pytest.mark.parametrize("source", [f"{WIDE}:Ovens", f"{OWN}:Inventory"], ids=["curved", "noisy"])
-def test_compiled_slopes_of_q_match_autograd(source):
-    trainer = trainer_for(source, gradient="descent_ascent", batch_size=32).train(3)
-    estimator = trainer.sampler.estimator
-    problem, critic = estimator.problem, estimator.critic()
-    state, round, move, reply, _ = random_rows(problem)
-    quadrature = estimator.noise.deployed()
-    found = estimator._search.slopes(Situation(state, round, move, quadrature), reply)
-    assert all(estimator._search.differentiated._gradients.loops.values())
-
-    leaves = [each.clone().requires_grad_() for each in (state, move, reply)]
-    q = action_values(problem, critic, leaves[0], round, (leaves[1], leaves[2]), quadrature)
-    expected = q.detach(), *torch.autograd.grad(q.sum(), leaves, materialize_grads=True)
-    torch.testing.assert_close(tuple(found), expected, atol=1e-3, rtol=1e-3)

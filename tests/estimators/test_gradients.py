@@ -4,15 +4,13 @@ import itertools
 
 import pytest
 import torch
-from continuous_games import Battery, Lander
 from games import Line, Tiny
-from support import flat_gradient, gradients, trainer_for
+from support import gradient_by, gradients, trainer_for
 
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.estimators.batches import from_columns
 from ray_stackelberg.estimators.self_play import PlayedBatch
-from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg_envs.budget import Budget
@@ -46,9 +44,7 @@ def test_reinforce_matches_the_exact_gradient(changes):
     )
     turn = GradientStep(0, 0, BOTH)
     found = gradients(trainer, turn)
-    parts = {role: trainer.vectors[role].differentiable() for role in BOTH}
-    value = exact_return(Tiny(), {role: part[0] for role, part in parts.items()})
-    exact = {role: flat_gradient(value, part[1]) for role, part in parts.items()}
+    exact = {role: gradient_by(trainer.vectors[role], lambda: exact_return(Tiny(), trainer.vectors)) for role in BOTH}
     for role, sign in [("leader", 1), ("follower", -1)]:
         assert (found[role] - sign * exact[role]).norm() < 0.03 * exact[role].norm()
 
@@ -68,23 +64,11 @@ def test_the_follower_ascends_and_the_leader_descends(role, sign, gradient):
 
 
 @pytest.mark.parametrize("preset", ["reach_avoid", "reach_avoid_paper", "reach_avoid_tournament"])
-def test_the_fused_gradient_equals_the_torch_one(preset, monkeypatch):
-    trainer, turn = trainer_for(preset, {"capture_radius": 1.0}).train(5), GradientStep(5, 0, BOTH)
+def test_the_totals_are_those_of_the_rows(preset):
+    trainer, turn = trainer_for(preset, {"capture_radius": 1.0}), GradientStep(5, 0, BOTH)
     columns, totals = trainer.sampler.sample(turn)
     assert totals["moves"] == len(columns["reward"]) + columns["follower_mask"].any(dim=1).sum()
     assert totals["return"] == pytest.approx(float(columns["reward"] @ 0.99 ** columns["round"]), rel=1e-4)
-    fused = gradients(trainer, turn, columns)
-    monkeypatch.setattr(Network, "runs_compiled", lambda *_: False)
-    torch.testing.assert_close(fused, gradients(trainer, turn, columns), atol=1e-4, rtol=1e-3)
-
-
-@pytest.mark.parametrize("key", ["policy", "critic_network"])
-def test_an_affine_network_beside_a_deep_one_has_torchs_gradient(key, monkeypatch):
-    trainer, turn = trainer_for("reach_avoid", **{key: "linear"}), GradientStep(0, 0, BOTH)
-    columns = trainer.sampler.sample(turn).columns
-    found = gradients(trainer, turn, columns)
-    monkeypatch.setattr(Network, "runs_compiled", lambda *_: False)
-    torch.testing.assert_close(found, gradients(trainer, turn, columns), atol=1e-4, rtol=1e-3)
 
 
 def test_a_cornered_row_does_not_reach_the_policy():
@@ -169,14 +153,14 @@ def test_ppo_follows_autograd_on_its_clipped_objective():
     )
     next(steps)
     network.weights.data += 0.3 * torch.randn(len(network.weights), generator=torch.Generator().manual_seed(0))
-    function, leaves = network.differentiable()
-    now = function(columns["leader_observation"]).log_softmax(1)
-    ratio = (now - before).gather(1, chosen)[:, 0].exp()
-    objective = torch.minimum(ratio * gain, ratio.clamp(0.8, 1.2) * gain) - trainer.settings.entropy * (
-        now.exp() * now
-    ).sum(1)
-    assert 0 < ((ratio - 1).abs() > 0.2).float().mean() < 1
-    torch.testing.assert_close(next(steps)["leader"], -flat_gradient(objective.mean(), leaves), atol=1e-5, rtol=1e-3)
+
+    def loss():
+        now = network(columns["leader_observation"]).log_softmax(1)
+        ratio, entropy = (now - before).gather(1, chosen)[:, 0].exp(), -(now.exp() * now).sum(1)
+        assert 0 < ((ratio - 1).abs() > 0.2).float().mean() < 1
+        return -(torch.minimum(ratio * gain, ratio.clamp(0.8, 1.2) * gain) + trainer.settings.entropy * entropy).mean()
+
+    torch.testing.assert_close(next(steps)["leader"], gradient_by(network, loss), atol=1e-5, rtol=1e-3)
 
 
 def test_minimax_backs_up_the_matrix_and_descends_the_cross_entropy_to_its_winners():
@@ -186,32 +170,6 @@ def test_minimax_backs_up_the_matrix_and_descends_the_cross_entropy_to_its_winne
     step, state = GradientStep(0, 0, ("leader",)), trainer.sampler.estimator.games.table[:, 0].long()
     replies = torch.tensor([[2.0, 3.0], [1.0, 4.0]])[state]  # By hand, from `Tiny.payoff`.
     assert torch.equal(trainer.sampler.sample(step).columns["target"], replies.amin(dim=1))
-    function, leaves = trainer.vectors["leader"].differentiable()
-    loss = -((-replies).softmax(1) * function(state[:, None].float()).log_softmax(1)).sum(1).mean()
-    torch.testing.assert_close(gradients(trainer, step)["leader"], flat_gradient(loss, leaves), atol=1e-6, rtol=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("game", "changes"),
-    [
-        (Battery, {}),
-        (Lander, {"multiplier": "state"}),
-        (Budget, {"policy": "linear"}),
-        (Lander, {"frozen_leader": "given"}),
-    ],
-)
-def test_the_compiled_pathwise_gradient_equals_autograds(game, changes):
-    """With the clock, units, projection, early endings, and a batch that fills no whole vector."""
-    settings = Settings(gradient="pathwise", init="uniform", batch_size=77, exploring_starts=0.3, **changes)
-    frozen = (
-        {"leader": Trainer(Problem(game()), Settings(gradient="pathwise"), 1).pair.player("leader")}
-        if "frozen_leader" in changes
-        else {}
-    )
-    trainer = Trainer(Problem(game()), settings, 0, frozen).train(2)
-    trainer.vectors["follower"].weights.data *= 3  # So that its raw actions break the constraint.
-    estimator, roles = trainer.sampler.estimator, ("follower",) if frozen else BOTH
-    draws = estimator.draws(GradientStep(9, 0, roles), (0, 1))
-    (sums, ours), (true_sums, theirs) = estimator._compile(roles)(draws), estimator._by_autograd(roles, draws)
-    assert sums == pytest.approx({name: float(each) for name, each in true_sums.items()}, rel=1e-3)
-    assert all((ours[name] - each).norm() < 2e-3 * each.norm() for name, each in theirs.items())
+    network, wanted = trainer.vectors["leader"], (-replies).softmax(1)
+    expected = gradient_by(network, lambda: torch.nn.functional.cross_entropy(network(state[:, None].float()), wanted))
+    torch.testing.assert_close(gradients(trainer, step)["leader"], expected, atol=1e-6, rtol=1e-3)

@@ -1,12 +1,12 @@
-"""The fast code against `reference.py`, which has each method in plain torch."""
+"""Training against `reference.py`, which has two of the methods written apart from the package."""
 
 import pytest
+import reference
 import torch
 from games import Slippery, Tiny
-from support import flat_gradient, gradients
+from support import gradient_by, gradients
 from torch import nn
 
-from ray_stackelberg import reference
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.problem import Problem
@@ -17,7 +17,7 @@ PLAIN = {"normalize": False, "feasibility": "deployed", "init": "uniform", "opti
 
 
 def as_module(network):
-    ((matrix, bias),) = network.layers
+    ((matrix, bias),) = network.layers()
     module = nn.Linear(*matrix.shape)
     module.load_state_dict({"weight": matrix.t(), "bias": bias})
     return module
@@ -31,7 +31,7 @@ def test_pathwise_training_takes_the_references_steps():
     multipliers = nn.Parameter(trainer.vectors["multiplier"].weights.clone())
 
     turns = (GradientStep(iteration, inner, ()) for iteration in range(5) for inner in range(3))
-    draws = (trainer.sampler.estimator.draws(turn, (0, 1), ["leader"] * (turn.inner < 2)) for turn in turns)
+    draws = (trainer.sampler.estimator.draws(turn, (0, 1)) for turn in turns)
     batches = (reference.Batch(each.start, each.transition.clone()) for each in draws)
     step_sizes = reference.StepSizes(0.02, 0.03, 0.05)
     reference.nested_descent_ascent(Budget(horizon=4), leader, follower, multipliers, batches, step_sizes, 5, 2)
@@ -54,8 +54,7 @@ def test_minimax_descends_the_references_losses(kind):
     torch.testing.assert_close(batch["target"], reference.minimax_backup(q))
 
     def gradient_of(name, loss):
-        function, weights = trainer.vectors[name].differentiable()
-        return flat_gradient(loss(function), weights)
+        return gradient_by(trainer.vectors[name], lambda: loss(trainer.vectors[name]))
 
     def follower_loss(network):
         """It learns to answer two of the leader's moves at each state, which its observation shows."""

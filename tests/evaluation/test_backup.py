@@ -1,17 +1,15 @@
-"""Q and the grid's interpolation, where many transitions lead to one state."""
+"""Q and the grid's interpolation."""
 
 import misleading_games as cases
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
-from ray_stackelberg import Continuous, Step, backend
+from ray_stackelberg import Continuous, Step
 from ray_stackelberg.backup.q import action_values
 from ray_stackelberg.backup.quadrature import Quadrature
-from ray_stackelberg.policies.tables import grid_corners
+from ray_stackelberg.policies.grids import interpolated
 from ray_stackelberg.problem import Problem
 
 NOISE = Quadrature(torch.tensor([[[-1.0], [0.0], [2.0]]]), torch.tensor([0.5, 0.25, 0.25]))
@@ -29,11 +27,10 @@ class Shock(cases.Line):
 
 @pytest.mark.parametrize(
     ("a", "b", "expected", "states_valued"),
-    [(0, 0, 1.5 + 9, 2), (0, 1, 1.5 + 10.5, 6), (1, 0, 1.5 + 0.75 * 9, 5)],
+    [(0, 0, 1.5 + 9, 6), (0, 1, 1.5 + 10.5, 6), (1, 0, 1.5 + 0.75 * 9, 5)],
     ids=["reward only", "moves the state", "ends the game"],
 )
-def test_the_next_state_is_valued_once_only_where_the_noise_leaves_it_alone(a, b, expected, states_valued):
-    """In the first row the noise changes only the reward, so the second row decides."""
+def test_q_is_the_expected_backup_and_no_ended_game_is_valued(a, b, expected, states_valued):
     valued = []
 
     def square(state, round):
@@ -47,31 +44,15 @@ def test_the_next_state_is_valued_once_only_where_the_noise_leaves_it_alone(a, b
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
-def test_interpolation_equals_scipys_where_states_repeat_within_a_round_and_across_rounds(size):
+def test_interpolation_equals_scipys_in_each_round(size):
     generator = np.random.default_rng(size)
     axes = np.tile(np.linspace(0, 1, 4, dtype=np.float32), (2, size, 1))
     values = generator.normal(size=(2, 4**size))
     states = generator.choice([0.1, 0.8], size=(60, size)).astype(np.float32)
     states[30] = states[29]
-    total = np.ones(60)
-    backend.interpolate(axes, np.full((2, size), 4), values, states, np.arange(2), total)
+    arguments = [*map(torch.tensor, (axes, np.full((2, size), 4), values, np.arange(2), states))]
+    total = interpolated(*arguments)
+    torch.testing.assert_close(interpolated(*arguments[:-1], arguments[-1].requires_grad_()), total, atol=1e-6, rtol=0)
     for round, rows in enumerate([slice(30), slice(30, 60)]):
         scipys = RegularGridInterpolator(tuple(axes[round]), values[round].reshape([4] * size).T)
-        np.testing.assert_allclose(total[rows], 1 + scipys(states[rows]), atol=1e-5)
-
-
-@given(st.integers(1, 3), st.integers(1, 9), st.sampled_from([1, 3, 200]))
-def test_the_compiled_corners_and_values_are_those_of_torch(size, nodes, run):
-    generator = torch.Generator().manual_seed(nodes)
-    axes = torch.rand(2, size, 9, generator=generator).sort().values
-    counts, values = torch.tensor([[nodes] * size, [9] * size]), torch.randn(2, 9**size, generator=generator).double()
-    states = (1.4 * torch.rand(300, size, generator=generator) - 0.2).repeat_interleave(2, dim=0)
-    rounds = torch.arange(600) // run % 2
-    numbers, weights = grid_corners(axes, counts, states, rounds)
-    found = backend.corners_of(*(each.numpy() for each in (axes, counts, states, rounds)))
-    np.testing.assert_array_equal(found[0], numbers)
-    if nodes > 1:  # Else all corners are one node, and their weights need only add up to 1.
-        np.testing.assert_allclose(found[1], weights, atol=1e-6)
-    total = np.zeros(600)
-    backend.interpolate(*(each.numpy() for each in (axes, counts, values, states, rounds)), total)
-    np.testing.assert_allclose(total, (values[rounds[:, None], numbers] * weights).sum(dim=1), atol=1e-5)
+        np.testing.assert_allclose(total[rows], scipys(states[rows]), atol=1e-5)

@@ -9,7 +9,7 @@ from support import OWN, TRAPS, trainer_for
 from traps import CountsOn, Tariff
 
 from ray_stackelberg import Continuous, Discrete, Game, Step
-from ray_stackelberg.backend.matrix_games import solve_matrix_games
+from ray_stackelberg.backup.matrix_games import solve_matrix_games
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.evaluation import exact
 from ray_stackelberg.evaluation.judging import judge

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from support import MISLEADING, trainer_for
 
 from ray_stackelberg import Continuous, InputError, Step
-from ray_stackelberg.backend.matrix_games import solve_matrix_games
+from ray_stackelberg.backup.matrix_games import solve_matrix_games
 from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.solving import game_value
 from ray_stackelberg.problem import Problem

@@ -4,13 +4,11 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import flat_gradient
+from support import flat_gradient, gradient_by
 
 from ray_stackelberg import Discrete
-from ray_stackelberg.backend.mlp import choose_actions
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.estimators.advantages import advantages, scanned_advantages, standardise
-from ray_stackelberg.policies.approximator import AutogradPass
+from ray_stackelberg.estimators.advantages import advantages, standardise
 from ray_stackelberg.policies.inputs import CLOCK_FEATURES
 from ray_stackelberg.policies.mlp import Network
 from ray_stackelberg.policies.module import UserModule
@@ -25,17 +23,14 @@ def network(sizes, seed=0):
     return Network(sizes).initialise(generator_for(seed), False, 1)
 
 
-@given(SIZES, st.sampled_from([0, 1, 5, 64, 131]), st.sampled_from([torch.float32, torch.float64]))
-def test_both_backward_passes_match_autograd(sizes, rows, dtype):
-    net, generator = network(sizes).to(dtype), generator_for(rows)
-    inputs, slope = (torch.randn(rows, size, generator=generator, dtype=dtype) for size in (sizes[0], sizes[-1]))
-    function, leaves = net.differentiable()
-    expected = function(inputs)
-    trace = net.trace(inputs)
-    torch.testing.assert_close(trace.output, expected.detach())
-    torch.testing.assert_close(net(inputs), trace.output)
-    wanted = flat_gradient((expected * slope).sum(), leaves)
-    torch.testing.assert_close(net.gradient(trace, slope), wanted, atol=1e-4, rtol=1e-4)
+@given(SIZES, st.sampled_from([0, 1, 5, 64, 131]))
+def test_a_network_is_torchs_own_of_its_sizes(sizes, rows):
+    net, inputs = network(sizes), torch.randn(rows, sizes[0], generator=generator_for(rows))
+    layers = [torch.nn.Linear(*matrix.shape) for matrix, _ in net.layers()]
+    for layer, (matrix, bias) in zip(layers, net.layers(), strict=True):
+        layer.load_state_dict({"weight": matrix.t(), "bias": bias})
+    twin = torch.nn.Sequential(*[each for layer in layers for each in (layer, torch.nn.ReLU())][:-1])
+    torch.testing.assert_close(net(inputs), twin(inputs).detach())
 
 
 def test_a_copy_has_its_own_weights():
@@ -50,10 +45,9 @@ def test_draws_follow_the_masked_softmax():
     net, count = network([2, 64, 4]), 4000
     inputs, mask = torch.ones(count, 2), torch.tensor([False, True, True, False]).repeat(count, 1)
     uniform = torch.linspace(0, 1 - 1e-7, count)
-    compiled = choose_actions(net.weights.numpy(), net.size_array, inputs.numpy(), mask.numpy(), uniform.numpy())
-    for actions in (torch.from_numpy(compiled), Discrete(4).act(net(inputs), mask, uniform, 0.0)):
-        assert set(actions.tolist()) == {1, 2}
-        assert (actions == 1).float().mean() == pytest.approx(float(net(inputs)[0, 1:3].softmax(0)[0]), abs=1e-3)
+    actions = Discrete(4).act(net(inputs), mask, uniform, 0.0)
+    assert set(actions.tolist()) == {1, 2}
+    assert (actions == 1).float().mean() == pytest.approx(float(net(inputs)[0, 1:3].softmax(0)[0]), abs=1e-3)
 
 
 def test_a_users_module_has_autograds_gradient_and_flat_weights():
@@ -65,7 +59,7 @@ def test_a_users_module_has_autograds_gradient_and_flat_weights():
     torch.nn.utils.vector_to_parameters(net.weights.clone(), twin.parameters())
     inputs, slope = torch.randn(7, 3, generator=generator_for(1)), torch.randn(7, 2, generator=generator_for(2))
     wanted = flat_gradient((twin(inputs) * slope).sum(), list(twin.parameters()))
-    torch.testing.assert_close(net.gradient(net.trace(inputs), slope), wanted)
+    torch.testing.assert_close(gradient_by(net, lambda: (net(inputs) * slope).sum()), wanted)
 
 
 def test_advantages_are_standardised_under_a_large_mean():
@@ -81,10 +75,10 @@ def test_soap_steps_in_the_eigenbasis_and_fits_more_closely_than_adam():
         net = network([4, 16, 1])
         optimizer = Optimizer(net.weights.data, Settings(optimizer=name), net.blocks)
         for step in range(400):
-            trace = net.trace(inputs)
-            optimizer.descend(net.gradient(trace, trace.output - wanted), 0.02 * (1 - step / 400))
+            gradient = gradient_by(net, lambda net=net: (net(inputs) - wanted).square().sum() / 2)
+            optimizer.descend(gradient, 0.02 * (1 - step / 400))
         losses[name] = float((net(inputs) - wanted).square().mean())
-    covariance, basis = optimizer.rotation.layers[0][:2]
+    covariance, basis = optimizer.soap.layers[0][:2]
     assert losses["soap"] < losses["adam"]
     torch.testing.assert_close(basis.t() @ basis, torch.eye(5), atol=1e-4, rtol=0)
     assert float(basis[:, 0] @ covariance @ basis[:, 0]) == pytest.approx(
@@ -100,8 +94,7 @@ def test_advantages_are_discounted_sums_within_each_game(lengths, gae_lambda):
         errors = rewards + 0.9 * torch.cat([values[1:], torch.zeros(1)]) - values
         expected += [sum((0.9 * gae_lambda) ** k * e for k, e in enumerate(errors[t:])) for t in range(len(errors))]
     goes_on = torch.cat([torch.arange(length) < length - 1 for length in lengths]).float()
-    for function in (advantages, scanned_advantages):
-        torch.testing.assert_close(function(reward, value, goes_on, 0.9, gae_lambda), torch.stack(expected))
+    torch.testing.assert_close(advantages(reward, value, goes_on, 0.9, gae_lambda), torch.stack(expected))
 
 
 @pytest.mark.parametrize(
@@ -119,52 +112,13 @@ def test_optimisers_match_torch(name, kind, size):
     torch.testing.assert_close(ours, theirs.detach())
 
 
-@given(
-    st.lists(st.sampled_from([1, 5, 64, 70, 128]), max_size=3),
-    st.sampled_from([4, 9, 67]),
-    st.sampled_from([1, 2, 17]),
-    st.sampled_from([0, 3, 66]),
-    st.booleans(),
-    st.sampled_from([0, 1, 64, 131]),
-)
-def test_a_skip_networks_compiled_passes_match_autograd(hidden, size, outputs, squares, clocked, rows):
-    net = SkipNetwork([size, *hidden, outputs], squares, clocked).initialise(generator_for(0), True, 1)
-    net.weights.add_(0.05 * torch.randn(len(net.weights), generator=generator_for(1)))
-    widths = size, outputs, size - CLOCK_FEATURES * clocked
-    inputs, by_output, by_slope = (torch.randn(rows, width, generator=generator_for(width)) for width in widths)
-    ours, expected = net.passed(inputs), AutogradPass(net, inputs)
-    assert not isinstance(ours, AutogradPass)
-
-    def assert_close(found, wanted):
-        torch.testing.assert_close(found, wanted, atol=1e-3, rtol=1e-3)
-
-    assert_close(ours.output, expected.output)
-    assert torch.equal(net(inputs[:1]), ours.output[:1])
-    assert_close(ours.by_weights(by_output), expected.by_weights(by_output))
-    assert_close(torch.autograd.grad(net(inputs.requires_grad_()), inputs, by_output)[0], expected.by_inputs(by_output))
-    if outputs == 1:
-        assert_close(ours.by_weights(by_output, by_slope), expected.by_weights(by_output, by_slope))
-
-
-@given(SIZES.filter(lambda sizes: len(sizes) > 2), st.booleans())
-def test_a_rows_output_does_not_depend_on_its_neighbours(sizes, is_skip):
-    net = SkipNetwork(sizes, 5, False).initialise(generator_for(0), False, 1) if is_skip else network(sizes)
-    inputs = torch.randn(19, sizes[0], generator=generator_for(1)).relu()
-    assert torch.equal(net(inputs), torch.cat([net(row[None]) for row in inputs]))
-
-
-def test_soaps_compiled_step_is_its_torch_step():
-    nets = [network([4, 70, 3]) for _ in range(2)]
-    optimizers = [Optimizer(net.weights.data, Settings(optimizer="soap"), net.blocks) for net in nets]
-    optimizers[1].rotation.arrays = None
-    for step in range(4):
-        gradient = torch.randn(len(nets[0].weights), generator=generator_for(step))
-        for optimizer in optimizers:
-            optimizer.descend(gradient, 0.01)
-        torch.testing.assert_close(nets[0].weights, nets[1].weights, atol=1e-4, rtol=0)
-        for layers in zip(*(each.rotation.layers for each in optimizers), strict=True):
-            torch.testing.assert_close(layers[0][::2], layers[1][::2])
-        # The eigenvectors of a covariance of low rank are left to rounding.
-        for name in ("mean", "square"):
-            getattr(optimizers[1], name).copy_(getattr(optimizers[0], name))
-        optimizers[1].rotation.state.copy_(optimizers[0].rotation.state)
+@pytest.mark.parametrize("clocked", [False, True])
+def test_a_skip_network_is_its_formula(clocked):
+    net = SkipNetwork([7, 6, 5, 2], 4, clocked).initialise(generator_for(0), True, 1)
+    (first, first_bias), (second, second_bias), (last, last_bias) = net.layers()
+    x = torch.randn(9, 7, generator=generator_for(1))
+    hidden = x @ first + first_bias
+    hidden = torch.cat([hidden[:, :6].relu(), hidden[:, 6:] ** 2], dim=1)
+    heads = torch.cat([x, hidden[:, 6:], (hidden @ second + second_bias).relu()], dim=1) @ last + last_bias
+    clock = torch.cat([torch.ones(9, 1), x[:, 7 - CLOCK_FEATURES * clocked :]], dim=1)
+    torch.testing.assert_close(net(x), torch.einsum("nh,nho->no", clock, heads.view(9, -1, 2)))

@@ -21,8 +21,7 @@ def files_with(pattern):
 
 
 def test_no_code_but_problems_names_a_method_of_a_game():
-    """`reference.py` shows the methods on a bare game, and nothing imports it."""
-    assert files_with(rf"\b(game|simulator)\.({'|'.join(METHODS)})\b(?!`)") == {"reference.py"}
+    assert files_with(rf"\b(game|simulator)\.({'|'.join(METHODS)})\b(?!`)") == set()
 
 
 @pytest.mark.parametrize("name", ["StrictListed", "StrictReals"])
@@ -34,7 +33,7 @@ def test_every_call_of_a_game_in_training_and_judging_comes_through_its_problem(
             files = []
             while frame := frame.f_back:
                 files.append(frame.f_code.co_filename)
-            callers.add(home.__file__ in files or any("/backend/" in file for file in files))
+            callers.add(home.__file__ in files)
 
     trainer = trainer_for(f"{ORDINARY}:{name}", batch_size=4)
     sys.setprofile(note_caller)
@@ -53,10 +52,6 @@ def test_nothing_asks_a_game_a_player_or_a_critic_what_it_can_do():
 def test_only_spaces_asks_which_kind_a_space_is():
     asking = files_with(r"isinstance\([^)]*\b(Continuous|\w*Discrete|Listed)\b|\b(if|not|and) [\w.()]*\.choices\b")
     assert {name for name in asking if not name.startswith("spaces/")} == set()
-
-
-def test_only_the_backend_uses_numba():
-    assert all(name.startswith("backend/") for name in files_with(r"(import|from) (numba|llvmlite)"))
 
 
 def test_a_problem_leaves_its_game_as_it_was():

@@ -47,15 +47,8 @@ def test_a_finite_games_players_keep_their_masks_and_have_no_gap():
     assert (gap["gap"], gap["worst_case"], gap["verdict"]) == (0, 18, "near_equilibrium")
 
 
-def test_the_compiled_pathwise_gradient_has_the_round():
-    trainer, step = (
-        trainer_for(f"{STATED}:OnlySeasons", gradient="pathwise"),
-        GradientStep(0, 0, ("leader", "follower")),
-    )
-    estimator = trainer.sampler.estimator
-    draws = estimator.draws(step, (0, 1))
-    ours, theirs = estimator._compile(step.players)(draws)[1], estimator._by_autograd(step.players, draws)[1]
-    torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-3)
+def test_reinforce_takes_a_game_with_the_round():
+    step = GradientStep(0, 0, ("leader", "follower"))
     assert gradients(trainer_for(f"{STATED}:Timetable", gradient="reinforce"), step)["leader"].isfinite().all()
 
 

@@ -15,7 +15,6 @@ from support import FIXTURES, GAMES, OWN, TRAPS, saved_run, saved_state, summary
 from tensorboardX.proto.event_pb2 import Event
 
 from ray_stackelberg import InputError, load, results
-from ray_stackelberg.backend import is_compiled
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.errors import RunError
 from ray_stackelberg.runs.checkpoints import save_checkpoint
@@ -87,7 +86,6 @@ def test_loaded_policies_can_be_sent_to_another_process(folder):
     states = policies.game.start(50, torch.Generator())
     actions = policies.leader(states, 0)
     assert torch.equal(cloudpickle.loads(cloudpickle.dumps(policies)).leader(states, 0), actions)
-    assert is_compiled(policies._players["leader"].problem)
 
 
 def test_load_starts_no_ray():

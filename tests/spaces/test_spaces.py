@@ -24,7 +24,7 @@ def test_actions_stay_within_both_the_bounds_and_the_radius_and_reach_them(kind,
 
 
 @pytest.mark.parametrize("space", [Discrete(6), MultiDiscrete((2, 3))])
-def test_the_score_with_entropy_matches_autograd(space):
+def test_log_probability_and_entropy_have_the_gradients_of_a_masked_softmax(space):
     generator, mask = generator_for(0), (torch.arange(6) != 4).repeat(9, 1)
     output = torch.randn(9, space.outputs, generator=generator).requires_grad_()
     advantage, weight = torch.randn(2, 9, generator=generator)
@@ -32,9 +32,8 @@ def test_the_score_with_entropy_matches_autograd(space):
     logits = output if space.outputs == 6 else (output[:, :2, None] + output[:, None, 2:]).flatten(1)
     logs = logits.masked_fill(~mask, -1e9).log_softmax(1)
     objective = weight @ (advantage * logs[range(9), space.index(draw.action)] - 0.3 * (logs.exp() * logs).sum(1))
-    torch.testing.assert_close(
-        space.score(output.detach(), draw, advantage, weight, 0.3), torch.autograd.grad(objective, output)[0]
-    )
+    ours = weight @ (advantage * space.log_probability(output, draw) + 0.3 * space.entropy(output, mask, 0.0))
+    torch.testing.assert_close(*(torch.autograd.grad(each, output) for each in (ours, objective)))
 
 
 @pytest.mark.parametrize(

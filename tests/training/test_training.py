@@ -1,5 +1,3 @@
-import warnings
-
 import pytest
 import torch
 from games import Line
@@ -95,21 +93,6 @@ def test_a_gradient_that_is_not_finite_moves_nothing():
     with pytest.raises(DivergedError, match="not finite"):
         trainer.train(10)
     assert all(tensor.isfinite().all() for tensor in trainer.updater.state().values())
-
-
-def test_without_a_compiler_training_warns_once_and_is_unchanged(monkeypatch):
-    import torch._inductor.config
-
-    monkeypatch.setattr(torch._inductor.config.cpp, "cxx", ("/no/such/compiler",))
-    monkeypatch.setattr(torch._inductor.config, "force_disable_caches", True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        states = [
-            Trainer(Problem(Line()), Settings(gradient="reinforce", compile=each)).train(2).updater.state()
-            for each in (True, False)
-        ]
-    assert sum("runs uncompiled" in str(each.message) for each in caught) == 1
-    assert same_bits(*states)
 
 
 @pytest.mark.parametrize(("preset", "gradient"), [("reach_avoid", "reinforce"), ("budget", "reinforce")])

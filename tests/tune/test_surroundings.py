@@ -56,10 +56,15 @@ def test_a_trial_tells_of_other_code_and_a_slow_path_and_counts_time_across_a_re
 ):
     job = ledger.Job
     monkeypatch.setattr(ledger, "Job", lambda *arguments, **keywords: job(*arguments, **keywords, package="edited"))
-    game = [f"{ORDINARY}:LimitsData", "algorithm.gradient=pathwise", "algorithm.outer_iterations=2"]
+    game = [
+        f"{ORDINARY}:BranchesOnValues",
+        "algorithm.gradient=pathwise",
+        "algorithm.compile=true",
+        "algorithm.outer_iterations=2",
+    ]
     outcome = cli("train", *game, *QUICK, "--out", tmp_path)
     said = " ".join(outcome.out.split())
-    assert "differs from the driver's" in said and said.count("runs in plain torch") == 1 and ".data" in said
+    assert "differs from the driver's" in said and said.count("runs in plain torch") == 1 and "into Python" in said
 
     limit = 0.9 * summary(tmp_path)["seconds"]
     assert cli("resume", tmp_path, "algorithm.outer_iterations=100000", f"algorithm.time_limit={limit}").code == 0

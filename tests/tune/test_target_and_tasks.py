@@ -5,7 +5,7 @@ import json
 import pytest
 import ray
 import torch
-from support import STATED, WIDE, same_bits, saved_state, summary, trained, wait_for
+from support import STATED, WIDE, gradient_by, same_bits, saved_state, summary, trained, wait_for
 
 from ray_stackelberg import InputError, train
 from ray_stackelberg.api import resume
@@ -40,7 +40,7 @@ def test_a_wider_network_begins_as_the_same_function_and_uses_its_new_units(make
     wide.grow_from(narrow)
     inputs = torch.randn(50, 7, generator=generator)
     torch.testing.assert_close(wide(inputs), narrow(inputs))
-    gradient = wide.gradient(wide.trace(inputs), torch.ones(50, 2))
+    gradient = gradient_by(wide, lambda: wide(inputs).sum())
     assert gradient[wide.weights == 0].any()
 
 

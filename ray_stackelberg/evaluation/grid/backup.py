@@ -11,17 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import backend
 from ...backup.fixed_point import fixed_point, transition_matrix
 from ...backup.induction import backward_induction
 from ...backup.options import playable
 from ...backup.q import expected_backup
 from ...backup.quadrature import Quadrature
-from ...feasibility.projection import LeaderProjection, Projection
+from ...feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ...game import Role
 from ...policies.players import Move, Player
 from ...problem import Problem
-from ...rows import Round, rounds_of
+from ...rows import Round, repeated, rounds_of
 from .search import Search
 from .values import GridValue
 from .vertices import Vertices
@@ -48,13 +47,6 @@ def usual_sweeps(problem: Problem) -> int:
     return USUAL_NEWTON_SWEEPS if problem.objective.is_sum else USUAL_SWEEPS
 
 
-def _repeat(values: Tensor, times: int) -> Tensor:
-    if times == 1:
-        return values
-    rows = backend.repeat_rows(values.reshape(len(values), -1).contiguous().numpy(), times)
-    return torch.from_numpy(rows).view(len(rows), *values.shape[1:])
-
-
 @dataclass(frozen=True)
 class Backup:
     """`searches` has each player that is not `frozen`. Every Q is float64, and `round` is int64 `[n]`."""
@@ -63,7 +55,7 @@ class Backup:
     value: GridValue
     quadrature: Quadrature
     searches: Mapping[Role, Search]
-    projection: Projection | None
+    projection: FeasibleSet | None
     frozen: Mapping[Role, Player] = field(default_factory=dict)
     leader_hint: Hint | None = None
     leader_projection: LeaderProjection | None = None
@@ -76,9 +68,9 @@ class Backup:
         """`E[r + γV(s', round + 1)]` for each of the follower's actions. A row of the rest may serve several."""
         noise, weights = quadrature or self.quadrature
         count = len(actions[1]) * len(weights)
-        rows = [_repeat(part, count // len(part)) for part in (state, *actions)]
+        rows = [repeated(part, count // len(part)) for part in (state, *actions)]
         noise = noise.expand(len(actions[1]), -1, -1).reshape(count, self.problem.noise_size)
-        rounds = _repeat(round, count // len(round)) if self.problem.timed_methods else 0
+        rounds = repeated(round, count // len(round)) if self.problem.timed_methods else 0
         next_state, reward, outcome = self.problem.step(rows[0], rounds, rows[1], rows[2], noise)
         objective = self.problem.objective
         next_value = self.value(next_state, round + 1)
@@ -134,8 +126,8 @@ class Backup:
             return _playable_only(candidates, self.problem.mask(state, round, first))
         if self.projection is None:
             return candidates, None
-        moved, feasible = self.projection(
-            _repeat(state, count), _repeat(round, count), _repeat(first, count), candidates.flatten(0, 1)
+        moved, feasible = self.projection.project(
+            repeated(state, count), repeated(round, count), repeated(first, count), candidates.flatten(0, 1)
         )
         if feasible.numpy().all():
             return moved.view(candidates.shape), None
@@ -158,7 +150,7 @@ class Backup:
             count = candidates.shape[1]
             if self.leader_projection is not None:
                 candidates = self.leader_projection(state, round, candidates.flatten(0, 1)).view(candidates.shape)
-            q = self.best_reply(_repeat(state, count), _repeat(round, count), candidates.flatten(0, 1))[1].view(
+            q = self.best_reply(repeated(state, count), repeated(round, count), candidates.flatten(0, 1))[1].view(
                 -1, count
             )
             return candidates, -q if legal is None else -q.where(legal, math.nan)
@@ -198,7 +190,7 @@ class Backup:
         """The chance of going from each node to each, after these moves and the best replies to them."""
         noise, weights = self.quadrature
         second = self.best_reply(states, rounds, first)[0]
-        state, first, second = (_repeat(each, len(weights)) for each in (states, first, second))
+        state, first, second = (repeated(each, len(weights)) for each in (states, first, second))
         after, _, outcome = self.problem.step(state, 0, first, second, noise[0].repeat(len(states), 1))
         numbers, shares = self.value.corners(after)
         chances = shares.double() / shares.double().sum(dim=1, keepdim=True)

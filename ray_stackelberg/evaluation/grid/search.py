@@ -8,8 +8,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ... import backend
 from ...rollouts.draws import generator_for
+from ...rows import picked, where_rows
 from ...spaces import ActionSpace
 from ...spaces.continuous import cube
 from ...spaces.ranges import ActionRange
@@ -77,23 +77,23 @@ class Search:
         """
         tried = self.candidates.expand(count, *self.candidates.shape)
         tried, gains = gains_of(tried.contiguous() if also is None else torch.cat([also, tried], dim=1))
-        best, best_gain = tried[:, 0].clone(), torch.full((count,), math.nan, dtype=torch.float64)
-
-        def offer(actions: Tensor, gains: Tensor) -> Tensor:
-            flat = actions.reshape(*gains.shape, -1).contiguous().numpy()
-            return torch.from_numpy(
-                backend.keep_best(flat, gains.numpy(), best.view(count, -1).numpy(), best_gain.numpy())
-            )
-
-        offer(tried, gains)
+        best, best_gain = _best_of(tried, gains)
         step = torch.full((count, 1), self.spacing / 2)
         for number in range(self._steps):
             assert self.actions is not None
             length = step * self.actions.slope(best)
             around = [best + length * direction for direction in _directions(self._size, number)]
-            improved = offer(*gains_of(self.actions.clamp(torch.stack(around, dim=1))))
+            other, gain = _best_of(*gains_of(self.actions.clamp(torch.stack(around, dim=1))))
+            improved = (gain > best_gain) | (best_gain.isnan() & ~gain.isnan())
+            best, best_gain = where_rows(improved, other, best), gain.where(improved, best_gain)
             step = step / 2 if self._size == 1 else step.where(improved[:, None], step / 2)
         return best, best_gain
+
+
+def _best_of(actions: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Any number beats NaN. Of those that tie, the first stands."""
+    winner = gains.nan_to_num(-math.inf).max(dim=1).indices
+    return picked(actions, winner), picked(gains, winner)
 
 
 @cache

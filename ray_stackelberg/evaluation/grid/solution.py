@@ -15,12 +15,11 @@ from torch import Tensor
 from ...backup.q import Value
 from ...backup.quadrature import Quadrature, exact_quadrature
 from ...errors import TooLarge
-from ...feasibility.joint import JointProjection
+from ...feasibility.feasible_set import FeasibleSet
 from ...game import ROLES, Role
 from ...policies.players import Move, Player, RandomPlayer, kept_feasible
 from ...problem import Problem
 from ...rollouts.draws import draw, generator_for
-from ...rollouts.examples import fastest
 from ...rollouts.listing import listing_fault
 from ...rollouts.measuring import measured_spaces, random_play
 from ...rollouts.rare_events import fitted_quadrature, next_reward
@@ -152,11 +151,11 @@ class GridSolution:
         self, problem: Problem, work: float = 1.0, target: float = 0.01, limit: float = MOST_TRANSITIONS
     ) -> None:
         _refuse_over(limit, ROUND_COST * problem.horizon, problem)
-        self.problem = problem = fastest(problem)
+        self.problem = problem
         self.work, self.spaces = work, measured_spaces(problem)
         self.starts = problem.start(max(FEWEST_STARTS, int(min(work, 1) * VALUED_STARTS)), generator_for("grid"))
         self.explorer = Explorer(problem, self.spaces, REACH[self.starts.shape[1]])
-        self.projection = JointProjection.of(problem, self.spaces["follower"])
+        self.projection = FeasibleSet.of(problem, self.spaces["follower"])
         self.resolution, self.winners = Resolution(), dict[Role, Tensor]()
         self.listed = exact_quadrature(problem) if not problem.noise_size or listing_fault(problem) is None else None
         # Play that ran away, or was cut short, still says where the later rounds' states usually are.
@@ -212,7 +211,7 @@ class GridSolution:
     @cached_property
     def infeasible_share(self) -> float:
         """Of random decisions, those at which the follower has no feasible action."""
-        return 1 - float(self.projection(*self.anywhere).feasible.float().mean()) if self.projection else 0.0
+        return 1 - float(self.projection.project(*self.anywhere).feasible.float().mean()) if self.projection else 0.0
 
     @cached_property
     def projection_cost(self) -> float:
@@ -221,7 +220,9 @@ class GridSolution:
             return 0.0
         candidates = self.spaces["follower"].spanning(len(self.anywhere.state))
         action = candidates[torch.arange(len(self.anywhere.state)) % len(candidates)]
-        return JOINT_COST * self.projection.joint_share(*self.anywhere[:3], action)
+        slack = self.problem.constraint(*self.anywhere[:3], action)
+        is_joint = slack.shape[1] > 1 and action.shape[1] > 1
+        return JOINT_COST * is_joint * float((slack < 0).any(dim=1).float().mean())
 
     def searches_at(self, resolution: Resolution) -> dict[Role, Search]:
         return {

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import backend
-from ...policies.tables import grid_corners
+from ...policies.grids import grid_corners, interpolated
 from ...problem import Problem
 from ...rollouts.rollout import Rollout
-from ...rows import rounds_of
+from ...rows import picked, rounds_of
 
 #: An entry that takes no more values than this, such as a flag or a count, can have a node at each.
 MOST_LEVELS = 256
@@ -155,7 +154,7 @@ class GridValue:
         return other
 
     def _lay_out(self) -> None:
-        """The nodes, padded to one shape for the kernels. After the last round there is one node."""
+        """The nodes, padded to one shape. After the last round there is one node."""
         rounds, size = len(self.nodes), len(self.nodes[0])
         longest = max(len(axis) for axes in self.nodes for axis in axes)
         self.axes = np.zeros((rounds + 1, size, longest), np.float32)
@@ -205,16 +204,15 @@ class GridValue:
 
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         """An entry of `round` may serve several states."""
-        total = torch.zeros(len(state), dtype=torch.float64) if self.base is None else self.base(state, round)
-        if len(state):
-            states, rounds = state.contiguous().numpy(), self.own_round(round).numpy()
-            backend.interpolate(self.axes, self.counts, self.values, states, rounds, total.numpy())
-        return total
+        axes, counts, values = map(torch.from_numpy, (self.axes, self.counts, self.values))
+        own = interpolated(axes, counts, values, self.own_round(round), state.detach())
+        return own if self.base is None else own + self.base(state, round)
 
     def nearest(self, state: Tensor, round: Tensor) -> Tensor:
         """The number of each state's nearest node in its round."""
-        states, rounds = state.contiguous().numpy(), self.own_round(round).numpy()
-        return torch.from_numpy(backend.nearest_nodes(self.axes, self.counts, states, rounds))
+        axes, counts = map(torch.from_numpy, (self.axes, self.counts))
+        numbers, weights = grid_corners(axes, counts, state, self.own_round(round))
+        return picked(numbers, weights.argmax(dim=1))
 
     def is_outside(self, state: Tensor, round: Tensor) -> Tensor:
         """Bool `[n]`."""
