@@ -14,6 +14,10 @@ class TooLarge(InputError):
     """Listing a game, or laying a grid over it, would take more than its budget."""
 
 
+class NotConvex(InputError):
+    """The game is not proved to be one that `convex/` solves. The message is a clause that says why."""
+
+
 class RunError(RuntimeError):
     """A fault that is not the input's, explained in its message; the command line exits with 1."""
 

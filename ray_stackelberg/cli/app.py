@@ -119,12 +119,17 @@ def solve(
     config: GameName,
     params: Params = None,
     out: Annotated[str | None, typer.Option(metavar="DIR", help="Write both players there, as a run folder.")] = None,
+    method: Annotated[str | None, typer.Option(help="auto, convex or grid. The last also lists a finite game.")] = None,
+    gap: Annotated[float | None, typer.Option(help="Convex: stop once the bounds are this share apart; 0.001.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="Convex: stop after so many seconds; 150.")] = None,
+    starts: Annotated[int | None, typer.Option(help="Convex: how many random starts the bounds cover; 12.")] = None,
     json: Json = False,
 ) -> None:
-    """Solve a small game with no training, by listing its states or on a grid."""
-    from . import judging
+    """Solve a game with no training: a convex one with two proved bounds, or a small one exactly or on a grid."""
+    from . import solving
 
-    judging.solve(config, params or [], out, json)
+    options = {"method": method, "gap": gap, "time_limit": time_limit, "starts": starts}
+    solving.solve(config, params or [], out, json, {name: each for name, each in options.items() if each is not None})
 
 
 @app.command()

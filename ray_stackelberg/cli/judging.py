@@ -1,8 +1,8 @@
-"""`evaluate`, `attack`, `tournament`, `solve` and `export`."""
+"""`evaluate`, `attack`, `tournament` and `export`."""
 
 import re
 import sys
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +11,17 @@ from ..api import Run
 from ..config.files import parse_game_overrides
 from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError
-from ..evaluation.calibration import safe_set_of
 from ..evaluation.judging import judge
 from ..evaluation.scenario import as_csv
-from ..evaluation.solving import solve_outright
-from ..evaluation.verdict import floor_sentence, safety_sentence, sentences
+from ..evaluation.verdict import sentences
 from ..report.terminal import print_json, print_table, say
 from ..runs.folder import JUDGEMENT, encode_json
-from ..runs.occupancy import refuse_occupied
 from ..runs.storage import folder_at
 from ..runs.tables import short
 from ..saved import comparisons
 from ..saved.export import EXPORTED, export_policies, refuse_overwriting, without_search
 from ..saved.players import open_pair
-from ..saved.solved import solved_pair, write_solved
 from ..training.threads import use_threads
-from ..tune.preflight import checked_game
 
 #: So much of the worst game is printed.
 SHOWN_ROUNDS, SHOWN_COLUMNS = 25, 12
@@ -130,42 +125,6 @@ def attack(
 def _is_scenario(path: Path) -> bool:
     with path.open("rb") as file:
         return re.fullmatch(rb"game,round,.*reward(,next_margin)?\n", file.readline(1 << 20)) is not None
-
-
-def solve(source: str, arguments: list[str], out: str | None, as_json: bool) -> None:
-    use_threads(1)
-    overrides, folder = parse_game_overrides(arguments), folder_at(out) if out else None
-    if folder is not None:
-        refuse_occupied(folder)
-    with redirect_stdout(sys.stderr):
-        problem, config, assets = checked_game(source, overrides, is_saved=folder is not None)
-        solved = solve_outright(problem, config.evaluation.tolerance)
-        result = solved.summary()
-        pair = solved_pair(problem, solved, folder is not None) if folder is not None or problem.has_margin else None
-        if pair is not None and (safe_set := safe_set_of(pair)):
-            result["safety"] = safe_set.calibration.summary() | {"has_noise": problem.is_random}
-            solved.refuse_unfounded(result["safety"]["safe_share"])
-        if folder is not None and pair is not None:
-            write_solved(folder, config, assets, api.command_line("solve", source, overrides), pair, solved)
-    if as_json:
-        print_json(result)
-    else:
-        _print_solution(config.game.name, result)
-    if out is not None and config.report.at_end:
-        with redirect_stdout(sys.stderr) if as_json else nullcontext():
-            Run(out).report()
-
-
-def _print_solution(name: str, result: dict[str, Any]) -> None:
-    how = "exactly, by listing every state" if result["method"] == "exact" else f"± {short(result['error'])}, on a grid"
-    if "safety" in result:
-        say(safety_sentence(result["safety"]))
-    if "objective" in result:
-        margin = f"{-result['value']:.5g} {how}.{floor_sentence(result)}"
-        say(f"The least margin that the leader of {name} can guarantee, as a mean over the starts: {margin}")
-    else:
-        starts = "the starts that can be kept safe" if "safety" in result else "the starts"
-        say(f"The value of {name}, the follower's mean return from {starts}: {result['value']:.5g} {how}.")
 
 
 def export(directory: str, out: str | None, plain: bool) -> None:

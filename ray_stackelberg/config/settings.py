@@ -71,6 +71,10 @@ class Settings(Section):
     """With `minimax` and `descent_ascent`: the fraction that start anywhere that play can reach, which finds prizes far
     from random play. It is 0 by default for over three state dimensions.
     """
+    worst_sequences: bool = False
+    """With `descent_ascent`: the leader also descends through whole games, against the worst sequences of the
+    follower's actions that it has found. It is on by default in [some short games](method.md#worst-sequences).
+    """
     horizon_warmup: Natural = 0
     """Outer iterations over which games grow to the full horizon; for unstable dynamics."""
 

@@ -59,6 +59,24 @@ def while_loop(step: Callable[[Tree, Tensor], tuple[Tree, Tensor]], carry: Tree,
     return carry
 
 
+def while_any(step: Callable[..., tuple[Tensor, ...]], carry: tuple[Tensor, ...], most: int, *given: Tensor) -> Any:
+    """`carry = step(number, *carry, *given)`, as `while_loop` does it, until no entry of the last of `carry` is true.
+
+    `step` reads no other tensor, and so this stays a loop in an export too.
+    """
+    if not torch.compiler.is_exporting() or most == 1:
+        return while_loop(lambda carry, number: (after := step(number, *carry, *given), after[-1]), carry, most)
+
+    def goes_on(number: Tensor, *rest: Tensor) -> Tensor:
+        return (number < most) & rest[len(carry) - 1].any()
+
+    def body(number: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        return number + 1, *(each.clone(memory_format=torch.contiguous_format) for each in step(number, *rest))
+
+    first = torch.zeros((), dtype=torch.long), *(each.clone(memory_format=torch.contiguous_format) for each in carry)
+    return torch.ops.higher_order.while_loop(goes_on, body, first, given)[1:]
+
+
 def masked_apply(
     rows: Tensor, kept: Tree, function: Callable[..., Tree], *inputs: Tensor, at_once: int | None = None
 ) -> Tree:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
@@ -47,7 +48,7 @@ class Program:
         _start()
         if (kind := examples[0].device.type) not in ("cpu", "cuda") or not _has_backend(kind):
             raise Untraceable(f"JAX cannot use the device {kind}. In the checkout, run: pip install '.[cuda]'")
-        trace = Trace()
+        trace, self.is_cpu = Trace(), kind == "cpu"
 
         def traced(arrays: list[Any]) -> list[Any]:
             with trace.running():
@@ -78,7 +79,8 @@ class Program:
     def __call__(self, tensors: list[Tensor]) -> Any:
         with jax.enable_x64(True):
             arrays = self.run(self.shared or [*map(_as_array, self.captured)], [*map(_as_array, tensors)])
-        results = (torch.from_dlpack(each) for each in arrays)
+        # On the CPU, copying a result costs less than the protocol for sharing it.
+        results = (torch.from_numpy(np.array(each)) if self.is_cpu else torch.from_dlpack(each) for each in arrays)
         return tree_unflatten([next(results) if each is Tensor else each for each in self.leaves], self.structure)
 
     def lowered_for(self, platform: str) -> str:

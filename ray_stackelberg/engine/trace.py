@@ -21,10 +21,10 @@ import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from .escapes import WithoutPython
 from .state import Untraceable, active_trace
 from .table import OPERATIONS, POINTWISE, SHAPE_ONLY, VIEWS, jax_type
 
@@ -68,7 +68,8 @@ class Trace(TorchDispatchMode):
         try:
             # JAX's trace belongs to this thread, so the backward pass must stay in it.
             in_this_thread = torch.autograd.set_multithreading_enabled(False)
-            with torch.inference_mode(False), torch.no_grad(), in_this_thread, _WithoutPython(self), self:
+            without_python = WithoutPython(lambda tensor: self.is_paused or self.is_constant(tensor))
+            with torch.inference_mode(False), torch.no_grad(), in_this_thread, without_python, self:
                 yield
         finally:
             active_trace.reset(token)
@@ -229,25 +230,3 @@ def _strided_view(root: Place, place: Place) -> Callable[[Any], Any]:
     if ((index := numbers[place.addresses()]) < 0).any():
         raise Untraceable("it views memory outside a tensor")
     return lambda value: value.ravel()[index]
-
-
-class _WithoutPython(TorchFunctionMode):
-    """Refuses the ways out of torch that are no operations, and so would freeze a value without a word."""
-
-    def __init__(self, trace: Trace) -> None:
-        super().__init__()
-        self.trace = trace
-
-    def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        read: Any = []
-        if name in ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr"):
-            read = args[0]
-        elif name in ("tensor", "as_tensor", "asarray", "new_tensor"):
-            read = [each for each in (*args, *kwargs.values()) if isinstance(each, list | tuple)]
-        elif name == "one_hot" and (classes := (*args[1:], kwargs.get("num_classes", -1))[0]) > 0:
-            return (args[0][..., None] == torch.arange(classes, device=args[0].device)).long()
-        tensors = [each for each in tree_leaves(read) if isinstance(each, Tensor)] if read is not None else []
-        if not self.trace.is_paused and not all(map(self.trace.is_constant, tensors)):
-            raise Untraceable("it reads a tensor's values into Python or numpy")
-        return func(*args, **kwargs)

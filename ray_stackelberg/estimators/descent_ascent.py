@@ -12,7 +12,7 @@
 
 By the envelope theorem (Milgrom and Segal, 2002), `∇L` is the gradient of `max_b Q`. Some games explore: their leader
 makes another move, toward which its policy is drawn if that does better. `descent_ascent_losses.py` has the
-learner's half.
+learner's half. In short games without chance, the leader also descends as `worst_sequences.py` says.
 """
 
 import math
@@ -27,21 +27,24 @@ from torch import Tensor
 from ..backup.ascent import MOST_FLIPS, PROBING_STEP, ReplySearch, Situation
 from ..backup.q import slopes_of
 from ..backup.quadrature import exact_quadrature
-from ..config.settings import Settings
+from ..config.settings import Settings, Spec
 from ..feasibility.feasible_set import FeasibleSet, LeaderProjection
 from ..game import ROLES, Role
 from ..policies.ascending import AscendingFollower
-from ..policies.players import NetworkPlayer, Player
+from ..policies.players import NearestLeader, NetworkPlayer, Player
 from ..problem import Problem
 from ..rollouts.draws import generator_for, shard_of
 from ..rollouts.good_play import narrow_to_good_play
 from ..rows import TINY
+from . import worst_sequences
 from .backing_up import BackingUp
 from .base import CriticParameters, Gradients, GradientStep, Losses, Shard, Total, Totals
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
-from .descent_ascent_losses import DescentAscentBatch, FollowerRows, LeaderRows, descent_ascent_losses
+from .descent_ascent_losses import Backups, DescentAscentBatch, FollowerRows, LeaderRows, descent_ascent_losses
+from .networks import Widths
 from .parallel_games import Advanced
+from .worst_sequences import WorstSequences
 
 #: The chance of an exploring move, in the game that explores most.
 LARGEST_EPSILON = 0.5
@@ -49,6 +52,8 @@ LARGEST_EPSILON = 0.5
 GLOBAL_SHARE, OVERSHOOT = 0.25, 1.2
 #: The critic's units come from this share of the games. In the others, exploring moves would swamp the rewards.
 USUAL_SHARE = 0.25
+#: Beside worst sequences, backups serve the follower and the critic, and are taken only once in so many iterations.
+BACKUPS_EVERY = 2
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,7 @@ class DescentAscentParameters(CriticParameters):
     lookahead: int
     noise_nodes: int
     reachable_starts: float
+    worst_sequences: bool
 
 
 class _Exploration(NamedTuple):
@@ -97,11 +103,18 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
             ),
         ]
         reason = next((text for broken, text in rules if broken), None) or cls.margin_reason(problem, settings)
+        if not reason and settings.worst_sequences and (needed := worst_sequences.unsupported_reason(problem)):
+            return f"algorithm.worst_sequences = true needs {needed}. Unset it."
         return reason and f"algorithm.gradient = 'descent_ascent' {reason}"
 
     @classmethod
     def defaults(cls, problem: Problem) -> dict[str, Any]:
         return descent_ascent_defaults(problem) if problem.has_model and problem.is_continuous else {}
+
+    @classmethod
+    def state_sizes(cls, problem: Problem, settings: Spec, widths: Widths) -> dict[str, int]:
+        sequences = WorstSequences.state_sizes(problem, settings, widths) if settings.worst_sequences else {}
+        return super().state_sizes(problem, settings, widths) | sequences
 
     @classmethod
     def rows_per_game(cls, problem: Problem) -> float:
@@ -125,12 +138,18 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         feasible = FeasibleSet(self.problem, self.networks.space("follower"))
         return ReplySearch(self.problem, self._critic, feasible, self.settings.inner_iterations)
 
+    @cached_property
+    def _sequences(self) -> WorstSequences | None:
+        return WorstSequences(self.networks, self._along_faces) if self.parameters.worst_sequences else None
+
     def searches(self, role: Role) -> bool:
         return role == "follower" and bool(self.parameters.lookahead)
 
     def deployed(self, role: Role) -> Player:
         policy = self.networks.policy(role, deployed=True, direct=True)
         player = NetworkPlayer(self.leader_problem(deployed=True), role, policy, self.settings.mixed)
+        if role == "leader" and self.parameters.worst_sequences and self.problem.has_leader_constraint:
+            return NearestLeader(player)
         if not self.searches(role):
             return player
         return AscendingFollower(player, self._search, self.noise.deployed())
@@ -163,13 +182,21 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[DescentAscentBatch, Totals]:
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
-        batch, games, returns = self.run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
-        totals = {"games": games, "rounds": last - first, "moves": 2 * (last - first), "return": returns}
-        return batch._replace(margin=self.margin_batch(step, shard)), totals
+        backups, sequences, count = None, None, last - first
+        totals: Totals = {"moves": 0}
+        if self._sequences is None or step.iteration % BACKUPS_EVERY == 0:
+            backups, games, returns = self.run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
+            totals = {"games": games, "rounds": count, "moves": 2 * count, "return": returns}
+        if self._sequences is not None:
+            drawn = {"all": self._sequences.draw(step.iteration, generator_for(self.seed, step.iteration, "sequences"))}
+            mine = shard_of(drawn, slice(first, last), self.settings.batch_size, self.networks.device)["all"]
+            sequences = self.run(step, self._sequences.play, first, last, mine)
+            rounds = count * self.problem.horizon
+            moves = totals["moves"] + 2 * rounds
+            totals = {"games": count, "rounds": rounds, "moves": moves, "return": sequences.weight.sum()}
+        return DescentAscentBatch(backups, self.margin_batch(step, shard), sequences), totals
 
-    def _back_up(
-        self, first: int, last: int, drawn: dict[str, list[Tensor]]
-    ) -> tuple[DescentAscentBatch, Tensor, Tensor]:
+    def _back_up(self, first: int, last: int, drawn: dict[str, list[Tensor]]) -> tuple[Backups, Tensor, Tensor]:
         """The batch of the games from `first` to `last`, and its totals `games` and `return`."""
         networks, critic, search = self.networks, self._critic, self._search
         mine, feasible, (leader_space, follower_space) = slice(first, last), search.feasible, map(networks.space, ROLES)
@@ -181,7 +208,8 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         point, explored = _Exploration(*drawn["leader"]).applied(networks["leader"](observation), epsilon)
         leader_action = leader_space.direct(point)
         if self._leader_projection is not None:
-            leader_action = self._leader_projection(state, round, leader_action)
+            wanted = leader_space.unclipped(point) if self.parameters.worst_sequences else leader_action
+            leader_action = self._leader_projection(state, round, wanted)
         inputs = networks.inputs("follower")(self.problem.observe(state, round, leader_action), round)
         own_action = feasible.project_point(state, round, leader_action, networks["follower"](inputs)).action
         searched_on, judged_on = self.noise.quadratures(drawn["backups"])
@@ -194,7 +222,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         target = critic.as_output(self.games.clipped(value, round), round)
         leader = LeaderRows(leader_space.place(leader_action), by_move * leader_space.units.scale / critic.scale)
         if self._leader_projection is not None:
-            leader = leader._replace(along_faces=self._along_faces(state, round, leader))
+            leader = leader._replace(along_faces=self._along_faces(state, round, leader.point, leader.gradient))
         follower = FollowerRows(inputs, follower_space.place(best_action))
 
         # Each game goes on by one round.
@@ -207,23 +235,20 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
 
         games, returns = totals.sum(dim=0).unbind()
         slope = self._by_inputs(by_state)
-        return (
-            DescentAscentBatch(observation, target, slope, explored.float(), leader, follower, advanced),
-            games,
-            returns,
-        )
+        return (Backups(observation, target, slope, explored.float(), leader, follower, advanced), games, returns)
 
     @cached_property
     def _leader_projection(self) -> LeaderProjection | None:
         return LeaderProjection.of(self.leader_problem(deployed=False), self.networks.space("leader"))
 
-    def _along_faces(self, state: Tensor, round: Tensor, rows: LeaderRows) -> Tensor:
+    def _along_faces(self, state: Tensor, round: Tensor, point: Tensor, gradient: Tensor) -> Tensor:
         """The leader's projected gradient: what is left of a short step down it, once that is made feasible."""
-        assert self._leader_projection is not None
         space = self.networks.space("leader")
-        step = PROBING_STEP / rows.gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
-        moved = self._leader_projection(state, round, space.direct(rows.point - step * rows.gradient))
-        return (rows.point - space.place(moved)).clamp(-PROBING_STEP, PROBING_STEP) / step
+        step = PROBING_STEP / gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
+        # Clipping it to the bounds first would forget that they hold it, and the projection would then leave them.
+        wanted, projection = space.unclipped(point - step * gradient), self._leader_projection
+        moved = space.project(wanted) if projection is None else projection(state, round, wanted)
+        return (point - space.place(moved)).clamp(-PROBING_STEP, PROBING_STEP) / step
 
     def _lagrangian(self, at: Situation, reply: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Q, and the gradients of `Q + λ · g` by the state and by the leader's action."""
@@ -256,20 +281,36 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     # The learner's half.
 
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
-        target = self.games.levelled(step.age, batch.observation, batch.target, 1 - batch.explored, total)
-        yield self.differentiated(step, batch._replace(target=target), total)
+        backups, margin, sequences = batch
+        if backups is not None:
+            target = self.games.levelled(step.age, backups.observation, backups.target, 1 - backups.explored, total)
+            backups = backups._replace(target=target)
+        if self._sequences is not None and sequences is not None:
+            sequences = self._sequences.weighed(sequences, step.age / self.settings.decay_iterations, total)
+        yield self.differentiated(step, DescentAscentBatch(backups, margin, sequences), total)
 
     def losses(self, players: tuple[Role, ...], batch: DescentAscentBatch, total: Total) -> Losses:
-        return descent_ascent_losses(self.networks, self._critic, batch, total) | self.margin_losses(batch.margin)
+        losses = (
+            {} if batch.backups is None else descent_ascent_losses(self.networks, self._critic, batch.backups, total)
+        )
+        if self._sequences is not None and batch.sequences is not None:
+            losses["leader"] = losses.get("leader", 0) + self._sequences.loss(batch.sequences)
+        return losses | self.margin_losses(batch.margin)
 
     def update_state(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)
-        least_exploring = slice(math.ceil(USUAL_SHARE * self.settings.batch_size))
-        self.games.update(step.age, batch.game, total, least_exploring)
+        if self._sequences is not None and batch.sequences is not None:
+            self._sequences.update(batch.sequences, total)
+        if batch.backups is not None:
+            least_exploring = slice(math.ceil(USUAL_SHARE * self.settings.batch_size))
+            self.games.update(step.age, batch.backups.game, total, least_exploring)
 
-    def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None]:
-        return batch.observation if role == "leader" else batch.follower.observation, None
+    def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None] | None:
+        if (rows := batch.backups) is None:
+            return None
+        return rows.observation if role == "leader" else rows.follower.observation, None
 
-    def explained_variance(self, step: GradientStep, batch: DescentAscentBatch) -> Tensor:
-        on_policy = batch.explored == 0
-        return self._critic.explained_variance(batch.observation[on_policy], batch.target[on_policy])
+    def explained_variance(self, step: GradientStep, batch: DescentAscentBatch) -> Tensor | None:
+        if (rows := batch.backups) is None:
+            return None
+        return self._critic.explained_variance(rows.observation[rows.explored == 0], rows.target[rows.explored == 0])

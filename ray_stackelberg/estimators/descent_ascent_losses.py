@@ -17,6 +17,7 @@ from .critics import Critic
 from .fitted_backup import FittedBatch
 from .networks import Networks
 from .parallel_games import Advanced
+from .worst_sequences import Sequences
 
 #: The largest error of a value that a step follows, and the largest slope of the leader's, in the critic's units.
 LARGEST_ERROR, LARGEST_SLOPE = 3.0, 10.0
@@ -54,7 +55,7 @@ class FollowerRows(NamedTuple):
     best_point: Tensor
 
 
-class DescentAscentBatch(NamedTuple):
+class Backups(NamedTuple):
     """A row for each game. `target` is in the critic's units.
 
     `slope` is the gradient of L by the critic's inputs, at a fixed move.
@@ -68,10 +69,15 @@ class DescentAscentBatch(NamedTuple):
     leader: LeaderRows
     follower: FollowerRows
     game: Advanced
+
+
+class DescentAscentBatch(NamedTuple):
+    backups: Backups | None
     margin: FittedBatch | None = None
+    sequences: Sequences | None = None
 
 
-def descent_ascent_losses(networks: Networks, critic: Critic, batch: DescentAscentBatch, total: Total) -> Losses:
+def descent_ascent_losses(networks: Networks, critic: Critic, batch: Backups, total: Total) -> Losses:
     space, rows, on_policy = networks.space("leader"), batch.leader, 1 - batch.explored
     inputs = batch.observation.detach().requires_grad_()
     critic_output, output = networks["critic"](inputs), networks["leader"](inputs)
@@ -107,9 +113,7 @@ def _outside(output: Tensor, own_point: Tensor) -> Tensor:
     return outside * (outside.abs() > ROUNDING * (1 + own_point.abs()))
 
 
-def _slope_error(
-    inputs: Tensor, critic_output: Tensor, output: Tensor, own_point: Tensor, batch: DescentAscentBatch
-) -> Tensor:
+def _slope_error(inputs: Tensor, critic_output: Tensor, output: Tensor, own_point: Tensor, batch: Backups) -> Tensor:
     """`∇_s V - (∇_s L + ∇_a L · ∂π / ∂s)`, `[n, size]`.
 
     Where the leader balances two replies at a kink, each reply gives L another slope. With its policy inside, they

@@ -28,6 +28,11 @@ def is_wide(problem: Problem) -> bool:
     return Widths.of(problem).state > SMALL_STATE or actions > SMALL_ACTION
 
 
+def has_one_start(problem: Problem) -> bool:
+    starts = problem.start(SAMPLED_STARTS, generator_for("control"))
+    return bool((starts == starts[0]).all())
+
+
 def is_endless_quadratic(problem: Problem) -> bool:
     """With no last round, errors add up over 1 / (1 - γ) rounds. Only slopes fit a value closely enough for that."""
     return problem.is_endless and not problem.has_margin and not bends_in_play(problem)

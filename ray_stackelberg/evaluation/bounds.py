@@ -11,7 +11,7 @@ from .control_variates import sampling_error
 from .figures import figure
 from .matches import Match
 
-Method = Literal["exact", "grid", "beam search", "training"]
+Method = Literal["exact", "grid", "beam search", "training", "convex"]
 Verdict = Literal["near_equilibrium", "exploitable", "unknown"]
 #: Bounds hold at 95%, so they may cross by this share of the tolerance before they count as disagreeing.
 SLACK = 0.1
@@ -98,6 +98,8 @@ def decide(leader: Bound, follower: Bound, value: Bound | None, tolerance: float
         span = f"between {figure(gap.lower)} and {figure(gap.upper)}"
         span = span if math.isfinite(gap.upper) else f"{figure(gap.lower)} or more"
         return Decision("unknown", f"The gap is {span}, which may or may not be within the tolerance of {allowed}.")
+    if gap.kind == "convex":
+        return Decision("near_equilibrium", f"The gap is proved to be at most {figure(gap.upper)}.")
     tried = f"actions {gap.spacing:.2g} of their range apart and refining the best" if gap.spacing else "every action"
     where = "at every state" if gap.kind == "exact" else "on a grid of states"
     return Decision("near_equilibrium", f"No reply found gains over {allowed}, trying {tried} {where}.")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..backup.q import Value
 from ..config.sections import DEFAULT_TOLERANCE
+from ..convex.plan import Bounds
 from ..game import Role
 from ..problem import Problem
 from .bounds import Bound, Decision, Method, Verdict, decide, error_of, gap_of, heeding_outcomes
@@ -77,6 +78,8 @@ class Gap:
     function: Value | None = None
     feasibility: dict[str, Any] = field(default_factory=dict)
     tolerance_share: float = DEFAULT_TOLERANCE
+    #: On the value of a convex game, from the same starts.
+    proved: Bounds | None = None
 
     @property
     def is_infeasible(self) -> bool:
@@ -153,6 +156,7 @@ class Gap:
             "tolerance": self.tolerance,
             "verdict": self.verdict,
             "reason": self.decision.reason,
+            **(self.proved._asdict() if self.proved else {}),
             **self.feasibility,
             **self.follower.rates,
             "follower_worst_case": {"return": self.follower.value, **self.follower.rates},

@@ -10,6 +10,7 @@ from ..problem import Problem
 from ..training.players import PlayerPair
 from .gap import WorstCase
 from .grid.solution import GridSolution
+from .proved import Proved
 
 
 class Groundwork(NamedTuple):
@@ -18,6 +19,7 @@ class Groundwork(NamedTuple):
     solution: GridSolution | None = None
     #: The weights of the pair that is trained afresh in a wide game, by network.
     rivals: dict[str, Tensor] | None = None
+    proved: Proved | None = None
 
 
 class Helper(ABC):

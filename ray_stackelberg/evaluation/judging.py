@@ -23,6 +23,8 @@ from .gap import Gap, WorstCase
 from .helper import Groundwork, Helper, can_be_split
 from .meter import GapMeter
 from .pictures import pictures
+from .plan_meter import PlanMeter
+from .plans import PlanPair
 from .replies import Effort
 from .robustness import robustness
 from .safe_set import SafeSet, played_margin
@@ -57,7 +59,7 @@ class Judge:
 
     def _prepared_meter(self, groundwork: Groundwork) -> GapMeter:
         meter = self._meter(self.pair.problem, groundwork.solution)
-        meter.take_rivals(groundwork.rivals)
+        meter.take(groundwork)
         return meter
 
     @cached_property
@@ -73,6 +75,8 @@ class Judge:
     @cached_property
     def meter(self) -> GapMeter:
         pair = self.pair
+        if isinstance(pair, PlanPair):
+            return PlanMeter(pair, self.games, self.seed, self.effort, self.tolerance)
         if self.helper is not None and can_be_split(pair.problem):
             return self._prepared_meter(self.helper.groundwork(pair.problem))
         if pair.safety is None:
@@ -118,10 +122,13 @@ class Judge:
             last_game = scenario["game"].iloc[:SCENARIO_ROWS].max()
             return {
                 "gap": summary | robustness(problem, players, self.seed),
-                "pictures": pictures(gap, problem, players, critic, safe_set),
+                "pictures": pictures(gap, problem, players, critic, safe_set) | self._bounds_against_time(),
                 "scenario": as_csv(scenario[scenario["game"] <= last_game]),
                 "signature": play_signature(problem),
             }
+
+    def _bounds_against_time(self) -> dict[str, Any]:
+        return {"bounds": self.pair.tables["history"].T.tolist()} if isinstance(self.pair, PlanPair) else {}
 
     @torch.no_grad()
     def _safety(self, safe_set: SafeSet) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ..backup.q import Value, action_values
 from ..backup.quadrature import fixed_quadrature
 from ..config.sections import DEFAULT_TOLERANCE
 from ..config.settings import Settings
+from ..convex.players import PlanLeader, PlanValue
 from ..errors import TooLarge
 from ..estimators.resolution import resolve
 from ..game import Role, other
@@ -33,6 +34,7 @@ from .helper import Groundwork
 from .infeasible import infeasibility, leader_infeasibility
 from .matches import Match, best_of, evaluation_draws, meet, named_rates
 from .proposals import MOST_CORNERS, corners, listed_actions
+from .proved import Proved, convex_model, proved_value, vertex_reply
 from .replies import NOISE_NODES, Effort, cost_of, critic_reply, mean_gain, planned_reply, sign_of, trained_replies
 from .tolerance import reward_scale
 from .wide_replies import WideReplies, can_plan
@@ -148,11 +150,20 @@ class GapMeter:
         needs_rivals = self.method == "training" and self._suits_descent_ascent
         rivals = self._wide.rivals if needs_rivals and self._wide is not None else None
         weights = None if rivals is None else {name: each.weights.data for name, each in rivals.vectors.items()}
-        return Groundwork(self.any_solution, weights)
+        return Groundwork(self.any_solution, weights, self.proved)
 
-    def take_rivals(self, weights: Mapping[str, Tensor] | None) -> None:
-        if weights is not None and self._wide is not None:
-            self._wide.rival_weights = weights
+    def take(self, groundwork: Groundwork) -> None:
+        if groundwork.rivals is not None and self._wide is not None:
+            self._wide.rival_weights = groundwork.rivals
+        if groundwork.proved is not None:
+            self.proved = groundwork.proved
+
+    @cached_property
+    def proved(self) -> Proved | None:
+        """Of a convex game, in a full measure. A grid gives the value over random starts more closely."""
+        if self.effort.work < 1 or (model := convex_model(self.problem)) is None:
+            return None
+        return proved_value(model, self.draws.start) if self.method == "training" or model.has_one_start else None
 
     def measure(
         self,
@@ -214,8 +225,11 @@ class GapMeter:
             feasibility |= leader_infeasibility(problem, [own, leader.match])
         games = len(self.finite.starts) if self.finite else len(own.draws)
         function = self.solution.function if self.solution else None
+        value, bounds = self.value, self.proved and self.proved.bounds
+        if bounds and math.isfinite(bounds.upper):
+            value = Bound((bounds.lower + bounds.upper) / 2, *bounds, "convex", doubt=value.doubt if value else None)
         return Gap(
-            problem, method, games, leader, follower, self.value, tolerance, function, feasibility, self.tolerance
+            problem, method, games, leader, follower, value, tolerance, function, feasibility, self.tolerance, bounds
         )
 
     def worst_case(self, player: Player, partner: Player, critic: Value | None, trains: bool) -> WorstCase:
@@ -289,9 +303,16 @@ class GapMeter:
         if (has_plans or needs_plans) and partner.role == "follower":
             leg = problem.cut_short(problem.horizon) if problem.is_endless else problem
             planned_draws = draws.rounds(slice(leg.horizon))
-            at_corners, is_exhaustive = corner_reply(leg, player, planned_draws, critic, self.effort.work)
+            guide = PlanValue(self.proved.plan) if self.proved else critic
+            at_corners, is_exhaustive = corner_reply(leg, player, planned_draws, guide, self.effort.work)
             matches.append(("beam search", at_corners))
             trains = trains and (plans_alone or not is_exhaustive)
+        if has_plans and self.proved and problem.needs_projection and partner.role == "follower":
+            matches.append(("beam search", vertex_reply(problem, self.proved.plan, player, draws, self.effort.work)))
+        if has_plans and self.proved and self.proved.plan.model.has_one_start and partner.role == "leader":
+            matches.append(
+                ("convex plan", meet(problem, player, kept_feasible(PlanLeader(self.proved.plan, True)), draws))
+            )
         if method == "training" and not plans_alone:
             matches += self._trained(player, partner, draws, critic, trains)
         if plans and self._wide is not None:

@@ -19,6 +19,7 @@ from ..rollouts.measuring import measured_spaces, random_play
 from ..rows import repeated, rounds_of
 from .gap import Gap
 from .matches import Match, outcome_names, play_match
+from .prices import value_gradient
 from .safe_set import SafeSet
 from .scenario import action_names, named, named_columns, state_names
 
@@ -57,8 +58,19 @@ def pictures(
         "replays": [replay for name, match in matches.items() for replay in replays(name, match)],
         "maps": [found for name, match in matches.items() if (found := start_map(name, match))],
         "trajectories": [_trajectories(name, match, problem) for name, match in (matches | calm).items()],
+        "prices": _prices(gap.leader.match, critic) if gap.problem.objective.is_sum else None,
         "slices": [] if slicer is None or gap.method == "exact" else slicer.usual_slices(gap),
     }
+
+
+def _prices(match: Match, critic: Value | None) -> dict[str, Any] | None:
+    """For each entry of the state, its shadow price in each round of the first game against the worst reply."""
+    problem, rows = match.problem, match.rollout
+    if critic is None or not problem.has_model or not problem.is_continuous:
+        return None
+    state, round = (column[rows.game == 0][:MAX_FRAMES] for column in (rows.state, rows.round))
+    slopes = value_gradient(critic, state, round)
+    return None if slopes is None else rounded(_first(named(state_names(problem, state.shape[1]), slopes)))
 
 
 def _undisturbed(gap: Gap, leader: Player) -> dict[str, Match]:

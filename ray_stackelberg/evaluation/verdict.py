@@ -1,5 +1,6 @@
 """A gap's summary in words, the same in the terminal and in the report. They say only what was shown."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ _HOW = {
     "grid": "by best replies on a grid, played from {games} starts",
     "beam search": "by beam search from {games} starts",
     "training": "by the strongest of several searches from {games} starts",
+    "convex": "by play against the proved bounds",
 }
 _ADVICE = {"exploitable": " Do not rely on them: to train for longer, resume with algorithm.target_gap."}
 #: A search that finds less than this share of a planted loss has missed it.
@@ -88,13 +90,23 @@ def _worst_case(gap: Mapping[str, Any]) -> str:
     starts = "the starts that can be kept safe" if "safety" in gap and sign > 0 else "the starts"
     line = f"Leader's worst case: {what} of {side}{_shown(gap['worst_case'], sign)} over {starts}"
     line += f", and {worst_start_phrase(gap['worst_start'], sign)}.{floor_sentence(gap)}"
-    if gap["value"] is not None:
+    if gap["method"] == "convex" and gap["gap_is_bounded"]:
+        line += f" No follower can get more than {_shown(gap['upper'])} against it."
+    if "lower" in gap:
+        line += f" {proved_sentence(gap['lower'], gap['upper'])}"
+    elif gap["value"] is not None:
         error = "" if gap["exact"] else f" ± {figure(gap['value_error'])}"
         line += f" The best mean that any leader can guarantee is {_shown(gap['value'], sign)}{error}."
     others = [
         f"that of {name} is {side}{_shown(value, sign)}" for name, value in gap.get("scripted_leaders", {}).items()
     ]
     return f"{line} For comparison, {' and '.join(others)}." if others else line
+
+
+def proved_sentence(lower: float, upper: float | None, starts: str = "these starts") -> str:
+    is_open = upper is None or upper == math.inf
+    span = f"at least {lower:.7g}" if is_open else f"between {lower:.7g} and {upper:.7g}"
+    return f"The game is convex, and its value from {starts} is proved to be {span}."
 
 
 def worst_start_phrase(worst: Mapping[str, Any], sign: int = 1) -> str:
@@ -128,7 +140,7 @@ def safety_sentence(safety: Mapping[str, Any]) -> str:
 def _followers_worst_case(gap: Mapping[str, Any]) -> str:
     """Each worst case is only what a search found, so the two do not enclose the game's value."""
     line = f"Follower's worst case: a mean return of at most {_shown(gap['follower_worst_case']['return'])}."
-    if gap["value"] is None:
+    if gap["value"] is None and "lower" not in gap:
         line += " A stronger reply to either player may exist, so the game's value is not known."
     if (found := gap.get("planted_loss_found")) is not None and found >= FOUND_ENOUGH:
         line += f" Of a loss that was planted in the leader, the search found {found:.0%}."

@@ -74,7 +74,9 @@ class WideReplies:
     def rivals(self) -> PlayerPair | None:
         """A pair that is trained afresh, and so shares no flaw with the run's own. None if that diverges."""
         iterations = 2 * self.effort.steps
-        settings = Settings(gradient="descent_ascent", outer_iterations=iterations, decay_iterations=iterations)
+        settings = Settings(
+            gradient="descent_ascent", outer_iterations=iterations, decay_iterations=iterations, worst_sequences=False
+        )
         trainer = Trainer(self.problem, settings, self.seed + RIVAL_SEED)
         if self.rival_weights is not None:
             for name, network in trainer.vectors.items():

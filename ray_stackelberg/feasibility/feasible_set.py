@@ -20,7 +20,7 @@ from ..problem import Problem
 from ..rows import TINY, aligned, repeated, where_rows
 from ..spaces import ActionSpace
 from ..spaces.base import beside
-from .programs import Solution, nearest_point, rows_last
+from .programs import Solution, least_squares, nearest_point, rows_last
 from .searches import LatticeSearch, edge_between
 
 #: A projected action lies this far inside the set, so that no rounding of g makes it infeasible.
@@ -128,8 +128,7 @@ class FeasibleSet:
     def project_point(
         self, state: Tensor, round: Tensor, leader_action: Tensor, point: Tensor, searches: bool = True
     ) -> Projected:
-        centre, scale = (beside(part, point) for part in self.space.units)
-        return self.project(state, round, leader_action, torch.addcmul(centre, scale, point), searches)
+        return self.project(state, round, leader_action, self.space.unclipped(point), searches)
 
     def _newton_step(
         self, state: Tensor, round: Tensor, leader_action: Tensor, target: Tensor, action: Tensor, slack: Tensor
@@ -253,7 +252,7 @@ class FeasibleSet:
         normals, distances = slopes / lengths, (slack / lengths)[:, 0]
         # A convex set curves away from its tangent, so it is further off: at the root of that parabola.
         curvature = (bend / lengths * normals.square()).sum(dim=1).clamp(max=0) * (4 / probe**2)
-        discriminant = 1 - 2 * TRUSTED_CURVATURE * curvature * distances.clamp(-1 / TINY, 0)
+        discriminant = 1 - 2 * TRUSTED_CURVATURE * curvature * distances.clamp(-1 / TINY, 0.0)
         return _Linearised(normals, 2 * distances / (1 + discriminant.clamp(min=0).sqrt()), lengths[:, 0])
 
     # How a best action depends on what came before it.
@@ -286,12 +285,11 @@ class FeasibleSet:
         change = own if keeps_own_slope else own * is_free
         if self.is_constrained and (slack := self._slack(state, round, leader_action, fixed)).shape[1]:
             linear = self._linearised(state.detach(), round, leader_action.detach(), fixed)
-            normals = (linear.normals * (linear.distances < ACTIVE)[:, None]).movedim(-1, 0) * is_free[:, None]
-            drift = (slack - slack.detach()) / linear.lengths.where(linear.lengths > TINY, 1).t()
+            normals = linear.normals * (linear.distances < ACTIVE)[:, None] * rows_last(is_free)
+            drift = rows_last(slack - slack.detach()) / linear.lengths.where(linear.lengths > TINY, 1)
             if not keeps_own_slope:
-                drift = drift + (normals * change[:, None]).sum(dim=2)
-            gram = normals @ normals.mT + RIDGE * torch.eye(normals.shape[1], device=normals.device)
-            change = change - (torch.linalg.solve(gram, normals) * drift[:, :, None]).sum(dim=1)
+                drift = drift + (normals * rows_last(change)).sum(dim=1)
+            change = change - (least_squares(normals, drift, RIDGE)[:, None] * normals).sum(dim=0).t()
         return fixed + change * scale
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..engine import masked_apply, while_loop
+from ..engine import masked_apply, while_any
 from ..rows import TINY
 
 #: A constraint is met once it is off by less than this length.
@@ -54,17 +54,18 @@ def nearest_point(target: Tensor, normals: Tensor, offsets: Tensor, low: Tensor,
     is_solved = program.residuals(point, multipliers)[1]
     first = point.where(is_solved, wanted).t(), (multipliers * is_solved).t(), ~is_solved
 
-    def step(carry: _Iterate, number: Tensor) -> tuple[_Iterate, Tensor]:
-        rows = *(each.movedim(-1, 0) for each in program), *carry[:2]
-        carry = masked_apply(carry[2], carry, partial(_step, number), *rows, at_once=target.shape[1])
-        return carry, carry[2]
-
-    point, multipliers, _ = while_loop(step, first, 1 if count == 1 else min(2 * count + 4, 4 * size + 8))
+    most = 1 if count == 1 else min(2 * count + 4, 4 * size + 8)
+    point, multipliers, _ = while_any(_step_unsolved, first, most, *program)
     return Solution(point.t().to(target.dtype), multipliers.t().to(target.dtype))
 
 
 def rows_last(values: Tensor) -> Tensor:
     return values.movedim(0, -1).contiguous()
+
+
+def _step_unsolved(number: Tensor, point: Tensor, multipliers: Tensor, goes_on: Tensor, *program: Tensor) -> _Iterate:
+    rows = *(each.movedim(-1, 0) for each in program), point, multipliers
+    return masked_apply(goes_on, (point, multipliers, goes_on), partial(_step, number), *rows, at_once=point.shape[0])
 
 
 def _step(number: Tensor, *rows: Tensor) -> _Iterate:
@@ -114,7 +115,7 @@ class _Program(NamedTuple):
         is_held = (multipliers > 0) | (is_broken & (is_worst | (number < BOLD_STEPS * (count <= size))))
         free_normals = self.normals * ((point > self.low) & (point < self.high)) * is_held[:, None]
         if count <= 2 * size + 1:
-            change = _solved(free_normals, -slack * is_held)
+            change = least_squares(free_normals, -slack * is_held)
         else:  # No more than size + 1 are ever needed at once.
             urgency = (-slack).where(multipliers == 0, math.inf)
             chosen = urgency.topk(size + 1, dim=0).indices
@@ -122,7 +123,7 @@ class _Program(NamedTuple):
                 free_normals.gather(0, chosen[:, None].expand(-1, size, -1)),
                 (-slack * is_held).gather(0, chosen),
             )
-            change = torch.zeros_like(slack).scatter(0, chosen, _solved(*of_chosen))
+            change = torch.zeros_like(slack).scatter(0, chosen, least_squares(*of_chosen))
         change = change * ((multipliers > 0) | (change > 0))
         return change / change.abs().amax(dim=0).clamp(min=TINY)
 
@@ -140,11 +141,11 @@ class _Program(NamedTuple):
         return root.where(is_past.any(dim=0), longest).where(first_slope < 0, 0)
 
 
-def _solved(normals: Tensor, right: Tensor) -> Tensor:
+def least_squares(normals: Tensor, right: Tensor, ridge: float = RIDGE) -> Tensor:
     """`(normals normalsᵀ + ridge) x = right`, by Gauss-Jordan elimination, which ONNX can hold too."""
     count = normals.shape[0]
     identity = torch.eye(count, dtype=normals.dtype, device=normals.device)[:, :, None]
-    system = torch.cat([(normals[:, None] * normals).sum(dim=2) + RIDGE * identity, right[:, None]], dim=1)
+    system = torch.cat([(normals[:, None] * normals).sum(dim=2) + ridge * identity, right[:, None]], dim=1)
     for at in range(count):  # Each step drops the column that it clears.
         pivot_row = system[at, 1:] / system[at, 0]
         system = pivot_row.where(identity[:, at, None] > 0, system[:, 1:] - system[:, :1] * pivot_row)

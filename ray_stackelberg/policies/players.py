@@ -194,7 +194,7 @@ class FeasiblePlayer(Player):
     def __init__(self, player: Player) -> None:
         super().__init__(player.problem, player.role)
         self.player, self.space, self.stochastic = player, player.space, player.stochastic
-        self.is_traceable = player.is_traceable
+        self.is_traceable, self.depth, self.leaves = player.is_traceable, player.depth, player.leaves
         self.projection: FeasibleSet = FeasibleSet(player.problem, player.space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
@@ -212,7 +212,7 @@ class FeasibleLeader(Player):
     def __init__(self, player: Player) -> None:
         super().__init__(player.problem, player.role)
         self.player, self.space, self.stochastic = player, player.space, player.stochastic
-        self.is_traceable = player.is_traceable
+        self.is_traceable, self.depth, self.leaves = player.is_traceable, player.depth, player.leaves
         self.leader_projection: LeaderProjection = LeaderProjection(player.problem, player.space)
 
     def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
@@ -220,6 +220,24 @@ class FeasibleLeader(Player):
         raw_action = move.action
         action = self.leader_projection(state.detach(), rounds_of(round, state), raw_action.detach())
         return move._replace(action=straight_through(action, raw_action) if raw_action.requires_grad else action)
+
+
+class NearestLeader(Player):
+    """Takes the feasible action that is nearest to its network's output, which is not clipped to the bounds first.
+
+    So an output far beyond a bound keeps the action there, while the other entries meet the constraint.
+    """
+
+    def __init__(self, player: NetworkPlayer) -> None:
+        super().__init__(player.problem, player.role)
+        self.player, self.space = player, player.space
+        self.leader_projection: LeaderProjection = LeaderProjection(player.problem, player.space)
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        wanted = self.space.unclipped(self.player.output(state, None, round))
+        action = self.leader_projection(state.detach(), rounds_of(round, state), wanted.detach())
+        clipped = self.space.project(wanted)
+        return Move(straight_through(action, clipped) if wanted.requires_grad else action, raw_action=clipped)
 
 
 def kept_feasible(player: Player) -> Player:

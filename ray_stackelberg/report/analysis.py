@@ -8,6 +8,7 @@ from ..evaluation.bellman import bellman_check, has_bellman_error
 from ..evaluation.calibration import safe_set_of
 from ..evaluation.matches import evaluation_draws, meet
 from ..evaluation.pictures import Slicer, replays, start_map
+from ..evaluation.plans import PlanPair
 from ..game import other
 from ..policies.players import ScriptedPlayer, kept_feasible
 from ..rollouts.rewards import contested
@@ -17,11 +18,13 @@ from ..training.players import PlayerPair
 MAP_STARTS, TOURNAMENT_GAMES, SLICED_GAMES = 400, 100, 100
 #: Rounds of a wrapped environment that one match may take.
 MATCH_ROUNDS = 2000
+#: The games of a match for a convex plan, which solves linear programs at each move.
+PLAN_GAMES = 16
 
 
 def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: dict[str, Any]) -> dict[str, Any]:
     problem, players, pictures = contested(pair.problem), pair.players(), judgement["pictures"]
-    most = max(4, int(MATCH_ROUNDS / problem.simulated_rounds))
+    most = PLAN_GAMES if isinstance(pair, PlanPair) else max(4, int(MATCH_ROUNDS / problem.simulated_rounds))
     self_play = meet(
         problem, players["leader"], players["follower"], evaluation_draws(problem, min(most, MAP_STARTS), 0)
     )
@@ -30,7 +33,7 @@ def analyse(entrants: dict[str, list[PlayerPair]], pair: PlayerPair, judgement: 
         arena, ours = problem.arena_of(opponent), other(opponent.role)
         script = kept_feasible(ScriptedPlayer(arena, opponent.role, opponent.act))
         scripted[f"Our {ours} against {name}"] = meet(
-            arena, players[ours], script, evaluation_draws(arena, MAP_STARTS, 0)
+            arena, players[ours], script, evaluation_draws(arena, min(most, MAP_STARTS), 0)
         )
     maps = [start_map("Self-play", self_play), *pictures["maps"], *(start_map(*each) for each in scripted.items())]
     enumerable = (

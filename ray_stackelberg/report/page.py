@@ -70,6 +70,8 @@ def write_report(folder: WritableFolder, states: Sequence[str] = ()) -> list[str
         "maps": analysis.get("maps", []),
         "trajectories": analysis.get("trajectories", []),
         "slices": analysis.get("slices", []),
+        "prices": analysis.get("prices"),
+        "bounds": analysis.get("bounds"),
         "studies": studies(settings, trials),
         "robustness": analysis.get("gap", {}).get("robustness"),
     }
@@ -102,7 +104,7 @@ def _closing_lines(run: Run, gap: Entry, game: Entry) -> list[str]:
     lines += sentences(gap)
     is_solvable = gap["value"] is not None and run.best().config.algorithm.gradient != SOLVED
     if is_solvable and gap["verdict"] != "near_equilibrium":
-        lines.append("This game is small enough to solve outright. `ray-stackelberg solve GAME --out DIR` does that.")
+        lines.append("This game can be solved with no training. `ray-stackelberg solve GAME --out DIR` does that.")
     return lines
 
 

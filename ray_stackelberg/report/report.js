@@ -47,6 +47,18 @@ function showStudies() {
   });
 }
 
+function showPlan() {
+  if (data.prices) {
+    const traces = Object.entries(data.prices).map(([name, y], at) => ({ y, name: plain(name), line: { color: COLOURS[at % COLOURS.length] } }));
+    plot("prices", traces, titled("round"), titled("value for each unit"), LEGEND);
+  }
+  if (data.bounds) {
+    const [x, ...ends] = data.bounds;
+    const traces = ends.map((y, at) => ({ x, y, name: ["lower", "upper"][at], line: { shape: "hv", color: COLOURS[at] } }));
+    plot("bounds", traces, titled("seconds"), titled("value"), LEGEND);
+  }
+}
+
 function showCurves() {
   const metrics = Object.keys(data.curves);
   if (!metrics.length) return;
@@ -244,6 +256,7 @@ function showReplays() {
 }
 
 showStudies();
+showPlan();
 showSlices();
 showRobustness();
 showTrajectories();

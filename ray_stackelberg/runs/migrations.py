@@ -35,10 +35,11 @@ def _from_3(manifest: Manifest) -> None:
 def _from_4(manifest: Manifest) -> None:
     """Format 4 saved credentials, had the key `kernel`, and gave a migrated run's game a parameter of its own.
 
-    Its `compile` meant `torch.compile`. With that off, the game was still compiled.
+    Its `compile` meant `torch.compile`. With that off, the game was still compiled. It kept no worst sequences.
     """
     algorithm = manifest["config"]["algorithm"]
     algorithm.pop("kernel", None)
+    algorithm["worst_sequences"] = False
     algorithm["compile"] = algorithm.get("compile") or "auto"
     (manifest["config"]["sweep"] or {}).get("space", {}).pop("algorithm.kernel", None)
     manifest["chosen"] = [key for key in manifest["chosen"] if key != "algorithm.kernel"]

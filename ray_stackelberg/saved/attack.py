@@ -22,7 +22,7 @@ from ..evaluation.meter import GapMeter
 from ..evaluation.replies import Effort
 from ..evaluation.scenario import scenario_of
 from ..evaluation.solving import IS_SEARCHING, kept_safe, solution_of
-from ..evaluation.verdict import floor_sentence, worst_start_phrase
+from ..evaluation.verdict import floor_sentence, proved_sentence, worst_start_phrase
 from ..game import Role, other
 from ..policies.players import IdlePlayer, Player, scripted_names, scripted_player
 from ..problem import Problem
@@ -56,7 +56,7 @@ class Attack:
     `bound` says what that is of the true worst case: `exact`; an `estimate` within `error`; or a `lower` or an `upper`
     bound, whose `error` is that of sampling the noise. With a safety margin, `least_margin` is the mean of the least
     that an attack on the margin leaves, and `unsafe_rate` the share of starts where that is under 0. A margin
-    under `margin_floor` counts as that.
+    under `margin_floor` counts as that. In a convex game, `lower` and `upper` are proved bounds on the game's value.
     """
 
     role: Role
@@ -70,6 +70,8 @@ class Attack:
     margin_floor: float | None
     worst_start: dict[str, Any]
     notes: list[str]
+    lower: float | None
+    upper: float | None
     _match: Match = field(repr=False)
     _problem: Problem = field(repr=False)
 
@@ -102,6 +104,8 @@ class Attack:
         ]
         if self._problem.simulator is not None:
             lines[0] += f" The leader's own return is then {precise(-self.worst_case)}."
+        if self.lower is not None:
+            lines.append(proved_sentence(self.lower, self.upper))
         if self.least_margin is not None:
             lines.insert(
                 0,
@@ -185,7 +189,7 @@ def _attack(
     seed: int,
 ) -> Attack:
     """`arena` is the `problem` as it is searched. Its states may end with the player's memory."""
-    role, notes = player.role, dict[str, None]()
+    role, notes, proved = player.role, dict[str, None](), dict[str, Any](lower=None, upper=None)
 
     def attacked(game: Problem, critic: Value | None) -> WorstCase:
         with _searching():
@@ -196,6 +200,7 @@ def _attack(
             start = partner or (solution if role == "leader" else None) or IdlePlayer(game, other(role))
             case = meter.worst_case(player, start, critic, trains=True)
             match = case.match
+            proved.update(meter.proved.bounds._asdict() if meter.proved else {})
         if isinstance(player, Controller):
             check_in_match(player, match)
             notes.update(player.notes)
@@ -224,7 +229,10 @@ def _attack(
         warnings.warn(note, stacklevel=4)
     safety = least_margin, unsafe_rate, floor
     return Attack(
-        role, worst_case, bound, error, method, len(match.returns), *safety, worst_start, list(notes), match, problem
+        *(role, worst_case, bound, error, method, len(match.returns), *safety, worst_start, list(notes)),
+        **proved,
+        _match=match,
+        _problem=problem,
     )
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..errors import InputError, RunError, import_extra
 from ..evaluation.calibration import safe_set_of
 from ..evaluation.matches import evaluation_draws
+from ..evaluation.plans import PlanPair
 from ..evaluation.safe_set import SafetyFilter
 from ..evaluation.solving import SOLVED
 from ..game import ROLES, Game, Role
@@ -75,7 +76,7 @@ def refuse_overwriting(folder: Folder) -> None:
 
 def without_search(pair: PlayerPair) -> PlayerPair:
     if pair.settings.gradient == SOLVED:
-        raise InputError("A solved run acts by a table, and has no network. Leave out --plain.")
+        raise InputError("A solved run has no network. Leave out --plain.")
     return replace(pair, settings=pair.settings.model_copy(update={"lookahead": 0}))
 
 
@@ -87,6 +88,11 @@ def export_policies(pair: PlayerPair) -> tuple[dict[str, bytes], list[str]]:
     A game with a safety margin also gets `filter.onnx` (state, proposed_action -> action).
     Also gives a refusal for each player that cannot be written as it was judged.
     """
+    if isinstance(pair, PlanPair):
+        raise InputError(
+            "A convex plan acts by linear programs, which ONNX cannot hold. Use `load`. For ONNX, train the game; or "
+            "if it has up to three states, solve it with --method grid."
+        )
     import_extra("onnxscript", "onnx")
     if not pair.problem.has_model:
         return _environment_models(pair), []

@@ -13,6 +13,8 @@ from torch import Tensor
 from ..catalog.precision import default_dtype
 from ..errors import InputError
 from ..evaluation.calibration import safe_set_of
+from ..evaluation.plans import PlanPair
+from ..evaluation.prices import value_gradient
 from ..evaluation.safe_set import SafeSet, SafetyFilter
 from ..game import ROLES, Role
 from ..policies.players import Player
@@ -69,6 +71,19 @@ class Policies:
         self._pair.check_known(state, rounds)
         return _like(states, torch.zeros(len(state)) if critic is None or not len(state) else critic(state, rounds))
 
+    @default_dtype()
+    def value_gradient(self, states: Any, round: Any = None) -> Any:
+        """The slopes of `value` by the state, `[batch, size]`: the shadow price of one more unit of each entry."""
+        self.value(states, round)
+        state, critic = self._states(states), self._pair.critic()
+        if critic is None or not len(state):
+            return _like(states, torch.zeros_like(state))
+        if (slopes := value_gradient(critic, state, rounds_of(self._rounds(round, len(state)), state))) is None:
+            raise InputError(
+                "This run's value is a table of listed states, and has no slopes. Take differences of `value`."
+            )
+        return _like(states, slopes)
+
     @torch.no_grad()
     @default_dtype()
     def safety_margin(self, states: Any, round: Any = None) -> Any:
@@ -92,6 +107,11 @@ class Policies:
         return SafetyFilter(self._require_safe_set())
 
     def _require_safe_set(self) -> SafeSet:
+        if isinstance(self._pair, PlanPair) and self._pair.plan.model.has_margin:
+            raise InputError(
+                "A convex plan keeps the safety margin as a hard limit, and has no safe set or filter. "
+                "For those, solve with --method grid, or train."
+            )
         if self._safe_set is None:
             raise InputError(f"{self._problem.name} has no safety_margin(). Define one, and train anew.")
         return self._safe_set

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ..config.sections import Config
 from ..config.settings import Spec
+from ..convex.plan import COEFFICIENTS
 from ..errors import InputError, nearest
 from ..estimators.margin_learning import CALIBRATION
 from ..evaluation.calibration import safe_set_of
+from ..evaluation.plans import PlanPair
 from ..evaluation.solving import SOLVED, SolvedPair
 from ..game import ROLES, Role
 from ..policies.players import Player, scripted_names, scripted_player
@@ -39,6 +41,8 @@ def open_pair(location: Location, iterate: str | None = None, device: torch.devi
     if calibrations and has_stale_safe_set(run, problem):
         for each in calibrations:
             each.zero_()
+    if COEFFICIENTS in tensors:
+        return PlanPair(problem, settings, {}, {}, tensors)
     if settings.gradient == SOLVED:
         return SolvedPair(problem, settings, {}, {}, tensors)
     pair = pair_from(problem, config, assets, tensors, device)

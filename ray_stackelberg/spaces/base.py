@@ -149,6 +149,16 @@ class ActionSpace(ABC):
         """As `act`, for a policy that `fitting_loss` has trained."""
         return self.act(output, mask, noise, deviation)
 
+    @property
+    def is_box(self) -> bool:
+        """Whether the set is all real-valued actions within `box`."""
+        return False
+
+    def unclipped(self, point: Tensor) -> Tensor:
+        """The inverse of `place`, which may lie beyond the set."""
+        centre, scale = (beside(part, point) for part in self.units)
+        return torch.addcmul(centre, scale, point)
+
     def place(self, action: Tensor) -> Tensor:
         """The output for which `direct` gives this real-valued action."""
         raise TypeError(f"{self} has no real-valued actions.")

@@ -93,6 +93,10 @@ class Continuous(ActionSpace):
         return self._units
 
     @property
+    def is_box(self) -> bool:
+        return self.radius is None or self.size == 1
+
+    @property
     def open_ended(self) -> Tensor:
         return torch.from_numpy(~self._closed)
 

@@ -17,6 +17,7 @@ from ..config.settings import Spec
 from ..errors import InputError, import_extra
 from ..estimators.registry import estimator_for
 from ..estimators.resolution import Resolved, notes_on, refuse_unsupported
+from ..evaluation.proved import convex_model
 from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..evaluation.target import refuse_unsupported_target
 from ..game import ROLES, Game
@@ -186,6 +187,11 @@ class _Preflight:
             self.problems[key] = problem_from(name, params, self.assets)
             screen(self.problems[key], name)
             screen_play(self.problems[key], name)
+            if len(self.problems) == 1 and convex_model(self.problems[key]):
+                self.notes.append(
+                    "This game is convex, so `ray-stackelberg solve GAME --out DIR` proves two bounds on its value, "
+                    "with no training."
+                )
         self.files.update(_other_assets(config, self.problems[key], self.assets))
         return self.problems[key]
 

@@ -114,6 +114,7 @@ def test_a_frozen_leader_meets_an_adversary_of_another_size(tmp_path):
     assert load(later).leader(seen) == load(earlier).leader(seen)
 
 
+@pytest.mark.slow
 def test_an_environment_registered_in_this_process_reaches_the_workers(cluster, tmp_path):
     class Counter(gymnasium.Env):
         observation_space = action_space = gymnasium.spaces.Discrete(2)

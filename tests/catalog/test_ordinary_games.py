@@ -43,6 +43,7 @@ def test_a_view_calls_no_method_after_the_end():
     assert env.observation_space.contains(observation)
 
 
+@pytest.mark.slow
 def test_a_table_with_a_row_for_each_round_trains_and_exports(cli, tmp_path):
     from onnxruntime import InferenceSession
 

@@ -19,7 +19,7 @@ def judged(name, **settings):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("gradient", ["auto", "reinforce"])
+@pytest.mark.parametrize("gradient", ["auto", pytest.param("reinforce", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["Walk", "ReadsValues", "StepsInPlace", "CountsOn"])
 def test_each_way_to_write_a_walk_is_worth_30(name, gradient):
     trainer, gap = judged(name, gradient=gradient, leader_lr=1e-2, follower_lr=1e-2)
@@ -42,7 +42,7 @@ def test_small_units_give_no_negative_gap():
     assert 0 <= gap["gap"] < 0.05 and gap["leader_worst_case"]["return"] == pytest.approx(1.96, abs=1e-3)
 
 
-@pytest.mark.parametrize("gradient", ["auto", "reinforce"])
+@pytest.mark.parametrize("gradient", ["auto", pytest.param("reinforce", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["Tariff", "YesOrNo"])
 def test_the_loaded_follower_is_the_judged_one_and_feasible(cli, tmp_path, name, gradient):
     run = saved_run(tmp_path, f"{TRAPS}:{name}", 150, gradient=gradient, leader_lr=2e-2, follower_lr=1e-2, **QUICK)

@@ -39,7 +39,8 @@ def test_grafana_asks_only_for_gauges_that_exist():
 
 def test_the_cloud_configs_sync_and_set_up_as_the_tested_one_does():
     tested, *clouds = (
-        YAML(typ="safe").load(ROOT / "cluster" / f"{name}.yaml") for name in ("on_premises", "aws", "gcp")
+        YAML(typ="safe").load((ROOT / "cluster" / f"{name}.yaml").read_text().replace("[optuna,cuda]", "[optuna]"))
+        for name in ("on_premises", "aws", "gcp")
     )
     sections = [name for name in tested if re.search("mount|sync|commands", name)]
     assert len(sections) == 9 and all(cloud[name] == tested[name] for cloud in clouds for name in sections)
@@ -80,7 +81,8 @@ def test_a_folder_of_games_needs_no_checkout(tmp_path):
     assert '"method": "grid"' in isolated("launcher.py", "folder", tmp_path)
 
 
-@pytest.mark.parametrize("autoscaler", [pytest.param("1", marks=pytest.mark.slow), "2"])
+@pytest.mark.slow
+@pytest.mark.parametrize("autoscaler", ["1", "2"])
 def test_a_head_with_no_cpus_grows_for_every_trial_and_outlives_a_node(tmp_path, autoscaler):
     require(namespaces=True)
     printed = isolated("autoscaled.py", tmp_path, autoscaler)

@@ -7,12 +7,13 @@ import shutil
 
 import key_tables
 import numpy as np
+import pandas
 import pytest
 import torch
 from browser import opened
 from support import ROOT, bare_trainer
 
-from ray_stackelberg import Continuous, Discrete, Game, Step
+from ray_stackelberg import Continuous, Discrete, Game, Step, load
 from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.registry import ESTIMATORS
 from ray_stackelberg.evaluation.replies import Effort
@@ -118,13 +119,33 @@ def stock_by_dynamic_programming(stock, budget, first_round):
     return float(value[stock, budget])
 
 
-def test_the_planning_page_and_its_report(cli, checkout):
-    (solve,) = commands("planning.md")
-    said = cli(*solve).out
+def test_the_planning_page_gives_the_whole_trees_value_and_prices(cli, checkout):
+    found = cli(*commands("planning.md")[0], "--json").json()
     exec(blocks("planning.md")[0], names := {})
-    assert names["worst_year"]["reward"].sum() == pytest.approx(11_715, rel=1e-3) and names["order"] <= 30
+    assert found["lower"] <= 73_515.5 <= names["worst_half_year"]["reward"].sum() + 0.1 <= found["upper"] < 73_590
+    assert names["prices"] == pytest.approx([136, 51, 76.5], rel=1e-3)
+    with opened(checkout / "runs" / "hydro" / "report.html") as page:
+        assert "near equilibrium" in page.inner_text(".tiles")
+        assert "budget_left" in page.text_content("#prices") and "upper" in page.text_content("#bounds")
+
+
+def test_the_planning_pages_patrol_has_its_closed_form(cli, tmp_path):
+    """A quarter of each night goes to the last site. The rest evens out the other two, at a harm of 5 / 3."""
+    (tmp_path / "patrol.py").write_text(blocks("planning.md")[1])
+    found = cli("solve", f"{tmp_path}/patrol.py:Patrol", "--json").json()
+    assert found["lower"] <= 2 * (5 / 3 + 1) <= found["upper"] <= 1.001 * found["lower"]
+
+
+@pytest.mark.slow
+def test_the_plan_that_is_not_convex_and_its_report(cli, checkout):
+    said = cli(*commands("planning.md")[1]).out
+    names = {"plan": load("runs/stock"), "worst_year": pandas.read_csv("runs/stock/worst_case.csv").query("game == 0")}
+    assert names["worst_year"]["reward"].sum() == pytest.approx(11_715, rel=1e-3)
+    assert names["plan"].leader([[120.0, 3.0]], round=4) <= 30
     assert "Leader's worst case" in said and "order_the_forecast is 12,720" in said
-    assert names["cost_from_here"] == pytest.approx(stock_by_dynamic_programming(120, 3, 4), rel=2e-3)
+    assert names["plan"].value([[120.0, 3.0]], round=4) == pytest.approx(
+        stock_by_dynamic_programming(120, 3, 4), rel=2e-3
+    )
     assert names["plan"].value([[150.0, 3.0]], round=0) == pytest.approx(
         stock_by_dynamic_programming(150, 3, 0), rel=2e-3
     )

@@ -35,6 +35,7 @@ def programs_of(trainer):
     ("source", "params", "settings", "programs"),
     [
         (f"{WIDE}:Budgets", {"goods": 2}, {"gradient": "descent_ascent"}, 2),
+        (f"{WIDE}:Masses", {"horizon": 3}, {"worst_sequences": True}, 2),
         (f"{OWN}:Inventory", {}, {"gradient": "minimax"}, 2),
         (f"{ROOT}/examples/drone.py:Drone", {}, {"gradient": "margin"}, 2),
         (f"{OWN}:Lander", {}, {"gradient": "pathwise", "multiplier": "state", "horizon_warmup": 8}, 1),

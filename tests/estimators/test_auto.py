@@ -121,6 +121,7 @@ def test_a_follower_whose_best_action_jumps_is_learned():
     assert 0.9 < trainer.tally.means()["explained_variance"] <= 1 and trainer.tally.means()["leader_kl"] > 0
 
 
+@pytest.mark.slow
 def test_the_leader_learns_what_its_move_takes_from_the_follower_and_knows_the_clock():
     trainer = trained({"game": "budget"}, 500, {"horizon": 12})
     policies, states = Policies(trainer.pair), np.linspace(-0.5, 0.5, 5)[:, None]
@@ -129,6 +130,7 @@ def test_the_leader_learns_what_its_move_takes_from_the_follower_and_knows_the_c
     assert policies.leader(states, round=11).mean() == pytest.approx(0.5, abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_linear_quadratic_game_gets_riccatis_gains():
     trainer = trainer_for({"game": "linear_quadratic"}).train()
     gains = Policies(trainer.pair).leader(np.eye(3), round=0).T

@@ -3,15 +3,17 @@
 import numpy as np
 import pytest
 import torch
+from convex_games import Cascade, tree_value, vertex_worst_cases
 from scipy.optimize import minimize
-from support import MISLEADING, OWN, WIDE, gradients, trainer_for
+from support import MISLEADING, OWN, WIDE, gradient_by, gradients, trainer_for
 from wide_games import Budgets, Chain, Masses, Ovens
 from wide_solvers import SOLVERS
 
-from ray_stackelberg import Continuous, Game, Step
+from ray_stackelberg import Continuous, Game, InputError, Step
 from ray_stackelberg.backup.ascent import ReplySearch, Situation
 from ray_stackelberg.backup.q import LearnedValue
 from ray_stackelberg.backup.quadrature import Quadrature
+from ray_stackelberg.config.settings import Settings
 from ray_stackelberg.estimators.base import GradientStep
 from ray_stackelberg.feasibility.feasible_set import FeasibleSet
 from ray_stackelberg.feasibility.programs import nearest_point
@@ -19,6 +21,7 @@ from ray_stackelberg.problem import Problem
 from ray_stackelberg.rollouts.good_play import good_play
 from ray_stackelberg.rows import rounds_of
 from ray_stackelberg.saved.loading import Policies
+from ray_stackelberg.training.trainer import Trainer
 from ray_stackelberg.tune.preflight import configure
 
 
@@ -128,14 +131,18 @@ def test_the_leaders_gradient_holds_the_multipliers_term():
     """In the last round of `Budgets`, `max_b Q = Σ a² + s - a`. Without λ∇g its slope would be 2a, not 2a - 1."""
     trainer = trainer_for(f"{WIDE}:Budgets", {"goods": 3, "horizon": 1}, inner_iterations=4, batch_size=32)
     estimator = trainer.updater.estimator
-    rows = estimator.sample(GradientStep(0, 0, ("leader", "follower")), (0, 1))[0].leader
+    rows = estimator.sample(GradientStep(0, 0, ("leader", "follower")), (0, 1))[0].backups.leader
     space = estimator.networks.space("leader")
     slope = rows.gradient * estimator.critic().scale / space.units.scale
     assert (slope - (2 * space.direct(rows.point) - 1)).abs().median() < 0.01
 
 
-def test_two_runners_give_the_gradient_of_one():
-    trainer, step = trainer_for(f"{WIDE}:Budgets", {"goods": 3}, batch_size=16), GradientStep(0, 0, ("leader",))
+@pytest.mark.parametrize(("name", "params"), [("Budgets", {"goods": 3}), ("Masses", {})])
+def test_two_runners_give_the_gradient_of_one(name, params):
+    trainer, step = (
+        trainer_for(f"{WIDE}:{name}", params, batch_size=16, worst_sequences=name == "Masses"),
+        GradientStep(0, 0, ("leader",)),
+    )
     halves = [trainer.sampler.sample(step, (shard, 2)).columns for shard in range(2)]
     joined = {name: torch.cat([each[name] for each in halves]) for name in halves[0]}
     whole, split = gradients(trainer, step), gradients(trainer, step, joined)
@@ -163,7 +170,10 @@ def test_auto_follows_gradients_only_where_there_are_some(game, chosen):
 
 @pytest.mark.parametrize(
     ("name", "params", "iterations"),
-    [("Saturated", {"states": 6, "horizon": 6}, 600), ("Budgets", {"goods": 4, "horizon": 4}, 200)],
+    [
+        ("Saturated", {"states": 6, "horizon": 6}, 600),
+        pytest.param("Budgets", {"goods": 4, "horizon": 4}, 200, marks=pytest.mark.slow),
+    ],
 )
 def test_a_short_run_comes_near_exact_play(name, params, iterations):
     trainer = trainer_for(f"{WIDE}:{name}", params, outer_iterations=iterations, decay_iterations=iterations).train()
@@ -179,3 +189,43 @@ def test_a_short_run_comes_near_exact_play(name, params, iterations):
 )
 def test_a_narrow_game_follows_gradients_unless_its_value_may_jump(game, chosen):
     assert configure(game, {}, False).config.algorithm.gradient == chosen
+
+
+@pytest.mark.slow
+def test_worst_sequences_bring_a_plan_with_an_equality_and_a_budget_near_the_whole_trees_value():
+    game = Cascade(seed=4)
+    game.horizon = 3
+    trainer = Trainer(Problem(game), Settings(outer_iterations=500, decay_iterations=500, batch_size=32)).train()
+    start = game.start(1, torch.Generator())
+    worst = vertex_worst_cases(game, Policies(trainer.pair).leader, start)
+    assert trainer.settings.worst_sequences and 0.9999 < worst / tree_value(game, start[0]) < 1.03
+
+
+def test_a_sequences_slope_is_that_of_its_whole_return_by_the_leaders_weights():
+    trainer = trainer_for(f"{WIDE}:Masses", {"horizon": 4, "discount": 0.8}, batch_size=8, worst_sequences=True)
+    rows = trainer.sampler.estimator.sample(GradientStep(0, 0, ("leader",)), (0, 1))[0].sequences
+    pair, (start, points, _) = trainer.pair, rows.row.split([6, 4, 4], dim=1)
+    network, leader = pair["leader"], pair.player("leader")
+
+    def whole_return():
+        state, total = start, 0
+        for round in range(4):
+            reply = pair.space("follower").direct(points[:, round, None])
+            state, reward, _ = trainer.problem.game.step(state, leader.act(state, None, round), reply, None)
+            total = total + 0.8**round * reward.sum()
+        return total
+
+    ours = gradient_by(network, lambda: (network(rows.observation.flatten(0, 1)) * rows.slope.flatten(0, 1)).sum())
+    assert rows.weight.sum() == pytest.approx(float(whole_return()), rel=1e-4)
+    assert (ours - (truth := gradient_by(network, whole_return))).norm() < 1e-3 * truth.norm()
+
+
+def test_worst_sequences_are_refused_in_a_game_with_chance():
+    with pytest.raises(InputError, match="worst_sequences = true needs"):
+        trainer_for({"game": "budget"}, gradient="descent_ascent", worst_sequences=True)
+
+
+def test_an_iteration_with_no_backups_still_has_the_totals_that_rllib_logs():
+    trainer = trainer_for(f"{WIDE}:Masses", {"horizon": 3}, batch_size=8, worst_sequences=True)
+    batch, totals = trainer.sampler.estimator.sample(GradientStep(1, 0, ("leader", "follower")), (0, 1))
+    assert batch.backups is None and (totals["games"], totals["moves"]) == (8, 48) and totals["return"] > 0

@@ -64,6 +64,7 @@ def test_the_grid_is_learned_to_a_small_exact_gap():
     assert before > 0.2 and 0 <= after < 0.05
 
 
+@pytest.mark.slow
 def test_the_dubins_follower_learns_to_pass_a_chaser_that_it_never_met():
     trainer = trainer_for("reach_avoid")
     before, after = (

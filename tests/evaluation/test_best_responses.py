@@ -147,7 +147,7 @@ def budget_value(a, thrift):
     return (a * a - a - thrift + 0.5 * slope * (0.4 * a - 0.1 * (a + thrift))) / (1 - 0.5)
 
 
-@pytest.mark.parametrize(("error", "thrift"), [(0.6, 0.4), (0, 0)])
+@pytest.mark.parametrize(("error", "thrift"), [(0.6, 0.4), pytest.param(0, 0, marks=pytest.mark.slow)])
 def test_the_budget_games_gap_and_bellman_error(error, thrift):
     trainer = trainer_for("budget", {"discount": 0.5, "horizon": 10}, batch_size=64)
     problem, (best, multiplier) = trainer.problem, trainer.problem.game.equilibrium()

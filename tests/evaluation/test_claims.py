@@ -339,7 +339,7 @@ def test_the_outcomes_error_is_of_the_starts_that_both_share_and_0_if_exact():
 def test_the_tolerance_is_a_share_of_the_scale_and_above_rounding(method, scale, worst, tolerance):
     meter, own = object.__new__(GapMeter), match_of([0, 0])
     vars(meter).update(problem=own.problem, tolerance=0.05, scale=scale, _scale=lambda _: 8.0)
-    vars(meter).update(finite=None, solution=None, value=None)
+    vars(meter).update(finite=None, solution=None, value=None, proved=None)
     for cases in [(worst, 2 * worst), (2 * worst, worst)]:
         assert meter._gap(method, {}, own, *(case(around(each)) for each in cases)).tolerance == approx(tolerance)
 
@@ -401,7 +401,7 @@ def test_the_starts_that_are_claimed_and_those_that_could_be(monkeypatch):
 def test_a_broken_constraint_reaches_the_verdict(monkeypatch):
     meter, own = object.__new__(GapMeter), match_of([0, 0])
     problem = SimpleNamespace(needs_projection=True, has_leader_constraint=False)
-    vars(meter).update(problem=problem, tolerance=0.05, scale=1.0, finite=None, solution=None, value=None)
+    vars(meter).update(problem=problem, tolerance=0.05, scale=1.0, finite=None, solution=None, value=None, proved=None)
     monkeypatch.setattr("ray_stackelberg.evaluation.meter.infeasibility", lambda *_: {"infeasible_rate": 0.5})
     assert meter._gap("grid", {"follower": None}, own, case(around(1)), case(around(1))).is_infeasible
 

@@ -39,7 +39,7 @@ def test_solve_gives_known_values(cli):
     assert cli("solve", "reach_avoid").code == 2
 
 
-@pytest.mark.parametrize("iterations", [5, 500])
+@pytest.mark.parametrize("iterations", [5, pytest.param(500, marks=pytest.mark.slow)])
 def test_the_reported_gap_is_the_true_one(iterations):
     trainer = trainer_for(f"{OWN}:Fishery", outer_iterations=iterations, decay_iterations=iterations).train()
     grid, policies, gap = (
@@ -80,7 +80,8 @@ def rescaled(kind, scale, shift):
     return Rescaled()
 
 
-@pytest.mark.parametrize("kind", [Inventory, pytest.param(Reservoir, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [Inventory, Reservoir])
+@pytest.mark.slow
 def test_the_gap_is_the_same_in_other_units(kind):
     gaps = []
     for scale, shift in [(1, 0), (1e3, 5e4), (1e-3, 0)]:

@@ -19,9 +19,9 @@ TANKS = ROOT / "tests" / "tanks.py"
     ("game", "params", "share"),
     [
         ("Rod", [], 0.7),
-        ("Rod", ["growth=2"], 0.07),
-        ("Rod", ["growth=1.5", "horizon=40"], 0.14),
-        ("OneSidedRod", ["growth=1.2"], 0.675),
+        pytest.param("Rod", ["growth=2"], 0.07, marks=pytest.mark.slow),
+        pytest.param("Rod", ["growth=1.5", "horizon=40"], 0.14, marks=pytest.mark.slow),
+        pytest.param("OneSidedRod", ["growth=1.2"], 0.675, marks=pytest.mark.slow),
         ("Reservoir", [], 0.55),
         ("Reservoir", ["elsewhen=1e6"], 0.55),
     ],

@@ -39,13 +39,13 @@ class FarFromZero(cases.Line):
     ("game", "value"),
     [
         (cases.FarPrize(), 147.6),
-        (cases.Harbour(), 50),
+        pytest.param(cases.Harbour(), 50, marks=pytest.mark.slow),
         (cases.Savings(), 5 * 1.2**35),
         (cases.RareLoss(0.001), 2),
         (cases.RareLoss(0.03), 2),
         (SlantedLoss(), 0.5 + 1000 * norm.sf(3.1)),
         (cases.SecondPeak(), 3.672),
-        (cases.Vertex(), 14.96),
+        pytest.param(cases.Vertex(), 14.96, marks=pytest.mark.slow),
         (cases.Season(), 1.5),
         (FarFromZero(), 1 / 3),
     ],
@@ -103,10 +103,10 @@ def test_a_wrong_list_is_never_called_exact_from_python():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_solve_warns_where_the_follower_has_no_feasible_action():
-    from ray_stackelberg.cli.judging import solve
+    from ray_stackelberg.cli.solving import solve
 
     with pytest.raises(UserWarning, match="no feasible action at state"):
-        solve(f"{MISLEADING}:Stuck", [], None, True)
+        solve(f"{MISLEADING}:Stuck", [], None, True, {})
 
 
 def test_training_buys_cover_against_a_rare_loss():
@@ -114,6 +114,7 @@ def test_training_buys_cover_against_a_rare_loss():
     assert trainer.train().pair.player("leader").act(torch.rand(9, 1)).min() > 0.98
 
 
+@pytest.mark.slow
 def test_training_walks_to_a_prize_that_random_play_never_finds():
     from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
 

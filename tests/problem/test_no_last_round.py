@@ -61,6 +61,7 @@ def test_play_goes_on_while_it_drifts_and_stops_once_it_is_stationary():
     assert match.lengths.max() == 200 and match.returns.mean().abs() < 3
 
 
+@pytest.mark.slow
 def test_a_grid_finds_the_fixed_point_at_a_discount_of_0_999():
     problem = Problem(Budget(horizon=None, discount=0.999, noise=0.0))
     solution = GridSolution(problem, work=0.05)

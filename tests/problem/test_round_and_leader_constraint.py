@@ -20,6 +20,7 @@ def test_solve_gives_each_method_its_round_and_keeps_both_constraints(cli, name,
     assert found["method"] == method and found["value"] == pytest.approx(getattr(stated_games, name).value, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_training_learns_each_rounds_own_action_on_the_leaders_constraint():
     trainer = trained(f"{STATED}:Prices", 300)
     policies, game = Policies(trainer.pair), trainer.problem.game

@@ -102,6 +102,7 @@ def test_the_filter_is_exported(request, name):
     assert np.isclose(exported, filtered, atol=1e-2).mean() > 0.9 and (filtered != actions).any()
 
 
+@pytest.mark.slow
 def test_the_leader_pays_no_more_than_safety_needs_and_unsavable_starts_do_not_count():
     pair = trained(f"{STATED}:Tank", 300).pair
     levels = np.linspace(1, 2, 21)[:, None]

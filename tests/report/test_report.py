@@ -62,6 +62,7 @@ def test_the_report_works_offline_at_500_trials(cli, large_sweep):
         page.wait_for_function("document.documentElement.scrollWidth <= 380")
 
 
+@pytest.mark.slow
 def test_a_game_with_no_drawing_gets_its_policies_value_and_losses(cli, tmp_path):
     run = shutil.copytree(FIXTURES / "v1" / "run", tmp_path / "run")
     assert cli("report", run).code == 0

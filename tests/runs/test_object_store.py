@@ -71,6 +71,7 @@ def test_a_writer_whose_lease_was_taken_stops(store):
     assert second.read("late") is None and b"successor" in second.read(".lock")
 
 
+@pytest.mark.slow
 def test_the_example_trains_into_s3_and_serves_as_a_frozen_opponent(cli, cluster, store, tmp_path):
     example = [
         "train",

@@ -63,6 +63,7 @@ CHANGES = {
     "lookahead": (2, ["listed minimax", "played backups"]),
     "noise_nodes": (6, ["minimax", "descent ascent"]),
     "reachable_starts": (0.9, ["minimax", "listed minimax", "descent ascent"]),
+    "worst_sequences": (True, ["sequences"]),
     "disturbance_warmup": (5, ["disturbed"]),
     "training_discount": (0.3, ["ppo", "disturbed"]),
     "clip_ratio": (0.001, ["ppo"]),
@@ -87,7 +88,9 @@ BASES["exploring"] = ({"game": "reach_avoid"}, {"horizon": 2}, {"gradient": "rei
 BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
 # One step of ascent already solves `Budgets`, which is linear in the reply.
 BASES["concave reply"] = (f"{WIDE}:Saturated", {"states": 4, "horizon": 3}, {})
+BASES["sequences"] = (f"{WIDE}:Masses", {"horizon": 3}, {})
 BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
+SLOW = {"reinforce", "listed", "ppo", "listed minimax", "played backups"}
 TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "target_gap", "compile"}
 
 
@@ -108,7 +111,7 @@ def result_of(trainer):
     return found + [network.weights.tolist() for name, network in trainer.vectors.items() if name.endswith("_average")]
 
 
-@pytest.mark.parametrize("base", BASES)
+@pytest.mark.parametrize("base", [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in BASES])
 def test_each_key_changes_the_result(base):
     plain = result_of(trainer_on(base))
     assert plain == result_of(trainer_on(base))

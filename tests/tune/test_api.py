@@ -74,6 +74,7 @@ def test_arguments_that_json_cannot_hold_are_written_into_the_code():
     assert problem_from(config.game.name, config.game.params, assets).game.pull.tolist() == [0.125]
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", 4)
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()

@@ -56,6 +56,7 @@ def test_a_sweep_end_to_end_then_moved_and_extended(cli, tmp_path):
     assert list(results(moved / "trials/00003", history=True)["outer_iterations"]) == [2, 4, 6, 8, 10, 12]
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_trials_that_diverge_raise_or_are_killed(cli, tmp_path):
     out, space = tmp_path / "sweep", "sweep.space={game.params.fault: {grid: [die, nan, raise, none]}}"
     game = [f"game.name={GAMES}:Line", f"game.params.marker={tmp_path / 'died'}"]

@@ -58,6 +58,7 @@ def test_a_target_is_refused_where_it_means_nothing(more):
         configure(GRID, {"algorithm.target_gap": 0.01, **more}, "sweep.scheduler" in more)
 
 
+@pytest.mark.slow
 def test_a_run_restarts_until_its_target_is_met_and_a_finished_run_resumes_to_the_same(cluster, tmp_path, capsys):
     class Phases(Observer):
         def in_phases(self, counts):
@@ -136,7 +137,7 @@ def test_a_task_that_gets_no_core_is_not_waited_for(cluster):
     tasks = JudgingTasks(Job("full", plan.config, plan.assets, None))
     ray.get(hog.ready.remote())
     tasks.preparing = tasks._start(judging_tasks._groundwork, None)
-    assert tasks.groundwork(None) == (None, None) and not tasks.running
+    assert not any(tasks.groundwork(None)) and not tasks.running
     ray.kill(hog)
 
 

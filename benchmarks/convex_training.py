@@ -1,0 +1,53 @@
+"""`train` on convex games, with nothing set: the leader's worst case over all vertex scenarios, above the value.
+
+    python benchmarks/convex_training.py [--processes 2] [--families kept|tuned|planning] [--count 50]
+
+The value is the proved lower bound, so no figure flatters the leader. With random starts, both are means over a few.
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from convex_games import KEPT_OUT, TUNED_ON, vertex_worst_cases
+from shared import bare_trainer, measured, row, timed
+
+from ray_stackelberg.convex.model import ConvexModel
+from ray_stackelberg.convex.plan import Plan
+from ray_stackelberg.convex.solver import Solver
+from ray_stackelberg.saved.loading import Policies
+
+HERE, STARTS = Path(__file__).parent, 4
+#: The solver stops at this gap or after so much work. Its lower bound is the first to settle.
+GAP, RUNS = 3e-3, 100_000
+
+
+def run(name, seed):
+    source = f"{HERE / ('planning_games.py' if seed is None else 'convex_games.py')}:{name}"
+    params = None if seed is None else {"seed": seed}
+    trainer, seconds = timed(lambda: bare_trainer(source, params).train(), time.process_time)
+    game, plan = trainer.problem.game, Plan(ConvexModel(trainer.problem))
+    starts = game.start(STARTS, torch.Generator().manual_seed(5)).unique(dim=0)
+    Solver(plan, starts).solve(GAP, lambda _: plan.runs < RUNS)
+    worst = float(vertex_worst_cases(game, Policies(trainer.pair).leader, starts).mean())
+    return {"over, %": 100 * (worst / plan.bounds(starts).lower - 1), "starts": len(starts), "seconds": seconds}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--families", default="kept", choices=["kept", "tuned", "planning"])
+    parser.add_argument("--count", type=int, default=50)
+    parser.add_argument("--processes", type=int, default=1)
+    options = parser.parse_args()
+    families = KEPT_OUT if options.families == "kept" else TUNED_ON
+    cases = [(families[at % len(families)].__name__, at // len(families)) for at in range(options.count)]
+    if options.families == "planning":
+        cases = [(name, None) for name in ("Hydro", "SupplyChain", "LinearSupplyChain")]
+    found = measured(run, cases, "runs/convex_training", options.processes)
+    for case, each in found.items():
+        row(*case, *(f"{key} {value:.3g}" for key, value in each.items()))
+    for key in ("over, %", "seconds"):
+        median, most_of_nine = np.quantile([each[key] for each in found.values()], [0.5, 0.9])
+        row(key, f"median {median:.3g}", f"nine of ten {most_of_nine:.3g}")
