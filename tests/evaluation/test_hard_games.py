@@ -95,6 +95,7 @@ def test_a_table_of_margins_may_have_one_row_for_each_round():
     assert Problem(game).margin(torch.zeros(2, 1), torch.tensor([2, 4])).tolist() == [2, 3]
 
 
+@pytest.mark.slow
 def test_a_grid_over_its_budget_gives_way_to_a_search(cli):
     game = Budgets(goods=3, horizon=None, discount=0.97)
     assert GapMeter(Problem(game), None, 0, Effort()).method == "training"

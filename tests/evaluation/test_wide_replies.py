@@ -42,6 +42,7 @@ def test_the_beam_finds_the_worst_sequence_of_vertices():
     assert torch.allclose(found.returns, torch.stack(returns).amax(dim=0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_relay_is_attacked_by_pushes_inside_the_set_too():
     """Its worst case puts the state just across the switch, where no corner and no gradient leads."""
 

@@ -70,6 +70,7 @@ def test_a_grid_finds_the_fixed_point_at_a_discount_of_0_999():
     assert solution.value == pytest.approx(value, rel=0.01)
 
 
+@pytest.mark.slow
 def test_training_finds_a_stationary_policy_and_the_level_of_its_value():
     trainer = trained({"game": "budget"}, 700, {"horizon": None, "discount": 0.999}, batch_size=48)
     policies, states, action = Policies(trainer.pair), np.zeros((1, 1)), trainer.problem.game.equilibrium()[0]

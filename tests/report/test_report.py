@@ -37,6 +37,7 @@ def large_sweep(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_the_report_works_offline_at_500_trials(cli, large_sweep):
     assert "Best-response gap" in cli("report", large_sweep, "--watch").out
     report = large_sweep / "report.html"
@@ -78,6 +79,7 @@ def test_cycling_is_told_from_converging():
     assert not cycles([{"return": float(step)} for step in range(30)])
 
 
+@pytest.mark.slow
 def test_a_study_ranks_within_each_game_and_plots_against_the_parameter(cluster, tmp_path, capsys):
     space = {"game.params.horizon": {"grid": [2, 5]}}
     config = {"game": {"name": "grid_reach_avoid", "params": {"size": 4}}, "sweep": {"space": space, "seeds": [0, 1]}}

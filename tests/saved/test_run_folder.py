@@ -161,6 +161,7 @@ def test_evaluate(cli, against):
         assert result["outcome_gap"] == result["conceded_rate"] - result["reach_rate"] > 0.5 and not result["exact"]
 
 
+@pytest.mark.slow
 def test_evaluate_prints_tables_and_names_the_nearest_opponent(cli):
     assert "lp_regret" in cli("evaluate", SWEEP, "--against", "bellman", "--games", 4).out
     assert "Verdict: exploitable" in cli("evaluate", RUN, "--games", 50).out

@@ -90,7 +90,7 @@ BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
 BASES["concave reply"] = (f"{WIDE}:Saturated", {"states": 4, "horizon": 3}, {})
 BASES["sequences"] = (f"{WIDE}:Masses", {"horizon": 3}, {})
 BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
-SLOW = {"reinforce", "listed", "ppo", "listed minimax", "played backups"}
+SLOW = {"reinforce", "listed", "ppo", "minimax", "listed minimax", "played backups"}
 TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "target_gap", "compile"}
 
 

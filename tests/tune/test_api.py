@@ -39,6 +39,7 @@ def local_class():
     return Local
 
 
+@pytest.mark.slow
 def test_a_class_with_no_file_of_its_own_trains_and_has_one_gap(cluster, cli, tmp_path, capsys):
     run = train(local_class()(pull=0.25), out=tmp_path, overrides=SHORT)
     printed, gap = capsys.readouterr().out, run.evaluate("best-response")

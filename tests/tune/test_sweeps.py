@@ -134,6 +134,7 @@ def test_a_population_replaces_its_worst_and_resumes_to_the_same_bits(cli, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_an_interruption_fetches_the_state_that_a_trial_has_not_sent(tmp_path, monkeypatch):
     class Interrupting(Observer):
         def advanced(self, done, total):
