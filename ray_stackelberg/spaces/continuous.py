@@ -136,8 +136,7 @@ class Continuous(ActionSpace):
         return action if self.radius is None and self.is_bounded else self.project(action)
 
     def direct(self, output: Tensor) -> Tensor:
-        centre, scale = (beside(part, output) for part in self._units)
-        return self.project(torch.addcmul(centre, scale, output))
+        return self.project(self.unclipped(output))
 
     def project(self, action: Tensor) -> Tensor:
         """Clamp into the box, then shrink into the ball, toward the box's point nearest the origin."""
