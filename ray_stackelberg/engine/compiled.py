@@ -1,11 +1,11 @@
 """A torch function that runs as an XLA program where it can, and as itself where it cannot."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+from torch.utils._pytree import SUPPORTED_NODES, tree_flatten, tree_map, tree_unflatten
 
 from .agreement import differing_rows
 from .loops import has_static_shapes
@@ -21,6 +21,20 @@ MOST_PIECES = 16
 
 def _always() -> bool:
     return True
+
+
+def _signature(tree: Any, tensors: list[Tensor]) -> Hashable:
+    """All but the entries of its tensors, which are appended to `tensors`. `tree_flatten` is many times slower."""
+    if isinstance(tree, Tensor):
+        tensors.append(tree)
+        return tree.shape, tree.dtype
+    if isinstance(tree, dict):
+        return *tree, _signature(tuple(tree.values()), tensors)
+    if isinstance(tree, tuple | list):
+        return type(tree), *[_signature(each, tensors) for each in tree]
+    return (
+        _signature(SUPPORTED_NODES[type(tree)].flatten_fn(tree)[0], tensors) if type(tree) in SUPPORTED_NODES else tree
+    )
 
 
 class Compiled:
@@ -43,14 +57,13 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         if self.failure or is_tracing() or torch.compiler.is_compiling() or not self.holds():
             return self.function(*arguments)
-        leaves, structure = tree_flatten(arguments)
-        key = structure, *[(each.shape, each.dtype) if isinstance(each, Tensor) else each for each in leaves]
-        if key not in self.programs:
+        tensors: list[Tensor] = []
+        if (key := _signature(arguments, tensors)) not in self.programs:
             # A plain call raises the function's own errors, fills its caches, and shows its side effects to `holds`.
             plain = self.function(*arguments)
-            if not self.holds() or not self._compile(key, leaves, structure):
+            if not self.holds() or not self._compile(key, *tree_flatten(arguments)):
                 return plain
-        return self.programs[key]([each for each in leaves if isinstance(each, Tensor)])
+        return self.programs[key](tensors)
 
     def _compile(self, key: object, leaves: list[Any], structure: Any) -> bool:
         from .program import Program

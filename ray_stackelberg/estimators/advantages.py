@@ -14,14 +14,16 @@ def goes_on(round: Tensor, live: Tensor) -> Tensor:
     return (round.roll(-1) > 0) * live.roll(-1)
 
 
-def advantages(reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float) -> Tensor:
+def advantages(
+    reward: Tensor, value: Tensor, goes_on: Tensor, discount: float, gae_lambda: float, longest: int | None = None
+) -> Tensor:
     """`A_t = Σ_k (γλ)^k δ_{t+k}` with `δ_t = r_t + γV_{t+1} - V_t`; λ = 1 gives `return - V`. All are `[rows]`.
 
-    Each step doubles the rounds that are summed, so there is no loop over rounds.
+    Each step doubles the rounds that are summed, up to those of the `longest` game, so there is no loop over rounds.
     """
     total = reward + discount * goes_on * value.roll(-1) - value
     carry = goes_on * (discount * gae_lambda)
-    for power in range(len(total).bit_length()):
+    for power in range(((longest or len(total)) - 1).bit_length()):
         total = total.addcmul(carry, total.roll(-(2**power)))
         carry = carry * carry.roll(-(2**power))
     return total

@@ -13,6 +13,7 @@ are fitted to its mixed strategies. The estimators that use it differ in which s
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,8 @@ from ..backup.q import QTable, Replier, q_table
 from ..backup.quadrature import Quadrature
 from ..game import ROLES, Role
 from ..rows import TINY, aligned, picked
+from ..spaces import ActionSpace
+from ..spaces.continuous import OPEN_REACH, overshoot_loss
 from .base import SIGN, Losses
 from .critics import FittedCritic
 from .networks import Networks
@@ -30,6 +33,8 @@ from .parallel_games import Advanced
 
 #: A temperature of 0 stands for this one, since it divides.
 COLDEST = 1e-6
+#: A candidate nearer than about this, in the action's units, draws a margin's policy less.
+NEARBY = 0.3
 
 
 class PolicyTargets(NamedTuple):
@@ -148,9 +153,25 @@ class FittedBackup:
                 name = self.names[role] if self.names else role
                 inputs, candidates, gain = (each.flatten(0, int(role == "follower")) for each in targets[:3])
                 output, space = self.networks[name](inputs), self.networks.space(role)
-                loss = space.fitting_loss(output, candidates, gain, max(self.temperature, COLDEST))
+                is_of_margin = space.dimensions and not self.networks.problem.objective.is_sum
+                fit = partial(_margin_fitting_loss, space) if is_of_margin else space.fitting_loss
+                loss = fit(output, candidates, gain, max(self.temperature, COLDEST))
                 losses[name] = loss.view(len(batch.weight), -1).sum(dim=1) @ batch.weight
         return losses
+
+
+def _margin_fitting_loss(
+    space: ActionSpace, output: Tensor, candidates: Tensor, gain: Tensor, temperature: float
+) -> Tensor:
+    """Each candidate that beats the policy's own action draws it, by no more than a gain of `temperature` would.
+
+    A least margin is flat wherever an action does not bear on it. The small gains there would otherwise be drowned.
+    """
+    places = space.place(candidates)
+    way = places - places[:, :1]
+    pull = ((gain - gain[:, :1]).nan_to_num(0, 0, 0).relu() / temperature).tanh()
+    toward = (pull[:, :, None] * way / (way.norm(dim=2, keepdim=True) + NEARBY)).sum(dim=1)
+    return overshoot_loss(output, places[:, 0], OPEN_REACH) - (toward * output).sum(dim=1)
 
 
 def policy_inputs(batch: FittedBatch, role: Role) -> tuple[Tensor, Tensor | None] | None:

@@ -103,13 +103,14 @@ class Reinforce(Estimator[ReinforceParameters, PlayedBatch]):
         networks, parameters, discount = self.networks, self.parameters, self.problem.discount
         reward, discounts, goes_on = scaled_rewards(networks, batch), batch.discounts(discount), batch.goes_on()
         losses: Losses = {}
+        horizon = self.problem.horizon
         for role in players:
             critic, viewer = self._baseline_of(role)
             if critic not in networks.vectors:
-                advantage = advantages(reward, torch.zeros_like(reward), goes_on, discount, 1.0)
+                advantage = advantages(reward, torch.zeros_like(reward), goes_on, discount, 1.0, horizon)
             elif critic not in losses:
                 value = networks[critic](batch.observation(viewer)).squeeze(1) * batch.live
-                advantage = advantages(reward, value.detach(), goes_on, discount, parameters.gae_lambda)
+                advantage = advantages(reward, value.detach(), goes_on, discount, parameters.gae_lambda, horizon)
                 losses[critic] = (value - (value.detach() + advantage)).square().sum() / 2
             moves, space, deviation = batch.moves(role), networks.space(role), parameters.action_noise
             acted, output = moves.acted(batch.live), networks[role](moves.observation)

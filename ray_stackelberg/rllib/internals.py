@@ -10,13 +10,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-import ray
-
-#: With fewer results to wait for, asking Ray about all of them costs little.
-MANY_FUTURES = 32
-_ACTOR_MANAGER = "ray.air.execution._internal.actor_manager"
 _ALGORITHM = "ray.rllib.algorithms.algorithm:Algorithm"
-_CLASS_CACHE = "ray.tune.execution.class_cache"
 _LEARNER = "ray.rllib.core.learner.learner:Learner"
 
 #: Each part, with a word that its source must hold, or None for a plain value.
@@ -26,10 +20,6 @@ PARTS = {
     "ray._private.ray_constants:ENABLE_RAY_CLUSTER": None,
     "ray.rllib.core.learner.learner_group:_get_backend_config": "learner_class",
     "ray.rllib.utils.torch_utils:set_torch_seed": "torch.use_deterministic_algorithms(True)",
-    "ray._private.services:get_node": "node_id",
-    f"{_CLASS_CACHE}:DEFAULT_ENV_VARS": None,
-    f"{_CLASS_CACHE}:ENV_VARS_TO_PROPAGATE": None,
-    f"{_ACTOR_MANAGER}:RayActorManager.next": "ray.wait(all_futures, num_returns=1",
     # Called or read.
     "ray._raylet:setproctitle": None,
     "ray._private.utils:get_num_cpus": "cgroup",
@@ -99,19 +89,6 @@ def kept_to_this_machine() -> Iterator[None]:
 
 
 @contextmanager
-def importing_meanwhile(module: str) -> Iterator[None]:
-    """Around `ray.init`, which would otherwise idle for seconds while its node starts."""
-    stock = resolve_name(part := "ray._private.services:get_node")
-
-    def import_then_wait(*arguments: Any, **keywords: Any) -> Any:
-        resolve_name(module)
-        return stock(*arguments, **keywords)
-
-    with _patched(part, import_then_wait):
-        yield
-
-
-@contextmanager
 def seeding_quickly() -> Iterator[None]:
     """RLlib's seeding turns on torch's deterministic mode by a call that imports its whole compiler, for seconds."""
     switch = resolve_name("torch:set_deterministic_debug_mode")
@@ -120,44 +97,6 @@ def seeding_quickly() -> Iterator[None]:
         switch("default" if not mode else "warn" if warn_only else "error")
 
     with _patched("torch:use_deterministic_algorithms", use):
-        yield
-
-
-@contextmanager
-def trials_in_idle_workers() -> Iterator[None]:
-    """Tune gives trials variables of their own, so Ray starts new processes for them. A private Ray's workers have
-    the driver's variables already.
-    """
-    with _patched(f"{_CLASS_CACHE}:DEFAULT_ENV_VARS", {}), _patched(f"{_CLASS_CACHE}:ENV_VARS_TO_PROPAGATE", set()):
-        yield
-
-
-class _RememberingRay:
-    """Ray, with a `wait` for one result that notes all that are ready, and hands those out before it asks again."""
-
-    def __init__(self) -> None:
-        self.ready: set[Any] = set()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(ray, name)
-
-    def wait(self, futures: list[Any], num_returns: int = 1, timeout: float | None = None) -> tuple[list[Any], Any]:
-        if num_returns != 1 or len(futures) < MANY_FUTURES:
-            self.ready.clear()
-            return ray.wait(futures, num_returns=num_returns, timeout=timeout)
-        if self.ready.isdisjoint(futures):
-            self.ready = set(ray.wait(futures, num_returns=len(futures), timeout=0)[0])
-        if not self.ready:
-            return ray.wait(futures, timeout=timeout)
-        first = next(each for each in futures if each in self.ready)
-        self.ready.remove(first)
-        return [first], [each for each in futures if each is not first]
-
-
-@contextmanager
-def results_in_batches() -> Iterator[None]:
-    """Tune asks about every trial to take one result. With hundreds, they would mostly wait for it."""
-    with _patched(f"{_ACTOR_MANAGER}:ray", _RememberingRay()):
         yield
 
 

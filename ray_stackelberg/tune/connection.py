@@ -13,7 +13,7 @@ import torch
 
 from ..config.sections import Resources
 from ..errors import InputError
-from ..rllib.internals import dashboard_address, importing_meanwhile, local_cpus
+from ..rllib.internals import dashboard_address, local_cpus
 from ..rllib.local import folder_for_sockets, start_local_ray
 from .autoscaling import startable_nodes
 from .placement import Bundle, bundles, fits, refuse_impossible
@@ -23,12 +23,11 @@ JOIN_SECONDS = 3
 
 
 class Cluster(NamedTuple):
-    """`nodes` are those alive, or with an autoscaler all that it may start. A `private` one is this run's own."""
+    """`nodes` are those alive, or with an autoscaler all that it may start."""
 
     dashboard: str | None
     metrics: str
     nodes: list[Bundle]
-    private: bool
 
 
 def named_address(address: str | None) -> str | None:
@@ -48,12 +47,11 @@ def connection(address: str | None, requests: list[Resources], name: str) -> Ite
 
     def ready() -> Cluster:
         if not ray.is_initialized():
-            with importing_meanwhile("ray.tune"):
-                start_local_ray(include_dashboard=requests[0].dashboard, **options)
+            start_local_ray(include_dashboard=requests[0].dashboard, **options)
         here = next(node for node in ray.nodes() if node["NodeID"] == ray.get_runtime_context().get_node_id())
         metrics = f"http://{here['NodeManagerAddress']}:{here['MetricsExportPort']}/metrics"
         dashboard = dashboard_address()
-        return Cluster(f"http://{dashboard}" if dashboard else None, metrics, _nodes(), ours and address is None)
+        return Cluster(f"http://{dashboard}" if dashboard else None, metrics, _nodes())
 
     try:
         if ours and address is not None:

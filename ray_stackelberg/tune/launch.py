@@ -5,7 +5,7 @@ import re
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 from ..config.credentials import refuse_missing_credentials
@@ -13,7 +13,6 @@ from ..config.sections import Config, Resources
 from ..errors import InputError, RunError
 from ..evaluation.solving import SOLVED
 from ..evaluation.target import refuse_unsupported_target
-from ..rllib.internals import trials_in_idle_workers
 from ..runs.files import WritableFolder
 from ..runs.folder import ASSETS, Run
 from ..runs.occupancy import clear_unbegun, refuse_occupied
@@ -127,8 +126,7 @@ def _run(ledger: Ledger, connect: Callable[[], Cluster], observer: Observer, sto
                 if ledger.config.resources.wait_for_nodes
                 else sum(node.get("CPU", 0) for node in cluster.nodes)
             )
-            with trials_in_idle_workers() if cluster.private else nullcontext():
-                run_trials(ledger, observer, stop, capacity)
+            run_trials(ledger, observer, stop, capacity)
     except Exception as error:
         # Tune wraps what a callback raises. A signal to the whole process group takes Ray down under it.
         if (cause := _find(error, RunError)) is not None:

@@ -19,7 +19,7 @@ from ray.tune.schedulers import ASHAScheduler
 
 from ..catalog.bundles import working_in
 from ..config.credentials import concealed
-from ..rllib.internals import environment, results_in_batches
+from ..rllib.internals import environment
 from .callbacks import Relay, built_callbacks
 from .ledger import Ledger
 from .messages import Cadence, Progress
@@ -262,7 +262,6 @@ def run_trials(
         # Tune needs a working folder to the end, and Ray may delete a job's.
         with (
             environment(settings),
-            results_in_batches(),
             tempfile.TemporaryDirectory() as scratch,
             working_in(Path(scratch)),
             warnings.catch_warnings(action="ignore"),

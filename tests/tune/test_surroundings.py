@@ -4,13 +4,10 @@ import os
 import subprocess
 
 import pytest
-import ray
-from ray.air.execution._internal import actor_manager
 from shared import COMMAND
 from support import GAMES, ISOLATED, ORDINARY, require, summary
 
 from ray_stackelberg.errors import RunError
-from ray_stackelberg.rllib.internals import results_in_batches
 from ray_stackelberg.tune import ledger
 from ray_stackelberg.tune.launch import _find
 
@@ -95,15 +92,3 @@ callbacks:
     runs = {run.info.status: run for run in client.search_runs([client.get_experiment_by_name("tried").experiment_id])}
     assert runs.keys() == {"FINISHED", "FAILED"}
     assert [each.step for each in client.get_metric_history(runs["FINISHED"].info.run_id, "score")] == [3, 6]
-
-
-def test_tune_gets_each_of_many_results_once_and_never_one_that_is_not_ready(cluster, monkeypatch):
-    never = ray.remote(resources={"absent": 1})(lambda: None).remote()
-    futures, taken, asked, stock = [never, *map(ray.put, range(100))], [], [], ray.wait
-    monkeypatch.setattr(ray, "wait", lambda *given, **named: asked.append(1) or stock(*given, **named))
-    with results_in_batches():
-        while ready := actor_manager.ray.wait(futures, num_returns=1, timeout=0.1)[0]:
-            futures.remove(*ready)
-            taken.append(actor_manager.ray.get(*ready))
-    ray.cancel(never)
-    assert sorted(taken) == list(range(100)) and len(asked) < 40

@@ -61,8 +61,8 @@ PROBE_SHARE = 0.08
 INFEASIBLE_COST = 100
 #: So does keeping one of the leader's candidates safe.
 SHIELD_COST = 60
-#: So does moving one of the follower's onto several constraints at once.
-JOINT_COST = 40
+#: So does moving one of the follower's, of several entries, onto one constraint and onto several at once.
+SINGLE_COST, JOINT_COST = 10, 40
 #: The starts that the value is averaged over, at an effort of 1 and at the least.
 VALUED_STARTS, FEWEST_STARTS = 400_000, 40_000
 #: The share of nodes that follows play: random play in the pilot, and then the last pass's.
@@ -221,8 +221,8 @@ class GridSolution:
         candidates = self.spaces["follower"].spanning(len(self.anywhere.state))
         action = candidates[torch.arange(len(self.anywhere.state)) % len(candidates)]
         slack = self.problem.constraint(*self.anywhere[:3], action)
-        is_joint = slack.shape[1] > 1 and action.shape[1] > 1
-        return JOINT_COST * is_joint * float((slack < 0).any(dim=1).float().mean())
+        each = 0 if action.shape[1] == 1 else SINGLE_COST if slack.shape[1] == 1 else JOINT_COST
+        return each * float((slack < 0).any(dim=1).float().mean())
 
     def searches_at(self, resolution: Resolution) -> dict[Role, Search]:
         return {
