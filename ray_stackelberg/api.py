@@ -22,6 +22,7 @@ from .runs.ranking import by_game
 from .runs.storage import LocalFolder, folder_at
 from .runs.tables import results_of
 from .saved.attack import Attack, attack_on
+from .saved.attack_watch import AttackWatch
 from .saved.comparisons import evaluate_run
 from .saved.loading import Policies, load
 from .training.threads import one_thread
@@ -106,17 +107,21 @@ def attack(
     games: int | None = None,
     seed: int = 0,
     overrides: Overrides = None,
+    time_limit: float | None = None,
+    progress: bool = False,
 ) -> Attack:
     """The worst case of a `leader` or a `follower` that you already have. It starts no Ray.
 
     The player is a function, a model with `predict`, a run folder, an ONNX file or a scripted player's name. A function
-    gets what `load`'s policies get, batch first, and the round if it has such a parameter.
+    gets what `load`'s policies get, batch first, and the round if it has such a parameter. After `time_limit` seconds
+    or Ctrl-C, it gives the worst found so far. With `progress`, it prints that as it grows.
     """
     if (leader is None) == (follower is None):
         raise InputError("An attack needs one player. Give either `leader` or `follower`.")
+    watch = AttackWatch(time_limit, say if progress else lambda _: None)
     with one_thread(), default_dtype(), closing(checked_game(game, overrides or {}).problem) as problem:
         role: Role = "leader" if follower is None else "follower"
-        return attack_on(problem, role, leader if follower is None else follower, games, seed)
+        return attack_on(problem, role, leader if follower is None else follower, games, seed, watch)
 
 
 def resume(path: Place, overrides: Overrides = None, address: str | None = None) -> Run:

@@ -55,6 +55,8 @@ class Game(ABC):
 
     - `leader_constraint(state, a)`, `[batch, k]`: the leader's action is feasible where every entry is >= 0.
     - `safety_margin(state)`, `[batch]`: the leader must keep it >= 0, whatever the follower does.
+    - `target_margin(state)`, `[batch]`: the leader must make it >= 0 in some round, and keep safe until then.
+    - `measure(state, noise)`, `[batch, k]`: all that the leader sees. It then has a memory.
     - `state_names`: a name for each entry of the state.
     """
 
@@ -66,6 +68,8 @@ class Game(ABC):
 
     #: How many standard normal numbers `step` receives for each game.
     noise_size: int = 0
+    #: The same for `measure`.
+    measurement_noise_size: int = 0
     #: The ways to end, each with its worth to the follower. A timeout is worth 0.
     outcomes: Mapping[str, float] = MappingProxyType({"end": 0.0})
     #: The follower neither sees the leader's move nor is masked.

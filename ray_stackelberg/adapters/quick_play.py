@@ -88,4 +88,4 @@ def play_in_numpy(
         Move(action, inputs, None, noise if action.is_floating_point() else None)
         for action, inputs, noise in (columns[5:8], columns[8:])
     )
-    return Rollout._make([*columns[:4], columns[4].long(), torch.ones_like(columns[3]), *moves])
+    return Rollout._make([*columns[:4], columns[4].long(), torch.ones_like(columns[3]), *moves, None])

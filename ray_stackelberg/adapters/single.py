@@ -102,6 +102,8 @@ class SingleGame:
         self.state, self.last_played = after, self.state
         if problem.has_margin:
             info["safety_margin"] = float(problem.margin(after, self.rounds))
+        if problem.has_target:
+            info["target_margin"] = float(problem.target(after, self.rounds))
         if self.terminated:
             info["outcome"] = outcome_names(problem)[0 if outcome is None else int(outcome)]
         return float(reward), info

@@ -71,11 +71,10 @@ def action_values(
     if outcome is not None:
         goes_on = goes_on & (outcome == 0)
     # Where shapes are static, V is computed in every row, and the game need not be defined after its end.
-    next_state = next_state.where(goes_on[:, None], state)
-    next_value = masked_apply(
-        goes_on, torch.full_like(reward, problem.objective.after_end), value, next_state, round + 1
-    )
-    return expected_backup(problem.objective, reward, next_value, weights)
+    objective, going = problem.objective, next_state.where(goes_on[:, None], state)
+    next_value = masked_apply(goes_on, torch.full_like(reward, objective.after_end), value, going, round + 1)
+    next_value = objective.onward(next_value, objective.shortfall(next_state, round + 1))
+    return expected_backup(objective, reward, next_value, weights)
 
 
 class Slopes(NamedTuple):

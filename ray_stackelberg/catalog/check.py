@@ -15,12 +15,14 @@ from ..evaluation.infeasible import leader_breaks, stuck_example, stuck_sentence
 from ..game import ROLES
 from ..policies.players import RandomPlayer, kept_feasible
 from ..problem import Problem
+from ..problem.sensors import Sensors
 from ..problem.simulator import Simulator
 from ..rollouts.chance import keyed_chance, seeded
 from ..rollouts.draws import draw, generator_for
 from ..rollouts.gradients import gradient_fault, outputs_of
 from ..rollouts.listing import listing_fault
 from ..rollouts.play import play
+from ..rollouts.reachable import reachable_decisions
 from ..rollouts.rewards import unbounded_return_fault
 from ..rollouts.rollout import Rollout
 from ..spaces import ActionSpace
@@ -30,7 +32,7 @@ from .rounding import rounding_fault
 
 # An odd number, unlike any likely size, so that swapped axes cannot pass.
 BATCH = 37
-SAMPLED_STATES, FEASIBILITY_STATES = 256, 4096
+SAMPLED_STATES, FEASIBILITY_STATES, REACHED_STATES = 256, 4096, 50_000
 #: A hand-written mask may differ from the constraint in this share of its entries, by rounding on the boundary.
 MASK_ROUNDING = 1e-3
 #: So many rows are run without the others. Rounding differs with the batch, and may tip a comparison in so many.
@@ -179,6 +181,10 @@ def _check_round(problem: Problem) -> None:
         return
     if fault := member_fault(problem.game):
         raise Fault(fault)
+    if problem.sensors is not None:
+        _check_round(problem.sensors.plant)
+        _check_sensors(problem.sensors)
+        return
     state = _expect("start()", problem.start(BATCH, generator), (BATCH, None), real)
     _expect("start_anywhere()", problem.start_anywhere(BATCH, generator), tuple(state.shape), real)
     _check_members(problem, state.shape[1])
@@ -192,6 +198,8 @@ def _check_round(problem: Problem) -> None:
     _expect("leader_constraint()", problem.leader_constraint(state.clone(), 0, first), (BATCH, None), real)
     if problem.has_margin:
         _expect("safety_margin()", problem.margin(state.clone(), 0), (BATCH,), real)
+    if problem.has_target:
+        _expect("target_margin()", problem.target(state.clone(), 0), (BATCH,), real)
     for role, mask in zip(ROLES, (problem.mask(state, 0), problem.mask(state, 0, first)), strict=True):
         if mask is not None:
             _expect(f"{role}_mask()", mask, (BATCH, problem.actions(role).choices), (torch.bool,))
@@ -202,6 +210,19 @@ def _check_round(problem: Problem) -> None:
     _expect("step()'s reward", step[1], (BATCH,), real)
     if step[2] is not None:
         _expect("step()'s outcome", step[2], (BATCH,), (torch.int64, torch.bool))
+
+
+def _check_sensors(sensors: Sensors) -> None:
+    try:
+        _ = sensors.sizes
+    except InputError as error:
+        raise Fault(str(error)) from None
+    unserved = sensors.plant.own_methods & {"observe_leader", "leader_mask", "leader_constraint"}
+    if unserved:
+        raise Fault(
+            f"It has measure() and {min(unserved)}(), which needs the state that the leader never sees. Delete one of "
+            "them. A limit on the action alone can be its `bounds`, or a clamp in step()."
+        )
 
 
 def _check_members(problem: Problem, size: int) -> None:
@@ -300,7 +321,7 @@ def _check_rows_apart(problem: Problem, rows: Rollout) -> None:
 
 
 def _check_rounding(problem: Problem, rows: Rollout) -> None:
-    if fault := rounding_fault(problem):
+    if fault := rounding_fault(problem.sensors.plant if problem.sensors else problem):
         raise Fault(f"{_UNSUPPORTED} {fault}")
 
 
@@ -325,6 +346,17 @@ def _check_lists(problem: Problem, rows: Rollout) -> None:
 def _check_bounded(problem: Problem, rows: Rollout) -> None:
     if fault := unbounded_return_fault(problem):
         raise Fault(f"{_UNSUPPORTED} {fault}")
+
+
+def _check_target(problem: Problem, rows: Rollout) -> None:
+    if not problem.has_target:
+        return
+    state, round, *_ = reachable_decisions(problem, REACHED_STATES)
+    if (best := float(problem.target(torch.cat([state, rows.state]), torch.cat([round, rows.round])).max())) < 0:
+        raise Fault(
+            f"target_margin() is at most {best:.3g} wherever a search of all play got to, so the target may be out of "
+            "reach from every start. It must be >= 0 inside the target. Check its sign, or lengthen the horizon."
+        )
 
 
 def _check_leader_feasible(problem: Problem, rows: Rollout) -> None:
@@ -367,6 +399,7 @@ _CHECKS = (
     _check_masks,
     _check_lists,
     _check_bounded,
+    _check_target,
     _check_leader_feasible,
     _check_feasible,
 )

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import closing, suppress
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
@@ -176,13 +176,14 @@ def problem_of(
     source: Source | None = None,
     guarded: bool = True,
     dtype: torch.dtype | None = None,
+    ignored: Container[str] = (),
 ) -> Problem:
     source, kind = source or Source(None), type(game)
     for attribute in ("leader_actions", "follower_actions", "horizon", "discount"):
         if attribute not in dir(game):
             raise InputError(f"{kind.__name__} has no `{attribute}`. Set it on the class; see docs/games.md.")
     checked_params(_limits, {"horizon": game.horizon, "discount": game.discount})
-    problem = Problem(game)
+    problem = Problem(game, ignored)
     if all(isinstance(problem.actions(role), ActionSpace) for role in ROLES):
         refuse_large_game(problem)
     if (dtype or source.dtype) == torch.float64:

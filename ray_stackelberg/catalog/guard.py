@@ -68,7 +68,7 @@ def _play(problem: Problem, watch: _Watch) -> None:
         rows = play(watched, leader, follower, batch)
         watched.constraint(rows.state[:GAMES], 0, rows.leader.action[:GAMES], rows.follower.action[:GAMES])
         if problem.has_margin:
-            watched.margin(rows.state[:GAMES], 0)
+            watched.margin_with(rows.state[:GAMES], 0, rows.reward[:GAMES])
 
 
 @torch.no_grad()

@@ -17,6 +17,8 @@ EACH_ROUND = {
     "constraint": "state, leader_action, follower_action",
     "leader_constraint": "state, leader_action",
     "safety_margin": "state",
+    "target_margin": "state",
+    "measure": "state, noise",
     "observe_leader": "state",
     "observe_follower": "state, leader_action",
     "leader_mask": "state",
@@ -33,7 +35,15 @@ METHODS = EACH_ROUND | {
     "draw": "state",
 }
 NAMES = "state_names"
-ATTRIBUTES = (NAMES, "noise_size", "outcomes", "simultaneous", "handles_cornered", "differentiable")
+ATTRIBUTES = (
+    NAMES,
+    "noise_size",
+    "measurement_noise_size",
+    "outcomes",
+    "simultaneous",
+    "handles_cornered",
+    "differentiable",
+)
 #: Names that people guess, and that are not spelt like the right ones.
 GUESSES = {
     "follower_constraint": "constraint",

@@ -106,12 +106,13 @@ def attack(
     games: Annotated[int | None, typer.Option(min=1, help="Default: up to 1000.")] = None,
     seed: Seed = 0,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the whole scenario there, as CSV.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="Stop after so many seconds, as Ctrl-C does.")] = None,
     json: Json = False,
 ) -> None:
     """Find how bad it can get for a controller that you already have."""
     from . import judging
 
-    judging.attack(game, params or [], leader, follower, games, seed, out, json)
+    judging.attack(game, params or [], leader, follower, games, seed, out, time_limit, json)
 
 
 @app.command()

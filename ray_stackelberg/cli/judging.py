@@ -101,6 +101,7 @@ def attack(
     games: int | None,
     seed: int,
     out: Path | None,
+    time_limit: float | None,
     as_json: bool,
 ) -> None:
     if out is not None and not out.parent.is_dir():
@@ -109,7 +110,7 @@ def attack(
         raise InputError(f"--out {out} exists, and is not a scenario that `attack` wrote. Name another file.")
     use_threads(1)
     with redirect_stdout(sys.stderr):
-        found = api.attack(game, leader, follower, games, seed, parse_game_overrides(arguments))
+        found = api.attack(game, leader, follower, games, seed, parse_game_overrides(arguments), time_limit, True)
         scenario = found.scenario()
     if out is not None:
         out.write_text(as_csv(scenario), "utf-8")
@@ -124,7 +125,10 @@ def attack(
 
 def _is_scenario(path: Path) -> bool:
     with path.open("rb") as file:
-        return re.fullmatch(rb"game,round,.*reward(,next_margin)?\n", file.readline(1 << 20)) is not None
+        return (
+            re.fullmatch(rb"game,round,.*reward(,next_margin)?(,next_target_margin)?\n", file.readline(1 << 20))
+            is not None
+        )
 
 
 def export(directory: str, out: str | None, plain: bool) -> None:

@@ -16,11 +16,11 @@ from ..errors import InputError, NotConvex, nearest
 from ..evaluation.calibration import safe_set_of
 from ..evaluation.grid.solution import suits_grid
 from ..evaluation.plans import SolvedPlan, solved_plan
+from ..evaluation.proved import may_be_convex
 from ..evaluation.solving import Solved, solve_outright
 from ..evaluation.verdict import floor_sentence, proved_sentence, safety_sentence
 from ..problem import Problem
 from ..report.terminal import print_json, say
-from ..rollouts.rewards import pays_nothing
 from ..runs.occupancy import refuse_occupied
 from ..runs.storage import folder_at
 from ..runs.tables import short
@@ -78,7 +78,7 @@ def solve(source: str, arguments: list[str], out: str | None, as_json: bool, cho
                 solved_pair(problem, solved, folder is not None) if folder is not None or problem.has_margin else None
             )
             if pair is not None and (safe_set := safe_set_of(pair)):
-                result["safety"] = safe_set.calibration.summary() | {"has_noise": problem.is_random}
+                result["safety"] = safe_set.summary()
                 solved.refuse_unfounded(result["safety"]["safe_share"])
             if folder is not None and pair is not None:
                 write_solved(folder, config, assets, command, pair, solved)
@@ -100,8 +100,8 @@ def solve(source: str, arguments: list[str], out: str | None, as_json: bool, cho
 
 def _solved(problem: Problem, tolerance: float, options: Options, is_deployed: bool) -> Solved | SolvedPlan:
     """A proof where there is one. With random starts a grid comes first, since it covers them all."""
-    is_safety_alone = problem.has_margin and pays_nothing(problem)
-    if options.method == "grid" or (options.method == "auto" and (is_safety_alone or not problem.is_continuous)):
+    has_no_program = problem.sensors is not None or problem.has_target
+    if options.method == "grid" or has_no_program or (options.method == "auto" and not may_be_convex(problem)):
         return solve_outright(problem, tolerance)
     try:
         model = ConvexModel(problem)

@@ -63,6 +63,14 @@ class Settings(Section):
     """Projects each policy weight into ± this."""
     action_noise: NonNegative = 0.1
     """The standard deviation of continuous actions in training. With `ppo`, its first value."""
+    held_noise: NonNegative = 0.0
+    """With `pathwise`: the standard deviation of an offset that the follower holds for a whole game, in one game of
+    three. A leader that does not see the state would otherwise learn to guess it from one follower's habits.
+    """
+    outlier_ratio: Positive | None = None
+    """With `pathwise`: a game's gradient by an action is clipped to so many times the geometric mean over the batch.
+    One game that runs away then does not swamp the step.
+    """
     entropy: NonNegative = 0.03
     """The entropy bonus of discrete policies, and with `ppo` of continuous ones."""
     exploring_starts: Fraction = 0.0
@@ -155,7 +163,9 @@ class Settings(Section):
     """The same, for the follower."""
 
     start_from: str | None = None
-    """A run folder whose networks this run starts from."""
+    """A run folder whose networks this run starts from; or [a controller](control.md#improve-your-controller), as
+    `file.py:function` or an ONNX file, to which the leader is first fitted.
+    """
     time_limit: Positive | None = None
     """Seconds of training for each trial, those before a resume included. Step sizes decay in time to meet it, so the
     result depends on the machine's speed.

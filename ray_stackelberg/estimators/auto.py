@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..problem import Problem
+from ..rollouts.gradients import has_useful_gradients
 from .linear_quadratic import is_linear_quadratic
-from .pathwise_defaults import affine_defaults, many_entries_defaults
+from .pathwise_defaults import affine_defaults, hidden_state_defaults, many_entries_defaults
 from .traits import (
     can_follow_gradients,
     can_try_actions,
     has_many_free_entries,
+    hides_state,
     is_control_problem,
     is_endless_quadratic,
     is_wide,
@@ -32,6 +34,12 @@ _FOLLOWS_GRADIENTS = "and has gradients, so both players follow them at each sta
 RULES = [
     Rule("margin", [], "all rewards are 0, so the leader maximises the least safety margin"),
     Rule("ppo", [lambda problem: not problem.has_model], "the game has no model, so each sample must go far"),
+    Rule(
+        "pathwise",
+        [hides_state, lambda problem: not problem.hidden_chance, has_useful_gradients],
+        "the leader does not see the whole state, so gradients are taken through whole games",
+        hidden_state_defaults,
+    ),
     Rule(
         "pathwise",
         [lambda problem: not problem.is_endless, is_linear_quadratic],

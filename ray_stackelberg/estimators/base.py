@@ -123,14 +123,14 @@ class Estimator(ABC, Generic[Parameters, Batch]):
 
     @classmethod
     def unserved_reason(cls, problem: Problem) -> str | None:
-        """What the game states that only an estimator which `backs_up` can serve."""
+        """What the game states that only an estimator which `backs_up` can serve, or only one which does not."""
         if cls.backs_up:
-            return None
+            return None if problem.sensors is None else "would show the state to a leader that has measure()"
         if problem.has_margin or problem.shield is not None:
             return "cannot keep a safety_margin()"
         if problem.needs_leader_projection:
             return "cannot keep a leader_constraint() on real-valued actions"
-        if problem.horizon < problem.longest_play:
+        if problem.horizon < problem.longest_play and problem.sensors is None:
             return f"learns from whole games. With no last round, a discount of {problem.discount} makes those too long"
         return None
 

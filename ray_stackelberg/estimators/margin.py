@@ -25,6 +25,12 @@ EVALUATIONS_PER_STEP, SMALLEST_BATCH, LARGEST_BATCH = 24_000, 64, 512
 SMALL_STATE, SHORT_RUN, LONG_RUN = 2, 4000, 6000
 
 
+REWARDS_BESIDE_TARGET = (
+    "cannot serve rewards beside a target_margin(). Return rewards of 0: the leader then arrives as soon as it safely "
+    "can. Or keep the rewards, and write the target as a safety_margin() for the last round."
+)
+
+
 @dataclass(frozen=True)
 class MarginParameters(CriticParameters):
     lookahead: int
@@ -32,6 +38,8 @@ class MarginParameters(CriticParameters):
 
 def unkept_margin_reason(problem: Problem, settings: Settings) -> str | None:
     """What stops any estimator from learning this game's margin."""
+    if problem.has_target and not pays_nothing(problem):
+        return REWARDS_BESIDE_TARGET
     if problem.simultaneous:
         return "cannot keep a safety_margin() where both move at once. Let the follower see the move, which is safer."
     if settings.frozen_leader is not None or settings.frozen_follower is not None:
@@ -72,6 +80,8 @@ class Margin(Estimator[MarginParameters, FittedBatch]):
             "critic_lr_decay": "linear",
             "critic_layers": [64, 64, 64],
             "exploring_starts": 0.5,
+            # A network alone cannot jump from going left of an obstacle to going right of it.
+            "lookahead": int(problem.has_target),
             "whiten": Widths.of(problem).state <= WIDEST_WHITENED,
         }
 

@@ -4,7 +4,8 @@
 safety margin, its objective makes `Q(s, a, b) = E[max(-l(s'), U(s', t + 1))]`.
 
 With no last round that backup is no contraction, so the target is `(1 - γ)(-l(s)) + γ min max Q`, and γ rises toward 1
-(Fisac et al., ICRA 2019). A margin is scaled and never shifted, since its sign is the answer.
+(Fisac et al., ICRA 2019). With a target margin, the objective is
+`ReachAvoid`. A margin is scaled and never shifted, since its sign is the answer.
 """
 
 import math
@@ -57,6 +58,8 @@ TEMPERATURE = 0.01
 RELEVANT, LARGEST_ERROR = 0.8, 0.5
 #: A margin of so many scales only says that there is no limit in that round. The critic sees 0 in its place.
 NO_LIMIT = 8
+#: With a target, the critic sees no larger margin than this.
+FAR_FROM_LIMIT = 3
 #: A game starts again once the margin that it can keep is so many scales below 0.
 LOST = 1.5
 #: The games of a batch last between one round and so many, on average. This share of new ones begin in round 0.
@@ -75,7 +78,7 @@ def margin_networks(problem: Problem, settings: Spec, widths: Widths, is_alone: 
         role: input_width(problem, settings, widths.observed[role], settings.policy == "linear") for role in ROLES
     }
     hidden = ([] if settings.critic_network == "linear" else settings.critic_layers) if is_alone else CRITIC_LAYERS
-    sizes = {CRITIC: (inputs["leader"] + 1, *hidden, 1)}
+    sizes = {CRITIC: (inputs["leader"] + 1 + problem.has_target, *hidden, 1)}
     for role in () if is_alone else ROLES:
         sizes[policy_name(role, False)] = (inputs[role], *POLICY_LAYERS, problem.actions(role).outputs)
     return sizes
@@ -110,9 +113,32 @@ class MarginCritic(FittedCritic):
         margin = margin.where(margin < NO_LIMIT, 0) if "safety_margin" in self.problem.timed_methods else margin
         return torch.cat([self.transform(self.problem.observe(state, round), round), margin[:, None]], dim=1)
 
+    def offset(self, inputs: Tensor) -> Tensor:
+        """The output at which U is 0."""
+        return inputs[:, -1]
+
+    def at_once(self, inputs: Tensor) -> Tensor:
+        """The output at which U is that of a game which ends where it is."""
+        return 0 * inputs[:, -1]
+
     def __call__(self, state: Tensor, round: Tensor) -> Tensor:
         inputs = self.inputs(state, round)
-        return (self.network.forward(inputs)[:, 0] - inputs[:, -1]) * self.margin_scale
+        return (self.network.forward(inputs)[:, 0] - self.offset(inputs)) * self.margin_scale
+
+
+class TargetCritic(MarginCritic):
+    """`U = scale · output`, since neither margin is near U in most states. The network sees both."""
+
+    def inputs(self, state: Tensor, round: Tensor) -> Tensor:
+        margins = torch.stack([self.problem.margin(state, round), self.problem.target(state, round)], dim=1)
+        margins = (margins / self.margin_scale).clamp(-NO_LIMIT, FAR_FROM_LIMIT)
+        return torch.cat([self.transform(self.problem.observe(state, round), round), margins], dim=1)
+
+    def offset(self, inputs: Tensor) -> Tensor:
+        return 0 * inputs[:, -1]
+
+    def at_once(self, inputs: Tensor) -> Tensor:
+        return -inputs[:, -2:].amin(dim=1)
 
 
 def _flips(size: int) -> Tensor:
@@ -131,7 +157,7 @@ class MarginLearning:
         self.settings, self.is_alone, self.seed = networks.settings, is_alone, seed
         self.names = {role: policy_name(role, is_alone) for role in ROLES}
         self.spaces = {role: networks.space(role) for role in ROLES}
-        self.critic = MarginCritic(networks)
+        self.critic = (TargetCritic if problem.has_target else MarginCritic)(networks)
         self.backup = FittedBackup(networks, self.critic, TEMPERATURE, names=self.names)
         self.quadrature = fixed_quadrature(problem, NOISE_NODES)
         self.projection = FeasibleSet.of(problem, self.spaces["follower"])
@@ -148,7 +174,7 @@ class MarginLearning:
 
     def initialise(self) -> None:
         rows = random_play(self.problem, self.spaces, GAMES)
-        scale = float(units_of(rows.reward[rows.round < SETTLING_ROUNDS, None]).scale)
+        scale = float(units_of(rows.worse_margins()[rows.round < SETTLING_ROUNDS, None]).scale)
         self.networks.state(SCALE).fill_(unless_far_too_large(scale, rows, self.problem))
         self.table.copy_(self._new_games(len(self.table), generator_for(self.seed, GAMES_TABLE)))
 
@@ -227,7 +253,8 @@ class MarginLearning:
         """The batch, and the sum of its backups. `run` is the estimator's."""
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
         batch, values = run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
-        return batch._replace(target=(1 - self._leak(step.age)) * batch.target), values
+        target = batch.target.lerp(self.critic.at_once(batch.critic_observation), self._leak(step.age))
+        return batch._replace(target=target), values
 
     def _back_up(self, first: int, last: int, drawn: dict[str, list[Tensor]]) -> tuple[FittedBatch, Tensor]:
         problem, critic, scale, mine = self.problem, self.critic, self.networks.state(SCALE), slice(first, last)
@@ -235,7 +262,7 @@ class MarginLearning:
         observation, quadrature = critic.inputs(state, round), self.quadrature.to(state)
 
         # The leader's best candidate, and then the follower's best reply to it.
-        seen = observation[:, :-1].contiguous()
+        seen = observation[:, : -1 - problem.has_target].contiguous()
         candidates = self._candidates("leader", seen, drawn["leader"][0])
         moves = leader_options(problem, state, round, candidates, self.leader_projection)
         first_try = self.backup(state, round, quadrature, moves, self._likely_replies(state, round, moves))
@@ -249,7 +276,7 @@ class MarginLearning:
         follower = self.backup.follower_targets(backup, state, round, torch.zeros_like(round))
         next_rows = self._advance(state, round, backup.best(), value, self._habits[mine], drawn)
         advanced = Advanced(torch.arange(first, last, device=state.device), next_rows)
-        target, weight = value + observation[:, -1], 1 / (1 + (value / RELEVANT).square())
+        target, weight = value + critic.offset(observation), 1 / (1 + (value / RELEVANT).square())
         return FittedBatch(observation, target, weight, leader, follower, advanced), backup.value.sum()
 
     def _leak(self, age: float) -> float:
@@ -287,6 +314,8 @@ class MarginLearning:
         next_state, _, outcome = problem.step(state, round, move, reply, noise)
         goes_on = (uniform >= habits[:, 0]) & (round + 1 < problem.round_limit)
         goes_on = goes_on & (value < LOST)
+        if problem.has_target:  # A second round in the target shows how deep the leader can get.
+            goes_on = goes_on & (problem.target(state, round).minimum(problem.target(next_state, round + 1)) < 0)
         goes_on = goes_on if outcome is None else goes_on & (outcome == 0)
         next_round = (round[:, None] + 1) * (not problem.is_endless)
         return torch.cat([next_state, next_round], dim=1).where(goes_on[:, None], new_game)

@@ -9,7 +9,7 @@ with the constraint's term of `multipliers.py`. The runner does all the work, an
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,19 +20,27 @@ from ..config.settings import Settings, Spec
 from ..errors import DivergedError, InputError
 from ..game import ROLES, Role
 from ..policies.approximator import learning
-from ..policies.players import Player
+from ..policies.players import Move, Player
 from ..problem import Problem
 from ..rollouts.draws import Draws
+from ..rollouts.good_play import narrow_to_good_play
 from ..rollouts.play import play
+from ..rows import TINY, Round
 from .base import Estimator, Gradients, GradientStep, Shard, Total, Totals
 from .batches import to_columns
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
+from .traits import hides_state
+
+#: The follower holds its noise in one game of so many, and has none in the others.
+HOLDING_ODDS = 3
 
 
 @dataclass(frozen=True)
 class PathwiseParameters(MultiplierParameters):
     action_noise: float
+    held_noise: float
+    outlier_ratio: float | None
     horizon_warmup: int
 
 
@@ -42,6 +50,26 @@ class PathwiseBatch(NamedTuple):
     leader: Tensor | None = None
     follower: Tensor | None = None
     multiplier: Tensor | None = None
+
+
+class _Clipped(Player):
+    """The gradient by each game's action is clipped to `ratio` times the geometric mean of their lengths."""
+
+    def __init__(self, player: Player, ratio: float) -> None:
+        super().__init__(player.problem, player.role)
+        self.player, self.ratio = player, ratio
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        move = self.player.move(state, leader_action, noise, round)
+        if move.action.requires_grad:
+            move.action.register_hook(self._clip)
+        return move
+
+    def _clip(self, gradient: Tensor) -> Tensor:
+        gradient = gradient.nan_to_num(0, 0, 0)
+        length = (gradient * self.player.space.units.scale).abs().amax(dim=1, keepdim=True)
+        usual = (length.where(length > 0, 1).log().sum() / (length > 0).sum().clamp(min=1)).exp()
+        return gradient * (self.ratio * usual / length.clamp(min=TINY)).clamp(max=1)
 
 
 class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
@@ -70,7 +98,20 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
 
     @cached_property
     def _follower(self) -> Player:
-        return self.networks.in_training("follower", self.networks.policy("follower"), stochastic=False)
+        policy = replace(self.networks.policy("follower"), deviation=self.parameters.held_noise)
+        return self.networks.in_training("follower", policy, stochastic=bool(self.parameters.held_noise))
+
+    def initialise_state(self) -> None:
+        if self.networks.statistics is not None and hides_state(self.problem) and not self.networks.frozen:
+            narrow_to_good_play(self.problem, self.networks.statistics)
+
+    def draws(self, step: GradientStep, shard: Shard) -> Draws:
+        draws = super().draws(step, shard)
+        if not self.parameters.held_noise or "follower" in self.networks.frozen:
+            return draws
+        games = self.settings.batch_size * shard[0] // shard[1] + torch.arange(len(draws), device=draws.start.device)
+        held = draws.follower[0] * (games % HOLDING_ODDS == 0)[:, None]
+        return draws.with_noise("follower", held.expand_as(draws.follower))
 
     def lagrangian(
         self, roles: tuple[Role, ...], draws: Draws, length: Tensor | None = None, weights: Sequence[Tensor] = ()
@@ -82,7 +123,9 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
         leader = self.networks.in_training("leader", self.networks.policy("leader"), stochastic=explores)
         # With the clock, a shortened game is the end of the whole one, so that what is learned in it stays true.
         first_round = problem.horizon - length if length is not None and self.settings.clock else 0
-        rollout = play(problem, leader, self._follower, draws, first_round, length, weights)
+        ratio = self.parameters.outlier_ratio
+        leader, follower = (_Clipped(each, ratio) if ratio else each for each in (leader, self._follower))
+        rollout = play(problem, leader, follower, draws, first_round, length, weights)
         reward, logged, discounts = rollout.reward, dict[str, Tensor](), rollout.discounts(problem.discount)
         if self.multipliers:
             term, _, logged = self.multipliers.constraint_term(rollout, first_round)

@@ -1,11 +1,11 @@
-"""The settings of the pathwise estimator, for the two kinds of game for which `auto` chooses it."""
+"""The settings of the pathwise estimator, for the kinds of game for which `auto` chooses it."""
 
 from typing import Any
 
 from ..problem import Problem
 
 #: A run plays about so many rounds for each game of a batch, within the limits on its iterations.
-AFFINE_ROUNDS, MANY_ENTRIES_ROUNDS = 300_000, 20_000
+AFFINE_ROUNDS, MANY_ENTRIES_ROUNDS, HIDDEN_STATE_ROUNDS = 300_000, 20_000, 120_000
 FEWEST_ITERATIONS, MOST_ITERATIONS = 500, 1500
 
 
@@ -43,4 +43,21 @@ def many_entries_defaults(problem: Problem) -> dict[str, Any]:
         "optimizer": "soap",
         "leader_lr": 3e-3,
         "follower_lr": 3e-3,
+    }
+
+
+def hidden_state_defaults(problem: Problem) -> dict[str, Any]:
+    run = _run_of(HIDDEN_STATE_ROUNDS, problem)
+    return run | {
+        "schedule": "simultaneous",
+        "policy": "skip",
+        "batch_size": 64,
+        "optimizer": "soap",
+        "leader_lr": 5e-3,
+        "follower_lr": 3e-3,
+        "horizon_warmup": run["outer_iterations"] // 5,
+        "outlier_ratio": 5.0,
+        "max_gradient_norm": 1e-3,  # Every gradient is longer, so all count alike, however long games have grown.
+        "action_noise": 0.0,
+        "held_noise": 1.5,
     }

@@ -33,6 +33,11 @@ def resolve(request: Settings, problem: Problem) -> Resolved:
 
     Of the keys that were given, only a frozen player bears on the choice of `auto`.
     """
+    if problem.sensors is not None and problem.has_margin:
+        raise InputError(
+            f"{problem.name} has measure() and a margin. A safe set needs the state, which this leader never sees. "
+            "Make the margin a cost in step(), and test the trained leader on the margin with `attack`."
+        )
     given, notes = request.model_dump(exclude_unset=True), list[str]()
 
     def asked(name: str, question: Callable[[Problem], Answer], otherwise: Answer) -> Answer:

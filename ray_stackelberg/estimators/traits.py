@@ -1,9 +1,10 @@
 """What a game is like, as far as that decides which estimator suits it."""
 
-import torch
-from torch import Tensor
+from functools import partial
 
-from ..game import ROLES
+import torch
+
+from ..game import ROLES, Role
 from ..problem import Problem
 from ..rollouts.draws import generator_for
 from ..rollouts.examples import random_rows
@@ -71,27 +72,30 @@ def can_try_actions(problem: Problem) -> bool:
 
 
 @torch.no_grad()
+def hides_state(problem: Problem, role: Role = "leader") -> bool:
+    """Whether some entry of the state has no effect on what this player observes."""
+    if problem.sensors is not None or not problem.has_model or problem.observes_state(role):
+        return problem.sensors is not None
+    state, round, leader_action, _, _ = random_rows(problem)
+    observe = partial(problem.observe, round=round, leader_action=leader_action if role == "follower" else None)
+    seen = observe(state)
+    for entry in range(state.shape[1]):
+        changed = state.clone()
+        changed[:, entry] = state[:, entry].roll(len(state) // 3)
+        if not torch.equal(state, changed) and torch.equal(seen, observe(changed)):
+            return True
+    return False
+
+
+@torch.no_grad()
 def is_transparent(problem: Problem) -> bool:
     """Whether chance is an argument, and observations show each entry of the state and the leader's move.
 
     A backup at a state sees all of those.
     """
-    if problem.hidden_chance:
+    if problem.hidden_chance or any(hides_state(problem, role) for role in ROLES):
         return False
-    state, round, leader_action, _, _ = random_rows(problem)
-
-    def differ(before: Tensor, after: Tensor) -> bool:
-        return not torch.equal(before, after)
-
-    def observations(state: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.observe(state, round), problem.observe(state, round, leader_action)
-
-    seen = observations(state)
-    for entry in range(state.shape[1]):
-        changed = state.clone()
-        changed[:, entry] = state[:, entry].roll(len(state) // 3)
-        if differ(state, changed) and not all(map(differ, seen, observations(changed))):
-            return False
-    other_action = leader_action.roll(1, dims=0)
-    shows_move = differ(seen[1], problem.observe(state, round, other_action))
-    return problem.simultaneous or shows_move or not differ(leader_action, other_action)
+    state, round, move, _, _ = random_rows(problem)
+    other = move.roll(1, dims=0)
+    shows_move = not torch.equal(problem.observe(state, round, move), problem.observe(state, round, other))
+    return problem.simultaneous or shows_move or torch.equal(move, other)

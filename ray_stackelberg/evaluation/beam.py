@@ -5,6 +5,7 @@ A game with noise is searched with none. Its plans then do not know the noise to
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -93,7 +94,7 @@ class _Beam:
     def search(self, state: Tensor, start: Tensor, width: int) -> None:
         """From these states, which are the starts of those numbers."""
         problem = self.problem
-        so_far = torch.full((len(state),), problem.objective.after_end)
+        so_far = problem.objective.begin(len(state))
         # By round, the parent and the action of each node that went on or set a record.
         history: list[tuple[Tensor, Tensor]] = []
         last_round, last_node = torch.full((2, len(self.gains)), -1)
@@ -103,8 +104,8 @@ class _Beam:
             no_noise = torch.zeros(len(parent), problem.noise_size)
             state, reward, outcome = problem.step(state[parent], round, first, second, no_noise)
             outcome = torch.zeros_like(parent) if outcome is None else outcome.long()
-            start, so_far = start[parent], problem.objective.extend(so_far[parent], reward, round)
-            gain = (self.sign * so_far).nan_to_num(-math.inf, math.inf, -math.inf)
+            start, so_far = start[parent], problem.objective.extend(so_far[parent], reward, round, state)
+            gain = (self.sign * problem.objective.total(so_far, round + 1)).nan_to_num(-math.inf, math.inf, -math.inf)
 
             is_over = (outcome > 0) | (round == problem.horizon - 1)
             over = is_over.nonzero().squeeze(1)
@@ -157,18 +158,19 @@ class _Beam:
         _, row, counts = start.unique_consecutive(return_inverse=True, return_counts=True)
         if counts.max() <= width:
             return torch.arange(len(start))
-        guides = [self.sign * so_far] if so_far.any() else []
+        total = partial(self.problem.objective.total, so_far, round)
+        guides = [self.sign * total()] if total().any() else []
         if (hint := self.problem.search_hint(state, self.role)) is not None:
             guides.append(hint)
         if self.critic is not None:
             later = self.critic(state, rounds_of(round, state))
-            guides.append(self.sign * self.problem.objective.extend(so_far, later, round))
+            guides.append(self.sign * total(later))
 
         # A table with a row for each start holds each node's best rank under any guide.
         first, shape = counts.cumsum(0) - counts, (len(counts), int(counts.max()))
         cells = row, torch.arange(len(start)) - first[row]
         ranks = torch.full(shape, width)
-        for guide in guides or [so_far]:
+        for guide in guides or [total()]:
             best = torch.full(shape, -math.inf).index_put_(cells, guide.float().nan_to_num(torch.finfo().min))
             best = best.topk(width, dim=1).indices
             ranks.scatter_reduce_(1, best, torch.arange(width).expand_as(best), "amin")

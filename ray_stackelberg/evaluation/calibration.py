@@ -43,7 +43,7 @@ TRIED_LEVELS = (0.025, 0.05, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0, 2.0, 4.0)
 TRIALS = 3
 #: Attacks may win this share of the claimed starts, so that one outlier does not shrink the whole set. It is reported.
 #: With no last round they may win none, since they are cut short there.
-ALLOWED_LOSS = 1 / 1000
+ALLOWED_LOSS, ALLOWED_LOSS_WITH_TARGET = 1 / 1000, 1 / 400
 
 #: The run's own leader, given a level of the filter.
 LeaderAt = Callable[[float], Player]
@@ -77,7 +77,7 @@ def _held(player: Player, noise: Tensor, key: object) -> Tensor:
 
 def _least_margins(safety: Safety, leader: Player, draws: Draws, key: object) -> Tensor:
     """Against the best follower; and against one that first holds random actions, which no critic guides."""
-    problem, follower = safety.problem, _Careless(safety.follower)
+    problem, follower = safety.problem.until_arrival(), _Careless(safety.follower)
     twice = draws.select(torch.arange(len(draws)).repeat(2))
     noise = _held(follower, twice.follower, key)
     careless_rounds = (2 * HELD_ROUNDS * torch.rand(len(twice), generator=generator_for("careless", key))).long()
@@ -94,7 +94,7 @@ def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) 
     closest = margins.where(margins >= 0, torch.inf).argsort()[:BEAM_STARTS]
     if problem.is_random or problem.simultaneous:
         return margins
-    shorter = problem.cut_short(BEAM_ROUNDS)
+    shorter = problem.until_arrival().cut_short(problem.horizon if problem.has_target else BEAM_ROUNDS)
     some = draws.select(closest).rounds(slice(shorter.horizon))
     if problem.is_masked("follower"):
         proposals = listed_actions(shorter, "follower", BEAM_BRANCHES)
@@ -134,20 +134,24 @@ def calibrated(safety: Safety, own_leader: LeaderAt | None = None) -> SafeSet:
     for trial in range(TRIALS + 1):
         draws = draw(problem, STARTS, ("calibration", trial))
         later = played_margin(safety, draws.start, 0)
-        is_claimed = (later >= found.calibration.claim_level) & (problem.margin(draws.start, 0) >= 0)
-        rounds = ENDLESS_ROUNDS if problem.is_endless else problem.horizon
+        is_claimed = problem.margin_with(draws.start, 0, later - found.calibration.claim_level) >= 0
+        rounds = ENDLESS_ROUNDS if problem.is_endless and not problem.has_target else problem.horizon
         draws, later = draws.select(is_claimed.nonzero().squeeze(1)).rounds(slice(rounds)), later[is_claimed]
         found = found.with_levels(starts=STARTS, claimed=len(draws), lost=0, rounds=rounds)
         if not len(draws):
             break
 
-        is_lost = attacked_margins(safety, safety.leader, draws, trial) < 0
-        filtered = _filtered_margins(found, own_leader, draws.select(slice(FILTERED_STARTS)), trial)
+        is_lost = problem.margin_with(draws.start, 0, attacked_margins(safety, safety.leader, draws, trial)) < 0
+        filtered = later[:FILTERED_STARTS].relu()  # A game with a target has no filter.
+        if not problem.has_target:
+            filtered = _filtered_margins(found, own_leader, draws.select(slice(FILTERED_STARTS)), trial)
         lost_by_filter = int(((filtered < 0) & ~is_lost[:FILTERED_STARTS]).sum())
         lost = int(is_lost.sum()) + lost_by_filter
         found = found.with_levels(lost=lost)
         allowed = 0 if problem.is_endless else int(ALLOWED_LOSS * len(draws))
-        if trial == TRIALS or (trial and lost <= allowed and not lost_by_filter):
+        allowed = int(ALLOWED_LOSS_WITH_TARGET * len(draws)) if problem.has_target else allowed
+        # The first trial fits the filter's level, so its count is not of fresh starts.
+        if trial == TRIALS or ((trial or problem.has_target) and lost <= allowed and not lost_by_filter):
             break
 
         if len(withdrawn := later[is_lost].sort(descending=True).values[allowed:]):

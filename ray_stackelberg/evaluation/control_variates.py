@@ -30,7 +30,7 @@ def returns_of(match: Match, reward: Tensor | None = None) -> Tensor:
     """Each game's return, in float64 likewise. `reward` stands in for the rewards that were paid."""
     rows = match.rollout
     reward = rows.reward if reward is None else reward
-    return match.problem.objective.returns(reward.double(), rows.game, rows.round, rows.outcome, len(match.returns))
+    return match.problem.objective.returns(reward.double(), rows, len(match.returns))
 
 
 def sampling_error(sample: Tensor) -> float:

@@ -74,9 +74,16 @@ class FiniteGame:
                         f"{name} is too large to list: over {MAX_TRANSITIONS:,} transitions or {MAX_SECONDS} seconds."
                     )
                 parts.append((states, torch.full((len(states),), round), *self._expand(states, round)))
-        self.states, self.first_round, self.legal, self.allowed, following, self.reward, self.outcome = map(
-            torch.cat, zip(*parts, strict=True)
-        )
+        (
+            self.states,
+            self.first_round,
+            self.legal,
+            self.allowed,
+            following,
+            self.reward,
+            self.outcome,
+            *self.shortfall,
+        ) = map(torch.cat, zip(*parts, strict=True))
         self.is_listed = following < len(self.states)
         self.closed, self.next = not (self._fresh or self.is_timed), following.where(self.is_listed, 0)
 
@@ -116,7 +123,9 @@ class FiniteGame:
         following, goes_on = torch.zeros_like(state), playable & (outcome == 0)
         following[goes_on] = self._register(after[goes_on], round + 1)
         reward = reward.double().where(playable, 0)
-        return moves.allowed, allowed, following.view(shape), reward.view(shape), outcome.view(shape)
+        shortfall = problem.objective.shortfall(after, round + 1)
+        tables = following, reward, outcome, *([] if shortfall is None else [shortfall.double()])
+        return moves.allowed, allowed, *(each.view(shape) for each in tables)
 
     def is_known(self) -> Tensor:
         """Bool `[rounds, state]`: whether all that can follow the state from that round on has been listed."""
@@ -133,6 +142,7 @@ class FiniteGame:
     def q(self, objective: Objective, reward: Tensor, next_values: Tensor) -> Tensor:
         """`E[r + γV(s')]`, `[state, a, b]`, from a `reward` for each transition and a value for each state."""
         next_value = next_values[self.next].where(self.outcome == 0, objective.after_end)
+        next_value = objective.onward(next_value, self.shortfall[0] if self.shortfall else None)
         return expected_backup(objective, reward.flatten(), next_value.flatten(), self.chances).view(self.allowed.shape)
 
     @property

@@ -16,6 +16,11 @@ from .bounds import Bound, Decision, Method, Verdict, decide, error_of, gap_of, 
 from .control_variates import returns_of, sampling_error
 from .matches import Match, outcome_names, outcome_worth
 
+HIDDEN_STATE = (
+    "The leader does not see the whole state, so the game may have no equilibrium in pure strategies. "
+    "Go by its worst case."
+)
+
 
 @dataclass(frozen=True)
 class WorstCase:
@@ -55,7 +60,7 @@ class WorstCase:
         starts, returns = self.by_start or (self.match.draws.start, returns_of(self.match))
         worst = int((sign * returns).nan_to_num(math.inf).argmax())
         return {
-            "state": starts[worst].tolist() if problem.has_model else None,
+            "state": problem.own_state(starts)[worst].tolist() if problem.has_model else None,
             "return": sign * max(sign * float(returns[worst]), sign * mean),
             "is_one_game": self.by_start is None and (problem.is_random or not problem.has_model),
         }
@@ -80,6 +85,8 @@ class Gap:
     tolerance_share: float = DEFAULT_TOLERANCE
     #: On the value of a convex game, from the same starts.
     proved: Bounds | None = None
+    #: Whether the leader sees less than the searches for a better leader do.
+    hides_state: bool = False
 
     @property
     def is_infeasible(self) -> bool:
@@ -101,6 +108,8 @@ class Gap:
     @cached_property
     def decision(self) -> Decision:
         decision = decide(self.leader.bound, self.follower.bound, self.game_value, self.tolerance, self.is_infeasible)
+        if self.hides_state and decision.verdict != "near_equilibrium":
+            return Decision("unknown", HIDDEN_STATE)
         if not self._outcome_range:
             return decision
         gap, error = (each / self._outcome_range for each in (self.outcome_gap, self._outcome_error))
@@ -176,4 +185,6 @@ class Gap:
             summary["conceded_rate"] = sum(self.leader.rates[name] for name in wins)
         if self._outcome_range:
             summary |= {"outcome_gap": self.outcome_gap, "outcome_gap_share": self.outcome_gap / self._outcome_range}
+        if self.hides_state and self.verdict != "near_equilibrium":
+            summary |= {"hides_state": True, "gap": None, "gap_error": None, "gap_share": None}
         return summary

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..problem import Problem
+from ..rollouts.rewards import pays_nothing
 from ..training.players import PlayerPair
 from .gap import WorstCase
 from .grid.solution import GridSolution
@@ -33,5 +34,8 @@ class Helper(ABC):
 
 
 def can_be_split(problem: Problem) -> bool:
-    """An environment's states, and chance that a game draws for itself, belong to one process."""
-    return problem.has_model and not (problem.hidden_chance or problem.has_margin)
+    """An environment's states, and chance that a game draws for itself, belong to one process.
+
+    So does a shield, which is built from the solution of the margin.
+    """
+    return problem.has_model and not problem.hidden_chance and (not problem.has_margin or pays_nothing(problem))

@@ -1,6 +1,7 @@
 """A pair's whole judgement: its gap, its safe set, its worst scenario, and the pictures that go with them."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +10,15 @@ import torch
 from ..backup.q import Value
 from ..config.sections import DEFAULT_TOLERANCE
 from ..game import Role
-from ..policies.players import Player, scripted_names, scripted_player
+from ..policies.players import Player, ScriptedPlayer, scripted_names, scripted_player
 from ..policies.shield import Safety
 from ..problem import Problem
 from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
 from ..rollouts.examples import play_signature
-from ..rollouts.rewards import margin_game, pays_nothing
-from ..training.players import PlayerPair
-from .bounds import heeding_safety
+from ..rollouts.rewards import contested, margin_game, pays_nothing
+from ..training.players import Baseline, PlayerPair
+from .bounds import error_of, heeding_safety
 from .calibration import safe_set_of
 from .gap import Gap, WorstCase
 from .helper import Groundwork, Helper, can_be_split
@@ -58,12 +59,14 @@ class Judge:
         return GapMeter(problem, self.games, self.seed, self.effort, self.tolerance, known)
 
     def _prepared_meter(self, groundwork: Groundwork) -> GapMeter:
-        meter = self._meter(self.pair.problem, groundwork.solution)
+        meter = self._meter(contested(self.pair.problem), groundwork.solution)
         meter.take(groundwork)
         return meter
 
     @cached_property
     def _margin_meter(self) -> GapMeter:
+        if self.helper is not None and can_be_split(self.pair.problem):
+            return self.meter
         return self._meter(margin_game(self.pair.problem), self.solved.margin)
 
     @cached_property
@@ -117,6 +120,8 @@ class Judge:
                 name: self.meter.worst_case(each, players["follower"], critic, False) for name, each in leaders.items()
             }
             summary["scripted_leaders"] = {name: each.value for name, each in cases.items()}
+        if self.pair.baseline is not None:
+            summary["baseline"] = self._baseline(self.pair.baseline, gap, players["follower"], critic)
         with keyed_chance(problem, "pictures"):
             scenario = scenario_of(gap.leader.match, problem)
             last_game = scenario["game"].iloc[:SCENARIO_ROWS].max()
@@ -127,16 +132,38 @@ class Judge:
                 "signature": play_signature(problem),
             }
 
+    def _baseline(self, baseline: Baseline, gap: Gap, follower: Player, critic: Value | None) -> dict[str, Any]:
+        """The worst case of the controller that the run started from, by the searches that found our leader's."""
+        meter, problem, draws = (
+            self.meter,
+            self.meter.problem,
+            gap.leader.match.draws.rounds(slice(self.meter.problem.horizon)),
+        )
+        with baseline(problem.shielded(None) if problem.shield else problem) as controller:
+            size, arena = draws.start.shape[1], controller.problem
+            if (memory := arena.start(1, generator_for(0)).shape[1] - size) and arena.has_model:
+                meter = GapMeter(arena, len(draws), self.seed, self.effort, self.tolerance)
+                meter.draws = replace(draws, start=torch.nn.functional.pad(draws.start, (0, memory)))
+                own, value = follower, critic
+                follower = ScriptedPlayer(
+                    arena, "follower", lambda state, move, round: own.act(state[:, :size], move, round)
+                )
+                critic = value and (lambda state, round: value(state[:, :size], round))
+            theirs = meter.worst_case(controller, follower, critic, trains=True)
+        errors = error_of(theirs.bound) + error_of(gap.leader.bound) if problem.is_random else 0
+        is_beaten = not gap.leader.value + errors >= theirs.value and math.isfinite(gap.leader.value)
+        return {"name": self.pair.settings.start_from, "worst_case": theirs.value, "is_beaten": is_beaten}
+
     def _bounds_against_time(self) -> dict[str, Any]:
         return {"bounds": self.pair.tables["history"].T.tolist()} if isinstance(self.pair, PlanPair) else {}
 
     @torch.no_grad()
     def _safety(self, safe_set: SafeSet) -> dict[str, Any]:
-        summary = safe_set.calibration.summary() | {"has_noise": self.pair.problem.is_random}
+        summary = safe_set.summary()
         if self._reference is None or self.pair.problem.is_random:
             return summary | {"savable_share": None, "missed_share": None}
         start = self.pair.problem.start(COMPARED_STARTS, generator_for("savable", self.seed))
-        is_savable = played_margin(self._reference, start, 0).minimum(self._reference.problem.margin(start, 0)) >= 0
+        is_savable = self._reference.problem.margin_with(start, 0, played_margin(self._reference, start, 0)) >= 0
         is_claimed = safe_set.margin(start, 0) >= 0
         missed = int((is_savable & ~is_claimed).sum()) / max(1, int(is_savable.sum()))
         # On top of the share that is reported, which is of other starts.

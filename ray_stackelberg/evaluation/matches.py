@@ -149,3 +149,14 @@ class Planned(Player):
             return Move(noise)
         index = self.space.index(noise)
         return Move(self.space.at(index.where(picked(mask, index), mask.int().argmax(dim=1))))
+
+
+class Holding(Planned):
+    """Takes one action in every round."""
+
+    def __init__(self, problem: Problem, role: Role, action: Tensor) -> None:
+        super().__init__(problem, role)
+        self.action = action
+
+    def move(self, state: Tensor, leader_action: Tensor | None, noise: Tensor | None, round: Round) -> Move:
+        return super().move(state, leader_action, self.action.expand(len(state), *self.action.shape), round)

@@ -15,6 +15,7 @@ from ..config.settings import Settings
 from ..convex.players import PlanLeader, PlanValue
 from ..errors import TooLarge
 from ..estimators.resolution import resolve
+from ..estimators.traits import hides_state
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
@@ -35,7 +36,17 @@ from .infeasible import infeasibility, leader_infeasibility
 from .matches import Match, best_of, evaluation_draws, meet, named_rates
 from .proposals import MOST_CORNERS, corners, listed_actions
 from .proved import Proved, convex_model, proved_value, vertex_reply
-from .replies import NOISE_NODES, Effort, cost_of, critic_reply, mean_gain, planned_reply, sign_of, trained_replies
+from .replies import (
+    NOISE_NODES,
+    Effort,
+    cost_of,
+    critic_reply,
+    held_reply,
+    mean_gain,
+    planned_reply,
+    sign_of,
+    trained_replies,
+)
 from .tolerance import reward_scale
 from .wide_replies import WideReplies, can_plan
 
@@ -68,6 +79,15 @@ def can_beam(problem: Problem) -> bool:
     return problem.action_counts is not None and problem.has_model and not (problem.is_random or problem.is_endless)
 
 
+def usual_starts(problem: Problem, method: Method) -> int:
+    return min(STARTS[method], max(16, int(ROUNDS // problem.simulated_rounds)))
+
+
+def is_one_sided(problem: Problem) -> bool:
+    """Whether the leader sees too little for a search among leaders, which all see the state, to say anything."""
+    return problem.sensors is not None or (problem.is_continuous and hides_state(problem))
+
+
 def corner_reply(
     problem: Problem, leader: Player, draws: Draws, critic: Value | None, work: float
 ) -> tuple[Match, bool]:
@@ -96,7 +116,10 @@ class GapMeter:
         tolerance: float = DEFAULT_TOLERANCE,
         known: FiniteGame | GridSolution | None = None,
     ) -> None:
+        problem = problem.with_open_memory()
         self.problem, self.seed, self.effort, self.tolerance = problem, seed, effort, tolerance
+        #: It is shown the games of each search as soon as they are played.
+        self.watch: Callable[[Match], None] = lambda _: None
         self.finite: FiniteGame | None = None
         self.solution: GridSolution | None = None
         #: A grid that is too coarse to give the value still gives fair players.
@@ -107,11 +130,7 @@ class GapMeter:
         with keyed_chance(problem, "meter"):
             self.method = self._solve(known)
         self.given_games = games
-        self.draws = evaluation_draws(
-            problem,
-            games or min(STARTS[self.method], max(16, int(ROUNDS // problem.simulated_rounds))),
-            seed,
-        )
+        self.draws = evaluation_draws(problem, games or usual_starts(problem, self.method), seed)
 
     def _solve(self, known: FiniteGame | GridSolution | None) -> Method:
         problem = self.problem
@@ -207,6 +226,9 @@ class GapMeter:
         self, role: Role, method: Method, players: Mapping[Role, Player], own: Match, critic: Value | None
     ) -> WorstCase:
         arguments = players[role], players[other(role)], own
+        if role == "follower" and method == "training" and self._is_one_sided:
+            returns = returns_of(own)
+            return WorstCase(searched_bound(returns, returns, -1, method, partial(_given, own), 0), "own player")
         if method == "grid":
             return self._on_grid(self.effort.work, *arguments)
         return self._exact(*arguments) if method == "exact" else self._searched(method, critic, *arguments)
@@ -228,9 +250,12 @@ class GapMeter:
         value, bounds = self.value, self.proved and self.proved.bounds
         if bounds and math.isfinite(bounds.upper):
             value = Bound((bounds.lower + bounds.upper) / 2, *bounds, "convex", doubt=value.doubt if value else None)
-        return Gap(
-            problem, method, games, leader, follower, value, tolerance, function, feasibility, self.tolerance, bounds
-        )
+        found = problem, method, games, leader, follower, value, tolerance, function, feasibility
+        return Gap(*found, self.tolerance, bounds, self._is_one_sided)
+
+    @cached_property
+    def _is_one_sided(self) -> bool:
+        return is_one_sided(self.problem)
 
     def worst_case(self, player: Player, partner: Player, critic: Value | None, trains: bool) -> WorstCase:
         """Of one player by itself. `partner` is a reply to begin from. `trains` allows replies that are trained."""
@@ -290,14 +315,23 @@ class GapMeter:
     ) -> WorstCase:
         """A bound from one side, on the starts that were played."""
         problem, draws, sign = self.problem, own.draws, sign_of(partner.role)
-        matches, found_share = [("own player", own)], None
-        plans = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
-        has_rivals = plans and self._suits_descent_ascent
+        matches = [("own player", own)]
         per_start = problem.has_model and not (problem.is_random or player.stochastic)
         has_plans = per_start and method == "training" and not (can_beam(problem) or problem.is_endless)
+        is_smooth = method == "training" and not (player.stochastic or partner.stochastic) and self._wide is not None
         # A reply that is trained against the player is weaker than a plan for each start, and slow against a search.
-        plans_alone = has_rivals and (has_plans or player.leaves > 0)
-        trains = trains and problem.objective.is_sum
+        plans_alone = is_smooth and (
+            (has_plans and partner.role == "follower")
+            or (self._suits_descent_ascent and (has_plans or player.leaves > 0))
+        )
+        trains, found_share = trains and problem.objective.is_sum, None
+
+        def add(name: str, match: Match) -> None:
+            matches.append((name, match))
+            self.watch(match)
+
+        if method == "training" and partner.role == "follower" and problem.has_model:
+            add("held actions", held_reply(problem, player, draws))
         # No reply is trained against a margin. A plan that breaks it within one leg of play has broken it for good.
         needs_plans = not problem.objective.is_sum and method == "training"
         if (has_plans or needs_plans) and partner.role == "follower":
@@ -305,20 +339,23 @@ class GapMeter:
             planned_draws = draws.rounds(slice(leg.horizon))
             guide = PlanValue(self.proved.plan) if self.proved else critic
             at_corners, is_exhaustive = corner_reply(leg, player, planned_draws, guide, self.effort.work)
-            matches.append(("beam search", at_corners))
+            add("beam search", at_corners)
             trains = trains and (plans_alone or not is_exhaustive)
         if has_plans and self.proved and problem.needs_projection and partner.role == "follower":
-            matches.append(("beam search", vertex_reply(problem, self.proved.plan, player, draws, self.effort.work)))
+            add("beam search", vertex_reply(problem, self.proved.plan, player, draws, self.effort.work))
         if has_plans and self.proved and self.proved.plan.model.has_one_start and partner.role == "leader":
-            matches.append(
-                ("convex plan", meet(problem, player, kept_feasible(PlanLeader(self.proved.plan, True)), draws))
-            )
+            add("convex plan", meet(problem, player, kept_feasible(PlanLeader(self.proved.plan, True)), draws))
         if method == "training" and not plans_alone:
-            matches += self._trained(player, partner, draws, critic, trains)
-        if plans and self._wide is not None:
-            best = best_of([match for _, match in matches], sign) if has_plans else None
-            planned_matches, found_share = self._wide.against(player, partner, own, critic, trains and has_rivals, best)
-            matches += planned_matches
+            for each in self._trained(player, partner, draws, critic, trains):
+                add(*each)
+        if is_smooth and self._wide is not None and has_plans and partner.role == "follower":
+            for each in self._wide.plans_against(player, partner, [match for _, match in matches], critic):
+                add(*each)
+        elif is_smooth and self._wide is not None:
+            trains = trains and self._suits_descent_ascent
+            planned_matches, found_share = self._wide.against(player, partner, own, critic, trains)
+            for each in planned_matches:
+                add(*each)
 
         def steadied(match: Match) -> Tensor:
             if critic is None:
@@ -326,7 +363,7 @@ class GapMeter:
             return noise_adjusted_returns(match, partial(action_values, problem, critic))
 
         found = [(name, steadied(match), partial(_given, match)) for name, match in matches]
-        if has_plans and not (plans_alone and player.leaves):  # It needs no gradient, which a relay does not have.
+        if has_plans and not (is_smooth and player.leaves):  # It needs no gradient, which a relay does not have.
             planned = planned_reply(problem, player, [match for _, match in matches], self.effort.work)
             found.append(("planning", steadied(planned), partial(_given, planned)))
         search, returns, play = max(found, key=lambda each: mean_gain(sign * each[1]))

@@ -143,7 +143,7 @@ class Slicer:
         values: Mapping[str, Value | None],
         safe_set: SafeSet | None,
     ) -> "Slicer | None":
-        if not problem.has_model:
+        if not problem.has_model or problem.sensors is not None:
             return None
         # A state of the last rounds may hold the time itself, and a search from it would then go past the end.
         rounds = max(1, problem.horizon - max(player.depth for player in players.values()))
@@ -182,7 +182,9 @@ class Slicer:
 
         panels: dict[str, dict[str, Tensor]] = {}
         if self.safe_set is not None:
-            panels["Safe set"] = {"guaranteed margin": self.safe_set.margin(state, self.round)}
+            panels["Reach-avoid set" if problem.has_target else "Safe set"] = {
+                "guaranteed margin": self.safe_set.margin(state, self.round)
+            }
         panels["Value"] = {name: each(state, start) for name, each in self.values.items() if each is not None}
         noises = {role: players[role].space.noise((len(state),), torch.Generator().manual_seed(0)) for role in ROLES}
         first = players["leader"].move(state, None, noises["leader"], self.round).action

@@ -5,7 +5,7 @@ corrects the replier's policy in all games, and is then judged on others.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -32,6 +32,8 @@ from .replies import sign_of
 PLAN_STEP, NETWORK_STEP = 0.03, 3e-3
 #: A plan's steps shrink geometrically to this share, since a kink is found only as closely as the last step is long.
 LAST_STEP_SHARE = 0.01
+#: Before that, a stage at each of these steps lets an entry cross its whole range.
+LONG_STEPS = 1.5, 0.7, 0.25
 BETAS = 0.6, 0.9
 #: A planned point may lie this far beyond the follower's set, so that it stays on a face that moves.
 OVERSHOOT = 0.05
@@ -129,6 +131,17 @@ class Planner:
         points = self.space.place(self._by_round(match.rollout, len(match.draws)))
         return self.replayed(self._descend(None, points, match.draws, steps)[0], match.draws)
 
+    def ascended_plans(self, matches: Sequence[Match], steps: int) -> Iterator[Match]:
+        """Long gradient steps from the plans of each of the matches, side by side. Gives the best after each stage."""
+        draws, games = matches[0].draws, len(matches[0].draws)
+        actions = torch.cat([self._by_round(each.rollout, games) for each in matches], dim=1)
+        many = draws.select(torch.arange(games).repeat(len(matches)))
+        for step in LONG_STEPS:
+            points = self.space.place(actions)
+            actions, _, gain = self._descend(None, points, many, -(-steps // 3), step, last_share=0.5)
+            best = gain.view(len(matches), games).argmax(dim=0) * games + torch.arange(games)
+            yield self.replayed(actions[:, best], draws)
+
     def polished_policy(self, base: Player, draws: Draws, steps: int, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Gradient steps on `offsets` `[horizon, games, size]` from the actions of `base`, whose feedback stays.
 
@@ -137,7 +150,15 @@ class Planner:
         return self._descend(base, offsets, draws, steps)
 
     @torch.enable_grad()
-    def _descend(self, base: Player | None, points: Tensor, draws: Draws, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _descend(
+        self,
+        base: Player | None,
+        points: Tensor,
+        draws: Draws,
+        steps: int,
+        first_step: float = PLAN_STEP,
+        last_share: float = LAST_STEP_SHARE,
+    ) -> tuple[Tensor, Tensor, Tensor]:
         points = points.clone(memory_format=torch.contiguous_format).requires_grad_()
         optimizer = _Adam(points)
         replier = _Corrected(self, base, _from_noise)
@@ -155,7 +176,7 @@ class Planner:
             if base is None:
                 played = self.space.place(actions)
                 points.data.clamp_(played - OVERSHOOT, played + OVERSHOOT)
-            optimizer.ascend(gradient, PLAN_STEP * LAST_STEP_SHARE ** (step / steps))
+            optimizer.ascend(gradient, first_step * last_share ** (step / steps))
         return best_actions, first_gain, best_gain
 
     @torch.enable_grad()

@@ -33,9 +33,15 @@ class Proved(NamedTuple):
     bounds: Bounds
 
 
+def may_be_convex(problem: Problem) -> bool:
+    """Whether its leader sees the state, and has a return to minimise by real-valued actions."""
+    is_of_margins = problem.has_target or (problem.has_margin and pays_nothing(problem))
+    return problem.is_continuous and problem.sensors is None and not is_of_margins
+
+
 def convex_model(problem: Problem) -> ConvexModel | None:
     try:
-        return None if problem.has_margin and pays_nothing(problem) else ConvexModel(problem)
+        return ConvexModel(problem) if may_be_convex(problem) else None
     except InputError:
         return None
 

@@ -15,16 +15,18 @@ from ..estimators.resolution import resolve
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
-from ..rollouts.draws import generator_for
+from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import measured_spaces
 from ..spaces import ActionSpace
 from ..training.trainer import Trainer
 from .guided import GuidedReply
-from .matches import Match, Planned, meet
+from .matches import Holding, Match, Planned, best_of, meet
 
 #: Planning's budget at an effort of 1, in evaluations of a critic or a network.
 PLANNING_WORK = 10_000_000
 NOISE_NODES = 8
+#: At most so many actions are each held for a whole game.
+HELD_ACTIONS = 8
 #: The changes of each start's plan that one pass tries, and the most passes.
 MUTANTS, MOST_PASSES = 8, 60
 #: In a longer game, a trained reply gets fewer steps in proportion.
@@ -111,6 +113,18 @@ def trained_replies(problem: Problem, player: Player, effort: Effort, seed: int)
         yield "minimax", own
         if critic is not None and not player.stochastic:
             yield "minimax", _guided(problem, player, own, trainer.pair.space(role), critic, 1)
+
+
+def held_reply(problem: Problem, player: Player, draws: Draws) -> Match:
+    """The best of some extreme actions, each held for a whole game. Without chance, each start has its own."""
+    role = other(player.role)
+    space, sign = measured_spaces(problem)[role], sign_of(role)
+    count = min(HELD_ACTIONS, space.choices or 2**space.dimensions)
+    actions = space.spanning(3**space.dimensions if space.dimensions <= 3 else 2 * space.dimensions + count)[:count]
+    matches = [meet(problem, player, kept_feasible(Holding(problem, role, each)), draws) for each in actions]
+    if problem.is_random or problem.is_endless or player.stochastic:
+        return max(matches, key=lambda each: mean_gain(sign * each.returns))
+    return best_of(matches, sign)
 
 
 def critic_reply(problem: Problem, player: Player, partner: Player, critic: Value) -> Player:

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..estimators.margin_learning import MOST_CORNER_ENTRIES
 from ..feasibility.feasible_set import LeaderProjection
-from ..policies.players import Player, ScriptedPlayer, kept_feasible
+from ..policies.players import Player, kept_feasible
 from ..policies.shield import MarginShield, Safety
+from ..problem import ReachAvoid
 from ..rollouts.draws import Draws
 from ..rollouts.play import play
 from ..rows import Round, rounds_of
+from .matches import Holding
 
 #: A state's margin is found by playing at most so many rounds. The critic stands for the rest.
 PLAYED_ROUNDS = 40
@@ -71,17 +73,17 @@ def _holding_corners(safety: Safety) -> list[Player]:
     problem, space = safety.problem, safety.follower.space
     if not 0 < space.dimensions <= MOST_CORNER_ENTRIES:
         return []
-
-    def holding(corner: Tensor) -> Player:
-        return kept_feasible(ScriptedPlayer(problem, "follower", lambda state, _: corner.expand(len(state), -1)))
-
-    return [holding(corner) for corner in space.spanning(3**space.dimensions)[: 2**space.dimensions]]
+    corners = space.spanning(3**space.dimensions)[: 2**space.dimensions]
+    return [kept_feasible(Holding(problem, "follower", corner)) for corner in corners]
 
 
 def _largest_reward(safety: Safety, follower: Player, start: Tensor, first: int) -> Tensor:
-    problem, length = safety.problem, int(min(PLAYED_ROUNDS, safety.problem.round_limit - first))
+    problem = safety.problem.until_arrival()
+    length = int(min(problem.horizon if problem.has_target else PLAYED_ROUNDS, problem.round_limit - first))
     quiet = torch.zeros(length, len(start), problem.noise_size)
     rows = play(problem, safety.leader, follower, Draws(start, quiet, quiet, quiet), first)
+    if problem.has_target:  # The whole game was played. A late arrival counts in full.
+        return rows.returns(ReachAvoid(problem.target), len(start))
     largest = rows.returns(problem.objective, len(start))
     last = rows.mapped(lambda column: column[(rows.round == length - 1) & (rows.outcome == 0)])
     if first + length < problem.round_limit and len(last.game):
@@ -98,7 +100,11 @@ class SafeSet:
     def margin(self, state: Tensor, round: Round) -> Tensor:
         """The least margin that the leader can guarantee, the state's own included. It is safe where that is >= 0."""
         later = played_margin(self.safety, state, round) - self.calibration.claim_level
-        return self.safety.problem.margin(state, round).minimum(later)
+        return self.safety.problem.margin_with(state, round, later)
+
+    def summary(self) -> dict[str, Any]:
+        problem = self.safety.problem
+        return self.calibration.summary() | {"has_noise": problem.is_random, "has_target": problem.has_target}
 
     @property
     def shield(self) -> MarginShield:

@@ -33,17 +33,23 @@ def named(names: list[str], values: Tensor) -> dict[str, Tensor]:
 def named_columns(match: Match, problem: Problem | None = None) -> dict[str, dict[str, Tensor]]:
     """By group and by name, a value for each row. `problem` is the whole game, where the match is of a part of it."""
     rows, problem = match.rollout, problem or match.problem
-    state = rows.state if problem.simulator is None else problem.simulator.shown_state(rows.state)
+    state = problem.own_state(rows.state) if problem.simulator is None else problem.simulator.shown_state(rows.state)
     noise = match.draws.transition[rows.round, rows.game]
     groups = {"state": named(state_names(problem, state.shape[1]), state) if state.shape[1] else {}}
+    if problem.sensors is not None:
+        measured = problem.sensors.parts(rows.state)[1]
+        groups["state"] |= named(_numbered("measurement", measured.shape[1]), measured)
     for role in ROLES:
         groups[role] = named(action_names(problem, role, rows.moves(role).action), rows.moves(role).action)
-    groups["noise"] = named(_numbered("noise", noise.shape[1]), noise) if problem.has_model and noise.shape[1] else {}
+    own = noise[:, : (problem.sensors.plant if problem.sensors else problem).noise_size]
+    groups["noise"] = named(_numbered("noise", own.shape[1]), own) if problem.has_model and own.shape[1] else {}
     groups["reward"] = {"reward": rows.reward}
     if problem.has_margin:
         after, reward, _ = problem.step(rows.state, rows.round, rows.leader.action, rows.follower.action, noise)
         reward = rows.reward if match.problem.objective.is_sum else reward
         groups["reward"] = {"reward": reward, "next_margin": problem.margin(after, rows.round + 1)}
+        if problem.has_target:
+            groups["reward"]["next_target_margin"] = problem.target(after, rows.round + 1)
     return groups
 
 

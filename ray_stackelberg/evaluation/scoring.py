@@ -15,7 +15,7 @@ from .finite import is_finite
 from .helper import Helper
 from .judging import Judge, headline_metrics
 from .matches import evaluation_draws, meet
-from .meter import QUICK, can_beam
+from .meter import QUICK, can_beam, is_one_sided
 from .robustness import rising_attack
 
 # Kept apart from the starts of `evaluate`, so that stopping trials by their scores does not flatter its figures.
@@ -29,9 +29,10 @@ def reference_opponents(problem: Problem) -> list[tuple[Role, str]]:
 
 
 def score_kind(problem: Problem, evaluation: Evaluation) -> str:
-    """`gap`, `outcome_gap` or `reference`."""
+    """`gap`, `outcome_gap`, `reference`; or `worst_case`, where the game may have no equilibrium."""
     by_gap = {"auto": problem.has_model, "searched": is_finite(problem) or can_beam(problem)}
-    return evaluation.score if evaluation.score not in by_gap else "gap" if by_gap[evaluation.score] else "reference"
+    kind = evaluation.score if evaluation.score not in by_gap else "gap" if by_gap[evaluation.score] else "reference"
+    return "worst_case" if kind == "gap" and is_one_sided(problem) else kind
 
 
 def refuse_unsupported_evaluation(problem: Problem, evaluation: Evaluation) -> None:
@@ -98,7 +99,8 @@ class Scorer:
             metrics.update(headline_metrics(self.gap))
         if self.kind != "reference":
             self.gap = gap = self.gap or self._quick_judge.gap().summary()
-            metrics.update({name: gap[name] for name in ("gap", "gap_error", "outcome_gap") if name in gap})
+            names = ("worst_case",) if self.kind == "worst_case" else ("gap", "gap_error", "outcome_gap")
+            metrics.update({name: gap[name] for name in names if gap.get(name) is not None})
             metrics["score"] = -metrics[self.kind]
         if full and full.study:
             metrics.update(rising_attack(pair, players["leader"], full.study))

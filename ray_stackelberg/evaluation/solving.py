@@ -11,6 +11,7 @@ from torch import Tensor
 from ..backup.q import Value
 from ..config.sections import DEFAULT_TOLERANCE
 from ..errors import InputError, TooLarge
+from ..estimators.margin import REWARDS_BESIDE_TARGET
 from ..estimators.margin_learning import CALIBRATION, CALIBRATION_SIZE
 from ..game import Role
 from ..policies.players import Player
@@ -159,7 +160,7 @@ class Solved:
         if not isinstance(self.margin, GridSolution) or not (why := self.margin.why_no_value):
             return
         problem, starts = self.margin.problem, self.margin.starts
-        is_savable = (self.margin.function(starts, rounds_of(0, starts)) <= 0) & (problem.margin(starts, 0) >= 0)
+        is_savable = problem.margin_with(starts, 0, -self.margin.function(starts, rounds_of(0, starts)).float()) >= 0
         if not safe_share or safe_share < float(is_savable.double().mean()) / 2:
             raise InputError(f"{problem.name} has no safe set on a grid. {why} Train it instead.")
 
@@ -172,10 +173,17 @@ class Solved:
 
 
 def solve_outright(problem: Problem, tolerance: float = DEFAULT_TOLERANCE) -> Solved:
+    if problem.sensors is not None:
+        raise InputError(
+            f"{problem.name} has measure(), and `solve` needs a leader that sees the state. Train it. Without "
+            "measure(), `solve` gives a floor: no leader that only measures can do better."
+        )
     if not problem.has_margin:
         return Solved(solution_of(problem, tolerance))
     if problem.simultaneous:
         raise InputError(f"{problem.name} has a safety_margin(), and both move at once. Let the follower see the move.")
+    if problem.has_target and not pays_nothing(problem):
+        raise InputError(f"`solve` {REWARDS_BESIDE_TARGET}")
     margin = solution_of(margin_game(problem), tolerance)
     if pays_nothing(problem):
         return Solved(None, margin)

@@ -19,7 +19,8 @@ def relative_gap(gap: Mapping[str, Any], tolerance_share: float) -> float:
     Players that break a constraint meet no target. Starts that could be saved and are not count as a gap does, and so
     does the gap in outcomes.
     """
-    if gap.get("infeasible_rate") or gap.get("leader_infeasible_rate") or not math.isfinite(gap["gap"]):
+    is_infeasible = gap.get("infeasible_rate") or gap.get("leader_infeasible_rate")
+    if is_infeasible or gap["gap"] is None or not math.isfinite(gap["gap"]):
         return math.inf
     scale, value = gap["tolerance"] / tolerance_share, gap["worst_case"] if gap["value"] is None else gap["value"]
     size = min(scale, max(abs(value), SMALLEST_SHARE * scale))

@@ -72,7 +72,7 @@ def reward_scale(
 def margin_scale(problem: Problem, spaces: Mapping[Role, ActionSpace]) -> float:
     """In the game of the safety margin: the range of the middle 80% of margins early in random play."""
     rows = random_play(problem, spaces, GAMES)
-    margins = rows.reward[(rows.round < SETTLING_ROUNDS) & rows.reward.isfinite()].double()
+    margins = rows.worse_margins()[(rows.round < SETTLING_ROUNDS) & rows.worse_margins().isfinite()].double()
     scale = float(margins.quantile(0.9) - margins.quantile(0.1)) or float(margins.abs().max())
     return unless_far_too_large(scale, rows, problem)
 

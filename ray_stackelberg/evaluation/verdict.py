@@ -26,9 +26,12 @@ def sentences(gap: Mapping[str, Any]) -> list[str]:
     lines = [
         *weak_search_sentences(gap),
         *([*safety, _worst_case(gap)] if _is_of_margin(gap) else [_worst_case(gap), *safety]),
-        _gap(gap),
+        *baseline_sentences(gap),
+        *([] if gap["gap"] is None and "hides_state" in gap else [_gap(gap)]),
         f"Verdict: {gap['verdict'].replace('_', ' ')}. {gap['reason']}{_ADVICE.get(gap['verdict'], '')}",
     ]
+    if "hides_state" in gap:
+        return lines
     if not gap["gap_is_bounded"] and not _is_of_margin(gap):
         lines.append(_followers_worst_case(gap))
     if "conceded_rate" in gap:
@@ -61,6 +64,18 @@ def weak_search_sentences(gap: Mapping[str, Any]) -> list[str]:
         f"The search is weak on this game: it found only {max(found, 0):.0%} of a loss that was planted to test it. "
         "So the true gap may be far larger than the one below."
     ]
+
+
+def baseline_sentences(gap: Mapping[str, Any]) -> list[str]:
+    """Beside the controller that the run started from."""
+    if (baseline := gap.get("baseline")) is None:
+        return []
+    sign, ours, theirs = -1 if _is_of_margin(gap) else 1, gap["worst_case"], baseline["worst_case"]
+    line = (
+        f"Under the same attack and from the same starts, the worst case of {baseline['name']} is "
+        f"{_shown(theirs, sign)}, and ours is {_shown(ours, sign)}."
+    )
+    return [f"{line} Ours is {'better' if baseline['is_beaten'] else 'NO better, so keep your controller'}."]
 
 
 def _is_of_margin(gap: Mapping[str, Any]) -> bool:
@@ -96,7 +111,8 @@ def _worst_case(gap: Mapping[str, Any]) -> str:
         line += f" {proved_sentence(gap['lower'], gap['upper'])}"
     elif gap["value"] is not None:
         error = "" if gap["exact"] else f" ± {figure(gap['value_error'])}"
-        line += f" The best mean that any leader can guarantee is {_shown(gap['value'], sign)}{error}."
+        who = "a leader that saw the whole state could" if "hides_state" in gap else "any leader can"
+        line += f" The best mean that {who} guarantee is {_shown(gap['value'], sign)}{error}."
     others = [
         f"that of {name} is {side}{_shown(value, sign)}" for name, value in gap.get("scripted_leaders", {}).items()
     ]
@@ -125,10 +141,12 @@ def floor_sentence(result: Mapping[str, Any]) -> str:
 def safety_sentence(safety: Mapping[str, Any]) -> str:
     savable = safety.get("savable_share")
     can_be = "" if savable is None else f", and about {savable:.1%} can be"
+    name, word = ("Reach-avoid set", "won") if safety.get("has_target") else ("Safe set", "safe")
     if not safety["claimed"]:
-        return f"Safe set: none of {safety['starts']:,} fresh starts is called safe{can_be}."
+        advice = " The leader is never sure to make target_margin() >= 0 in time. Widen the target, or add rounds."
+        return f"{name}: none of {safety['starts']:,} fresh starts is called {word}{can_be}.{advice * (word == 'won')}"
     line = (
-        f"Safe set: {safety['safe_share']:.1%} of {safety['starts']:,} fresh starts are called safe{can_be}. "
+        f"{name}: {safety['safe_share']:.1%} of {safety['starts']:,} fresh starts are called {word}{can_be}. "
         f"Attacks of {safety['rounds']} rounds won {safety['lost']} of those {safety['claimed']:,}, "
         f"so they win at most {safety['attack_wins_at_most']:.2%}, with {safety['confidence']:.0%} confidence."
     )

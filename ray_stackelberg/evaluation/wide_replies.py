@@ -1,7 +1,7 @@
 """The replies that bound a worst case in a wide game with gradients, and a test of the search that finds them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..backup.q import Value
 from ..config.settings import Settings
-from ..game import Role
 from ..policies.players import Player
 from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
@@ -67,8 +66,8 @@ class WideReplies:
         self.rival_weights: Mapping[str, Tensor] | None = None
 
     @cached_property
-    def spaces(self) -> dict[Role, ActionSpace]:
-        return measured_spaces(self.problem) | {"leader": good_play(self.problem).leader_space}
+    def _leader_space(self) -> ActionSpace:
+        return good_play(self.problem).leader_space
 
     @cached_property
     def rivals(self) -> PlayerPair | None:
@@ -87,33 +86,43 @@ class WideReplies:
         except FloatingPointError:
             return None
 
-    def against(
-        self, player: Player, partner: Player, own: Match, critic: Value | None, trains: bool, best: Match | None
-    ) -> Replies:
-        """`partner` is the run's own player of the other role, and `own` their match. `trains` adds the `rivals`.
-
-        `best` has the best plan so far from each start, where there are plans.
-        """
-        problem, draws, planner = self.problem, own.draws, Planner(self.problem, player, self.spaces)
-        starts = [("own player", partner, critic, own)]
+    def against(self, player: Player, partner: Player, own: Match, critic: Value | None, trains: bool) -> Replies:
+        """`partner` is the run's own player of the other role, and `own` their match. `trains` adds the `rivals`."""
+        problem, draws, planner = self.problem, own.draws, self._planner(player)
+        starts = [("own player", partner, own)]
         if trains and self.rivals is not None:
             rival = self.rivals.player(partner.role)
-            starts.append(("training", rival, self.rivals.critic(), meet(problem, player, rival, draws)))
-        _, base, guide, match = max(starts, key=lambda each: mean_gain(planner.sign * each[3].returns))
-        matches = [(name, each) for name, _, _, each in starts[1:]]
+            starts.append(("training", rival, meet(problem, player, rival, draws)))
+        _, base, match = max(starts, key=lambda each: mean_gain(planner.sign * each[2].returns))
+        matches = [(name, each) for name, _, each in starts[1:]]
 
         if problem.is_random or problem.is_endless:
             corrected = planner.corrected_policy(base, match, self.steps)
             return Replies([*matches, ("gradients", meet(problem, player, corrected, draws))])
-        if partner.role == "leader":
-            planned, found_share = self._planned_leader(planner, base, draws)
-            return Replies([*matches, ("planning", planned)], found_share)
-        if guide is not None:
+        planned, found_share = self._planned_leader(planner, base, draws)
+        return Replies([*matches, ("planning", planned)], found_share)
+
+    def plans_against(
+        self, leader: Player, partner: Player, matches: Sequence[Match], critic: Value | None
+    ) -> Iterator[tuple[str, Match]]:
+        """Ever better plans for the follower, in a game without chance. They start from the `matches` so far."""
+        problem, draws, planner = self.problem, matches[0].draws, self._planner(leader)
+        if critic is not None:
             width = min(WIDEST_BEAM, max(2, int(self.effort.work * BEAM_NODES / (len(draws) * problem.horizon))))
-            match = beam_reply(problem, player, draws, vertices_near(base, planner.feasible), [width], guide).play()
-            matches.append(("beam search", match))
-        match = match if best is None else best_of([match, best], planner.sign)
-        return Replies([*matches, ("planning", planner.polished_plan(match, self.steps))])
+            guided = beam_reply(
+                problem, leader, draws, vertices_near(partner, planner.feasible), [width], critic
+            ).play()
+            matches = [*matches, guided]
+            yield "beam search", guided
+        for found in planner.ascended_plans(matches, self.steps):
+            yield "planning", found
+        yield "planning", planner.polished_plan(best_of([*matches, found], planner.sign), self.steps // 2 + 1)
+
+    def _planner(self, player: Player) -> Planner:
+        spaces = measured_spaces(self.problem)
+        return Planner(
+            self.problem, player, spaces | {"leader": self._leader_space} if player.role == "follower" else spaces
+        )
 
     def _planned_leader(self, planner: Planner, base: Player, draws: Draws) -> tuple[Match, float | None]:
         """The spoiled games are played in the same batch as the others."""

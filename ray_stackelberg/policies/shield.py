@@ -69,7 +69,7 @@ class MarginShield:
     def is_safe(self, state: Tensor, round: Tensor) -> Tensor:
         """Whether the state keeps its margin and has a safe action, bool `[n]`."""
         safest = self.safety.leader.act(state, None, round)
-        return (self._spare(state, round, safest) >= 0) & (self.safety.problem.margin(state, round) >= 0)
+        return self.safety.problem.margin_with(state, round, self._spare(state, round, safest)) >= 0
 
     @torch.no_grad()
     def allowed(self, state: Tensor, round: Tensor) -> Tensor:

@@ -20,9 +20,11 @@ ARGUMENT_COUNTS = {
     "step": 4,
     "leader_constraint": 2,
     "safety_margin": 1,
+    "target_margin": 1,
+    "measure": 2,
 }
 #: `Game` does not define these.
-OPTIONAL_METHODS = ("leader_constraint", "safety_margin")
+OPTIONAL_METHODS = ("leader_constraint", "safety_margin", "target_margin", "measure")
 
 
 def accepts(method: Any, count: int, **keywords: Any) -> bool:

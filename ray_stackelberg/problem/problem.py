@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -24,8 +24,9 @@ from .members import (
     takes_round,
     with_round_last,
 )
-from .objective import DiscountedReturn, EndlessReturn, LargestReward, Objective
+from .objective import DiscountedReturn, EndlessReturn, LargestReward, Objective, ReachAvoid
 from .purity import Purity
+from .sensors import Sensors
 from .simulator import Simulator
 
 #: A game with no last round is played until the rounds to come weigh this share of all, or until play is stationary.
@@ -34,6 +35,10 @@ TAIL_SHARE = 1e-3
 LONGEST_LEG, LONGEST_PLAY = 200, 12_800
 #: A margin runs away if play takes it to so many times its usual size. It is then floored at the second multiple.
 RUNAWAY, FLOOR = 20, 2
+#: The safety margin of a game that has only a target.
+NO_LIMIT = 1e6
+#: Reaching a target one round later costs this share of the margin, over the horizon or at most so many rounds.
+LATENESS, LATE_ROUNDS = 1.0, 50
 _START_METHODS = ("start", "start_anywhere")
 _OTHER_METHODS = ("finite_starts", "finite_noise", "search_hint", "start_position", "draw", "opponents")
 
@@ -55,13 +60,14 @@ class Problem:
     method, such as a conversion of types, is put there by `wrap`.
     """
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Game, ignored: Container[str] = ()) -> None:
+        """`ignored` names optional methods that mean something else in this game."""
         self.game = game
         self.name = type(game).__name__
         optional = [
             name
             for name in OPTIONAL_METHODS
-            if is_callable_each_round(getattr(game, name, None), ARGUMENT_COUNTS[name])
+            if name not in ignored and is_callable_each_round(getattr(game, name, None), ARGUMENT_COUNTS[name])
         ]
         #: The names of the methods that are called in every round, on whole batches.
         self.per_round_methods = (*(name for name in ARGUMENT_COUNTS if name not in OPTIONAL_METHODS), *optional)
@@ -104,11 +110,12 @@ class Problem:
         self.has_constraint = self.simulator.has_constraint if self.simulator else "constraint" in self.own_methods
         self.has_leader_constraint = "leader_constraint" in optional
         #: Whether there is a margin to keep. The two games that such a game is split into have none.
-        self.has_margin = "safety_margin" in optional
+        self.has_margin = "safety_margin" in optional or "target_margin" in optional
+        self.has_target = "target_margin" in optional
         #: The last round that each timed method is given. The state after the last round has a margin too.
         self.last_rounds = dict.fromkeys(self.timed_methods, self.horizon - 1)
-        if "safety_margin" in self.timed_methods and not self._lacks_final_margin():
-            self.last_rounds["safety_margin"] = self.horizon
+        for name in self.timed_methods & {"safety_margin", "target_margin"}:
+            self.last_rounds[name] += not self._lacks_final_margin(name)
         #: In the game of a margin that runs away: its usual size, beyond which only its sign matters.
         self.usual_margin: float | None = None
         #: In a copy from `shielded`, what keeps its leader safe.
@@ -120,17 +127,32 @@ class Problem:
         if not vars(game).keys().isdisjoint(self.per_round_methods):
             self.why_uncompiled = "it sets a method on the instance, and not on its class"
         self.purity = Purity(game, self.per_round_methods)
+        #: Where the leader only measures the state. The states here then end with its measurement and its memory.
+        self.sensors: Sensors | None = None
+        if "measure" in optional:
+            self._add_sensors(Sensors(copy.copy(self), game.measurement_noise_size))
+
+    def _add_sensors(self, sensors: Sensors) -> None:
+        self.sensors, self.methods = sensors, sensors.methods()
+        self.wrap_opponents(sensors.on_own_state)
+        self.noise_size += sensors.noise_size
+        self.own_methods |= {"observe_leader", "observe_follower"}
+        if "measure" in self.timed_methods:
+            self.timed_methods, self.last_rounds = (
+                self.timed_methods | {"step"},
+                self.last_rounds | {"step": self.horizon - 1},
+            )
 
     def _method_of(self, game: Game, name: str) -> Method:
         return with_round_last(getattr(game, name)) if name in self.timed_methods else getattr(game, name)
 
-    def _lacks_final_margin(self) -> bool:
+    def _lacks_final_margin(self, name: str) -> bool:
         """Whether the margin is read from a table with one row for each round. The last row then serves twice."""
 
         def is_defined(round: int) -> bool:
             try:
                 state = self.start(2, torch.Generator())
-                self.methods["safety_margin"](state, rounds_of(round, state))
+                self.methods[name](state, rounds_of(round, state))
             except Exception:
                 return False
             return True
@@ -227,11 +249,31 @@ class Problem:
         if self.usual_margin is None:
             return torch.ones_like(state[:, 0], dtype=torch.bool)
         margin = self.margin(state, round) / self.usual_margin
+        if self.has_target:
+            return (margin >= -FLOOR) & (self.target(state, round) >= -RUNAWAY * self.usual_margin)
         return (margin >= -FLOOR) & (margin <= RUNAWAY)
 
     def margin(self, state: Tensor, round: Round) -> Tensor:
         """The safety margin, `[batch]`. The state that follows the last round has the round `horizon`."""
+        if "safety_margin" not in self.methods:
+            return torch.full_like(state[:, 0], NO_LIMIT)
         return self._call("safety_margin", round, state)
+
+    def target(self, state: Tensor, round: Round) -> Tensor:
+        """The target margin, likewise."""
+        return self._call("target_margin", round, state)
+
+    def margin_with(self, state: Tensor, round: Round, later: Tensor) -> Tensor:
+        """`min(l, later)`, or with a target `min(l, max(g, later))`, given the margin of the states that follow."""
+        later = later.maximum(self.target(state, round)) if self.has_target else later
+        return self.margin(state, round).minimum(later)
+
+    def measure(self, state: Tensor, round: Round, noise: Tensor) -> Tensor:
+        return self._call("measure", round, state, noise)
+
+    def own_state(self, state: Tensor) -> Tensor:
+        """As the game's author knows it, without the leader's memory."""
+        return state if self.sensors is None else self.sensors.parts(state)[0]
 
     def finite_starts(self) -> Tensor | None:
         return self.methods["finite_starts"]()
@@ -343,12 +385,39 @@ class Problem:
         return other
 
     def for_safety(self) -> "Problem":
-        """The game of the safety margin l alone. Its return is `max_t -l(s_t)` over the states after the start."""
+        """The game of the margins alone. Its return is `max_t -l(s_t)` over the states after the start, or with a
+        target that of `ReachAvoid`.
+        """
         other = copy.copy(self)
         other.objective, other.discount, other.shield, other.return_range = LargestReward(), 1.0, None, None
         other.has_margin = False
+        if self.has_target:
+            rounds = LATE_ROUNDS if self.is_endless else max(LATE_ROUNDS // 2, min(LATE_ROUNDS, self.horizon))
+            other.objective = ReachAvoid(self.target, 1 - LATENESS / rounds)
         other.longest_play = other.horizon = LONGEST_LEG if self.is_endless else self.horizon
         return other
+
+    def with_open_memory(self) -> "Problem":
+        """A copy whose follower also sees the leader's memory, as one could that had watched all its moves."""
+        if (sensors := self.sensors) is None:
+            return self
+
+        def observed(observe: Method, state: Tensor, *others: Tensor) -> Tensor:
+            return torch.cat([observe(state, *others), sensors.observe(state)], dim=1)
+
+        return self.wrapped(["observe_follower"], lambda _, observe: partial(observed, observe))
+
+    def until_arrival(self) -> "Problem":
+        """A copy of the game of the margins, whose play ends once it has been in any target and moves away."""
+
+        def ending(step: Method, state: Tensor, *others: Tensor) -> Step:
+            after, reward, outcome = step(state, *others)
+            has_arrived = self.target(state, 0) > self.target(after, 0).relu()
+            return Step(after, reward, has_arrived if outcome is None else has_arrived | (outcome != 0))
+
+        if not self.has_target or "target_margin" in self.timed_methods:
+            return self
+        return self.wrapped(["step"], lambda _, step: partial(ending, step))
 
     def cut_short(self, rounds: int) -> "Problem":
         """A copy that ends after so many rounds at most, as a plan does."""

@@ -61,7 +61,7 @@ def chosen_slice(pair: PlayerPair, states: Sequence[str]) -> dict[str, Any]:
     match = meet(problem, players["leader"], players["follower"], evaluation_draws(problem, SLICED_GAMES, 0))
     slicer = Slicer.of(pair.problem, [match], players, {"critic's estimate": pair.critic()}, safe_set)
     if slicer is None:
-        raise InputError("A wrapped environment has no states to take a slice over. Leave out --states.")
+        raise InputError("This leader acts on no state, so there is none to take a slice over. Leave out --states.")
     numbers = {name: at for at, each in enumerate(slicer.names) for name in (str(at), each)}
     for name in states:
         if str(name) not in numbers:

@@ -102,7 +102,9 @@ def _closing_lines(run: Run, gap: Entry, game: Entry) -> list[str]:
     """`game` has the swept values of the game that is shown, in a study."""
     lines = [f"Each game has its own answer. This is that for {setting_name(game)}:"] if game else []
     lines += sentences(gap)
-    is_solvable = gap["value"] is not None and run.best().config.algorithm.gradient != SOLVED
+    is_solvable = (
+        gap["value"] is not None and "hides_state" not in gap and run.best().config.algorithm.gradient != SOLVED
+    )
     if is_solvable and gap["verdict"] != "near_equilibrium":
         lines.append("This game can be solved with no training. `ray-stackelberg solve GAME --out DIR` does that.")
     return lines

@@ -36,6 +36,7 @@ from ..game import ROLES, Role
 from ..policies.players import Player
 from ..runs.checkpoints import Checkpoint
 from ..saved.assets import modules_from
+from ..saved.baselines import baseline_of
 from ..saved.loading import Policies
 from ..saved.players import frozen_players
 from ..training.devices import accelerator_warning
@@ -185,7 +186,8 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         """A CPU copy of the present players, which further training leaves alone."""
         problem, settings, assets = self.env_runner.problem, self.settings, self.config.assets
         vectors = blank_vectors(problem, settings, 0, modules_from(settings, assets))
-        self._copy_weights(pair := PlayerPair(problem, settings, vectors, frozen_players(problem, settings, assets)))
+        frozen, baseline = frozen_players(problem, settings, assets), baseline_of(settings, assets)
+        self._copy_weights(pair := PlayerPair(problem, settings, vectors, frozen, baseline=baseline))
         return pair
 
     def _copy_weights(self, pair: PlayerPair) -> None:

@@ -130,7 +130,10 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
                 raise InputError(f"training({name}={value!r}): unknown key. {fix}")
             if name in _RUN_KEYS and hasattr(value, "__fspath__"):
                 value = value.__fspath__()
-            if name in _RUN_KEYS and isinstance(value, str):
+            if name == "start_from" and callable(value):
+                value, files = name_of_class(value)
+                self._carry(files)
+            elif name in _RUN_KEYS and isinstance(value, str):
                 self._carry(run_assets(value))
             elif name in _NETWORK_KEYS and isinstance(value, type):
                 value, files = name_of_class(value)

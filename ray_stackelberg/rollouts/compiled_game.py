@@ -30,6 +30,7 @@ def _rules(problem: Problem, with_slopes: bool, *columns: Tensor) -> list[Tensor
         parts += [problem.observe(*at), problem.observe(*at, move), problem.leader_constraint(*at, move)]
         parts += [problem.unchecked_mask(*at), problem.mask(*at, move)]
         parts += [problem.margin(*at)] if "safety_margin" in problem.per_round_methods else []
+        parts += [problem.target(*at)] if problem.has_target else []
         return [each for each in parts if each is not None]
 
     def total(*arguments: Tensor) -> Tensor:

@@ -58,6 +58,7 @@ def play_signature(problem: Problem) -> list[float]:
             parts = [*problem.step(*(each.clone() for each in given))[:2], rows.state]
             parts += [problem.constraint(*given[:4]), problem.leader_constraint(*given[:3])]
             parts += [problem.margin(*given[:2])] if problem.has_margin else []
+            parts += [problem.target(*given[:2])] if problem.has_target else []
     except Exception:
         return []
     # The inverse hyperbolic sine keeps a few huge numbers from hiding all the others.

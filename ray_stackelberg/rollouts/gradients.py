@@ -1,6 +1,7 @@
 """Whether autograd sees all that an output of a game depends on, by finite differences."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,6 +78,11 @@ def outputs_of(problem: Problem) -> dict[str, Callable[..., Tensor]]:
         outputs["leader_constraint()"] = lambda *inputs: problem.leader_constraint(*inputs[:3])
     if problem.has_margin:
         outputs["safety_margin()"] = lambda *inputs: problem.margin(*inputs[:2])
+    if problem.has_target:
+        outputs["target_margin()"] = lambda *inputs: problem.target(*inputs[:2])
+    if problem.sensors is not None:  # First, since step() and observe_leader() would show its faults too.
+        count = problem.sensors.plant.noise_size
+        outputs = {"measure()": lambda *inputs: problem.measure(inputs[0], inputs[1], inputs[4][:, count:]), **outputs}
     return outputs
 
 
@@ -96,4 +102,27 @@ def has_useful_gradients(problem: Problem) -> bool:
     if not total.requires_grad:
         return False
     slopes = torch.autograd.grad(total, actions, materialize_grads=True)
-    return all((slope != 0).float().mean(dim=0).min() >= FEWEST_WITH_SLOPE for slope in slopes)
+    has_slope = (torch.cat(slopes, dim=1) != 0).float()
+    # An entry may be read in some rounds alone, as a constant is that the follower picks in the first.
+    is_seen = has_slope.mean(dim=0) >= FEWEST_WITH_SLOPE
+    for round in rows.round.unique() if problem.timed_methods else ():
+        is_seen |= has_slope[rows.round == round].all(dim=0) & ((rows.round == round).sum() > 1)
+    return bool(is_seen.all())
+
+
+class FiniteDifferences(torch.autograd.Function):
+    """`apply(function, inputs [n, k], steps [k])` is `function(inputs)`, whose backward pass probes each entry.
+
+    `function` is then given k rows in place of each one.
+    """
+
+    @staticmethod
+    def forward(context: Any, function: Callable[[Tensor], Tensor], inputs: Tensor, steps: Tensor) -> Tensor:
+        context.given = function, inputs.detach(), steps, (output := function(inputs.detach())).clone()
+        return output
+
+    @staticmethod
+    def backward(context: Any, by_output: Tensor) -> tuple[None, Tensor, None]:  # type: ignore[override]
+        function, inputs, steps, output = context.given
+        probed = function((inputs[:, None] + steps.diag()).flatten(0, 1)).view(len(inputs), len(steps), -1)
+        return None, ((probed - output[:, None]) * by_output[:, None]).sum(dim=2) / steps, None

@@ -39,11 +39,12 @@ def play(
 
 def _one_round(
     problem: Problem, leader: Player, follower: Player, state: Tensor, round: Round, noises: Sequence[Tensor]
-) -> tuple[Tensor, Tensor, Tensor | None, Move, Move]:
+) -> tuple[Tensor, Tensor, Tensor | None, tuple[Move, Move, Tensor | None]]:
+    """The transition, and the last fields of a `Rollout`."""
     move = leader.move(state, None, noises[0], round)
     reply = follower.move(state, move.action, noises[1], round)
     next_state, reward, outcome = problem.step(state, round, move.action, reply.action, noises[2])
-    return next_state, reward, outcome, move, reply
+    return next_state, reward, outcome, (move, reply, problem.objective.shortfall(next_state, round + 1))
 
 
 def _play_in_lockstep(
@@ -59,7 +60,7 @@ def _play_in_lockstep(
 
     def step(carry: tuple[Tensor, Tensor], given: tuple[Tensor, ...]) -> tuple[tuple[Tensor, Tensor], Rollout]:
         (state, is_live), round = carry, given[0].expand_as(games)
-        next_state, reward, outcome, *moves = _one_round(
+        next_state, reward, outcome, moves = _one_round(
             problem, leader, follower, state, round + first_round, given[1:]
         )
         if outcome is None and length is None:
@@ -82,7 +83,7 @@ def _play_until_ended(problem: Problem, leader: Player, follower: Player, draws:
     played: list[Rollout] = []
     for round in range(len(draws.leader)):
         drawn = [each[round] if len(games) == len(draws) else each[round].index_select(0, games) for each in noises]
-        next_state, reward, outcome, *moves = _one_round(problem, leader, follower, state, first_round + round, drawn)
+        next_state, reward, outcome, moves = _one_round(problem, leader, follower, state, first_round + round, drawn)
         played.append(Rollout(games, zeros + round, state, reward, zeros if outcome is None else outcome, ones, *moves))
         state = next_state
         if outcome is not None and outcome.any():

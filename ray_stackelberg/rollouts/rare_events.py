@@ -81,6 +81,7 @@ def _effects(problem: Problem, decisions: Decisions, noise: Tensor, later: Value
     next_value = torch.full_like(reward, problem.objective.after_end)
     if goes_on.any():
         next_value[goes_on] = later(after[goes_on], round[goes_on] + 1).float()
+    next_value = problem.objective.onward(next_value, problem.objective.shortfall(after, round + 1))
     payoff = problem.objective.backup(reward, next_value)
     effects = torch.cat([torch.stack([payoff, reward, ended.float()], dim=1), after], dim=1)
     return effects.nan_to_num(0, 0, 0).unflatten(0, (-1, len(noise)))

@@ -64,7 +64,7 @@ def margin_game(problem: Problem) -> Problem:
     """
     safety = problem.for_safety()
     is_listed = safety.action_counts is not None and safety.finite_starts() is not None
-    if safety.is_endless:
+    if safety.is_endless and not safety.has_target:
         safety.objective = LargestReward(LISTED_LOSS_DISCOUNT if is_listed else LOSS_DISCOUNT)
     elif is_listed:
         return safety
@@ -72,13 +72,15 @@ def margin_game(problem: Problem) -> Problem:
     leader, follower = (kept_feasible(RandomPlayer(safety, role, space)) for role, space in spaces.items())
     rows = play(safety, leader, follower, draw(safety, GAMES, ("runaway",), anywhere=STARTS_ANYWHERE))
     first = rows.mapped(lambda column: column[rows.round == 0])
-    margin = safety.margin(first.state, 0)
-    usual = max(float(margin.abs().max()), USUAL_ROUNDS * float((first.reward + margin).abs().median()))
-    if usual > 0 and not (rows.reward.abs() <= RUNAWAY * usual).all():
+    margin = safety.margin_with(first.state, 0, torch.tensor(-safety.objective.after_end))
+    usual = max(float(margin.abs().max()), USUAL_ROUNDS * float((first.worse_margins() + margin).abs().median()))
+    if usual > 0 and not (rows.worse_margins().abs() <= RUNAWAY * usual).all():
         safety.usual_margin = usual
     return safety
 
 
 def contested(problem: Problem) -> Problem:
     """The game by whose return players are compared. With a safety margin and no rewards, it is that of the margin."""
-    return margin_game(problem) if problem.has_margin and pays_nothing(problem) else problem
+    if not problem.has_margin or not pays_nothing(problem):
+        return problem
+    return margin_game(problem)

@@ -1,7 +1,7 @@
 """What playing a batch of games gives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ class Rollout(NamedTuple):
     | `outcome` | int64 `[rows]` | 0 unless the round ended the game |
     | `live` | `[rows]` | 1, or with static shapes 0 for a row of a game that had ended |
     | `leader`, `follower` | `Move` | each field has a row for each row here |
+    | `shortfall` | `[rows]` | minus the target margin after the round, in the game of a target |
     """
 
     game: Tensor
@@ -32,13 +33,17 @@ class Rollout(NamedTuple):
     live: Tensor
     leader: Move
     follower: Move
+    shortfall: Tensor | None = None
 
     def moves(self, role: Role) -> Move:
         return self.leader if role == "leader" else self.follower
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Rollout":
-        moves = (Move._make(None if part is None else function(part) for part in move) for move in self[-2:])
-        return Rollout._make([*map(function, self[:-2]), *moves])
+        return _by_column(function, self)
+
+    def worse_margins(self) -> Tensor:
+        """In the game of the margins: minus the smaller of the two after each round."""
+        return self.reward if self.shortfall is None else self.reward.maximum(self.shortfall)
 
     def game_by_game(self) -> "Rollout":
         """With each game's rounds together and in order. On the CPU, rows that are not `live` are dropped."""
@@ -55,13 +60,14 @@ class Rollout(NamedTuple):
 
     def returns(self, objective: Objective, games: int) -> Tensor:
         """Of each game, `[games]`."""
-        return objective.returns(self.reward, self.game, self.round, self.outcome, games)
+        return objective.returns(self.reward, self, games)
 
 
 def joined(parts: list[Rollout]) -> Rollout:
-    def join(columns: tuple[Tensor | None, ...]) -> Tensor | None:
-        return None if columns[0] is None else torch.cat(columns)  # type: ignore[arg-type]
+    return _by_column(lambda *columns: torch.cat(columns), *parts)
 
-    fields = list(zip(*parts, strict=True))
-    moves = (Move._make(map(join, zip(*each, strict=True))) for each in fields[-2:])
-    return Rollout._make([*map(join, fields[:-2]), *moves])
+
+def _by_column(function: Callable[..., Tensor], *parts: Any) -> Any:
+    if isinstance(parts[0], tuple):
+        return type(parts[0])(*(_by_column(function, *fields) for fields in zip(*parts, strict=True)))
+    return None if parts[0] is None else function(*parts)

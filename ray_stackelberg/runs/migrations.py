@@ -36,10 +36,12 @@ def _from_4(manifest: Manifest) -> None:
     """Format 4 saved credentials, had the key `kernel`, and gave a migrated run's game a parameter of its own.
 
     Its `compile` meant `torch.compile`. With that off, the game was still compiled. It kept no worst sequences.
+    `measure` and `target_margin` were names like any other.
     """
     algorithm = manifest["config"]["algorithm"]
     algorithm.pop("kernel", None)
-    algorithm["worst_sequences"] = False
+    algorithm.update(worst_sequences=False, held_noise=0.0, outlier_ratio=None)
+    manifest["ignored_members"] = ["measure", "target_margin"]
     algorithm["compile"] = algorithm.get("compile") or "auto"
     (manifest["config"]["sweep"] or {}).get("space", {}).pop("algorithm.kernel", None)
     manifest["chosen"] = [key for key in manifest["chosen"] if key != "algorithm.kernel"]

@@ -33,10 +33,11 @@ def as_assets(name: str, files: Mapping[str, bytes]) -> Assets:
 
 def code_of(assets: Folder, *names: Any) -> Code:
     """The bundle behind each of these names."""
-    trees = {name: (assets / _place("game", name)).tree() for name in names if isinstance(name, str) and ":" in name}
-    return {
-        name: {path: data for path, data in tree.items() if "__pycache__" not in path} for name, tree in trees.items()
-    }
+    return {name: files_of(assets, name) for name in names if isinstance(name, str) and ":" in name}
+
+
+def files_of(assets: Folder, name: str) -> dict[str, bytes]:
+    return {path: data for path, data in (assets / _place("game", name)).tree().items() if "__pycache__" not in path}
 
 
 def class_assets(key: str, name: str, base: type[Any]) -> Assets:

@@ -31,6 +31,7 @@ from ..rollouts.rewards import margin_game, pays_nothing
 from ..runs.folder import holds_run
 from ..training.memory import refuse_many_games
 from ..training.players import PlayerPair
+from .attack_watch import AttackWatch
 from .controller_checks import check_in_match, check_in_trial_play, left_unchanged
 from .controllers import Controller, function_named
 from .foreign_models import OnnxModel
@@ -109,7 +110,8 @@ class Attack:
         if self.least_margin is not None:
             lines.insert(
                 0,
-                f"An attack on the safety margin breaks it from {self.unsafe_rate:.1%} of starts, and leaves a least "
+                f"An attack on the {'margins wins' if self._problem.has_target else 'safety margin breaks it'} from "
+                f"{self.unsafe_rate:.1%} of starts, and leaves a least "
                 f"margin of {precise(self.least_margin)} on average.{floor_sentence(vars(self))}",
             )
         return "\n".join(lines)
@@ -123,7 +125,7 @@ def _own_controller(problem: Problem, role: Role, given: Any) -> Any:
         raise InputError(f"{role} = {given!r} is no player. Give a function, a run folder or an ONNX file.")
     name = os.fspath(given)
     if name.endswith(".onnx"):
-        return OnnxModel(Path(name), problem, role)
+        return OnnxModel(name, Path(name), problem, role)
     if name in scripted_names(problem, role) or holds_run(name):
         return None
     if ":" in name:
@@ -146,16 +148,16 @@ def _saved_player(
     return Visitor(problem, player), partner, pair.critic() if fits else None
 
 
-def attack_on(problem: Problem, role: Role, given: Any, games: int | None, seed: int) -> Attack:
+def attack_on(problem: Problem, role: Role, given: Any, games: int | None, seed: int, watch: AttackWatch) -> Attack:
     if games is not None and (not isinstance(games, int) or games < 1):
         raise InputError(f"games = {games!r} is no count. Give a whole number, 1 or more.")
     refuse_many_games(problem, games or 1, "games")
     if (function := _own_controller(problem, role, given)) is None:
         name = os.fspath(given)
         if name in scripted_names(problem, role):
-            return _attack(problem, problem, scripted_player(problem, role, name), None, None, games, seed)
+            return _attack(problem, problem, scripted_player(problem, role, name), None, None, games, seed, watch)
         pair = open_pair(name)
-        found = _attack(problem, problem, *_saved_player(problem, role, pair, name), games, seed)
+        found = _attack(problem, problem, *_saved_player(problem, role, pair, name), games, seed, watch)
         rows = found._match.rollout
         if not problem.is_random:  # A figure must not rest on states at which the deployed player raises.
             pair.check_known(rows.state, rows.round.clamp(max=pair.problem.horizon - 1))
@@ -167,7 +169,7 @@ def attack_on(problem: Problem, role: Role, given: Any, games: int | None, seed:
         arena = copy.copy(controller.problem)
         # Its chances are not known, so no figure can be exact.
         arena.hidden_chance |= controller.stochastic
-        return _attack(problem, arena, controller, None, None, games, seed)
+        return _attack(problem, arena, controller, None, None, games, seed, watch)
 
 
 @contextmanager
@@ -187,20 +189,27 @@ def _attack(
     critic: Value | None,
     games: int | None,
     seed: int,
+    watch: AttackWatch,
 ) -> Attack:
     """`arena` is the `problem` as it is searched. Its states may end with the player's memory."""
     role, notes, proved = player.role, dict[str, None](), dict[str, Any](lower=None, upper=None)
 
+    def searched(game: Problem, critic: Value | None) -> WorstCase:
+        meter = GapMeter(game, games, seed, EFFORT)
+        meter.watch = watch.take
+        if meter.finite is not None and games is None:
+            meter.draws = _from_starts(game, meter.finite.states[meter.finite.starts], seed)
+        solution = meter.solution and meter.solution.player(other(role))
+        start = partner or (solution if role == "leader" else None) or IdlePlayer(game, other(role))
+        case = meter.worst_case(player, start, critic, trains=True)
+        _ = case.match
+        proved.update(meter.proved.bounds._asdict() if meter.proved else {})
+        return case
+
     def attacked(game: Problem, critic: Value | None) -> WorstCase:
         with _searching():
-            meter = GapMeter(game, games, seed, EFFORT)
-            if meter.finite is not None and games is None:
-                meter.draws = _from_starts(game, meter.finite.states[meter.finite.starts], seed)
-            solution = meter.solution and meter.solution.player(other(role))
-            start = partner or (solution if role == "leader" else None) or IdlePlayer(game, other(role))
-            case = meter.worst_case(player, start, critic, trains=True)
-            match = case.match
-            proved.update(meter.proved.bounds._asdict() if meter.proved else {})
+            case = watch.until_stopped(game, player, games, seed, lambda timed: searched(timed, critic))
+        match = case.match
         if isinstance(player, Controller):
             check_in_match(player, match)
             notes.update(player.notes)
@@ -211,7 +220,7 @@ def _attack(
         with _searching():
             of_margin = margin_game(arena)
         case, floor = attacked(of_margin, None), of_margin.margin_floor
-        margins = (-case.match.returns).minimum(arena.margin(case.match.draws.start, 0))
+        margins = arena.margin_with(case.match.draws.start, 0, -case.match.returns)
         least_margin, unsafe_rate = float(margins.mean()), float((margins < 0).double().mean())
     if not problem.has_margin:
         case = attacked(arena, critic)
@@ -223,8 +232,11 @@ def _attack(
     worst_case = case.value if method == "exact" or arena.is_random else float(returns_of(match).mean())
     bound, error = claim_of(case.bound, role, returns_of(match) if arena.is_random or not arena.has_model else None)
     worst_start, size = case.worst_start(role, worst_case), problem.start(1, generator_for(0)).shape[1]
-    worst_start["state"] = worst_start["state"] and worst_start["state"][:size]
+    own_size = problem.own_state(problem.start(1, generator_for(0))).shape[1]
+    worst_start["state"] = worst_start["state"] and worst_start["state"][:own_size]
     match = replace(match, rollout=match.rollout._replace(state=match.rollout.state[:, :size]))
+    watch.finish()
+    notes |= dict.fromkeys(filter(None, [watch.stop_note]))
     for note in notes:
         warnings.warn(note, stacklevel=4)
     safety = least_margin, unsafe_rate, floor

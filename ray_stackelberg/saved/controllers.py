@@ -1,6 +1,6 @@
 """A user's own controller as a player: a function of tensors or arrays, a model with `predict`, or an ONNX file.
 
-It is a black box. Where a search wants its slope, that comes from finite differences.
+Where a search wants its slope, that comes from autograd if it agrees with finite differences, and else from those.
 """
 
 import copy
@@ -8,16 +8,16 @@ import inspect
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_map_only, tree_unflatten
 
-from ..catalog.bundles import Source
+from ..catalog.bundles import Files, Source
 from ..catalog.code import users_traceback
 from ..catalog.precision import callers_dtype, default_dtype
 from ..errors import InputError, nearest
@@ -25,7 +25,8 @@ from ..evaluation.matches import Planned
 from ..game import Role, Step
 from ..policies.players import Move, Player, kept_feasible
 from ..policies.statistics import units_of
-from ..problem import Method, Problem
+from ..problem import Method, Problem, ReachAvoid
+from ..rollouts.gradients import FiniteDifferences
 from ..rows import Round, repeated, rounds_of
 from .foreign_models import OnnxModel, Predicting
 
@@ -33,16 +34,18 @@ from .foreign_models import OnnxModel, Predicting
 PROBE = 1e-3
 #: An action may lie outside its set by this share of its size, as rounding.
 ROUNDING = 1e-5
+#: Its gradient is used if it is within this share of finite differences, in this share of rows.
+SLOPE_ROUNDING, AGREEING_SHARE = 0.1, 0.75
 #: An odd number, unlike any likely size, so that swapped axes cannot pass.
 TRIED_ROWS = 37
 #: Finite differences through a wider memory would cost more than a search without gradients.
 WIDEST_DIFFERENTIATED = 16
 
 
-def function_named(name: str) -> Any:
-    """`path/to/file.py:function` or `module:function`."""
+def function_named(name: str, files: Files | None = None) -> Any:
+    """`path/to/file.py:function` or `module:function`; from a run's own `files`, if there are any."""
     location, _, wanted = name.rpartition(":")
-    members = vars(Source.of(location, None).load(location))
+    members = vars(Source.of(location, files).load(location))
     found = [each for each, value in members.items() if callable(value) or hasattr(value, "predict")]
     if wanted not in found:
         raise InputError(f"{name}: '{wanted}' is no function there. {nearest(wanted, found)}")
@@ -58,6 +61,10 @@ class Question(NamedTuple):
     given: list[Any]
     round: Tensor
     memory: Tensor
+
+    @property
+    def wants_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(getattr(each, "requires_grad", 0) for each in (*self.given, self.memory))
 
     def rows(self, chosen: Tensor) -> "Question":
         def of(values: Any) -> Any:
@@ -80,25 +87,10 @@ class _Layout(NamedTuple):
         pairs = zip(memory.split(self.sizes, dim=1), self.parts, strict=True)
         shaped = [(flat.reshape(-1, *like.shape[1:]), like) for flat, like in pairs]
         leaves = [
-            part.to(like.dtype, copy=True) if isinstance(like, Tensor) else part.numpy().astype(like.dtype)
+            part.to(like.dtype, copy=True) if isinstance(like, Tensor) else part.numpy(force=True).astype(like.dtype)
             for part, like in shaped
         ]
         return tree_unflatten(leaves, self.structure)
-
-
-class _WithSlope(torch.autograd.Function):
-    """`function(inputs)`, whose backward pass probes each entry of the inputs."""
-
-    @staticmethod
-    def forward(context: Any, function: Callable[[Tensor], Tensor], inputs: Tensor, steps: Tensor) -> Tensor:
-        context.given = function, inputs.detach(), steps, (output := function(inputs.detach())).clone()
-        return output
-
-    @staticmethod
-    def backward(context: Any, by_output: Tensor) -> tuple[None, Tensor, None]:  # type: ignore[override]
-        function, inputs, steps, output = context.given
-        probed = function((inputs[:, None] + steps.diag()).flatten(0, 1)).view(len(inputs), len(steps), -1)
-        return None, ((probed - output[:, None]) * by_output[:, None]).sum(dim=2) / steps, None
 
 
 class Controller(Player):
@@ -113,11 +105,12 @@ class Controller(Player):
     def __init__(self, problem: Problem, role: Role, function: Any) -> None:
         super().__init__(problem, role)
         self.function = Predicting(function, problem, role) if hasattr(function, "predict") else function
-        self.parameters = _parameter_names(self.function)
+        self.parameters = function.parameters if isinstance(function, OnnxModel) else _parameter_names(self.function)
         self.dtype, self.notes = callers_dtype(), dict[str, None]()
         self.as_arrays = not problem.has_model or isinstance(self.function, Predicting | OnnxModel)
-        self.one_round = False
+        self.one_round = self.has_gradient = False
         self.layout: _Layout | None = None
+        self.steps = torch.zeros(0)
         #: While it is a list, each question is added to it.
         self.questions: list[Question] | None = None
         #: In an environment, by each game's ticket: the memory before each of its last two rounds.
@@ -135,7 +128,7 @@ class Controller(Player):
     def _learn_its_habits(self) -> None:
         count = TRIED_ROWS + (self.space.outputs == TRIED_ROWS)
         state = self.problem.start(count, torch.Generator().manual_seed(0))
-        given = [state] if self.role == "leader" else [state, self.problem.leader_actions.idle(state)]
+        given = [self._seen(state), *([] if self.role == "leader" else [self.problem.leader_actions.idle(state)])]
         errors = []
         kinds = [True] if self.as_arrays else [False, True]
         for one_round, as_arrays in itertools.product((False, True)[: 1 + ("round" in self.parameters)], kinds):
@@ -147,11 +140,34 @@ class Controller(Player):
                 self.layout = None
                 errors.append(error)
                 continue
-            columns = [each.reshape(count, -1).float() for each in (state, memory, *given[1:]) if each.numel()]
+            columns = [each.reshape(count, -1).float() for each in (*given, memory) if each.numel()]
             self.steps = PROBE * units_of(torch.cat(columns, dim=1)).scale
+            if self.problem.is_continuous and not as_arrays:
+                self._try_gradient(Question(given, rounds_of(0, state), memory))
             return
         # A wrong answer says more than an error that its kind of argument may have caused.
         raise next((each for each in errors if each.__cause__ is None), errors[0])
+
+    def _seen(self, state: Tensor) -> Tensor:
+        """Of a state without its own memory: the measurement for a leader that has one, and else the game's state."""
+        sensors = self.problem.sensors
+        return state if sensors is None else sensors.parts(state)[self.role == "leader"]
+
+    @torch.enable_grad()
+    def _try_gradient(self, question: Question) -> None:
+        def slope(has_gradient: bool) -> Tensor:
+            self.has_gradient, seen = has_gradient, question.given[0].clone().requires_grad_()
+            action = self._differentiable(question._replace(given=[seen, *question.given[1:]]))[0]
+            return torch.autograd.grad(action @ torch.linspace(1, 2, action.shape[1]), seen, torch.ones(len(seen)))[0]
+
+        try:
+            exact, probed = slope(True), slope(False)
+        except (InputError, RuntimeError):  # It leaves torch somewhere.
+            self.has_gradient = False
+        else:
+            agrees = (exact - probed).norm(dim=1) <= SLOPE_ROUNDING * probed.norm(dim=1)
+            self.has_gradient = bool(agrees.float().mean() >= AGREEING_SHARE)
+        self.notes.clear()
 
     # Asking it.
 
@@ -169,7 +185,11 @@ class Controller(Player):
             "memory": self.layout.unflattened(memory[:, 1:]) if self.layout and group[0] % 2 else None,
         }
         try:
-            with torch.no_grad(), default_dtype(self.dtype), warnings.catch_warnings(action="ignore"):
+            with (
+                torch.set_grad_enabled(question.wants_gradient),
+                default_dtype(self.dtype),
+                warnings.catch_warnings(action="ignore"),
+            ):
                 answer = self.function(
                     *(copy.deepcopy(given) if self.problem.simulator else map(self._converted, given)),
                     **{name: value for name, value in keywords.items() if name in self.parameters},
@@ -178,6 +198,7 @@ class Controller(Player):
             raise
         except Exception as error:
             raise InputError(f"The {self.role}'s controller raised an error:\n{users_traceback(error)}") from error
+        answer = answer if question.wants_gradient else tree_map_only(Tensor, Tensor.detach, answer)
         if "memory" not in self.parameters:
             return self._checked(answer, given[0]), memory
         if not isinstance(answer, tuple) or len(answer) != 2:
@@ -186,15 +207,11 @@ class Controller(Player):
 
     def _converted(self, values: Tensor) -> Any:
         values = values.to(self.dtype, copy=True) if values.is_floating_point() else values.clone()
-        return values.numpy() if self.as_arrays else values
+        return values.numpy(force=True) if self.as_arrays else values
 
     def _tensor(self, answer: Any) -> Tensor:
         try:
-            return (
-                answer.detach().to("cpu", copy=True)
-                if isinstance(answer, Tensor)
-                else torch.from_numpy(np.array(answer))
-            )
+            return answer.to("cpu", copy=True) if isinstance(answer, Tensor) else torch.from_numpy(np.array(answer))
         except (TypeError, ValueError):
             raise InputError(
                 f"The {self.role}'s controller gave a {type(answer).__name__}. Return an array of actions, batch first."
@@ -209,7 +226,7 @@ class Controller(Player):
                 f"Return shape [{', '.join(map(str, ['batch', *shape]))}]: a row for each state."
             )
         if (is_nan := ~answer.isfinite().reshape(len(answer), -1).all(dim=1)).any():
-            state = np.asarray(seen[int(is_nan.nonzero()[0])])
+            state = np.asarray((seen.detach() if isinstance(seen, Tensor) else seen)[int(is_nan.nonzero()[0])])
             if state.dtype == object or np.abs(state).max() < 1e15:  # Else the plant has blown up, whatever is done.
                 raise InputError(
                     f"The {self.role}'s controller gave NaN or an infinity at {state.tolist()}. Return finite actions."
@@ -238,8 +255,8 @@ class Controller(Player):
     def question(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Question:
         """In a game with a model."""
         size = state.shape[1] - self.memory_size
-        moves = [leader_action.detach()] if self.role == "follower" and leader_action is not None else []
-        return Question([state.detach()[:, :size], *moves], round, state.detach()[:, size:])
+        moves = [leader_action] if self.role == "follower" and leader_action is not None else []
+        return Question([self._seen(state[:, :size]), *moves], round, state[:, size:])
 
     def _asked(self, question: Question) -> tuple[Tensor, Tensor]:
         if self.questions is not None:
@@ -247,16 +264,27 @@ class Controller(Player):
         return self.answer(question)
 
     def _in_game(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> tuple[Tensor, Tensor]:
-        given = [state] if self.role == "leader" or leader_action is None else [state, leader_action]
-        if not (torch.is_grad_enabled() and self.problem.is_continuous and any(each.requires_grad for each in given)):
-            action, memory = self._asked(self.question(state, leader_action, round))
+        question = self.question(state, leader_action, round)
+        if self.problem.is_continuous and question.wants_gradient:
+            return self._differentiable(question)
+        with torch.no_grad():
+            action, memory = self._asked(question)
+        return self._clipped(action), memory
+
+    def _differentiable(self, question: Question) -> tuple[Tensor, Tensor]:
+        if self.has_gradient:
+            action, memory = self.answer(question)
             return self._clipped(action), memory
+        parts = [*question.given, question.memory]
 
         def of_joined(inputs: Tensor) -> Tensor:
-            parts = inputs.split([each.shape[1] for each in given], dim=1)
-            return torch.cat(self._in_game(parts[0], parts[-1], repeated(round, len(inputs) // len(round))), dim=1)
+            *given, memory = inputs.split([each.shape[1] for each in parts], dim=1)
+            action, memory = self.answer(
+                Question(given, repeated(question.round, len(inputs) // len(parts[0])), memory)
+            )
+            return torch.cat([self._clipped(action), memory], dim=1)
 
-        joined = _WithSlope.apply(of_joined, torch.cat(given, dim=1), self.steps)
+        joined = FiniteDifferences.apply(of_joined, torch.cat(parts, dim=1), self.steps)
         return joined[:, : self.space.dimensions], joined[:, self.space.dimensions :]
 
     def _in_environment(self, state: Tensor, leader_action: Tensor | None, round: Tensor) -> Tensor:
@@ -323,7 +351,9 @@ class Controller(Player):
             plain.last_rounds | {"step": plain.horizon - 1},
         )
         wider.own_methods = plain.own_methods | {"observe_leader", "observe_follower"}
-        wider.differentiable = plain.differentiable and size <= WIDEST_DIFFERENTIATED
+        wider.differentiable = plain.differentiable and (self.has_gradient or size <= WIDEST_DIFFERENTIATED)
+        if isinstance(plain.objective, ReachAvoid):
+            wider.objective = replace(plain.objective, target=wider.target)
         wider.why_uncompiled = "it holds a controller's memory"
         return wider
 

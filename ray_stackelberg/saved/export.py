@@ -22,6 +22,7 @@ from ..evaluation.solving import SOLVED
 from ..game import ROLES, Game, Role
 from ..policies.players import NetworkPlayer, RandomPlayer, kept_feasible
 from ..problem import Problem
+from ..problem.sensors import Sensors
 from ..problem.tracebacks import culprit
 from ..rollouts.measuring import Observed
 from ..rollouts.play import play
@@ -61,6 +62,8 @@ class _Model(torch.nn.Module):
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         given = dict(zip(self.names, inputs, strict=True))
         round = rounds_of(given.get("round", 0), inputs[0])
+        if "memory" in given and "round" in given:  # The memory counts the rounds.
+            round = round.maximum(given["memory"][:, 0].long())
         existing = round.clamp(0, self.pair.problem.horizon - 1)
         is_known = (round == existing) & self.pair.is_known(inputs[0], existing, "proposed_action" not in given)
         return *self.function(**given | ({"round": existing} if "round" in given else {})), is_known
@@ -85,6 +88,7 @@ def export_policies(pair: PlayerPair) -> tuple[dict[str, bytes], list[str]]:
     masks, search and projection inside. Each is run by ONNX Runtime on states from real games and held to torch.
 
     Policies that depend on the round take `round`. Mixed policies also give `probabilities`.
+    With `measure`, `leader.onnx` is (measurement, memory -> action, next_memory).
     A game with a safety margin also gets `filter.onnx` (state, proposed_action -> action).
     Also gives a refusal for each player that cannot be written as it was judged.
     """
@@ -111,7 +115,7 @@ def export_policies(pair: PlayerPair) -> tuple[dict[str, bytes], list[str]]:
                 f"{role}.onnx was not written, since ONNX cannot hold the {role} that was judged. "
                 f"{str(error).splitlines()[0]} With --plain, both policy networks are written and judged by themselves."
             )
-    if safe_set is not None:
+    if safe_set is not None and not pair.problem.has_target:
         models["filter.onnx"] = _filter_model(pair, SafetyFilter(safe_set))
     return models, refusals
 
@@ -139,11 +143,32 @@ def _player_model(pair: PlayerPair, role: Role) -> bytes:
         action = player.act(state, leader_action, round)
         return (action, player.probabilities(state, leader_action, round)) if is_mixed else (action,)
 
-    inputs = {"state": rows.state, **({"leader_action": rows.leader.action} if role == "follower" else {})}
+    if role == "leader" and pair.problem.sensors is not None:
+        return _controller_model(pair, pair.problem.sensors, rows)
+    inputs = {
+        "state": pair.problem.own_state(rows.state).contiguous(),
+        **({"leader_action": rows.leader.action} if role == "follower" else {}),
+    }
     inputs |= _round_input(pair, rows)
     model = _Model(pair, act, list(inputs), ["action", "probabilities"][: 1 + is_mixed])
     has_search = player.leaves or pair.settings.lookahead or pair.problem.has_margin
     return _checked(pair.problem, role, model, inputs, SEARCH_AGREEMENT if has_search else AGREEMENT)
+
+
+def _controller_model(pair: PlayerPair, sensors: Sensors, rows: Rollout) -> bytes:
+    if pair.settings.mixed:
+        raise InputError("This leader draws its actions and remembers them, which ONNX cannot hold. Use `load`.")
+    player = pair.player("leader")
+
+    def control(measurement: Tensor, memory: Tensor, round: Round = 0) -> tuple[Tensor, Tensor]:
+        state = sensors.without_state(measurement, memory)
+        action = player.act(state, None, round)
+        return action, sensors.next_memory(state, action)
+
+    _, measurement, memory = (each.contiguous() for each in sensors.parts(rows.state))
+    inputs = {"measurement": measurement, "memory": memory} | _round_input(pair, rows)
+    model = _Model(pair, control, list(inputs), ["action", "next_memory"])
+    return _checked(pair.problem, "leader", model, inputs, AGREEMENT)
 
 
 @torch.no_grad()
@@ -194,7 +219,8 @@ def _checked(problem: Problem, name: str, policy: _Model, inputs: dict[str, Tens
         )
     except Exception as error:
         raise RunError(f"ONNX Runtime cannot run the {name}'s model: {error}") from error
-    answer, truth = answers[-1].reshape(len(answers[-1]), -1), expected[-1].reshape(len(answers[-1]), -1).numpy()
+    at = policy.outputs.index("probabilities") if "probabilities" in policy.outputs else 0
+    answer, truth = (np.column_stack(each[at:]) for each in (answers, expected))
     rounding = RANGE_ROUNDING * np.ptp(truth, axis=0) + SIZE_ROUNDING * np.abs(truth).max(axis=0)
     agrees = (np.abs(answer - truth) <= rounding).all(axis=1).mean()
     if agrees < agreement:
@@ -256,6 +282,6 @@ def _convert(policy: _Model, inputs: dict[str, Tensor]) -> bytes:
     model = program.model_proto
     model.producer_name = PRODUCER
     if "round" in inputs:
-        broadcast_round(model.graph, is_needed=policy.pair.depends_on_round)
+        broadcast_round(model.graph, is_needed=policy.pair.depends_on_round and "memory" not in inputs)
     fail_unless_known(model.graph)
     return model.SerializeToString()

@@ -74,6 +74,8 @@ class Predicting:
         """The observation of `views.gymnasium_env`, with or without its time; or else the state."""
         problem, rounds = self.problem, torch.as_tensor(round)
         state, *move = (each.float() if each.is_floating_point() else each for each in map(torch.as_tensor, given))
+        if problem.sensors is not None and self.role == "leader":
+            return given[0], None
         choices = problem.actions(self.role).choices
         mask = playable(problem.mask(state, rounds, *move), len(state), choices, state.device) if choices else None
         observation = problem.observe(state, rounds, *move)
@@ -94,42 +96,52 @@ class Predicting:
 
 class OnnxModel:
     """Its inputs are the state, then the leader's action, and any named `round`. Its first output is the action.
+    With an input `memory`, which starts as zeros, its second output is the next memory.
 
     Each input gets the type and the shape that the file declares. A fixed batch is run so many rows at a time.
     """
 
-    def __init__(self, path: Path, problem: Problem, role: Role) -> None:
+    def __init__(self, path: str, content: bytes | Path, problem: Problem, role: Role) -> None:
         runtime, self.problem, self.role = import_extra("onnxruntime", "onnx"), problem, role
         options = runtime.SessionOptions()
         options.log_severity_level, options.intra_op_num_threads = 4, 1
         try:
-            self.as_deployed = self.in_search = runtime.InferenceSession(str(path), options)
-            if (lenient := without_failures(path.read_bytes())) is not None:
+            self.as_deployed = self.in_search = runtime.InferenceSession(content, options)
+            if (
+                lenient := without_failures(content if isinstance(content, bytes) else content.read_bytes())
+            ) is not None:
                 self.in_search = runtime.InferenceSession(lenient, options)
         except Exception as error:
             raise InputError(f"{path} cannot be read as an ONNX model: {error}") from None
         self.inputs = {each.name: each for each in self.as_deployed.get_inputs()}
+        self.parameters = {"round", *({"memory"} & self.inputs.keys())}
 
-    def __call__(self, *given: Any, round: Any) -> np.ndarray:
-        names = [name for name in self.inputs if name != "round"]
+    def __call__(self, *given: Any, round: Any, memory: Any = None) -> Any:
+        names = [name for name in self.inputs if name not in self.parameters]
         named = self._in_environment(given[0]) if self.problem.simulator else dict(zip(names, given, strict=False))
-        named = {name: np.asarray(each) for name, each in (named | {"round": round}).items() if name in self.inputs}
+        if memory is None and "memory" in self.inputs:
+            memory = np.zeros((len(given[0]), *self.inputs["memory"].shape[1:]))
+        named |= {"round": round, "memory": memory}
+        named = {name: np.asarray(each) for name, each in named.items() if name in self.inputs}
         declared, first = self.inputs[names[0]].shape, named[names[0]]
         has_batch = len(declared) >= first.ndim
         size = 1 if not has_batch else declared[0] if isinstance(declared[0], int) else len(first)
         # The last batch is filled up with the first rows.
         batches = np.arange(math.ceil(len(first) / size) * size).reshape(-1, size) % len(first)
         answers = [self._run({name: each[rows] for name, each in named.items()}) for rows in batches]
-        return (np.concatenate if has_batch else np.stack)(answers)[: len(first)]
+        outputs = [
+            (np.concatenate if has_batch else np.stack)(each)[: len(first)] for each in zip(*answers, strict=True)
+        ]
+        return (outputs[0], outputs[1]) if "memory" in self.inputs else outputs[0]
 
-    def _run(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _run(self, named: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         feed = {}
         for name, values in named.items():
             kind, shape = self.inputs[name].type.rstrip(")").rpartition("(")[2], self.inputs[name].shape
             values = values.astype(_ONNX_TYPES.get(kind, kind))
             is_fixed = bool(shape) and all(isinstance(each, int) for each in shape[1:])
             feed[name] = values.reshape(-1, *shape[1:]) if is_fixed and len(shape) != values.ndim else values
-        return (self.in_search if IS_SEARCHING.get() else self.as_deployed).run(None, feed)[0]
+        return (self.in_search if IS_SEARCHING.get() else self.as_deployed).run(None, feed)
 
     def _in_environment(self, observations: Any) -> dict[str, Any]:
         """As `export` names them, or each part of a Dict under its own name."""

@@ -17,17 +17,22 @@ from ..evaluation.plans import PlanPair
 from ..evaluation.prices import value_gradient
 from ..evaluation.safe_set import SafeSet, SafetyFilter
 from ..game import ROLES, Role
-from ..policies.players import Player
+from ..policies.players import NetworkPlayer, Player
+from ..policies.statistics import units_of
 from ..rollouts.draws import generator_for
-from ..rows import Round, rounds_of
+from ..rollouts.examples import random_rows
+from ..rollouts.gradients import FiniteDifferences
+from ..rows import TINY, Round, repeated, rounds_of
 from ..training.players import PlayerPair
+from .controllers import PROBE
 from .players import open_pair
 
 Infos = Sequence[Mapping[str, Any]] | None
 
 
 class Policies:
-    """A run's two policies. They take arrays or tensors, batch first, and answer in kind.
+    """A run's two policies. They take arrays or tensors, batch first, and answer in kind. A tensor that asks
+    for gradients gets them.
 
     `round` counts from 0, and is a number or `[batch]`. Policies that depend on it must be given it.
     For another library's environment, `states` is a list of its own
@@ -41,7 +46,8 @@ class Policies:
         self._needs_round = pair.depends_on_round
         self._players = pair.players(sampled=bool(sample))
         self._draws = {role: sample is not False or role in pair.frozen for role in ROLES}
-        self._state_size, self._generator = pair.problem.start(1, generator_for(0)).shape[1], torch.Generator()
+        self._state_size = pair.problem.own_state(pair.problem.start(1, generator_for(0))).shape[1]
+        self._generator = torch.Generator()
         self._generator.seed() if seed is None else self._generator.manual_seed(seed)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,13 +56,46 @@ class Policies:
 
     def leader(self, states: Any, round: Any = None, infos: Infos = None) -> Any:
         """The leader's actions: `[batch]` for `Discrete`, else `[batch, size]`."""
+        if self._problem.sensors is not None:
+            raise InputError(
+                f"The leader of {self._problem.name} sees only measure(), and has a memory. Call "
+                "`actions, memory = policies.control(measurements, memory)`, with None as the first memory."
+            )
         return self._act("leader", states, None, round, infos)
+
+    @default_dtype()
+    def control(self, measurements: Any, memory: Any = None, round: Any = None, infos: Infos = None) -> tuple[Any, Any]:
+        """The leader's actions, and the memory for its next call. None starts a game, and so does a row of zeros.
+
+        In a game without `measure`, the measurements are the states. The memory counts the rounds, so `round` is needed
+        only to start in another than the first.
+        """
+        sensors, batch = self._problem.sensors, len(measurements)
+        size = 1 if sensors is None else sensors.sizes.memory
+        kept = torch.zeros(batch, size) if memory is None else _tensor(memory, keeps_gradient=True).float()
+        if kept.shape != (batch, size):
+            raise InputError(
+                f"memory has shape {list(kept.shape)}, and these {batch} measurements need [{batch}, {size}]. "
+                "Pass what the last call of the same games returned, or None to start new ones."
+            )
+        _refuse_nan("memory", kept.numpy(force=True))
+        counted = kept[:, 0].detach().long() * (not self._problem.is_endless)
+        rounds = counted if round is None else round
+        if sensors is None:
+            actions = self._act("leader", measurements, None, rounds, infos)
+        else:
+            state = sensors.without_state(_rows("measurements", measurements, sensors.sizes.measurement), kept)
+            with torch.set_grad_enabled(state.requires_grad):
+                moves = self._move("leader", state, None, self._rounds(rounds, batch))
+            actions, kept = _like(measurements, moves), sensors.next_memory(state, moves)
+        count = (torch.ones(batch) + torch.as_tensor(self._rounds(rounds, batch)))[:, None]
+        count = kept[:, :1] if self._problem.is_endless else count
+        return actions, _like(measurements, torch.cat([count, kept[:, 1:]], dim=1))
 
     def follower(self, states: Any, leader_actions: Any = None, round: Any = None, infos: Infos = None) -> Any:
         """The follower's replies, feasible whenever any is."""
         return self._act("follower", states, leader_actions, round, infos)
 
-    @torch.no_grad()
     @default_dtype()
     def value(self, states: Any, round: Any = None) -> Any:
         """The return from each state on under best play, `[batch]`, as the run's critic has it."""
@@ -69,7 +108,13 @@ class Policies:
         state = self._states(states)
         rounds = rounds_of(self._rounds(round, len(state)), state)
         self._pair.check_known(state, rounds)
-        return _like(states, torch.zeros(len(state)) if critic is None or not len(state) else critic(state, rounds))
+        if critic is None or not len(state):
+            return _like(states, torch.zeros(len(state)))
+        with torch.no_grad():
+            value = critic(state, rounds)
+        if getattr(states, "requires_grad", False) and (slopes := value_gradient(critic, state, rounds)) is not None:
+            value = value + (slopes * (states.cpu() - states.detach().cpu())).sum(dim=1).to(value)
+        return _like(states, value)
 
     @default_dtype()
     def value_gradient(self, states: Any, round: Any = None) -> Any:
@@ -97,6 +142,8 @@ class Policies:
     def filter(self, states: Any, actions: Any, round: Any = None) -> Any:
         """Each of the leader's actions if it is safe, or else the nearest that is. Where none is, the safest."""
         self._require_safe_set()
+        if self._problem.has_target:
+            raise InputError(f"{self._problem.name} has a target_margin(), and so no filter. Deploy its `leader`.")
         state = self._states(states)
         action, rounds = self._leader_actions(actions, len(state), "actions"), self._rounds(round, len(state))
         self._pair.check_known(state, rounds, with_returns=False)
@@ -117,21 +164,18 @@ class Policies:
         return self._safe_set
 
     def _states(self, states: Any) -> Tensor:
-        state = _tensor(states).float()
-        if state.dim() != 2 or state.shape[1] != self._state_size:
-            raise InputError(f"states has shape {list(state.shape)}. Give [batch, {self._state_size}].")
-        _refuse_nan("states", state.numpy())
-        return state
+        return _rows("states", states, self._state_size).detach()
 
     def _leader_actions(self, actions: Any, batch: int, name: str) -> Tensor:
-        _refuse_nan(name, (action := _tensor(actions)).numpy())
+        _refuse_nan(name, (action := _tensor(actions, keeps_gradient=True)).numpy(force=True))
         return self._problem.leader_actions.checked(action, batch, name)
 
     def _act(self, role: Role, states: Any, leader_actions: Any, round: Any, infos: Infos) -> Any:
         if torch.get_default_dtype() != torch.float32:  # Entering it at every call would slow a control loop.
             with default_dtype():
                 return self._act(role, states, leader_actions, round, infos)
-        with torch.set_grad_enabled(False):
+        wants_gradient = getattr(states, "requires_grad", False) or getattr(leader_actions, "requires_grad", False)
+        with torch.set_grad_enabled(wants_gradient and torch.is_grad_enabled()):
             return self._action(role, states, leader_actions, round, infos)
 
     def _action(self, role: Role, states: Any, leader_actions: Any, round: Any, infos: Infos) -> Any:
@@ -144,7 +188,7 @@ class Policies:
             rounds = self._rounds(round, len(states))
             noise = self._noise(player, len(states))
             return problem.simulator.act_on(player, states, infos, leader_actions, noise, rounds)
-        state, first = self._states(states), None
+        state, first = _rows("states", states, self._state_size), None
         batch = state.shape[0]
         if role == "follower" and leader_actions is None and problem.simultaneous:
             first = problem.leader_actions.idle(state)
@@ -152,9 +196,31 @@ class Policies:
             first = self._leader_actions(0 if leader_actions is None else leader_actions, batch, "leader_actions")
         if not batch:
             return _like(states, player.space.idle(state))
-        rounds = self._rounds(round, batch)
+        return _like(states, self._move(role, state, first, self._rounds(round, batch)))
+
+    def _move(self, role: Role, state: Tensor, first: Tensor | None, rounds: Round) -> Tensor:
+        player = self._players[role]
         self._pair.check_known(state, rounds)
-        return _like(states, player.move(state, first, self._noise(player, batch), rounds).action)
+        noise = self._noise(player, len(state))
+        if not torch.is_grad_enabled() or type(player) is NetworkPlayer or not player.space.dimensions:
+            return player.move(state, first, noise, rounds).action
+
+        # No gradient passes through a search or a projection, so the action is probed.
+        real = [state, *([first] if first is not None and first.is_floating_point() else [])]
+
+        def of_joined(inputs: Tensor) -> Tensor:
+            times, parts = len(inputs) // len(state), inputs.split([each.shape[1] for each in real], dim=1)
+            move, drawn = (None if each is None else repeated(each, times) for each in (first, noise))
+            move = parts[1] if len(parts) > 1 else move
+            return player.move(parts[0], move, drawn, repeated(rounds_of(rounds, state), times)).action
+
+        return FiniteDifferences.apply(of_joined, torch.cat(real, dim=1), torch.cat(self._probes[: len(real)]))
+
+    @cached_property
+    def _probes(self) -> list[Tensor]:
+        """A finite difference's step for each entry of the state, and of the leader's action."""
+        state = self._problem.own_state(random_rows(self._problem).state)
+        return [PROBE * units_of(state).scale, PROBE * self._problem.leader_actions.units.scale.clamp(min=TINY)]
 
     def _noise(self, player: Player, batch: int) -> Tensor | None:
         return player.space.noise((batch,), self._generator) if player.stochastic and self._draws[player.role] else None
@@ -183,6 +249,14 @@ def checked_rounds(round: Any, batch: int, horizon: float, is_needed: bool) -> R
     return rounds.long() if rounds.dim() else int(rounds)
 
 
+def _rows(name: str, values: Any, size: int) -> Tensor:
+    rows = _tensor(values, keeps_gradient=True).float()
+    if rows.dim() != 2 or rows.shape[1] != size:
+        raise InputError(f"{name} has shape {list(rows.shape)}. Give [batch, {size}].")
+    _refuse_nan(name, rows.numpy(force=True))
+    return rows
+
+
 def _refuse_nan(name: str, values: np.ndarray) -> None:
     if not np.isfinite(values).all():
         row = int(np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, 0])
@@ -191,14 +265,15 @@ def _refuse_nan(name: str, values: np.ndarray) -> None:
 
 def _like(given: Any, answer: Tensor) -> Any:
     if not isinstance(given, Tensor):
-        return answer.numpy()
+        return answer.numpy(force=True)
     return answer if given.is_cpu else answer.to(given.device)
 
 
-def _tensor(values: Any) -> Tensor:
+def _tensor(values: Any, keeps_gradient: bool = False) -> Tensor:
     if not isinstance(values, Tensor):
         return torch.from_numpy(np.array(values))
-    return values.detach().cpu() if values.requires_grad or not values.is_cpu else values
+    values = values.detach() if values.requires_grad and not keeps_gradient else values
+    return values if values.is_cpu else values.cpu()
 
 
 @default_dtype()

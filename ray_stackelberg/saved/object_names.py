@@ -86,8 +86,10 @@ def name_of_registered(name: str) -> tuple[str, Assets] | None:
     return _written_out(transcript, kind, class_files, GYMNASIUM, creator)
 
 
-def name_of_class(kind: type[Any]) -> tuple[str, Assets]:
-    """Of a network, a callback or a disturbance."""
+def name_of_class(kind: Any) -> tuple[str, Assets]:
+    """Of a network, a callback, a disturbance, or a controller that is a function."""
+    if not getattr(kind, "__name__", "").isidentifier():
+        raise InputError(f"{kind!r} has no name by which workers could find it. Give a function that `def` defines.")
     return _named(kind, class_files)
 
 

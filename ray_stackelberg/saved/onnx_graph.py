@@ -10,7 +10,7 @@ IS_KNOWN, UNCHECKED = "is_known", "unchecked_action"
 
 
 def broadcast_round(graph: Any, is_needed: bool) -> None:
-    """`round` may then be one number for the whole batch. In a game of one round, it may also be left out."""
+    """`round` may then be one number for the whole batch. Unless it `is_needed`, it may also be left out."""
     from onnx import TensorProto, helper
 
     def constant(name: str, value: int) -> Any:

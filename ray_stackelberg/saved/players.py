@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..catalog.games import problem_of
 from ..config.sections import Config
 from ..config.settings import Spec
 from ..convex.plan import COEFFICIENTS
@@ -25,6 +26,7 @@ from ..runs.storage import MemoryFolder
 from ..training.players import PlayerPair, blank_vectors, frozen_source
 from ..training.restarts import deployed
 from .assets import carried_run, modules_from, problem_from, sound_checkpoint
+from .baselines import baseline_of
 
 CPU = torch.device("cpu")
 
@@ -34,6 +36,8 @@ def open_pair(location: Location, iterate: str | None = None, device: torch.devi
     config = run.config.changed({} if iterate is None else {"algorithm.iterate": iterate})
     assets, settings = MemoryFolder((run.folder / ASSETS).tree()), Spec.of(config.algorithm)
     problem = problem_from(config.game.name, config.game.params, assets)
+    if set(ignored := run.manifest.get("ignored_members", ())) & set(problem.per_round_methods):
+        problem = problem_of(problem.game, ignored=ignored)
     tensors = sound_checkpoint(run).tensors
     calibrations = [each for name, each in tensors.items() if name.endswith(CALIBRATION)]
     if not calibrations and problem.has_margin:  # Before format 4, `safety_margin` was a name like any other.
@@ -75,7 +79,8 @@ def pair_from(
             return None
         network.weights.data.copy_(weights[name])
         network.to(device)
-    return PlayerPair(problem, settings, vectors, frozen_players(problem, settings, assets, device))
+    frozen = frozen_players(problem, settings, assets, device)
+    return PlayerPair(problem, settings, vectors, frozen, baseline=baseline_of(config.algorithm, assets))
 
 
 def frozen_players(problem: Problem, settings: Spec, assets: Folder, device: torch.device = CPU) -> dict[Role, Player]:

@@ -47,7 +47,7 @@ class VisitingPair(PlayerPair):
 
     @staticmethod
     def of(home: PlayerPair, arena: Problem) -> "VisitingPair":
-        return VisitingPair(arena, home.settings, home.vectors, home.frozen, home)
+        return VisitingPair(arena, home.settings, home.vectors, home.frozen, home, baseline=home.baseline)
 
     def player(self, role: Role, sampled: bool = False) -> Player:
         assert self.home is not None

@@ -9,9 +9,10 @@ from ..game import ROLES
 from ..problem import Problem
 from ..runs.files import Folder
 from ..runs.folder import ASSETS, Run
-from ..training.players import blank_vectors
+from ..training.players import Start, blank_vectors
 from ..training.restarts import deployed
-from .assets import Assets, as_assets, carried_run, code_of, modules_from, own_networks, sound_checkpoint
+from .assets import Assets, as_assets, carried_run, code_of, files_of, modules_from, own_networks, sound_checkpoint
+from .baselines import baseline_of, controller_assets, is_controller
 
 #: The keys that say what a run's weights mean.
 _ARCHITECTURE = {
@@ -21,26 +22,29 @@ _ARCHITECTURE = {
 
 
 def _earlier(settings: Settings, assets: Folder) -> Run | None:
-    if settings.start_from is None:
+    if settings.start_from is None or is_controller(settings.start_from):
         return None
     if (saved := carried_run(assets, settings.start_from)) is None:
         raise InputError(
-            f"algorithm.start_from = {settings.start_from!r} holds no run. Name a folder that `train` wrote."
+            f"algorithm.start_from = {settings.start_from!r} holds no run. Name a folder that `train` wrote, "
+            "or a controller as 'file.py:function'."
         )
     return Run(saved)
 
 
 def inherited_assets(settings: Settings, assets: Folder) -> Assets:
-    """The code of the earlier run's own networks."""
+    """The code of the earlier run's own networks, or that of the controller."""
+    if settings.start_from and is_controller(settings.start_from):
+        return {} if files_of(assets, settings.start_from) else controller_assets(settings.start_from)
     if (earlier := _earlier(settings, assets)) is None:
         return {}
     code = code_of(earlier.folder / ASSETS, *own_networks(earlier.config.algorithm).values())
     return {path: data for name, files in code.items() for path, data in as_assets(name, files).items()}
 
 
-def starting_weights(settings: Settings, assets: Folder) -> dict[str, Tensor] | None:
+def starting_weights(settings: Settings, assets: Folder) -> Start:
     if (earlier := _earlier(settings, assets)) is None:
-        return None
+        return baseline_of(settings, assets)
     return _deployed_by(earlier)[1]
 
 
@@ -60,7 +64,7 @@ def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved
         resolved = resolved._replace(
             reason=f"Chose algorithm.gradient = {before.gradient}, as in {request.start_from}."
         )
-    weights = starting_weights(request, assets) or {}
+    weights = _deployed_by(earlier)[1]
     vectors = blank_vectors(problem, resolved.spec, modules=modules_from(resolved.spec, assets))
     fresh = [name for name, each in vectors.items() if name not in weights or weights[name].shape != each.weights.shape]
     if set(fresh) & set(ROLES) or (resolved.spec.normalize, resolved.spec.whiten) != (before.normalize, before.whiten):

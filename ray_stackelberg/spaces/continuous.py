@@ -124,6 +124,10 @@ class Continuous(ActionSpace):
         if self.bounds is None and not self._measured:
             return self.project(raw)
         centre, scale = (beside(part, raw) for part in self._units)
+        if self.bounds is not None and self._measured:  # A unit may be far smaller than the range.
+            half = (beside(self._high, raw) - beside(self._low, raw)) / 2
+            reach = half.where(half.isfinite(), scale)
+            raw, scale = raw * (scale / reach.clamp(min=TINY)), reach
         if self.bounds is not None and self.is_bounded:
             raw = raw.tanh()
         elif self.bounds is not None:

@@ -1,8 +1,10 @@
 """The networks that a game and its settings call for, and the one place that builds the deployed players."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
 
@@ -28,10 +30,15 @@ from ..rollouts.chance import keyed_chance
 from ..rollouts.draws import generator_for
 from ..rollouts.measuring import measure
 from ..rows import Round
+from .imitation import imitate
 
 #: A user's networks, by the name that the settings give them.
 Modules = Mapping[str, ModuleMaker]
 NO_MODULES: Modules = MappingProxyType({})
+#: Gives a user's controller as a leader of a game, for a while.
+Baseline = Callable[[Problem], AbstractContextManager[Player]]
+#: What a run starts from: another run's weights by name, or a controller.
+Start = Mapping[str, Tensor] | Baseline | None
 #: A new policy is nearly uniform, or nearly at the centre of its set.
 POLICY_OUTPUT_GAIN = 0.01
 #: A quadratic form needs a squared unit for each input. Spare ones let it differ between rounds.
@@ -82,11 +89,9 @@ def blank_vectors(problem: Problem, settings: Spec, seed: int = 0, modules: Modu
     return {name: new_network(name, each, settings, seed, modules) for name, each in sizes.items()}
 
 
-def prepare(
-    problem: Problem, settings: Spec, vectors: Vectors, seed: int, start: Mapping[str, Tensor] | None = None
-) -> None:
+def prepare(problem: Problem, settings: Spec, vectors: Vectors, seed: int, start: Start = None) -> None:
     """Measure the game's units, and initialise the estimator's state. Then take over what fits of the weights
-    `start`, for a warm start.
+    `start`, or fit the leader to that controller.
     """
     copies = {name: each if each.weights.is_cpu else _blank_on_cpu(each) for name, each in vectors.items()}
     on_cpu = Networks(problem, settings, copies)
@@ -97,6 +102,13 @@ def prepare(
     for name, network in vectors.items():
         if type(network) is Vector:
             network.weights.data.copy_(copies[name].weights)
+    if callable(start):
+        with start(problem) as teacher, keyed_chance(problem, "imitation"), repeatably():
+            leader = deepcopy(vectors["leader"]).cpu()
+            imitate(replace(on_cpu, vectors={**copies, "leader": leader}), teacher, seed)
+        for name in ("leader", "leader_average"):
+            vectors[name].weights.data.copy_(leader.weights)
+        return
     for name, network in vectors.items() if start else ():
         earlier = (start or {}).get(name.removesuffix("_average"))
         if earlier is not None and name == "statistics" and earlier.shape != network.weights.shape:
@@ -125,7 +137,9 @@ def project(name: str, network: Vector, settings: Spec) -> None:
 
 @dataclass(frozen=True)
 class PlayerPair(Networks):
-    """A game's two players."""
+    """A game's two players. `baseline` gives the user's controller that the leader started from, in any game."""
+
+    baseline: Baseline | None = field(default=None, kw_only=True)
 
     @cached_property
     def estimator(self) -> Estimator:

@@ -62,7 +62,6 @@ class Restart(NamedTuple):
                 "average_from": spec.average_from * 2**self.number,
                 "horizon_warmup": 0,
                 "disturbance_warmup": 0,
-                "start_from": None,
                 "time_limit": spec.time_limit and max(spec.time_limit - self.seconds, SHORTEST_SECONDS),
                 "target_gap": None,
                 **wider,

@@ -14,7 +14,7 @@ from ..estimators.resolution import resolve
 from ..game import Role
 from ..policies.players import Player
 from ..problem import Problem
-from .players import NO_MODULES, Modules, PlayerPair, blank_vectors, prepare
+from .players import NO_MODULES, Modules, PlayerPair, Start, blank_vectors, prepare
 from .sampler import Sampler
 from .schedule import Timer, outer_iteration
 from .updater import Updater, refuse_diverged
@@ -68,7 +68,7 @@ class Trainer:
         seed: int = 0,
         frozen: Mapping[Role, Player] | None = None,
         modules: Modules = NO_MODULES,
-        start: Mapping[str, Tensor] | None = None,
+        start: Start = None,
     ) -> None:
         """`settings` that are no `Spec` yet are resolved here."""
         self.problem = problem

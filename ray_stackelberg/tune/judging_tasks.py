@@ -31,6 +31,7 @@ from ..evaluation.replies import Effort
 from ..evaluation.scoring import Scorer
 from ..problem import Problem
 from ..rllib.internals import show_in_dashboard
+from ..rollouts.rewards import contested
 from ..saved.assets import modules_from, problem_from
 from ..saved.players import frozen_players
 from ..training.players import PlayerPair, blank_vectors
@@ -58,7 +59,7 @@ def _packed(value: Any) -> bytes:
 def _unpacked(content: bytes, problem: Problem) -> Any:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, name: Any) -> Problem:
-            return problem
+            return contested(problem)
 
     return Unpickler(io.BytesIO(content)).load()
 
@@ -96,7 +97,7 @@ def _filled(pair: PlayerPair, weights: Weights) -> PlayerPair:
 
 def _groundwork(here: _Workspace, effort: Effort) -> Groundwork:
     config = here.job.config
-    return GapMeter(here.problem, None, 0, effort, config.evaluation.tolerance).groundwork()
+    return GapMeter(contested(here.problem), None, 0, effort, config.evaluation.tolerance).groundwork()
 
 
 def _follower(here: _Workspace, effort: Effort, spec: Spec, weights: Weights, groundwork: Groundwork) -> WorstCase:

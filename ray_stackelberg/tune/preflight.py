@@ -17,6 +17,7 @@ from ..config.settings import Spec
 from ..errors import InputError, import_extra
 from ..estimators.registry import estimator_for
 from ..estimators.resolution import Resolved, notes_on, refuse_unsupported
+from ..evaluation.meter import is_one_sided
 from ..evaluation.proved import convex_model
 from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..evaluation.target import refuse_unsupported_target
@@ -36,6 +37,7 @@ from ..saved.assets import (
     run_assets,
     with_defaults,
 )
+from ..saved.baselines import baseline_of
 from ..saved.players import frozen_players
 from ..saved.warm_start import inherited_assets
 from ..training.memory import refuse_large_training, refuse_many_games
@@ -198,6 +200,11 @@ class _Preflight:
     def _check(self, config: Config, problem: Problem, resolved: Resolved) -> None:
         spec = resolved.spec
         refuse_unsupported_evaluation(problem, config.evaluation)
+        if spec.target_gap is not None and is_one_sided(problem):
+            raise InputError(
+                f"algorithm.target_gap = {spec.target_gap} needs a gap, and a leader that does not see the whole state "
+                "has none. Raise algorithm.outer_iterations and algorithm.decay_iterations instead."
+            )
         if self.is_local:
             refuse_large_training(problem, spec)
             refuse_many_games(problem, config.evaluation.games, "evaluation.games")
@@ -206,6 +213,9 @@ class _Preflight:
             self.with_checked_gradients.add(problem)
             screen_gradients(problem, config.game.name, spec)
         frozen_players(problem, spec, self.assets)
+        if baseline := baseline_of(spec, self.assets):
+            with baseline(problem):  # A controller that cannot be played is refused now.
+                pass
         if own_networks(spec):
             blank_vectors(problem, spec, modules=modules_from(spec, self.assets))
         self.notes += notes_on(problem, resolved)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -86,7 +87,7 @@ def _plain(value: Any, files: Assets) -> Any:
         return {key: _plain(part, files) for key, part in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(part, files) for part in value]
-    if isinstance(value, type):
+    if isinstance(value, type | FunctionType):
         name, code = name_of_class(value)
         files.update(code)
         return name

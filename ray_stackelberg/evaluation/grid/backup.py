@@ -77,6 +77,7 @@ class Backup:
         if outcome is not None:
             next_value.masked_fill_(outcome != 0, objective.after_end)
         weights = weights.double()
+        next_value = objective.onward(next_value, objective.shortfall(next_state, rounds + 1))
         return expected_backup(objective, reward, next_value, weights / weights.sum())
 
     def cost(self, role: Role) -> int:
@@ -203,7 +204,7 @@ class Backup:
         states = self.value.states(0)
         rounds = rounds_of(0, states)
         # The sweeps start from the margin that a state has already, which interpolates as no infinity would.
-        values = -self.problem.margin(states, 0).double()
+        values = -self.problem.margin_with(states, 0, torch.tensor(-self.problem.objective.after_end)).double()
         for _ in range(MOST_SWEEPS):
             self.value.assign(0, values)
             before, (moves, values) = values, self.best_move(states, rounds)
@@ -213,7 +214,9 @@ class Backup:
                 self.problem.margin_floor is not None and (is_safe & (values > 0)).sum() > CREEP * is_safe.sum()
             )
             has_settled = (values - before)[is_safe].abs().mean() <= SETTLED * before[is_safe].abs().mean()
-            if not is_safe.any() or (has_settled and not is_creeping):
+            if self.problem.has_target:  # Here the set grows with each sweep.
+                is_creeping = (~is_safe & (values <= 0)).sum() > CREEP * is_safe.sum()
+            if not (values <= 0).any() or (has_settled and not is_creeping):
                 break
         self.value.assign(0, values)
         return moves

@@ -173,7 +173,7 @@ class GridSolution:
         for number, share in enumerate([*PASSES, *FURTHER_PASSES] if work >= 1 else PASSES[-1:]):
             if checked is not None:
                 settled = not self._leaves(checked) and not target * self.scale < checked.error < HOPELESS * self.scale
-                if number >= len(PASSES) and settled:
+                if number >= len(PASSES) and (settled or problem.has_target):
                     break
                 self._heed(checked, target * self.scale)
                 if self.resolution.coarse and self.function.size > MOST_NODES / 2 and not self._leaves(checked):
