@@ -334,13 +334,15 @@ class GapMeter:
             add("held actions", held_reply(problem, player, draws))
         # No reply is trained against a margin. A plan that breaks it within one leg of play has broken it for good.
         needs_plans = not problem.objective.is_sum and method == "training"
+        # With noise, a plan is found without it and replayed with it.
+        needs_plans |= method == "training" and is_smooth and not problem.is_endless
         if (has_plans or needs_plans) and partner.role == "follower":
             leg = problem.cut_short(problem.horizon) if problem.is_endless else problem
             planned_draws = draws.rounds(slice(leg.horizon))
             guide = PlanValue(self.proved.plan) if self.proved else critic
             at_corners, is_exhaustive = corner_reply(leg, player, planned_draws, guide, self.effort.work)
             add("beam search", at_corners)
-            trains = trains and (plans_alone or not is_exhaustive)
+            trains = trains and (plans_alone or not is_exhaustive or problem.is_random)
         if has_plans and self.proved and problem.needs_projection and partner.role == "follower":
             add("beam search", vertex_reply(problem, self.proved.plan, player, draws, self.effort.work))
         if has_plans and self.proved and self.proved.plan.model.has_one_start and partner.role == "leader":

@@ -34,6 +34,8 @@ PLAN_STEP, NETWORK_STEP = 0.03, 3e-3
 LAST_STEP_SHARE = 0.01
 #: Before that, a stage at each of these steps lets an entry cross its whole range.
 LONG_STEPS = 1.5, 0.7, 0.25
+#: A stage that gains under this share of the returns' spread over the starts is the last.
+NO_GAIN = 2e-3
 BETAS = 0.6, 0.9
 #: A planned point may lie this far beyond the follower's set, so that it stays on a face that moves.
 OVERSHOOT = 0.05
@@ -138,9 +140,12 @@ class Planner:
         many = draws.select(torch.arange(games).repeat(len(matches)))
         for step in LONG_STEPS:
             points = self.space.place(actions)
-            actions, _, gain = self._descend(None, points, many, -(-steps // 3), step, last_share=0.5)
+            actions, before, gain = self._descend(None, points, many, -(-steps // 3), step, last_share=0.5)
             best = gain.view(len(matches), games).argmax(dim=0) * games + torch.arange(games)
             yield self.replayed(actions[:, best], draws)
+            before = before.view(len(matches), games).amax(dim=0)
+            if (gain[best] - before).mean() < NO_GAIN * before.std(correction=0):
+                return
 
     def polished_policy(self, base: Player, draws: Draws, steps: int, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Gradient steps on `offsets` `[horizon, games, size]` from the actions of `base`, whose feedback stays.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -17,10 +18,11 @@ from ..policies.players import Player, kept_feasible
 from ..problem import Problem
 from ..rollouts.draws import Draws, generator_for
 from ..rollouts.measuring import measured_spaces
+from ..rows import repeated
 from ..spaces import ActionSpace
 from ..training.trainer import Trainer
 from .guided import GuidedReply
-from .matches import Holding, Match, Planned, best_of, meet
+from .matches import Holding, Match, Planned, meet
 
 #: Planning's budget at an effort of 1, in evaluations of a critic or a network.
 PLANNING_WORK = 10_000_000
@@ -29,6 +31,8 @@ NOISE_NODES = 8
 HELD_ACTIONS = 8
 #: The changes of each start's plan that one pass tries, and the most passes.
 MUTANTS, MOST_PASSES = 8, 60
+#: It stops once so many passes have gained under this share of the returns' spread over the starts.
+IDLE_PASSES, NO_GAIN = 4, 1e-4
 #: In a longer game, a trained reply gets fewer steps in proportion.
 USUAL_HORIZON = 200
 
@@ -116,15 +120,21 @@ def trained_replies(problem: Problem, player: Player, effort: Effort, seed: int)
 
 
 def held_reply(problem: Problem, player: Player, draws: Draws) -> Match:
-    """The best of some extreme actions, each held for a whole game. Without chance, each start has its own."""
+    """The best of some extreme actions, each held for a whole game. Each start has its own."""
     role = other(player.role)
     space, sign = measured_spaces(problem)[role], sign_of(role)
     count = min(HELD_ACTIONS, space.choices or 2**space.dimensions)
     actions = space.spanning(3**space.dimensions if space.dimensions <= 3 else 2 * space.dimensions + count)[:count]
-    matches = [meet(problem, player, kept_feasible(Holding(problem, role, each)), draws) for each in actions]
-    if problem.is_random or problem.is_endless or player.stochastic:
+    if problem.is_endless or problem.hidden_chance or player.stochastic:
+        matches = (meet(problem, player, kept_feasible(Holding(problem, role, each)), draws) for each in actions)
         return max(matches, key=lambda each: mean_gain(sign * each.returns))
-    return best_of(matches, sign)
+    # Each start's action is chosen with no noise, since the replier cannot know what is to come.
+    count, planner = len(draws), kept_feasible(Planned(problem, role))
+    many = draws.select(torch.arange(count).repeat(len(actions)))
+    many = many.with_noise(role, repeated(actions, count).expand(problem.horizon, -1, *actions.shape[1:]))
+    gains = sign * meet(problem, player, planner, replace(many, transition=0 * many.transition)).returns
+    chosen = actions[gains.nan_to_num(-math.inf).view(-1, count).argmax(dim=0)]
+    return meet(problem, player, planner, draws.with_noise(role, chosen.expand(problem.horizon, *chosen.shape)))
 
 
 def critic_reply(problem: Problem, player: Player, partner: Player, critic: Value) -> Player:
@@ -153,9 +163,13 @@ def planned_reply(problem: Problem, player: Player, matches: list[Match], work: 
     for match in matches:
         keep_best(match, 1)
     many, generator = draws.select(torch.arange(count).repeat(MUTANTS)), generator_for("planning")
-    for _ in range(passes):
+    means = [float(gains.mean())]
+    while len(means) <= passes:
         changed = _mutated(plans.repeat(1, MUTANTS, *[1] * (plans.dim() - 2)), space, spanning, generator)
         keep_best(meet(problem, planner, player, many.with_noise(role, changed)), MUTANTS)
+        means.append(float(gains.mean()))
+        if len(means) > IDLE_PASSES and means[-1] - means[-1 - IDLE_PASSES] <= NO_GAIN * float(gains.std(correction=0)):
+            break
     return meet(problem, planner, player, draws.with_noise(role, plans))
 
 

@@ -158,7 +158,7 @@ class Controller(Player):
         def slope(has_gradient: bool) -> Tensor:
             self.has_gradient, seen = has_gradient, question.given[0].clone().requires_grad_()
             action = self._differentiable(question._replace(given=[seen, *question.given[1:]]))[0]
-            return torch.autograd.grad(action @ torch.linspace(1, 2, action.shape[1]), seen, torch.ones(len(seen)))[0]
+            return torch.autograd.grad((action * torch.linspace(1, 2, action.shape[1])).sum(), seen)[0]
 
         try:
             exact, probed = slope(True), slope(False)

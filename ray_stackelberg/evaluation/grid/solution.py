@@ -164,9 +164,12 @@ class GridSolution:
         self._explore()
         _refuse_over(max(work, 1) * limit, self._cost(Resolution(COARSEST)), problem)
         usual = [torch.cat([states, self.starts[:64]]) for states in states_by_round(problem, [random])]
+        if problem.has_target:  # The quickest way is most often bang-bang, and a pilot of few nodes misses the target.
+            self.resolution = replace(self.resolution, coarse=self._may_be_coarse)
         self._solve(PILOT, usual, PILOT_FOCUS, next_reward(problem, self.spaces))
 
-        if not problem.objective.is_sum:  # A safe set is calibrated by attacks, whatever its grid may miss.
+        if not problem.objective.is_sum and not problem.has_target:
+            # A safe set is calibrated by attacks, whatever its grid may miss.
             self.resolution = replace(self.resolution, coarse=self._bang_bang_players(target))
 
         checked = None
@@ -277,9 +280,8 @@ class GridSolution:
     def _follow_play(self, number: int, checked: Checked | None) -> None:
         """Sees where the last pass's players go, and grows the range if that is beyond it."""
         leader, follower = (EpsilonGreedy(self.player(role), self.spaces[role]) for role in ROLES)
-        match = play_match(
-            self.problem, leader, follower, draw(self.problem, self.games_within(0.02), ("follow", number))
-        )
+        draws = draw(self.problem, self.games_within(0.02), ("follow", number))
+        match = play_match(self.problem.until_arrival(), leader, follower, draws)
         matches = [match, *([checked.earned.match] if checked else [])]
         self.played, self.decisions = [each.rollout for each in matches], Decisions.of(match.rollout)
         if any(self._needs_more_reach(each) for each in matches[1:]):
@@ -295,7 +297,7 @@ class GridSolution:
 
     def _check(self, share: float, number: int, before: Checked | None) -> Checked:
         draws = draw(self.problem, self.games_within(0.08 * share), ("check", number))
-        match = play_match(self.problem, self.player("leader"), self.player("follower"), draws)
+        match = play_match(self.problem.until_arrival(), self.player("leader"), self.player("follower"), draws)
         found = earned(self.backup, match, self.starts, share * self.work)
         budget = PROBE_SHARE * share * self.work * BUDGET
         missed = {role: missed_by_search(self.backup, role, match, budget, number) for role in ROLES}
@@ -303,13 +305,16 @@ class GridSolution:
         residual = interpolation_residual(self.backup, match)
         return Checked(found, residual, missed, share_outside(self.backup, match), change)
 
+    @property
+    def _may_be_coarse(self) -> frozenset[Role]:
+        return frozenset(role for role, space in self.spaces.items() if 0 < space.dimensions <= 3 and space.is_bounded)
+
     def _bang_bang_players(self, target: float) -> frozenset[Role]:
         """Those for whom a dense search finds next to nothing that a coarse one misses, where the two of them play.
 
         Each later pass checks that again.
         """
-        roles = frozenset(role for role, space in self.spaces.items() if 0 < space.dimensions <= 3 and space.is_bounded)
-        if not roles:
+        if not (roles := self._may_be_coarse):
             return roles
         backup = replace(self.backup, searches=self.searches_at(replace(self.resolution, coarse=roles)))
         leader, follower = (GreedyPlayer(backup, role) for role in ROLES)
