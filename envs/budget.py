@@ -20,7 +20,8 @@ class Budget(Game):
     noise: NonNegativeFloat = 0.2
     horizon: PositiveInt | None = 30
 
-    leader_actions = follower_actions = Continuous(1)
+    state_names = ("budget",)
+    leader_actions, follower_actions = Continuous(1, names=("spent",)), Continuous(1, names=("taken",))
     noise_size = 1
 
     def start(self, count: int, generator: torch.Generator) -> Tensor:

@@ -26,7 +26,8 @@ class GridReachAvoid(Game):
     horizon: PositiveInt = 20
     discount: Discount = 0.9
 
-    leader_actions = follower_actions = Discrete(5)
+    state_names = ("leader_x", "leader_y", "follower_x", "follower_y")
+    leader_actions, follower_actions = Discrete(5, names=("leader_move",)), Discrete(5, names=("follower_move",))
     outcomes = MappingProxyType({"reach": 1.0, "capture": 0.0})
     handles_cornered = traceable = True
     return_range = (-1.0, 1.0)

@@ -41,7 +41,11 @@ class LinearQuadratic(Game):
                 raise ValueError(f"{name} = {given} does not fit. Give it {size} rows of {columns} numbers.")
             self.matrices[name] = np.array(rows, float)
         a, b, c, q = self.matrices.values()
-        self.leader_actions, self.follower_actions = Continuous(b.shape[1]), Continuous(c.shape[1])
+        self.state_names = tuple(f"s_{at}" for at in range(size))
+        self.leader_actions, self.follower_actions = (
+            Continuous(count, names=tuple(f"{name}_{at}" for at in range(count)))
+            for name, count in (("control", b.shape[1]), ("disturbance", c.shape[1]))
+        )
         # One product of (s, a, b) gives the next state, and another the reward.
         cost = np.diag([0.0] * size + [1.0] * b.shape[1] + [-1.0] * c.shape[1])
         cost[:size, :size] = q

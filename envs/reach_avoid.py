@@ -45,7 +45,8 @@ class ReachAvoid(Game):
     #: A wall mirrors a car's position and heading; or it cancels the move and reverses the heading.
     wall: Literal["mirror", "reverse"] = "mirror"
 
-    leader_actions = follower_actions = Discrete(3)
+    state_names = ("leader_x", "leader_y", "leader_heading", "follower_x", "follower_y", "follower_heading")
+    leader_actions, follower_actions = Discrete(3, names=("leader_turn",)), Discrete(3, names=("follower_turn",))
     outcomes = MappingProxyType({"reach": 1.0, "capture": 0.0})
     handles_cornered = traceable = True
 

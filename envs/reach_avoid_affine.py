@@ -33,7 +33,9 @@ class ReachAvoidAffine(Game):
     horizon: PositiveInt = 40
     discount: Discount = 0.95
 
-    leader_actions = follower_actions = Continuous(2, radius=1.0)
+    state_names = ("leader_x", "leader_y", "follower_x", "follower_y")
+    leader_actions = Continuous(2, radius=1.0, names=("leader_dx", "leader_dy"))
+    follower_actions = Continuous(2, radius=1.0, names=("follower_dx", "follower_dy"))
     outcomes = MappingProxyType({"reach": 1.0, "capture": 0.0})
     return_scale = 50.0
 

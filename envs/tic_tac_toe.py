@@ -22,7 +22,10 @@ def mark(board: Tensor, cell: Tensor, sign: float) -> Tensor:
 class TicTacToe(Game):
     """Tic-tac-toe; the leader's mark takes a cell from the follower; solved exactly."""
 
-    leader_actions = follower_actions = Discrete(9)
+    state_names = tuple(
+        f"{row}_{column}" for row in ("top", "middle", "bottom") for column in ("left", "centre", "right")
+    )
+    leader_actions, follower_actions = Discrete(9, names=("leader_cell",)), Discrete(9, names=("follower_cell",))
     horizon, discount = 5, 1.0
     outcomes = MappingProxyType({"follower_win": 1.0, "leader_win": -1.0, "draw": 0.0})
     handles_cornered = traceable = True

@@ -138,9 +138,9 @@ def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str,
     folder, config = folder_at(out), plan.config
     refuse_occupied(folder)
     trials = f"{config.trial_count()} trials of " if config.sweep else ""
-    say(
-        f"Training {trials}{config.game.name} for {config.algorithm.outer_iterations:,} outer iterations, into {folder}"
-    )
+    settings = config.algorithm
+    length = f"{settings.moves:,} moves" if settings.moves else f"{settings.outer_iterations:,} outer iterations"
+    say(f"Training {trials}{config.game.name} for {length}, into {folder}")
     for note in plan.notes:
         say(note)
     from .tune.launch import launch
@@ -181,7 +181,7 @@ def _watch(path: Place, folder: WritableFolder, work: Callable[[ProgressBar], di
         raise KeyboardInterrupt
     if (best := summary.get("best")) and len(by_game(summary["settings"])) == 1:
         values = " ".join(f"{key}={value}" for key, value in best["values"].items())
-        say(f"Best: {values or 'the trial'} in {folder / best['path']}")
+        say(f"Highest score: {values or 'the trial'} in {folder / best['path']}")
     say(f"Results: {folder}")
     run = Run(folder.path if isinstance(folder, LocalFolder) and not os.path.isdir(path) else path)
     if folders.Run(folder).config.report.at_end:

@@ -5,18 +5,35 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ..minmax.steps import Decay
-from .validation import Count, Fraction, Lower, Momentum, Natural, NetworkName, NonNegative, Positive, Section
+from .validation import (
+    Count,
+    Fraction,
+    LowerOrOwn,
+    Momentum,
+    Natural,
+    NetworkName,
+    NonNegative,
+    OptimizerName,
+    Positive,
+    Section,
+)
 
 
 class Settings(Section):
-    schedule: Literal["nested", "simultaneous"] = "nested"
-    """`nested`, or `simultaneous`: both players step on one sample."""
-    gradient: Lower = "auto"
+    schedule: Literal["nested", "simultaneous", "extragradient", "optimistic"] = "nested"
+    """`nested`; `simultaneous`, where both players step on one sample; or that with a [correction](method.md#schedules)
+    against cycling, `extragradient` or `optimistic`.
+    """
+    gradient: LowerOrOwn = "auto"
     """The [estimator](method.md#estimators): `auto`, `descent_ascent`, `minimax`, `margin`, `ppo`, `pathwise` or
-    `reinforce`.
+    `reinforce`; or [your own](extending.md), as `file.py:Class`.
     """
     outer_iterations: Count = 1000
     """The length of the run. Nothing else depends on it, so a run can be extended exactly."""
+    moves: Count | None = None
+    """The length of the run in sampled moves, in place of `outer_iterations`. A round is two moves. Step sizes and all
+    else that follows `decay_iterations` then run their course over these.
+    """
     inner_iterations: Count = 3
     """Follower steps before each leader step. With `descent_ascent`, they are taken on its action at each state."""
     batch_size: Count = 32
@@ -28,6 +45,8 @@ class Settings(Section):
     """The follower's step size."""
     critic_lr: Positive = 1e-3
     """The critics' step size."""
+    leader_warmup: Natural = 0
+    """Outer iterations before the leader's first step. It is a tenth of the run after `start_from` a controller."""
     multiplier_lr: Positive = 2e-2
     """The multipliers' step size."""
     leader_lr_decay: Decay = "constant"
@@ -42,8 +61,10 @@ class Settings(Section):
     """The same, for the multipliers."""
     decay_iterations: Count = 1000
     """Raise it with `outer_iterations` if you lengthen a run."""
-    optimizer: Literal["adam", "radam", "sgd", "soap"] = "adam"
-    """`adam`, `radam`, `sgd`, or `soap` (Vyas et al., 2024)."""
+    optimizer: OptimizerName = "adam"
+    """`adam`, `radam`, `sgd`, `soap` (Vyas et al., 2024); or [any `torch.optim.Optimizer`](extending.md#an-optimiser),
+    as `file.py:Class`.
+    """
     beta1: Momentum = 0.9
     """The decay of the gradient's running mean."""
     beta2: Momentum = 0.99
@@ -123,6 +144,12 @@ class Settings(Section):
     """With `ppo`: passes over each sample."""
     minibatches: Count = 8
     """With `ppo`: steps in each pass."""
+    rollout_rounds: Natural = 0
+    """With `ppo`: each game of a batch is followed by others, until they have lasted so many rounds together."""
+    running_units: bool = False
+    """With `ppo` on an environment: the units of observations and returns follow all play so far."""
+    correlated_noise: bool = True
+    """With `ppo`: early in a long game's training, the noise of some games changes slowly."""
     training_discount: Annotated[Positive, Field(le=1)] | None = None
     """With `ppo`: the discount that it learns with. By default that is the game's. If the game's is 1, it is 0.9 for a
     game in turns and 0.98 for another of over 50 rounds, and the run says so.

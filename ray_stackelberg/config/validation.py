@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -18,16 +19,18 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _network_name(value: Any) -> Any:
+def _built_in_or_own(built_in: tuple[str, ...], value: Any) -> Any:
+    """With no `built_in` names, any will do."""
     if not isinstance(value, str) or ":" in value:
         return value
-    if _lower(value) not in (built_in := ("mlp", "linear", "skip")):
+    if built_in and _lower(value) not in built_in:
         raise ValueError(f"not a choice. {nearest(value, built_in)} Your own is named 'path/to/file.py:Class'")
     return _lower(value)
 
 
-Lower = Annotated[str, BeforeValidator(_lower)]
-NetworkName = Annotated[str, BeforeValidator(_network_name)]
+LowerOrOwn = Annotated[str, BeforeValidator(partial(_built_in_or_own, ()))]
+NetworkName = Annotated[str, BeforeValidator(partial(_built_in_or_own, ("mlp", "linear", "skip")))]
+OptimizerName = Annotated[str, BeforeValidator(partial(_built_in_or_own, ("adam", "radam", "sgd", "soap")))]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Natural = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0)]

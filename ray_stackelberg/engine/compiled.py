@@ -17,6 +17,8 @@ CALLS_BETWEEN_CHECKS = 500
 MOST_DIFFERING = 0.25
 #: On a batch of more pieces, torch's cost for each operation no longer matters, and it is as fast.
 MOST_PIECES = 16
+#: A function whose shapes keep changing would spend its time compiling, so further ones run in plain torch.
+MOST_SHAPES = 32
 
 
 def _always() -> bool:
@@ -61,7 +63,11 @@ class Compiled:
         if (key := _signature(arguments, tensors)) not in self.programs:
             # A plain call raises the function's own errors, fills its caches, and shows its side effects to `holds`.
             plain = self.function(*arguments)
-            if not self.holds() or not self._compile(key, *tree_flatten(arguments)):
+            if (
+                len(self.programs) >= MOST_SHAPES
+                or not self.holds()
+                or not self._compile(key, *tree_flatten(arguments))
+            ):
                 return plain
         return self.programs[key](tensors)
 

@@ -18,6 +18,7 @@ from ..policies.players import NetworkPlayer, Player
 from ..policies.shield import Safety
 from ..problem import Problem
 from ..rollouts.draws import Draws, draw
+from ..rollouts.play import play
 from ..rollouts.rollout import Rollout
 from .batches import Batch
 from .networks import Networks, Widths
@@ -52,13 +53,13 @@ class GradientStep(NamedTuple):
     iteration: int
     inner: int
     players: tuple[Role, ...]
-    #: Under a time limit that will cut the run short: the iteration that is as far through the decay.
-    hastened: float = 0.0
+    #: Where the run's length is in moves, or a time limit will cut it short: the iteration as far through the decay.
+    paced: float | None = None
 
     @property
     def age(self) -> float:
         """The iteration at which step sizes are taken."""
-        return max(self.iteration, self.hastened)
+        return self.iteration if self.paced is None else self.paced
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,11 @@ class CriticParameters:
         return [] if self.critic_network == "linear" else self.critic_layers
 
 
+@dataclass(frozen=True)
+class NoParameters:
+    pass
+
+
 class Estimator(ABC, Generic[Parameters, Batch]):
     """A runner and a learner each hold one, and call their own half.
 
@@ -83,7 +89,7 @@ class Estimator(ABC, Generic[Parameters, Batch]):
     """
 
     #: A dataclass whose fields are the `algorithm` keys that it reads, besides the shared ones.
-    parameters_type: ClassVar[Any]
+    parameters_type: ClassVar[Any] = NoParameters
     #: The named tuple that a runner hands a learner. Shards are joined row by row, and are cut among learners where
     #: a field `round` is 0, or anywhere if there is none.
     batch_type: ClassVar[Any]
@@ -155,6 +161,12 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         return problem.simulated_rounds if problem.may_end_early else problem.horizon
 
     @classmethod
+    def moves_per_game(cls, problem: Problem, settings: Spec) -> float:
+        """About how many moves a sample has for each unit of `batch_size`."""
+        rounds = problem.simulator.usual_rounds if problem.simulator else problem.horizon
+        return 2 * (1 if cls.backs_up else rounds)
+
+    @classmethod
     def ineffective_keys(cls, problem: Problem, settings: Spec) -> frozenset[str]:
         """Keys that it reads, but that cannot change how the deployed players play this game."""
         return frozenset()
@@ -207,11 +219,21 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         draws = draw(self.problem, settings.batch_size, key, shard, settings.exploring_starts)
         return draws if self.networks.device.type == "cpu" else draws.to(self.networks.device)
 
+    def played(self, step: GradientStep, shard: Shard) -> tuple[Rollout, Totals]:
+        """This shard's games between the present policies, which draw their actions. It is compiled if the step is."""
+        draws = self.draws(step, shard)
+        rollout = self.run(step, self._self_play, draws)
+        return rollout, totals_of(rollout, len(draws), self.problem.discount)
+
+    def _self_play(self, draws: Draws) -> Rollout:
+        leader, follower = (self.networks.in_training(role, self.networks.policy(role)) for role in ROLES)
+        return play(self.problem, leader, follower, draws)
+
     def game_length(self, step: GradientStep) -> Tensor | None:
         """The rounds that are played, if games grow to the full horizon over `horizon_warmup` iterations."""
         if not (warmup := self.settings.horizon_warmup):
             return None
-        length = math.ceil(self.problem.horizon * min(1, (step.iteration + 1) / warmup))
+        length = math.ceil(self.problem.horizon * min(1, (step.age + 1) / warmup))
         return torch.full((), length, device=self.networks.device)
 
     # The learner's half.

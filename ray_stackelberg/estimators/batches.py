@@ -1,9 +1,10 @@
 """A batch is a named tuple of tensors with equally many rows. Between processes it travels as flat columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeVar, get_args, get_type_hints
 
+import torch
 from torch import Tensor
 
 #: A field `observation` of a batch's field `leader` is the column `leader_observation`.
@@ -50,3 +51,10 @@ def map_rows(function: Callable[[Tensor], Any], batch: Any) -> Any:
         for part in batch
     )
     return type(batch)(*parts)
+
+
+def joined_rows(batches: Sequence[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    columns = [to_columns(each) for each in batches]
+    return from_columns(type(batches[0]), {name: torch.cat([each[name] for each in columns]) for name in columns[0]})

@@ -28,7 +28,7 @@ from ..policies.approximator import learning
 from ..policies.players import NetworkPlayer, Player, Policy, TremblingPlayer
 from ..problem import Problem
 from ..problem.simulator import DisturbedSimulator
-from ..rollouts.draws import Draws, generator_for
+from ..rollouts.draws import Draws, draw, generator_for, side_by_side
 from ..rollouts.measuring import Observed
 from ..rows import straight_through
 from ..spaces import Draw
@@ -45,10 +45,10 @@ from .base import (
     Totals,
     variance_explained,
 )
-from .batches import Batch
+from .batches import Batch, joined_rows
 from .multipliers import MultiplierParameters, Multipliers, multiplier_sizes
 from .networks import Networks, Widths
-from .ppo_defaults import is_long, ppo_settings, usual_discount
+from .ppo_defaults import MILD_DISTURBANCE, is_long, ppo_settings, usual_discount
 from .reinforce import scaled_rewards, without_exploration
 from .self_play import PlayedBatch, SelfPlay, critic_sizes, played_batch
 
@@ -58,6 +58,10 @@ EXPLORING_SHARE, LONGEST_HOLD = 0.4, 30
 HOLD_LENGTHS = 4
 #: A probability ratio counts up to this, so that one unlikely action cannot swamp a step.
 LARGEST_RATIO = 10
+#: A compiled minibatch has a multiple of so many rows.
+MINIBATCH_STEP = 16
+#: The share of the epochs in which a mild disturbance learns.
+MILD_EPOCHS = 0.2
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,9 @@ class PpoParameters(MultiplierParameters, CriticParameters):
     minibatches: int
     tremble: float
     disturbance_warmup: int
+    rollout_rounds: int
+    running_units: bool
+    correlated_noise: bool
     training_discount: float | None
 
 
@@ -117,7 +124,13 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
     def unsupported_reason(cls, problem: Problem, settings: Settings) -> str | None:
         if settings.disturbance_warmup and not isinstance(problem.simulator, DisturbedSimulator):
             return f"algorithm.disturbance_warmup = {settings.disturbance_warmup} needs a 'gymnasium:' game. Use 0."
+        if settings.running_units and (problem.has_model or settings.whiten or not settings.normalize):
+            return "algorithm.running_units needs an environment, `normalize`, and no `whiten`. Set it to false."
         return without_exploration(problem, settings)
+
+    @classmethod
+    def moves_per_game(cls, problem: Problem, settings: Spec) -> float:
+        return max(super().moves_per_game(problem, settings), 2 * settings.rollout_rounds)
 
     @classmethod
     def defaults(cls, problem: Problem) -> dict[str, Any]:
@@ -177,7 +190,7 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
         """
         draws = self.draws(step, shard)
         exploring_left = 1 - step.age / (EXPLORING_SHARE * self.settings.decay_iterations)
-        if exploring_left <= 0 or not is_long(self.problem):
+        if exploring_left <= 0 or not is_long(self.problem) or not self.parameters.correlated_noise:
             return draws
         first_game = self.settings.batch_size * shard[0] // shard[1]
         game = first_game + torch.arange(len(draws), device=draws.start.device)
@@ -201,19 +214,32 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
 
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[PlayedBatch, Totals]:
-        draws = self.correlated_draws(step, shard)
-        width = self.networks.widths.observed["leader"]
+        draws, players = self.correlated_draws(step, shard), self._players(step)
+        batch, totals, played = self._play(step, draws, players)
+        batches, first = [batch], self.settings.batch_size * shard[0] // shard[1]
+        while len(short := (played < self.parameters.rollout_rounds).nonzero().squeeze(1)):
+            # Each further game has a key of its own, so that it is the same however many runners share the batch.
+            keys = [(self.seed, step.iteration, step.inner, first + at, len(batches)) for at in short.tolist()]
+            draws = side_by_side([draw(self.problem, 1, key) for key in keys]).to(self.networks.device)
+            batch, more, rounds = self._play(step, draws, players)
+            batches.append(batch)
+            played[short] += rounds
+            totals = {name: totals[name] + more[name] for name in totals}
+        return joined_rows(batches), totals
+
+    def _play(self, step: GradientStep, draws: Draws, players: list[Player]) -> tuple[PlayedBatch, Totals, Tensor]:
+        """Also gives the rounds of each game."""
         with self._warming_up(step):
-            rollout, totals = self.self_play(step, draws, self._players(step))
+            rollout, totals = self.self_play(step, draws, players)
             batch = played_batch(step, rollout, totals, self.multipliers, needs_leader=True)
         if simulator := self.problem.simulator:
-            by_game = simulator.cut_short(draws.start, width)
+            by_game = simulator.cut_short(draws.start, self.networks.widths.observed["leader"])
             was_cut, last_seen = (each.to(draws.start.device)[rollout.game] for each in by_game)
             batch = batch._replace(
                 cut=was_cut * (1 - batch.goes_on()),
                 cut_observation=self.networks.inputs("leader")(last_seen, rollout.round + 1),
             )
-        return batch, totals
+        return batch, totals, rollout.sum_by_game(rollout.live, len(draws))
 
     # The learner's half.
 
@@ -238,21 +264,50 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
                 (gradient,) = torch.autograd.grad(loss, weights)
             yield {"multiplier": gradient}
 
+        rows, count = len(batch.live), parameters.minibatches
+        # Where a batch has about a fixed size, a few rows are used twice, so that all minibatches share a program.
+        is_padded = bool(parameters.rollout_rounds)
+        used = count * MINIBATCH_STEP * math.ceil(rows / (count * MINIBATCH_STEP)) if is_padded else rows
         # The updater divides by `batch_size`; a step should follow the mean over its rows.
-        weight = self.settings.batch_size * parameters.minibatches / total(batch.live.sum())
+        weight = self.settings.batch_size * count / total(batch.live.sum() * (used / max(rows, 1)))
         generator = generator_for(self.seed, step.iteration, step.inner, "minibatches")
-        for _ in range(parameters.epochs):
-            order = torch.randperm(len(batch.live), generator=generator).to(batch.live.device)
-            for_critics = {
-                role: _minibatches(rows, order, parameters.minibatches) for role, rows in critic_rows.items()
-            }
-            for_policies = {
-                role: _minibatches(rows, order, parameters.minibatches) for role, rows in policy_rows.items()
-            }
-            for index in range(parameters.minibatches):
-                critics = {role: parts[index] for role, parts in for_critics.items()}
-                policies = {role: parts[index] for role, parts in for_policies.items()}
-                yield self.differentiated(step, _Minibatch(critics, policies, weight), total, has_usual_shape=False)
+        for epoch in range(parameters.epochs):
+            order = torch.randperm(rows, generator=generator).to(batch.live.device)
+            order = order[torch.arange(used, device=order.device) % max(rows, 1)]
+            roles = [role for role in ROLES if epoch < self._epochs_of(role, step)]
+            parts: list[Any] = [
+                {role: _minibatches(each[role], order, count) for role in roles if role in each}
+                for each in (critic_rows, policy_rows)
+            ]
+            for index in range(count if roles else 0):
+                critics, policies = ({role: pieces[index] for role, pieces in each.items()} for each in parts)
+                yield self.differentiated(step, _Minibatch(critics, policies, weight), total, is_padded)
+
+    def _epochs_of(self, role: Role, step: GradientStep) -> float:
+        """A mild disturbance that learns on the agent's own samples is given fewer passes, and one of 0 none."""
+        simulator = self.problem.simulator
+        if role == "leader" or len(step.players) == 1 or not isinstance(simulator, DisturbedSimulator):
+            return self.parameters.epochs
+        is_mild = simulator.adversary is None and simulator.disturbance <= MILD_DISTURBANCE
+        return self.parameters.epochs * (MILD_EPOCHS if is_mild else 1) * (simulator.disturbance > 0)
+
+    def update_state(self, step: GradientStep, batch: PlayedBatch, total: Total) -> None:
+        """The running means and variances of Stable-Baselines3's `VecNormalize`."""
+        if not self.parameters.running_units or (statistics := self.networks.statistics) is None:
+            return
+        share = 1 / (step.iteration + 2)
+
+        def moments(values: Tensor) -> tuple[Tensor, Tensor]:
+            count, mean = total(batch.live.sum()), total(batch.live @ values)
+            return mean / count, total(batch.live @ (values - mean / count).square()) / count
+
+        for role in step.players:
+            centre, scale = statistics.observations[role]
+            mean, variance = moments(batch.observation(role)[:, : len(centre)])
+            centre += share * mean * scale
+            scale *= (1 - share + share * variance + share * (1 - share) * mean.square()).sqrt()
+        returns = advantages(batch.reward, 0 * batch.reward, batch.goes_on(), self.discount, 1.0)
+        statistics.value.copy_(statistics.value.square().lerp(moments(returns)[1], share).sqrt())
 
     def losses(self, players: tuple[Role, ...], batch: _Minibatch, total: Total) -> Losses:
         losses: Losses = {}

@@ -1,5 +1,6 @@
 """The estimators by name."""
 
+from ..config.own_rules import LOADED
 from ..config.settings import Settings, Spec
 from ..errors import InputError, nearest
 from .base import Estimator
@@ -23,6 +24,8 @@ _REINFORCE_BY_CRITIC: dict[str, type[Estimator]] = {"minimax": PlayedBackups, "n
 
 
 def estimator_named(name: str, settings: Settings) -> type[Estimator]:
+    if ":" in name:
+        return LOADED[name]
     if name not in ESTIMATORS:
         raise InputError(f"algorithm.gradient = {name!r}: not a choice. {nearest(name, ['auto', *ESTIMATORS])}")
     return _REINFORCE_BY_CRITIC.get(settings.critic, ESTIMATORS[name]) if name == "reinforce" else ESTIMATORS[name]
@@ -32,10 +35,14 @@ def estimator_for(settings: Spec) -> type[Estimator]:
     return estimator_named(settings.gradient, settings)
 
 
+def keys_of_others(estimator: type[Estimator]) -> frozenset[str]:
+    every = [*ESTIMATORS.values(), *_REINFORCE_BY_CRITIC.values()]
+    return frozenset().union(*(each.own_keys() for each in every)) - estimator.own_keys()
+
+
 def unread_keys(estimator: type[Estimator], settings: Settings) -> list[str]:
     """The keys that differ from their defaults, and that only other estimators read."""
-    every = [*ESTIMATORS.values(), *_REINFORCE_BY_CRITIC.values()]
-    unread = frozenset().union(*(each.own_keys() for each in every)) - estimator.own_keys()
+    unread = keys_of_others(estimator)
     return [key for key, value in settings if key in unread and value != Settings.model_fields[key].default]
 
 

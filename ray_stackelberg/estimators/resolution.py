@@ -128,8 +128,11 @@ def notes_on(problem: Problem, resolved: Resolved) -> list[str]:
         f"To use it, set algorithm.gradient to {readers_of(key)}."
         for key in unread_keys(estimator, spec)
     ]
+    if ":" in spec.optimizer and (given := {"beta1", "beta2"} - set(resolved.chosen)):
+        notes.append(f"algorithm.{min(given)} is ignored: {spec.optimizer} is given only its step size, `lr`.")
     notes += [*resolved.notes, *estimator.notes(problem, spec)]
-    if resolved.length and "decay_iterations" in resolved.chosen and spec.outer_iterations != spec.decay_iterations:
+    is_cut = spec.moves is None and spec.outer_iterations != spec.decay_iterations
+    if resolved.length and "decay_iterations" in resolved.chosen and is_cut:
         notes.append(
             f"Step sizes decay over {spec.decay_iterations:,} outer iterations. To fit them to this run's "
             f"length, set algorithm.decay_iterations={spec.outer_iterations}."

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..evaluation.robustness import ATTACKED
 from ..runs.ranking import by_game, game_of
-from ..runs.tables import short
+from ..runs.tables import setting_name, short
 
 Entry = dict[str, Any]
 MAX_POINTS, MAX_BINS = 200, 8
@@ -18,18 +18,21 @@ _NOT_CURVES = ("outer_iterations", "moves", "seconds", "worst_case", "value", "s
 _SEARCHED = ("score", "gap", "gap_error", "outcome_gap")
 
 
-def setting_name(values: dict[str, Any]) -> str:
-    return ", ".join(f"{key.rpartition('.')[2]} {short(value)}" for key, value in values.items()) or "this run"
-
-
 def curves(settings: list[Entry], histories: dict[str, list[Entry]]) -> dict[str, list[Entry]]:
-    """For each metric and setting: the mean, lowest and highest over seeds at each iteration.
+    """For each metric and setting: the mean, lowest and highest over seeds at each iteration, and the mean moves and
+    seconds of training by then.
 
     The final gap comes from a stronger search than those before it, so it is a line of its own, marked `final`.
     """
     found: dict[str, list[Entry]] = defaultdict(list)
     for setting in settings:
         points: dict[tuple[str, bool], dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+        places: dict[str, dict[int, list[float]]] = {name: defaultdict(list) for name in ("moves", "seconds")}
+        for path in setting["paths"]:
+            rows = histories.get(path, [])
+            for row, seconds in zip(rows, itertools.accumulate(row.get("seconds") or 0 for row in rows), strict=True):
+                places["moves"][row["outer_iterations"]].append(row["moves"])
+                places["seconds"][row["outer_iterations"]].append(seconds)
         for row in (row for path in setting["paths"] for row in histories.get(path, [])):
             for metric, value in row.items():
                 if metric not in _NOT_CURVES and not metric.startswith(ATTACKED) and value is not None:
@@ -38,6 +41,7 @@ def curves(settings: list[Entry], histories: dict[str, list[Entry]]) -> dict[str
         for (metric, is_final), series in sorted(points.items(), key=lambda each: each[0][1]):
             steps = sorted(series, reverse=True)[:: -(-len(series) // MAX_POINTS)][::-1]
             bands = {name: [float(f"{pick(series[step]):.5g}") for step in steps] for name, pick in _BANDS.items()}
+            bands |= {name: [float(f"{np.mean(each[step]):.5g}") for step in steps] for name, each in places.items()}
             found[metric].append({"name": setting_name(setting["values"]), "final": is_final, "x": steps, **bands})
     return dict(found)
 

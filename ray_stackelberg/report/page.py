@@ -12,13 +12,14 @@ from ..evaluation.verdict import sentences
 from ..runs.files import WritableFolder
 from ..runs.folder import WORST_CASE, Run, finite
 from ..runs.ranking import by_game, game_of, ranked_settings
-from ..runs.tables import results_of, short, target_sentences, trial_entries
+from ..runs.tables import results_of, setting_name, short, target_sentences, trial_entries
 from ..runs.writing import write_judgement
 from ..saved.assets import sound_checkpoint
 from ..saved.comparisons import judgement_of
 from ..saved.players import open_pair
 from .analysis import analyse, chosen_slice
-from .charts import Entry, curves, cycles, heat_maps, setting_name, studies
+from .charts import Entry, curves, cycles, heat_maps, studies
+from .finding import finding_of
 
 REPORT = "report.html"
 CURVED_SETTINGS, TOURNAMENT_SETTINGS, TOURNAMENT_SEEDS, TABLE_ROWS = 8, 3, 3, 5000
@@ -86,6 +87,7 @@ def write_report(folder: WritableFolder, states: Sequence[str] = ()) -> list[str
         trial_count=len(trials),
         best=settings[0] if settings and settings[0]["score"] is not None else None,
         verdict=verdict,
+        finding=finding_of(summary) if run.is_sweep else None,
         is_study=is_study,
         warnings=warnings,
         analysis=analysis,

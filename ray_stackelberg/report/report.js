@@ -65,9 +65,15 @@ function showCurves() {
   const names = [...new Set(Object.values(data.curves).flat().map((line) => line.name))];
   const traces = (line) => banded(line, COLOURS[names.indexOf(line.name) % COLOURS.length]);
   const rate = metrics.findIndex((name) => name.startsWith("follower_vs") && /(reach|follower_win)_rate$/.test(name));
+  const across = { "outer iterations": "x", moves: "moves", "seconds of training": "seconds" };
+  const show = (side) => {
+    const [metric, axis] = [byId("metric-" + side).value, byId("curve-axis").value];
+    const lines = data.curves[metric].map((line) => ({ ...line, x: line[across[axis]] }));
+    plot("curve-" + side, lines.flatMap(traces), titled(axis), titled(metric));
+  };
+  chooser("curve-axis", Object.keys(across), 0, () => [0, 1].forEach((side) => byId("metric-" + side).value && show(side)));
   [metrics.indexOf("score"), rate < 0 ? metrics.indexOf("return") : rate].forEach((first, side) =>
-    chooser("metric-" + side, metrics, first, (index) =>
-      plot("curve-" + side, data.curves[metrics[index]].flatMap(traces), titled("outer iterations"), titled(metrics[index]))));
+    chooser("metric-" + side, metrics, first, () => show(side)));
   names.forEach((name, index) => {
     const dot = Object.assign(document.createElement("i"), { className: "dot" });
     dot.style.background = COLOURS[index % COLOURS.length];
@@ -109,7 +115,7 @@ function showLines(id, slice, title, panel) {
   ]);
   const lines = names.filter((name) => !/^(least|greatest) feasible/.test(name)).map((name, at) =>
     ({ x, y: panel[name], name: plain(name), mode: "lines", line: { color: COLOURS[at % COLOURS.length] } }));
-  const up = title.endsWith("policy") ? "action" : title === "Safe set" ? "margin" : "return";
+  const up = title.endsWith("policy") ? "action" : title.endsWith(" set") ? "margin" : "return";
   plot(id, [...bands, ...lines], titled(slice.names[0]), titled(up), LEGEND);
 }
 

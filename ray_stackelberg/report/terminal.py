@@ -13,11 +13,10 @@ from rich.table import Table
 
 from ..evaluation.verdict import weak_search_sentences
 from ..runs.folder import finite
-from ..runs.ranking import by_game
-from ..runs.tables import short, target_sentences, trial_entries
+from ..runs.tables import short, target_sentences, trial_entries, trial_name
 from ..tune.observer import Observer
+from .finding import finding_of
 
-SHOWN_SETTINGS, SHOWN_GAMES = 10, 40
 LINE_SECONDS = 15
 PHASES = {
     "starting": "starting",
@@ -88,9 +87,9 @@ def print_summary(summary: dict[str, Any], with_judged: bool = True) -> None:
             (name, value, "mean over that match's games, from other starts")
             for name, value in headline(metrics).items()
         ]
-        length = summary["config"]["algorithm"]["outer_iterations"]
+        length = (settings := summary["config"]["algorithm"])["outer_iterations"]
         of = f" in {summary['restarts'] + 1} starts" if "restarts" in summary else ""
-        count = f"{summary['outer_iterations']:,}" + ("" if of else f" of {length:,}")
+        count = f"{summary['outer_iterations']:,}" + ("" if of else f" of {length:,}" * (not settings.get("moves")))
         state = f" ({PHASES[summary['phase']]})" if summary["status"] == "running" and "phase" in summary else ""
         state += " at its time limit" if summary.get("timed_out") else ""
         title = f"Run {summary['status']}{state}: {count} outer iterations{of}, {summary['moves']:,} moves"
@@ -100,33 +99,12 @@ def print_summary(summary: dict[str, Any], with_judged: bool = True) -> None:
     else:
         statuses = [trial["status"] for trial in trials]
         counts = ", ".join(f"{statuses.count(name)} {name}" for name in dict.fromkeys(statuses)) or "none started"
-        games, by_path = by_game(summary["settings"]), {trial["path"]: trial for trial in trials}
-        settings = [each for group in games for each in group[: max(1, SHOWN_SETTINGS // len(games))]][:SHOWN_GAMES]
-        judged = ["worst_case", "value"] if len(games) > 1 else []
-        keys, planned = list(settings[0]["values"]) if settings else [], summary.get("planned_trials", len(trials))
-        print_table(
-            f"Sweep {summary['status']}: {planned} trials, {counts}. "
-            + ("The best settings of each game:" if judged else "Best settings first:"),
-            [
-                *(key.rpartition(".")[2] for key in keys),
-                *(name.replace("_", " ") for name in judged),
-                "mean score",
-                "sd",
-                "seeds done",
-                "iterations",
-            ],
-            [
-                [
-                    *each["values"].values(),
-                    *(each.get(name) for name in judged),
-                    each["score"],
-                    each["score_sd"],
-                    each["finished_seeds"],
-                    min(by_path[path].get("outer_iterations", 0) for path in each["paths"]),
-                ]
-                for each in settings
-            ],
-        )
+        say(f"Sweep {summary['status']}: {summary.get('planned_trials', len(trials))} trials, {counts}.")
+        tables, sentences = finding_of(summary)
+        for table in tables:
+            print_table(*table)
+        for line in sentences:
+            say(line)
     for line in target_sentences(trials):
         say(line)
     for error in dict.fromkeys(trial["error"] for trial in trials if trial.get("error")):
@@ -209,5 +187,5 @@ class ProgressBar(Observer):
             so_far = " so far" if entry["status"] == "running" else ""
             figures = {name.replace("_", " ") + so_far: value for name, value in gaps.items()}
         state = "stopped early" if entry.get("stopped_early") else entry["status"]
-        name = "" if entry["path"] == "." else f"{entry['path']} "
+        name = "" if entry["path"] == "." else f"{entry['path']} {trial_name(entry)} "
         self.note(f"{name}{state} at {done}: " + ", ".join(f"{key} {short(value)}" for key, value in figures.items()))

@@ -41,12 +41,13 @@ from ..saved.loading import Policies
 from ..saved.players import frozen_players
 from ..training.devices import accelerator_warning
 from ..training.players import PlayerPair, blank_vectors
-from ..training.schedule import Timer, outer_iteration
+from ..training.schedule import Timer, outer_iteration, planned_iterations
 from ..training.trainer import Tally
 from .actor_warnings import repeat
 from .config import NestedGDAConfig
 from .internals import AlgorithmHooks, local_learner, seeding_quickly
 from .local import start_local_ray
+from .module import copy_units
 from .saving import write_run
 
 _EPISODE_EVENTS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end")
@@ -97,17 +98,27 @@ class NestedGDA(AlgorithmHooks, Algorithm):
             if overridden or getattr(config, f"callbacks_{event}"):
                 warnings.warn(f"{event} is never called: games are played in batches. Use on_sample_end.", stacklevel=2)
 
+    @property
+    def planned(self) -> int:
+        return planned_iterations(self.settings, self.outer_iterations, self.moves)
+
     @default_dtype()
     def training_step(self) -> None:
-        remaining = self.settings.outer_iterations - self.outer_iterations
-        self.tally, moves = Tally(), self.moves
-        for _ in range(min(self.iterations_per_train, remaining) if remaining > 0 else self.iterations_per_train):
+        is_extended, before = self.outer_iterations >= self.planned, self.moves
+        self.tally = Tally()
+        for _ in range(self.iterations_per_train):
             with self.timer.running():
-                outer_iteration(self._sample_and_step, self.settings, self.outer_iterations, self.timer.spent)
+                outer_iteration(
+                    self._sample_and_step, self.settings, self.outer_iterations, self.timer.spent, self.moves
+                )
             self.outer_iterations += 1
-            if self.timer.is_up:
+            if self.settings.moves:
+                self.moves = before + int(self.tally.moves)
+            if self.timer.is_up or (self.outer_iterations >= self.planned and not is_extended):
                 break
-        self.moves = moves + int(self.tally.sums["moves"])
+        self.moves = before + int(self.tally.sums["moves"])
+        if self.settings.running_units:
+            copy_units(self.env_runner.module, self.env_runner.sampler.pair)
         if not math.isfinite(self.tally.sums["return"]):
             raise DivergedError(
                 f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes."
@@ -178,7 +189,7 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         return {
             **result,
             **progress,
-            "done": self.outer_iterations >= self.settings.outer_iterations or self.timer.is_up,
+            "done": self.outer_iterations >= self.planned or self.timer.is_up,
         }
 
     @default_dtype()

@@ -11,7 +11,6 @@ import torch
 from ray import cloudpickle
 from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
-from torch import nn
 
 from ..catalog.bundles import Source
 from ..catalog.check import screen, screen_gradients, screen_play
@@ -28,7 +27,7 @@ from ..evaluation.scoring import refuse_unsupported_evaluation
 from ..game import ROLES, Game
 from ..problem import Problem
 from ..runs.storage import MemoryFolder
-from ..saved.assets import class_assets, game_assets, problem_from, run_assets
+from ..saved.assets import OWN_BASES, class_assets, game_assets, load_own_rules, problem_from, run_assets
 from ..saved.object_names import name_of_class, name_of_registered
 from ..saved.players import frozen_players
 from ..saved.warm_start import inherited_assets, resolve_run
@@ -52,7 +51,7 @@ _OWN_ATTRIBUTES = {
     *Settings.model_fields, "iterations_per_train", "scoring", "assets", "given_keys", "game_is_float64", "resolved",
     "is_checked",
 }  # fmt: skip
-_RUN_KEYS, _NETWORK_KEYS = ("frozen_leader", "frozen_follower", "start_from"), ("policy", "critic_network")
+_RUN_KEYS = ("frozen_leader", "frozen_follower", "start_from")
 
 
 class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
@@ -135,11 +134,11 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
                 self._carry(files)
             elif name in _RUN_KEYS and isinstance(value, str):
                 self._carry(run_assets(value))
-            elif name in _NETWORK_KEYS and isinstance(value, type):
+            elif name in OWN_BASES and isinstance(value, type):
                 value, files = name_of_class(value)
                 self._carry(files)
-            elif name in _NETWORK_KEYS and isinstance(value, str) and ":" in value:
-                self._carry(class_assets(name, value, nn.Module))
+            elif name in OWN_BASES and isinstance(value, str) and ":" in value:
+                self._carry(class_assets(name, value, OWN_BASES[name]))
             self.use_learner_class(value) if name == "learner_class" else setattr(self, name, value)
         self.given_keys = sorted({*self.given_keys, *settings} & Settings.model_fields.keys())
         if isinstance(settings.get("start_from") and self.start_from, str):
@@ -182,6 +181,7 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
             with nullcontext(problem) if problem else closing(self.build_problem()) as built:
                 self.__dict__["resolved"] = asked, resolve_run(request, built, self.assets)
         assert self.resolved is not None
+        load_own_rules(self.resolved[1].spec, self.assets)
         return self.resolved[1]
 
     def algorithm_settings(self) -> Spec:

@@ -57,6 +57,8 @@ class NestedGDALearner(LearnerHooks, TorchLearner):
                 result: dict[str, Any] = {"figures": self.updater.update(turn, columns)}
         except DivergedError as error:  # Raised here, it would put a remote learner out of service.
             return {"diverged": str(error)}
+        if self.networks.settings.running_units:
+            copy_units(self.module, self.networks)
         if self.config.num_learners:  # They travel to a process that may have no accelerator.
             result["figures"] = {name: float(value) for name, value in result["figures"].items()}
         if return_state:

@@ -23,7 +23,7 @@ from ..policies.players import Player
 from ..problem import Problem
 from ..rows import Round, rounds_of
 from ..runs.storage import MemoryFolder
-from ..saved.assets import modules_from, own_networks
+from ..saved.assets import modules_from, own_classes
 from ..saved.loading import checked_rounds
 from ..spaces import Units
 from ..spaces.discrete import masked
@@ -153,7 +153,7 @@ def module_spec(problem: Problem, settings: Spec, seed: int, assets: MemoryFolde
                 "settings": settings.model_dump(),
                 "seed": seed,
                 "needs_player": head in ROLES and not _is_plain(problem, settings, head),
-                "assets": assets.files if own_networks(settings) else {},
+                "assets": assets.files if own_classes(settings) else {},
             },
         )
     return MultiRLModuleSpec(rl_module_specs=specs)

@@ -83,12 +83,16 @@ def draw(
         _draw_block(problem, min(BLOCK, games - offset), generator_for(*key, offset), anywhere)
         for offset in range(first - first % BLOCK, last, BLOCK)
     ]
-    whole = blocks[0]
-    if len(blocks) > 1:
-        starts, *noises = zip(*(block.tensors() for block in blocks), strict=True)
-        leader, follower, transition = (torch.cat(noise, dim=1) for noise in noises)
-        whole = Draws(torch.cat(starts), leader, follower, transition, whole.key)
+    whole = side_by_side(blocks)
     return whole if shard[1] == 1 else whole.select(slice(first % BLOCK, first % BLOCK + last - first))
+
+
+def side_by_side(parts: Sequence[Draws]) -> Draws:
+    if len(parts) == 1:
+        return parts[0]
+    starts, *noises = zip(*(part.tensors() for part in parts), strict=True)
+    leader, follower, transition = (torch.cat(noise, dim=1) for noise in noises)
+    return Draws(torch.cat(starts), leader, follower, transition, parts[0].key)
 
 
 def _draw_block(problem: Problem, count: int, generator: torch.Generator, anywhere: float) -> Draws:

@@ -40,7 +40,8 @@ def _from_4(manifest: Manifest) -> None:
     """
     algorithm = manifest["config"]["algorithm"]
     algorithm.pop("kernel", None)
-    algorithm.update(worst_sequences=False, held_noise=0.0, outlier_ratio=None)
+    algorithm.update(worst_sequences=False, held_noise=0.0, outlier_ratio=None, leader_warmup=0, moves=None)
+    algorithm.update(rollout_rounds=0, running_units=False, correlated_noise=True)
     manifest["ignored_members"] = ["measure", "target_margin"]
     algorithm["compile"] = algorithm.get("compile") or "auto"
     (manifest["config"]["sweep"] or {}).get("space", {}).pop("algorithm.kernel", None)

@@ -20,6 +20,15 @@ def short(value: Any) -> str:
     return str(value)
 
 
+def setting_name(values: dict[str, Any]) -> str:
+    return ", ".join(f"{key.rpartition('.')[2]} {short(value)}" for key, value in values.items()) or "this run"
+
+
+def trial_name(entry: dict[str, Any]) -> str:
+    """Its swept values and its seed, in brackets. A run that is no sweep's has none."""
+    return "" if entry["path"] == "." else f"({setting_name(entry['values'] | {'seed': entry['config']['seed']})})"
+
+
 def trial_entries(summary: dict[str, Any]) -> list[dict[str, Any]]:
     """A sweep's trials, or a run as the only trial."""
     return summary.get("trials", [{"path": ".", "setting": 0, "values": {}, **summary}])

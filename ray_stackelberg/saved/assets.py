@@ -4,15 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
+from torch.optim import Optimizer
 
 from ..catalog.code import fingerprint
 from ..catalog.environments import GYMNASIUM
 from ..catalog.games import Code, build_problem, class_files, class_named, default_params, game_files, source_of
 from ..catalog.left_behind import notes_in
+from ..config.own_rules import LOADED
 from ..config.sections import Config
 from ..config.settings import Settings
 from ..disturbance import Disturbance
 from ..errors import InputError
+from ..estimators.base import Estimator
 from ..problem import Problem
 from ..runs import checkpoints
 from ..runs.files import Folder
@@ -21,6 +24,13 @@ from ..runs.storage import MemoryFolder
 from ..training.players import Modules
 
 Assets = dict[str, bytes]
+#: The `algorithm` keys that may name a class of the user's, each with its base class.
+OWN_BASES: dict[str, Any] = {
+    "policy": nn.Module,
+    "critic_network": nn.Module,
+    "gradient": Estimator,
+    "optimizer": Optimizer,
+}
 
 
 def _place(kind: str, name: str) -> str:
@@ -74,7 +84,23 @@ def own_networks(settings: Settings) -> dict[str, str]:
     return {f"algorithm.{key}": name for key in ("policy", "critic_network") if ":" in (name := getattr(settings, key))}
 
 
+def own_classes(settings: Settings) -> list[tuple[str, str, type[Any]]]:
+    """The key, the name and the base class of each class of the user's."""
+    return [
+        (f"algorithm.{key}", name, base) for key, base in OWN_BASES.items() if ":" in (name := getattr(settings, key))
+    ]
+
+
+def load_own_rules(settings: Settings, assets: Folder) -> None:
+    """From now on, this process knows the estimator and the optimiser that the settings name."""
+    for key, name, base in own_classes(settings):
+        if base is not nn.Module:
+            LOADED[name] = class_named(key, name, base, source_of(name, files_of(assets, name)))
+
+
 def modules_from(settings: Settings, assets: Folder) -> Modules:
+    """The user's networks. It loads their other classes too, since whatever builds networks needs those."""
+    load_own_rules(settings, assets)
     return {
         name: class_named(key, name, nn.Module, source_of(name, code_of(assets, name)[name]))
         for key, name in own_networks(settings).items()

@@ -25,7 +25,7 @@ from ..runs.folder import ASSETS, JUDGEMENT, Location, Run, read_json
 from ..runs.storage import MemoryFolder
 from ..training.players import PlayerPair, blank_vectors, frozen_source
 from ..training.restarts import deployed
-from .assets import carried_run, modules_from, problem_from, sound_checkpoint
+from .assets import carried_run, load_own_rules, modules_from, problem_from, sound_checkpoint
 from .baselines import baseline_of
 
 CPU = torch.device("cpu")
@@ -72,6 +72,7 @@ def pair_from(
     problem: Problem, config: Config, assets: Folder, tensors: Mapping[str, Tensor], device: torch.device = CPU
 ) -> PlayerPair | None:
     """The players that a checkpoint's `tensors` deploy. None if they do not fit the game."""
+    load_own_rules(config.algorithm, assets)
     settings, weights = deployed(Spec.of(config.algorithm), tensors)
     vectors = blank_vectors(problem, settings, config.seed, modules_from(settings, assets))
     for name, network in vectors.items():

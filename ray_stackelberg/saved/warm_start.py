@@ -11,9 +11,21 @@ from ..runs.files import Folder
 from ..runs.folder import ASSETS, Run
 from ..training.players import Start, blank_vectors
 from ..training.restarts import deployed
-from .assets import Assets, as_assets, carried_run, code_of, files_of, modules_from, own_networks, sound_checkpoint
+from .assets import (
+    Assets,
+    as_assets,
+    carried_run,
+    code_of,
+    files_of,
+    load_own_rules,
+    modules_from,
+    own_classes,
+    sound_checkpoint,
+)
 from .baselines import baseline_of, controller_assets, is_controller
 
+#: A leader that was fitted to a controller waits for this share of the decay, or a raw critic would undo the fit.
+WARMUP_SHARE = 0.1
 #: The keys that say what a run's weights mean.
 _ARCHITECTURE = {
     "policy", "policy_layers", "critic", "critic_network", "critic_layers", "clock", "normalize", "whiten",
@@ -38,7 +50,7 @@ def inherited_assets(settings: Settings, assets: Folder) -> Assets:
         return {} if files_of(assets, settings.start_from) else controller_assets(settings.start_from)
     if (earlier := _earlier(settings, assets)) is None:
         return {}
-    code = code_of(earlier.folder / ASSETS, *own_networks(earlier.config.algorithm).values())
+    code = code_of(earlier.folder / ASSETS, *(name for _, name, _ in own_classes(earlier.config.algorithm)))
     return {path: data for name, files in code.items() for path, data in as_assets(name, files).items()}
 
 
@@ -54,8 +66,14 @@ def _deployed_by(run: Run) -> tuple[Spec, dict[str, Tensor]]:
 
 def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved:
     """`resolve`, where a warm start keeps the earlier run's estimator and networks unless others are given."""
+    load_own_rules(request, assets)
     if (earlier := _earlier(request, assets)) is None:
-        return resolve(request, problem)
+        resolved = resolve(request, problem)
+        if is_controller(request.start_from) and "leader_warmup" in resolved.chosen:
+            warmup = int(WARMUP_SHARE * resolved.spec.decay_iterations)
+            return resolved._replace(spec=resolved.spec.model_copy(update={"leader_warmup": warmup}))
+        return resolved
+    load_own_rules(earlier.config.algorithm, assets)
     before, given = _deployed_by(earlier)[0], request.model_dump(exclude_unset=True)
     inherited = before.model_dump(include=_ARCHITECTURE) | given
     resolved = resolve(Settings.model_validate(inherited), problem)

@@ -3,7 +3,7 @@
 These are `torch.optim`'s functional forms. Its classes would import the whole compiler stack on their first step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,9 @@ from torch import Tensor
 from torch.optim.adam import adam
 from torch.optim.radam import radam
 
+from ..config.own_rules import LOADED
 from ..config.settings import Spec
+from .own_optimizer import OwnOptimizer
 from .soap import Soap
 
 EPSILON = 1e-8
@@ -37,3 +39,20 @@ class Optimizer:
             adam(*tensors, [], [self.steps], amsgrad=False, maximize=False, **options)
         else:
             self.soap.step(gradient, self.mean, self.square, int(self.steps.add_(1)), (beta1, beta2), rate, EPSILON)
+
+    def state(self) -> dict[str, Tensor]:
+        state = {"mean": self.mean, "square": self.square, "steps": self.steps.long()[None]}
+        return state if self.soap is None else state | {"rotation": self.soap.state}
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        self.mean.copy_(state["mean"])
+        self.square.copy_(state["square"])
+        self.steps.fill_(int(state["steps"]))
+        if self.soap is not None:
+            self.soap.state.copy_(state["rotation"])
+
+
+def optimizer_for(weights: Tensor, settings: Spec, blocks: Sequence[tuple[int, int]]) -> Optimizer | OwnOptimizer:
+    if ":" in settings.optimizer:
+        return OwnOptimizer(LOADED[settings.optimizer], weights, blocks)
+    return Optimizer(weights, settings, blocks)

@@ -60,6 +60,8 @@ class Restart(NamedTuple):
                 "outer_iterations": length,
                 "decay_iterations": length,
                 "average_from": spec.average_from * 2**self.number,
+                "moves": spec.moves and spec.moves * 2**self.number,
+                "leader_warmup": 0,
                 "horizon_warmup": 0,
                 "disturbance_warmup": 0,
                 "time_limit": spec.time_limit and max(spec.time_limit - self.seconds, SHORTEST_SECONDS),

@@ -16,7 +16,7 @@ from ..policies.players import Player
 from ..problem import Problem
 from .players import NO_MODULES, Modules, PlayerPair, Start, blank_vectors, prepare
 from .sampler import Sampler
-from .schedule import Timer, outer_iteration
+from .schedule import Timer, outer_iteration, planned_iterations
 from .updater import Updater, refuse_diverged
 
 _COUNT = "/count"
@@ -42,6 +42,11 @@ class Tally:
         self._sums = Counter({name: float(value) for name, value in self._sums.items()})
         refuse_diverged(self._sums, "in the last iterations")
         return self._sums
+
+    @property
+    def moves(self) -> float:
+        """Reading it makes an accelerator's step wait."""
+        return float(self._sums["moves"])
 
     def figures(self) -> dict[str, float]:
         names = [name.removesuffix(_COUNT) for name in self.sums if name.endswith(_COUNT)]
@@ -81,12 +86,20 @@ class Trainer:
         self.sampler, self.updater = Sampler(self.pair, seed), Updater(self.pair, seed)
         self.iteration, self.tally, self.timer = 0, Tally(), Timer(settings.time_limit)
 
+    @property
+    def _moves(self) -> float:
+        return self.tally.moves if self.settings.moves else 0
+
+    @property
+    def planned(self) -> int:
+        return planned_iterations(self.settings, self.iteration, self._moves)
+
     def train(self, iterations: int | None = None) -> "Trainer":
-        for _ in range(self.settings.outer_iterations if iterations is None else iterations):
-            if self.timer.is_up:
-                break
+        """So many further outer iterations, or else the rest of the run."""
+        end = None if iterations is None else self.iteration + iterations
+        while self.iteration < (self.planned if end is None else end) and not self.timer.is_up:
             with self.timer.running():
-                outer_iteration(self.sample_and_step, self.settings, self.iteration, self.timer.spent)
+                outer_iteration(self.sample_and_step, self.settings, self.iteration, self.timer.spent, self._moves)
             self.iteration += 1
         return self
 

@@ -32,7 +32,7 @@ from ..evaluation.scoring import Scorer
 from ..problem import Problem
 from ..rllib.internals import show_in_dashboard
 from ..rollouts.rewards import contested
-from ..saved.assets import modules_from, problem_from
+from ..saved.assets import load_own_rules, modules_from, problem_from
 from ..saved.players import frozen_players
 from ..training.players import PlayerPair, blank_vectors
 from ..training.threads import use_threads
@@ -147,6 +147,7 @@ class JudgingTasks(Helper):
     def prepare_early(self) -> None:
         """Before the trial imports RLlib. A game that is backed up has a model, so building it opens nothing."""
         config = self.job.config
+        load_own_rules(config.algorithm, self.job.assets)
         if estimator_for(Spec.of(config.algorithm)).backs_up and self._is_worth_a_task():
             self.prepare(problem_from(config.game.name, config.game.params, self.job.assets))
 

@@ -86,6 +86,8 @@ def resume(
             f"{folder} has restarted toward a target, so its length is no longer algorithm.outer_iterations. "
             "To train it further, lower algorithm.target_gap or raise algorithm.time_limit."
         )
+    if "algorithm.outer_iterations" in overrides and config.algorithm.moves:
+        raise InputError(f"The length of {folder} is algorithm.moves. To train it further, set algorithm.target_gap.")
     if "algorithm.outer_iterations" in overrides and config.algorithm.outer_iterations < done:
         raise InputError(
             f"algorithm.outer_iterations = {config.algorithm.outer_iterations} is behind the {done} done. Use more."

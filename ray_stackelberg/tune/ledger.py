@@ -10,11 +10,13 @@ from ..errors import InputError, RunError
 from ..runs.checkpoints import Checkpoint, newest_checkpoint
 from ..runs.files import WritableFolder
 from ..runs.folder import ASSETS, SUMMARY, TRIALS, Run, encode_json, holds_run
-from ..runs.ranking import best_trial, is_of_game, ranked_settings
+from ..runs.ranking import best_trial, is_of_game, key_effects, ranked_settings
 from ..runs.storage import MemoryFolder
+from ..runs.tables import trial_name
 from ..runs.writing import RunWriter, rewrite_config, start_folder, write_judgement
+from ..saved.assets import load_own_rules
 from .messages import Job, Progress
-from .plan import Plan
+from .plan import Plan, run_identity
 from .population import generation_length, is_population, replacements
 from .search import Values, search_for
 
@@ -30,6 +32,7 @@ class Ledger:
         run = Run(folder)
         self.folder, self.name, self.config, self.command = folder, name, run.config, run.manifest["command"]
         self.assets = MemoryFolder((folder / ASSETS).tree())
+        load_own_rules(self.config.algorithm, self.assets)
         self.plan = plan or Plan(self.config, self.assets, run.manifest["chosen"])
         self.search = search_for(self.config.sweep or Sweep(), self.config.seed)
         self.seeds, self.count = self.config.seeds(), self.config.trial_count()
@@ -41,6 +44,9 @@ class Ledger:
         self.reached: dict[int, int] = {}
         #: The outer iteration at which each trial ends, or next restarts.
         self.planned: dict[int, int] = {}
+        #: The first setting that resolved to each run; and by number, each later one, which is not run.
+        self.first_settings: dict[str, int] = {}
+        self.duplicates: dict[int, dict[str, Any]] = {}
         self.losses: Counter[int] = Counter()
         self.retries: deque[int] = deque()
         #: Members of a population that have reached the end of the generation, which is at `pause_at`.
@@ -96,9 +102,12 @@ class Ledger:
         self.values[number // len(self.seeds)] = run.manifest.get("values", {})
         summary, checkpoint = run.summary(), newest_checkpoint(run.folder)
         done = checkpoint.outer_iterations if checkpoint else 0
-        settings = self._config(number).algorithm
+        settings = (config := self._config(number)).algorithm
+        self.first_settings.setdefault(run_identity(config), number // len(self.seeds))
         timed_out = checkpoint and settings.time_limit and checkpoint.seconds >= settings.time_limit
         is_trained = done >= settings.outer_iterations
+        if settings.moves is not None:
+            is_trained = checkpoint is not None and checkpoint.moves >= settings.moves
         if settings.target_gap is not None:
             is_trained = summary.get("relative_gap") is not None and summary["relative_gap"] <= settings.target_gap
         whole = summary.get("stopped_early") or timed_out or is_trained
@@ -137,6 +146,8 @@ class Ledger:
             except InputError as error:  # Values that are each valid may not be so together.
                 self._close(number, {"status": "failed", "score": None, "error": str(error), "config": {}})
                 continue
+            if self._is_duplicate(number, config):
+                continue
             if number not in self.writers:
                 folder = self._folder(number)
                 if not holds_run(folder):
@@ -162,7 +173,7 @@ class Ledger:
                 continue
             shared_by = self.name if self.count > 1 else None
             return number, Job(
-                self.label(number),
+                " ".join(filter(None, [self.label(number), trial_name(self.entries[number])])),
                 config,
                 self.assets,
                 writer.state,
@@ -175,6 +186,18 @@ class Ledger:
             self._next_generation()
             return self.next_job()
         return None
+
+    def _is_duplicate(self, number: int, config: Config) -> bool:
+        """If so, it is closed. A population's members part later, and Optuna must be told of each that it asks for."""
+        setting, sweep = number // len(self.seeds), self.config.sweep
+        first = self.first_settings.setdefault(run_identity(config), setting)
+        has_begun = any(setting * len(self.seeds) + at in self.entries for at in range(len(self.seeds)))
+        if first == setting or has_begun or sweep is None or sweep.search == "optuna" or is_population(self.config):
+            return False
+        self.duplicates[setting] = {"setting": setting, "values": self.values[setting], "same_as": first}
+        self.closed.add(number)
+        self._stale = True
+        return True
 
     def _study(self) -> float | None:
         axes = self.config.sweep.axes() if self.config.sweep else {}
@@ -307,9 +330,11 @@ class Ledger:
         settings = ranked_settings(trials, len(self.seeds))
         summary = {
             "status": status,
-            "planned_trials": self.count,
+            "planned_trials": self.count - len(self.seeds) * len(self.duplicates),
             "best": best_trial(trials, settings),
             "settings": settings,
+            "duplicates": (duplicates := list(self.duplicates.values())),
+            "effects": key_effects(trials, settings, duplicates),
             "trials": trials,
             "config": self.config.saved(),
         }

@@ -1,15 +1,25 @@
 """From `resources` to a trial's placement group, and whether a cluster can ever hold one."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..config.sections import Resources
+from ..config.sections import Config, Resources
+from ..config.settings import Spec
 from ..errors import InputError
+from ..estimators.registry import estimator_for
+from ..game import ROLES
+from ..policies.players import RandomPlayer
+from ..problem import Problem
+from ..rollouts.draws import draw
+from ..rollouts.play import play
 
 Bundle = dict[str, float]
 # What a trial's own process reserves while it only waits for its runners or learners.
 COORDINATOR_CPUS = 0.1
+#: A runner repays the trip of its share if that takes so many seconds to play, or in a torch game has so many rows.
+PAYING_SECONDS, PAYING_ROWS = 0.05, 20_000
 
 
 class Shares(NamedTuple):
@@ -66,3 +76,29 @@ def refuse_impossible(resources: Resources, nodes: list[Bundle]) -> None:
             f"The nodes that exist or can start are {describe(nodes)}. Ask for less, or set "
             "resources.wait_for_nodes=true if more will join."
         )
+
+
+def idle_runners_note(problem: Problem, config: Config) -> str | None:
+    """If a runner's share of a batch would take less time to play than to send."""
+    runners, spec = config.resources.env_runners, Spec.of(config.algorithm)
+    if not runners or config.resources.gpus_per_env_runner:
+        return None
+    estimator, games = estimator_for(spec), spec.batch_size / runners
+    if problem.has_model:
+        pays = games * estimator.rows_per_game(problem) >= PAYING_ROWS
+    else:
+        started, players = time.process_time(), [RandomPlayer(problem, role) for role in ROLES]
+        rows = play(problem, *players, draw(problem, 4, ("pace",)).rounds(slice(25)))  # type: ignore[call-arg, arg-type]
+        seconds = (time.process_time() - started) / len(rows.game)
+        pays = games * estimator.moves_per_game(problem, spec) / 2 * seconds >= PAYING_SECONDS
+    if pays and runners > 1:
+        return None
+    why = (
+        "one runner plays no faster than the trial itself"
+        if pays
+        else "each one's share of a batch is played in less time than it takes to send"
+    )
+    return (
+        f"resources.env_runners = {runners} will not make this run faster, since {why}. "
+        "Use 0, and give the cores to more seeds or settings."
+    )

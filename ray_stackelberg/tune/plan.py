@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..config.sections import Config
+from ..config.settings import Spec
+from ..estimators.registry import estimator_for, keys_of_others
 from ..estimators.resolution import Resolved
 from ..problem import Problem
 from ..runs.storage import MemoryFolder
 from ..saved.assets import problem_from, with_defaults
 from ..saved.warm_start import resolve_run
+from ..training.schedule import iterations_for_moves
 from .search import Values
 
 #: A run whose length was chosen for it is scored about this many times.
@@ -35,12 +38,25 @@ def resolve_config(request: Config, problem: Problem, assets: MemoryFolder) -> R
     """The one place where a config's open keys are filled in."""
     resolved = resolve_run(request.algorithm, problem, assets)
     chosen: dict[str, Any] = {f"algorithm.{key}": getattr(resolved.spec, key) for key in resolved.chosen}
-    if resolved.length and "every" not in request.checkpoint.model_fields_set:
-        chosen["checkpoint.every"] = resolved.length // CHOSEN_CHECKPOINTS
+    length = resolved.length
+    if resolved.spec.moves is not None:
+        length = chosen["algorithm.outer_iterations"] = iterations_for_moves(resolved.spec, problem)
+    if length and "every" not in request.checkpoint.model_fields_set:
+        chosen["checkpoint.every"] = max(1, length // CHOSEN_CHECKPOINTS)
     if problem.simulator and "games" not in request.evaluation.model_fields_set:
         affordable = int(SCORED_ROUNDS / problem.simulated_rounds)
         chosen["evaluation.games"] = max(FEWEST_SCORED_GAMES, min(request.evaluation.games, affordable))
     return ResolvedRun(with_defaults(request.changed(chosen), assets), chosen, resolved)
+
+
+def run_identity(config: Config) -> str:
+    """It is the same for two settings that differ only in their seed, and in keys that their run never reads."""
+    settings, values = Spec.of(config.algorithm), config.model_dump(exclude={"seed"})
+    unread = {"inner_iterations"} if settings.schedule != "nested" and settings.gradient != "descent_ascent" else set()
+    if ":" not in settings.gradient:  # The user's own may read any.
+        unread |= keys_of_others(estimator_for(settings))
+    values["algorithm"] = {key: each for key, each in values["algorithm"].items() if key not in unread}
+    return json.dumps(values, sort_keys=True)
 
 
 def trial_config(config: Config, values: Values, seed: int) -> Config:
@@ -63,8 +79,11 @@ class Plan:
     def is_chosen_anew(self, values: Values) -> bool:
         """Whether a trial with these swept values needs choices of its own, in place of the sweep's."""
         is_deciding = any(key in _DECIDING_KEYS or key.startswith(_DECIDING_PREFIXES) for key in values)
-        is_warm_start = bool(values) and self.config.algorithm.start_from is not None
-        return bool(self.chosen) and (is_deciding or is_warm_start)
+        settings = self.config.algorithm
+        follows_other_keys = (
+            settings.start_from is not None or settings.moves is not None or "algorithm.moves" in values
+        )
+        return bool(self.chosen) and (is_deciding or (bool(values) and follows_other_keys))
 
     def keep(self, values: Values, config: Config) -> None:
         self._trials[json.dumps(values, sort_keys=True)] = config

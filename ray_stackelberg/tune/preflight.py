@@ -6,8 +6,6 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from torch import nn
-
 from ..catalog.check import screen, screen_gradients, screen_play
 from ..catalog.games import problem_of
 from ..catalog.precision import callers_dtype
@@ -31,8 +29,9 @@ from ..saved.assets import (
     class_assets,
     code_of,
     game_assets,
+    load_own_rules,
     modules_from,
-    own_networks,
+    own_classes,
     problem_from,
     run_assets,
     with_defaults,
@@ -41,7 +40,9 @@ from ..saved.baselines import baseline_of
 from ..saved.players import frozen_players
 from ..saved.warm_start import inherited_assets
 from ..training.memory import refuse_large_training, refuse_many_games
-from ..training.players import blank_vectors, frozen_source
+from ..training.players import frozen_source
+from .own_classes import try_own_classes
+from .placement import idle_runners_note
 from .plan import Plan, ResolvedRun, resolve_config, trial_config
 from .population import refuse_unsupported_population
 from .search import Search, Values
@@ -79,6 +80,8 @@ def configure(source: Source, overrides: Mapping[str, Any], sweeping: bool, is_l
         for key in swept
         if all(key.removeprefix("algorithm.") in keys for keys in preflight.ineffective_keys)
     ]
+    if request.algorithm.moves and "algorithm.outer_iterations" in (*overrides, *swept):
+        notes.append("algorithm.outer_iterations is ignored, since algorithm.moves sets the run's length.")
     if request.algorithm.target_gap and not request.algorithm.time_limit:
         notes.append("No algorithm.time_limit is set, so training goes on until the target is met or you stop it.")
     is_adaptive = request.sweep and (request.sweep.scheduler != "none" or request.sweep.search == "optuna")
@@ -195,6 +198,7 @@ class _Preflight:
                     "with no training."
                 )
         self.files.update(_other_assets(config, self.problems[key], self.assets))
+        load_own_rules(config.algorithm, self.assets)
         return self.problems[key]
 
     def _check(self, config: Config, problem: Problem, resolved: Resolved) -> None:
@@ -216,8 +220,9 @@ class _Preflight:
         if baseline := baseline_of(spec, self.assets):
             with baseline(problem):  # A controller that cannot be played is refused now.
                 pass
-        if own_networks(spec):
-            blank_vectors(problem, spec, modules=modules_from(spec, self.assets))
+        if own_classes(spec):
+            try_own_classes(problem, spec, modules_from(spec, self.assets))
+        self.notes += filter(None, [idle_runners_note(problem, config)])
         self.notes += notes_on(problem, resolved)
         self.ineffective_keys.append(estimator_for(spec).ineffective_keys(problem, spec))
 
@@ -229,8 +234,7 @@ def _other_assets(config: Config, problem: Problem, have: MemoryFolder) -> Asset
     for source in filter(None, [*frozen, settings.start_from]):
         files.update(run_assets(source))
     files.update(inherited_assets(settings, MemoryFolder(have.files | files)))
-    classes = [(key, name, nn.Module) for key, name in own_networks(settings).items()]
-    for key, name, base in [*classes, *(("callbacks", each.name, object) for each in config.callbacks)]:
+    for key, name, base in own_classes(settings) + [("callbacks", each.name, object) for each in config.callbacks]:
         if not code_of(have, name).get(name):
             files.update(class_assets(key, name, base))
     if config.callbacks:

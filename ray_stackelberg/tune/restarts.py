@@ -90,7 +90,7 @@ class RestartingAlgorithm:
 
     @property
     def planned(self) -> int:
-        return self.restart.outer_iterations + self.algorithm.settings.outer_iterations
+        return self.restart.outer_iterations + self.algorithm.planned
 
     @property
     def moves(self) -> int:

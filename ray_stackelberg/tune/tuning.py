@@ -221,7 +221,7 @@ class _Asha(_Shared, ASHAScheduler):
             time_attr="outer_iterations",
             metric="score",
             mode="max",
-            max_t=max(lengths) + 1,  # Trials end by themselves.
+            max_t=2**62 if config.algorithm.moves else max(lengths) + 1,  # Trials end by themselves.
             grace_period=min(config.sweep.grace_iterations or max(config.checkpoint.every, length // 9), max(lengths)),
             reduction_factor=config.sweep.reduction_factor,
         )

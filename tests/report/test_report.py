@@ -84,7 +84,7 @@ def test_a_study_ranks_within_each_game_and_plots_against_the_parameter(cluster,
     space = {"game.params.horizon": {"grid": [2, 5]}}
     config = {"game": {"name": "grid_reach_avoid", "params": {"size": 4}}, "sweep": {"space": space, "seeds": [0, 1]}}
     sweep(config, tmp_path, {"algorithm.outer_iterations": 4, "checkpoint.every": 4})
-    assert "Best:" not in capsys.readouterr().out
+    assert "Highest score:" not in capsys.readouterr().out
     table = pandas.read_csv(tmp_path / "results.csv")
     values = [solve(GridReachAvoid(size=4, horizon=each)).value for each in table["game.params.horizon"]]
     assert table["value"].tolist() == pytest.approx(values) and (table["worst_case"] >= table["value"] - 1e-9).all()

@@ -29,7 +29,7 @@ def test_a_sweep_end_to_end_then_moved_and_extended(cli, tmp_path):
     space = "sweep.space={algorithm.leader_lr: {grid: [1e-3, 5e-2]}, algorithm.gradient: {grid: [pathwise, reinforce]}}"
     lengths = ["algorithm.outer_iterations=6", "checkpoint.every=2", "game.params.horizon=4"]
     outcome = cli("sweep", "budget", space, "sweep.seeds=[0, 1]", *lengths, *QUICK, "--out", out)
-    assert outcome.code == 0 and "Best: algorithm.leader_lr=" in outcome.out, outcome.out + outcome.err
+    assert outcome.code == 0 and "Highest score: algorithm.leader_lr=" in outcome.out, outcome.out + outcome.err
     table = results(out)
     means = table.groupby(["algorithm.leader_lr", "algorithm.gradient"])["score"].mean()
     assert list(table["status"]) == ["finished"] * 8
