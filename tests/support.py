@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import time
@@ -49,6 +50,11 @@ def saved_run(folder, source, iterations, params=None, **algorithm):
 
 def trained(source, length, params=None, **settings):
     return trainer_for(source, params, outer_iterations=length, decay_iterations=length, **settings).train()
+
+
+def blocks(page):
+    """The Python examples of a page of the manual."""
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
 def gradients(trainer, step, columns=None):

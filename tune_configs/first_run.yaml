@@ -1,26 +1,21 @@
-# What `make run` sweeps: step sizes and inner iterations of nested descent ascent, on a game too wide for a grid.
-# Two motors steady three coupled oscillators, and a disturbance pushes all three.
-game:
-  name: linear_quadratic
-  params:
-    horizon: 10
-    discount: 0.9
-    A:
-      - [0.9, 0.3, 0, 0, 0, 0]
-      - [-0.3, 0.9, 0.1, 0, 0, 0]
-      - [0, 0, 0.9, 0.3, 0, 0]
-      - [0.1, 0, -0.3, 0.9, 0.1, 0]
-      - [0, 0, 0, 0, 0.9, 0.3]
-      - [0, 0, 0.1, 0, -0.3, 0.9]
-    B: [[0, 0], [1, 0], [0, 0], [0, 0], [0, 0], [0, 1]]
-    C: [[0.15, 0, 0], [0, 0, 0], [0, 0.15, 0], [0, 0, 0], [0, 0, 0.15], [0, 0, 0]]
+# What `make run` sweeps: step sizes and inner iterations of the paper's algorithm, at equal moves and on three seeds.
+# The leader's spending comes out of the follower's budget.
+game: {name: budget, params: {horizon: 6}}
 algorithm:
-  gradient: descent_ascent
-  outer_iterations: 400
-  decay_iterations: 400
-  batch_size: 128
-evaluation: {score: reference}
+  gradient: pathwise
+  policy: linear
+  feasibility: deployed
+  moves: 100000
+  batch_size: 32
+  follower_lr: 3e-2
+  multiplier_lr: 3e-2
+  leader_lr_decay: linear
+  follower_lr_decay: linear
+  multiplier_lr_decay: linear
+  beta1: 0.5
+  compile: false
 sweep:
   space:
-    algorithm.leader_lr: {grid: [1e-4, 3e-3]}
-    algorithm.inner_iterations: {grid: [1, 4]}
+    algorithm.leader_lr: {grid: [5e-3, 5e-2]}
+    algorithm.inner_iterations: {grid: [1, 10]}
+  seeds: [0, 1, 2]

@@ -19,7 +19,8 @@ BATCH_ROUNDS, FEWEST_GAMES, MOST_GAMES = 1600, 4, 64
 PEER_ROUNDS = 2000
 _AS_THE_PEER = {
     "schedule": "simultaneous", "outer_iterations": 250, "decay_iterations": 250, "epochs": 10, "minibatches": 32,
-    "leader_lr": 4e-4, "follower_lr": 4e-4, "critic_lr": 1e-3, "entropy": 0.0, "gae_lambda": 0.95,
+    "leader_lr": 3e-4, "follower_lr": 3e-4, "critic_lr": 3e-4, "entropy": 0.0, "gae_lambda": 0.95, "action_noise": 1.0,
+    "leader_lr_decay": "constant", "follower_lr_decay": "constant", "critic_lr_decay": "constant",
     "max_gradient_norm": 0.5, "running_units": True, "correlated_noise": False,
 }  # fmt: skip
 

@@ -62,9 +62,9 @@ class Scorer:
     return against that one.
     """
 
-    def __init__(self, pair: PlayerPair, evaluation: Evaluation) -> None:
+    def __init__(self, pair: PlayerPair, evaluation: Evaluation, quick_helper: Helper | None = None) -> None:
         problem = pair.problem
-        self.pair, self.evaluation = pair, evaluation
+        self.pair, self.evaluation, self.quick_helper = pair, evaluation, quick_helper
         self.kind = "reference" if pair.frozen else score_kind(problem, evaluation)
         self.arena = contested(problem)
         self.draws = evaluation_draws(self.arena, evaluation.games, SCORING_SEED)
@@ -86,7 +86,7 @@ class Scorer:
     def _quick_judge(self) -> Judge:
         problem = self.pair.problem
         games = self.evaluation.gap_games if can_beam(problem) else self.evaluation.games
-        return Judge(self.pair, games, SCORING_SEED, QUICK, self.evaluation.tolerance)
+        return Judge(self.pair, games, SCORING_SEED, QUICK, self.evaluation.tolerance, helper=self.quick_helper)
 
     def measure(self, full: FullMeasure | None = None) -> dict[str, float]:
         """In mid-run the gap is from a quick search. A `full` one is the run's own."""

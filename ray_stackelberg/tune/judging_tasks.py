@@ -155,6 +155,7 @@ class JudgingTasks(Helper):
         if self.preparing is not None:
             return
         is_judged = self.job.config.evaluation.score in ("auto", "gap", "outcome_gap")
+        is_judged &= not self.job.is_ranked or self.job.config.algorithm.target_gap is not None
         if is_judged and can_be_split(problem) and not is_finite(problem) and self._is_worth_a_task():
             self.preparing = self._start(_groundwork, None)
 

@@ -181,6 +181,7 @@ class Ledger:
                 shared_by=shared_by,
                 seconds=writer.seconds,
                 study=self._study(),
+                is_ranked=self._study() is None and self.count > len(self.seeds),
             )
         if self.paused and len(self.paused) + len(self.closed) == self.count:
             self._next_generation()

@@ -56,6 +56,8 @@ class Job:
     seconds: float = 0.0
     #: In a sweep over a game's parameters: the largest disturbance of any trial, or else 0.
     study: float | None = None
+    #: Whether it is one of several settings in one game. Quick scores rank those, and the best is judged in full.
+    is_ranked: bool = False
     #: The driver's.
     package: str = field(default_factory=package_digest)
 

@@ -18,6 +18,7 @@ from .callbacks import built_callbacks
 from .judging_tasks import JudgingTasks
 from .messages import Job
 from .placement import cpu_shares
+from .shared_groundwork import SharedGroundwork
 
 _RELATIVE_GAP = "relative_gap"
 
@@ -60,7 +61,10 @@ def build_algorithm(job: Job, restart: Restart, logdir: str) -> Any:
     built._use_spec(restart.spec(Spec.of(config.algorithm)))
     if makers := built_callbacks(config, job.assets, for_trial=True):
         built.callbacks_class = makers
-    return TrialAlgorithm(built)
+    algorithm = TrialAlgorithm(built)
+    if job.shared_by and not config.callbacks:  # A callback may change the game.
+        algorithm._scorer = Scorer(algorithm._pair(), config.evaluation, SharedGroundwork(job))
+    return algorithm
 
 
 class RestartingAlgorithm:
@@ -125,9 +129,9 @@ class RestartingAlgorithm:
         judgement = self.algorithm._scorer.judgement
         return Measured(metrics, judgement, self._relative(judgement and judgement["gap"]))
 
-    def _request(self) -> FullMeasure:
+    def _request(self) -> FullMeasure | None:
         is_pursuing = self.job.config.algorithm.target_gap is not None or bool(self.best)
-        return FullMeasure(self.job.study, is_pursuing, self.tasks)
+        return None if self.job.is_ranked and not is_pursuing else FullMeasure(self.job.study, is_pursuing, self.tasks)
 
     def _relative(self, gap: dict[str, Any] | None) -> float:
         return math.inf if gap is None else relative_gap(gap, self.job.config.evaluation.tolerance)

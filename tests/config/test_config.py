@@ -183,6 +183,7 @@ def test_settings_rank_on_their_mean_and_whole_ones_come_first():
         {
             "setting": setting,
             "values": {},
+            "config": {"seed": seed},
             "path": f"{setting}/{seed}",
             "score": score,
             "status": "diverged" if score is None else "finished",

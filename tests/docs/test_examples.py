@@ -11,19 +11,14 @@ import pandas
 import pytest
 import torch
 from browser import opened
-from support import ROOT, bare_trainer
+from support import ROOT, bare_trainer, blocks, saved_run
 
 from ray_stackelberg import Continuous, Discrete, Game, Step, load
 from ray_stackelberg.config.settings import Settings
-from ray_stackelberg.estimators.registry import ESTIMATORS
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.problem import Problem
 from ray_stackelberg.saved.loading import Policies
 from ray_stackelberg.training.trainer import Trainer
-
-
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
 def defined(page, index, name):
@@ -42,21 +37,25 @@ class OneRound(Game):
         return torch.rand(count, 1, generator=generator)
 
 
-def test_the_new_estimator_learns_with_one_line_in_the_table(monkeypatch):
-    class Matrix(OneRound):
-        leader_actions, follower_actions = Discrete(2), Discrete(2)
+class Matrix(OneRound):
+    leader_actions, follower_actions = Discrete(2), Discrete(2)
 
-        def step(self, state, a, b, noise):
-            return Step(state, torch.tensor([[0.0, 2.0], [-2.0, -1.0]])[a, b])
+    def step(self, state, a, b, noise):
+        return Step(state, torch.tensor([[0.0, 2.0], [-2.0, -1.0]])[a, b])
 
-    monkeypatch.setitem(ESTIMATORS, "plain", defined("extending.md", 0, "Plain"))
-    policies = trained(Matrix(), gradient="plain", outer_iterations=60, leader_lr=1e-2, follower_lr=1e-2)
+
+def test_the_new_estimator_learns_with_the_new_optimiser_and_compiles(tmp_path):
+    (own := tmp_path / "own.py").write_text("".join(blocks("extending.md")[:2]))
+    rules = {"gradient": f"{own}:Plain", "optimizer": f"{own}:SignDescent", "compile": True}
+    trainer = bare_trainer(Matrix(), **rules, outer_iterations=60, leader_lr=3e-3, follower_lr=3e-3).train()
+    policies = Policies(trainer.pair)
+    assert trainer.sampler.slow_path() is None and "losses" in trainer.updater.estimator.compiled
     assert policies.leader([[0.5]]) == 1 and policies.follower([[0.5]], [1]) == 1
 
 
 def test_the_new_action_space_trains_with_nothing_else_changed():
     class Heading(OneRound):
-        leader_actions, follower_actions = defined("extending.md", 1, "Angle")(), Continuous(1, bounds=(0, 1))
+        leader_actions, follower_actions = defined("extending.md", 2, "Angle")(), Continuous(1, bounds=(0, 1))
 
         def step(self, state, a, b, noise):
             return Step(state, (b - (a - 1).cos()).squeeze(1))
@@ -168,3 +167,32 @@ def test_the_safety_page_and_its_report(cli, cluster, checkout, monkeypatch):
     assert 2 < names["state"][0, 0] <= 3
     with opened(checkout / "runs" / "drone" / "report.html") as page:
         assert "Starts called safe" in page.inner_text(".tiles") and "guaranteed margin" in page.text_content("#fields")
+
+
+@pytest.fixture
+def cart(checkout, monkeypatch):
+    for name, block in (("cart", 0), ("scipy_cart", 2)):
+        (checkout / f"{name}.py").write_text(blocks("control.md")[block])
+    monkeypatch.syspath_prepend(checkout)
+
+
+def test_the_control_pages_three_models_agree_and_its_leader_deploys(cli, cart):
+    models, state = runpy.run_path("scipy_cart.py"), torch.tensor([[0.1, -0.2, 1.0, 1.5, 0.0]])
+    inputs = state, torch.ones(1, 1), torch.tensor([[0.1, 0.9]]), None, torch.tensor([3])
+    ours, linear, solved = (models[name]().step(*inputs).state for name in ("Cart", "LinearCart", "SolvedCart"))
+    assert ours == pytest.approx(solved, abs=1e-4) and ours == pytest.approx(linear, abs=1e-3)
+    assert bare_trainer("scipy_cart.py:SolvedCart", {"horizon": 3}).train(1).settings.gradient == "reinforce"
+
+    saved_run("runs/cart", "cart.py:Cart", 1, {"horizon": 5}, start_from="cart.py:pd_controller")
+    assert cli(*commands("control.md")[3]).code == 0
+    exec(blocks("control.md")[1], names := {})
+    assert names["command"] == pytest.approx(names["model_command"], abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_control_pages_commands_improve_its_controller(cli, cluster, cart):
+    attack, train, evaluate, _ = commands("control.md")
+    theirs = cli(*attack, "--json").json()["worst_case"]
+    assert "Ours is better" in " ".join(cli(*train).out.split())
+    ours = cli("evaluate", "runs/cart", "--json").json()["worst_case"]
+    assert ours < theirs and ours < cli(*evaluate, "--json").json()["worst_case"]

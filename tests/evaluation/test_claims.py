@@ -402,6 +402,7 @@ def test_a_broken_constraint_reaches_the_verdict(monkeypatch):
     meter, own = object.__new__(GapMeter), match_of([0, 0])
     problem = SimpleNamespace(needs_projection=True, has_leader_constraint=False)
     vars(meter).update(problem=problem, tolerance=0.05, scale=1.0, finite=None, solution=None, value=None, proved=None)
+    meter._is_one_sided = False
     monkeypatch.setattr("ray_stackelberg.evaluation.meter.infeasibility", lambda *_: {"infeasible_rate": 0.5})
     assert meter._gap("grid", {"follower": None}, own, case(around(1)), case(around(1))).is_infeasible
 

@@ -114,10 +114,14 @@ def test_planning_wins_back_what_a_spoiled_player_loses(spoiled):
     worse, opponent = Exact(problem, spoiled, solver, 0.2), exact["follower" if spoiled == "leader" else "leader"]
     best, own = meet(problem, *exact.values(), draws), meet(problem, opponent, worse, draws)
 
-    replies = WideReplies(problem, Effort(), 0).against(opponent, worse, own, None, trains=False, best=None)
-    found = (replies.matches[-1][1].returns - own.returns).mean() / (best.returns - own.returns).mean()
+    search = WideReplies(problem, Effort(), 0)
+    if spoiled == "leader":
+        matches, found_share = search.against(opponent, worse, own, None, trains=False)
+        assert found_share > 0.95
+    else:
+        matches = list(search.plans_against(opponent, worse, [own], None))
+    found = (matches[-1][1].returns - own.returns).mean() / (best.returns - own.returns).mean()
     assert 0.95 < found < 1.001
-    assert replies.found_share > 0.95 if spoiled == "leader" else replies.found_share is None
 
 
 def test_a_half_trained_pair_is_reported_with_its_true_gap_and_is_not_called_good():

@@ -66,6 +66,13 @@ CHANGES = {
     "worst_sequences": (True, ["sequences"]),
     "disturbance_warmup": (5, ["disturbed"]),
     "training_discount": (0.3, ["ppo", "disturbed"]),
+    "moves": (4000, ["pathwise", "minimax"]),
+    "leader_warmup": (2, ["pathwise", "descent ascent"]),
+    "held_noise": (0.5, ["pathwise"]),
+    "outlier_ratio": (0.5, ["pathwise"]),
+    "rollout_rounds": (8, ["disturbed"]),
+    "running_units": (True, ["disturbed"]),
+    "correlated_noise": (False, ["long ppo"]),
     "clip_ratio": (0.001, ["ppo"]),
     "epochs": (3, ["ppo"]),
     "minibatches": (3, ["ppo"]),
@@ -90,6 +97,7 @@ BASES["exploring minimax"] = (*BASES["exploring"][:2], {"gradient": "minimax"})
 BASES["concave reply"] = (f"{WIDE}:Saturated", {"states": 4, "horizon": 3}, {})
 BASES["sequences"] = (f"{WIDE}:Masses", {"horizon": 3}, {})
 BASES["disturbed"] = ("gymnasium:Pendulum-v1", {"horizon": 5}, {"epochs": 1})
+BASES["long ppo"] = ("gymnasium:Pendulum-v1", {"horizon": 51}, {"epochs": 1, "batch_size": 4})
 SLOW = {"reinforce", "listed", "ppo", "minimax", "listed minimax", "played backups"}
 TESTED_ALONE = {"pruning", "outer_iterations", "start_from", "time_limit", "target_gap", "compile"}
 

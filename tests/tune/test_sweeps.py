@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 import torch
-from support import GAMES, same_bits, saved_state, summary, trainer_for, wait_for
+from support import GAMES, blocks, same_bits, saved_state, summary, trainer_for, wait_for
 
 from ray_stackelberg import load, results
 from ray_stackelberg.config.sections import Sweep
@@ -210,3 +210,20 @@ def test_callbacks_by_name_and_a_time_limit(cli, tmp_path, monkeypatch):
 def test_a_gpu_that_cannot_be_used_fails_the_run(cli, tmp_path, resources):
     outcome = cli("train", "budget", *QUICK, *(f"resources.{each}" for each in resources), "--out", tmp_path)
     assert outcome.code == 1 and "0.5 GPU was asked for" in outcome.err and summary(tmp_path)["outer_iterations"] == 0
+
+
+def test_own_classes_travel_to_runners_and_twin_settings_run_once(cli, tmp_path):
+    estimator, optimizer = blocks("extending.md")[:2]
+    (own := tmp_path / "own.py").write_text(estimator + optimizer)
+    rules = {"gradient": f"{own}:Plain", "optimizer": f"{own}:SignDescent", "schedule": "optimistic", "batch_size": 17}
+    keys = [f"algorithm.{key}={value}" for key, value in rules.items()]
+    space = "sweep.space={algorithm.inner_iterations: {grid: [1, 3]}}"
+    more = "game.params.horizon=3", "algorithm.outer_iterations=2", "resources.env_runners=1", *QUICK
+    outcome = cli("sweep", "grid_reach_avoid", space, *keys, *more, "--out", tmp_path / "run")
+    said = " ".join(outcome.out.split())
+    assert outcome.code == 0 and "run once, which left out 1" in said and "will not make this run faster" in said
+    straight = trainer_for("grid_reach_avoid", {"horizon": 3}, **rules).train(4).updater.state()
+    own.unlink()
+    assert cli("resume", tmp_path / "run", "algorithm.outer_iterations=4", "resources.env_runners=0").code == 0
+    (trial,) = summary(tmp_path / "run")["trials"]
+    assert same_bits(saved_state(tmp_path / "run" / trial["path"]).tensors, straight)
