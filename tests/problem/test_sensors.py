@@ -74,7 +74,7 @@ class Walled(NoisyCart):
     ("game", "settings", "said"),
     [
         (Flat(), {}, r"measure\(\) has shape \[37\]"),
-        (Walled(), {}, "safety_margin"),
+        (Walled(), {}, "and a margin"),
         (NoisyCart(), {"gradient": "minimax"}, "would show the state"),
         (NoisyCart(), {"target_gap": 0.1}, "needs a gap"),
     ],

@@ -30,7 +30,7 @@ def test_equal_settings_are_tied_in_19_sweeps_of_20(settings, seeds):
 
 def test_a_lead_on_common_seeds_shows_through_their_spread():
     said = sentences([[-10, -20, -30], [-9, -19.1, -28.9]])
-    assert "The best setting is epochs=1" in said and "minus the best-response gap" in said and "moves" not in said
+    assert "The best setting is epochs 1" in said and "minus the best-response gap" in said and "moves" not in said
 
 
 def test_one_seed_and_unequal_moves_are_owned_up_to():
