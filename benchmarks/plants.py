@@ -133,7 +133,9 @@ def hamilton_jacobi():
     settings = hj.SolverSettings.with_accuracy(
         "high", value_postprocessor=lambda time, value: jnp.maximum(danger, jnp.minimum(distance, value))
     )
-    value, seconds = timed(lambda: np.array(hj.step(settings, motion, grid, 0.0, jnp.maximum(danger, distance), -8.0)))
+    value, seconds = timed(
+        lambda: np.array(hj.step(settings, motion, grid, 0.0, jnp.maximum(danger, distance), -8.0, progress_bar=False))
+    )
     state = starts(Glider(), 3000).numpy()
     found = np.array([grid.interpolate(jnp.asarray(value), each) for each in state]) <= 0
     row("hj_reachability", overlap(found, glider_value()(state) >= 0), f"{seconds:.0f} s")

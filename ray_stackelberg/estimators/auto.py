@@ -14,6 +14,7 @@ from .traits import (
     hides_state,
     is_control_problem,
     is_endless_quadratic,
+    is_pursuit,
     is_wide,
 )
 
@@ -52,6 +53,7 @@ RULES = [
         "the follower's action has many entries, so gradients are taken through whole games",
         many_entries_defaults,
     ),
+    Rule("minimax", [is_pursuit, can_try_actions], "an ending decides the game, so actions are tried at each state"),
     Rule("descent_ascent", [is_wide, can_follow_gradients], f"the game is wide {_FOLLOWS_GRADIENTS}"),
     Rule("descent_ascent", [is_endless_quadratic, can_follow_gradients], f"the game is quadratic {_FOLLOWS_GRADIENTS}"),
     Rule("descent_ascent", [is_control_problem, can_follow_gradients], f"the game is smooth {_FOLLOWS_GRADIENTS}"),

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..game import ROLES
 from ..problem import Problem
+from ..rollouts.draws import generator_for
 from .backup_noise import default_noise_nodes, transitions_per_backup
 from .candidates import MOST_PAIRS
 from .networks import Widths
@@ -21,6 +22,8 @@ CHEAP_STEP = 12_000
 USUAL_ITERATIONS, LONGER_ITERATIONS = 2500, 4000
 #: About how many real-valued candidates there are besides the steps near the policy's own action.
 GLOBAL_CANDIDATES = 4
+#: Against a leader that never errs, a follower that cannot win learns nothing of how to pass a weaker one.
+TREMBLE = 0.2
 #: A real-valued game of a few states often has jumps in its value, which take a deeper critic and a longer run.
 _FOR_JUMPS = {"outer_iterations": 8000, "decay_iterations": 8000, "critic_layers": [96, 96, 96], "critic_lr": 5e-3}
 
@@ -29,6 +32,17 @@ def candidate_pairs(problem: Problem) -> int:
     """About how many pairs of actions are tried at a state."""
     spaces = [problem.actions(role) for role in ROLES]
     return math.prod(space.choices or GLOBAL_CANDIDATES + 2 * min(space.dimensions, MOST_PAIRS) for space in spaces)
+
+
+def _is_chase(problem: Problem) -> bool:
+    """Whether players win by discrete moves in a continuous space. A board game is left to exact backups."""
+    if (
+        not (problem.has_winner and problem.action_counts)
+        or problem.simultaneous
+        or problem.finite_starts() is not None
+    ):
+        return False
+    return bool(problem.start(SMALLEST_BATCH, generator_for("chase")).frac().any())
 
 
 def minimax_defaults(problem: Problem) -> dict[str, Any]:
@@ -60,5 +74,7 @@ def minimax_defaults(problem: Problem) -> dict[str, Any]:
         "noise_nodes": noise_nodes,
         "reachable_starts": REACHABLE_STARTS if dimensions <= REACHABLE_DIMENSIONS else 0.0,
     }
+    if _is_chase(problem):
+        settings["tremble"] = TREMBLE
     may_jump = problem.is_continuous and 1 < dimensions <= REACHABLE_DIMENSIONS
     return settings | _FOR_JUMPS if may_jump and is_cheap and not problem.has_margin else settings

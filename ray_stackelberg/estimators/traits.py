@@ -29,6 +29,11 @@ def is_wide(problem: Problem) -> bool:
     return Widths.of(problem).state > SMALL_STATE or actions > SMALL_ACTION
 
 
+def is_pursuit(problem: Problem) -> bool:
+    """Whether an ending wins or loses it, and a few candidates cover each action. No gradient shows such an ending."""
+    return problem.has_winner and max(problem.actions(role).dimensions for role in ROLES) <= SMALL_ACTION
+
+
 def has_one_start(problem: Problem) -> bool:
     starts = problem.start(SAMPLED_STARTS, generator_for("control"))
     return bool((starts == starts[0]).all())

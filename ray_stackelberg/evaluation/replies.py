@@ -99,7 +99,8 @@ def trained_replies(problem: Problem, player: Player, effort: Effort, seed: int)
                 break  # A reply that blows the game up has no finite gradient; the ones before it stand.
             yield "gradients", trainer.snapshot(role)
 
-    if usual.gradient == "pathwise":  # Only where gradients cannot get stuck.
+    # `auto` picks pathwise only where gradients cannot get stuck.
+    if usual.gradient == "pathwise" or ESTIMATORS["minimax"].unserved_reason(problem):
         return
     backups = Settings(
         gradient="minimax", outer_iterations=2 * effort.steps, decay_iterations=2 * effort.steps, lookahead=0, **common

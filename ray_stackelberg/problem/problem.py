@@ -111,6 +111,8 @@ class Problem:
         self.has_leader_constraint = "leader_constraint" in optional
         #: Whether there is a margin to keep. The two games that such a game is split into have none.
         self.has_margin = "safety_margin" in optional or "target_margin" in optional
+        #: Whether each player has an ending to play for.
+        self.has_winner = len(set(game.outcomes.values())) > 1
         self.has_target = "target_margin" in optional
         #: The last round that each timed method is given. The state after the last round has a margin too.
         self.last_rounds = dict.fromkeys(self.timed_methods, self.horizon - 1)

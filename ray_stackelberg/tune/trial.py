@@ -146,7 +146,8 @@ class StackelbergTrial(tune.Trainable):
         return self._report(training, "training", None if self.deferred.waiting else state)
 
     def _score(self, training: RestartingAlgorithm) -> Progress:
-        with training.algorithm.timer.running():
+        timer = training.algorithm.timer
+        with timer.running() if timer.limit else nullcontext():
             self.quick_metrics, relative_gap = training.quick_measure()
         if self._meets_target(relative_gap):
             return replace(self._report(training, "judging"), trained=_encoded(training.checkpoint()))

@@ -10,8 +10,9 @@ from plant_games import NoisyCart
 from sensor_games import KEPT_OUT, LinearPlant, kalman_with_riccati, mean_cost
 from support import ROOT, saved_run, trainer_for
 
-from ray_stackelberg import InputError, load
+from ray_stackelberg import InputError, attack, load
 from ray_stackelberg.evaluation.matches import evaluation_draws, play_match
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.policies.players import RandomPlayer
 from ray_stackelberg.saved.loading import Policies
 
@@ -106,3 +107,19 @@ def test_an_unstable_plant_with_one_sensor_costs_about_what_kalman_and_riccati_d
     game = LinearPlant(seed)
     ours = mean_cost(game, Policies(trainer_for(game).train().pair).control, count=4000).mean()
     assert 0.99 < ours / mean_cost(game, kalman_with_riccati(game), count=4000).mean() < 1.1
+
+
+def test_an_attack_shows_a_numpy_controller_its_measurements_alone(monkeypatch):
+    monkeypatch.setattr("ray_stackelberg.saved.attack.EFFORT", Effort(16, 8, 0.05))
+
+    def damping(position, memory):
+        position = np.array(position.tolist()).reshape(len(position), 1)
+        return np.clip(-2 * position - 8 * (0 if memory is None else position - memory), -2, 2), position
+
+    def in_torch(position, memory, round):
+        push, memory = damping(position, memory)
+        return torch.tensor(push).float(), memory
+
+    game = NoisyCart(horizon=5)
+    found = attack(game, leader=damping, games=1000)
+    assert found.worst_case > max(mean_cost(game, in_torch, push).mean() for push in (-0.3, 0.3))
