@@ -217,7 +217,8 @@ class Ppo(Estimator[PpoParameters, PlayedBatch]):
         draws, players = self.correlated_draws(step, shard), self._players(step)
         batch, totals, played = self._play(step, draws, players)
         batches, first = [batch], self.settings.batch_size * shard[0] // shard[1]
-        while len(short := (played < self.parameters.rollout_rounds).nonzero().squeeze(1)):
+        wanted = self.parameters.rollout_rounds
+        while wanted and len(short := (played < wanted).nonzero().squeeze(1)):
             # Each further game has a key of its own, so that it is the same however many runners share the batch.
             keys = [(self.seed, step.iteration, step.inner, first + at, len(batches)) for at in short.tolist()]
             draws = side_by_side([draw(self.problem, 1, key) for key in keys]).to(self.networks.device)

@@ -66,7 +66,7 @@ CHANGES = {
     "worst_sequences": (True, ["sequences"]),
     "disturbance_warmup": (5, ["disturbed"]),
     "training_discount": (0.3, ["ppo", "disturbed"]),
-    "moves": (4000, ["pathwise", "minimax"]),
+    "moves": (4000, ["minimax", "descent ascent"]),
     "leader_warmup": (2, ["pathwise", "descent ascent"]),
     "held_noise": (0.5, ["pathwise"]),
     "outlier_ratio": (0.5, ["pathwise"]),
