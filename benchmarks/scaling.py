@@ -1,6 +1,6 @@
 """How training scales with cores, runners, trials and size.
 
-python benchmarks/scaling.py [sweep] [runners] [trials] [size] [compiling]
+python benchmarks/scaling.py [sweep] [runners] [slow_runners] [trials] [size] [compiling]
 """
 
 import itertools
@@ -10,6 +10,7 @@ import tempfile
 import time
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import torch
 from shared import bare_trainer, spread, timed
@@ -72,6 +73,17 @@ def trials():
         print(f"Seconds for each further trial beyond its training, scored by {score}: {spread(costs)}")
 
 
+def slow_runners():
+    """PPO's defaults, on an environment that takes 1 ms a step."""
+    game = f"gymnasium:{Path(__file__).with_name('slow_environment.py')}:SlowPendulum"
+    config = NestedGDAConfig().environment(game, env_config={"horizon": 200}).training(iterations_per_train=1)
+    algorithms = [config.copy().env_runners(num_env_runners=count).build_algo() for count in (0, 2)]
+    rounds = [[timed(each.train)[1] for each in algorithms] for _ in range(6)][1:]
+    print(f"At 1 ms a step, two runners against none: {spread([none / two for none, two in rounds])}", flush=True)
+    for each in algorithms:
+        each.stop()
+
+
 def runners():
     def budget(batch):
         config = NestedGDAConfig().environment("budget").training(gradient="pathwise", batch_size=batch)
@@ -128,6 +140,6 @@ def size():
 if __name__ == "__main__":
     use_threads(1)
     start_local_ray(include_dashboard=False, log_to_driver=False)
-    parts = {part.__name__: part for part in (size, trials, sweep, runners, compiling)}
+    parts = {part.__name__: part for part in (size, trials, sweep, runners, slow_runners, compiling)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -106,10 +106,10 @@ class RestartingAlgorithm:
 
     @property
     def next_score(self) -> int:
-        """The outer iteration of the next score. A longer restart has longer intervals."""
+        """The outer iteration of the next mid-run score, if the run lasts so long. A restart has longer intervals."""
         every = self.job.config.checkpoint.every * 2**self.restart.number
         boundary = self.restart.outer_iterations + (self.algorithm.outer_iterations // every + 1) * every
-        return min(boundary, self.planned, self.job.pause_at or self.planned)
+        return min(boundary, self.job.pause_at or boundary)
 
     def checkpoint(self) -> Checkpoint:
         tensors = self.algorithm._to_checkpoint().tensors | self.restart.tensors()

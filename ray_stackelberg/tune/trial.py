@@ -127,7 +127,7 @@ class StackelbergTrial(tune.Trainable):
 
     def _train(self, training: RestartingAlgorithm) -> Progress:
         algorithm, boundary = training.algorithm, training.next_score
-        count = min(self.stride, boundary - training.outer_iterations)
+        count = min(self.stride, min(boundary, training.planned) - training.outer_iterations)
         if count > 0 and not algorithm.timer.is_up:
             algorithm.iterations_per_train, started = count, time.perf_counter()
             algorithm.train()

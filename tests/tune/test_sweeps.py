@@ -227,3 +227,10 @@ def test_own_classes_travel_to_runners_and_twin_settings_run_once(cli, tmp_path)
     assert cli("resume", tmp_path / "run", "algorithm.outer_iterations=4", "resources.env_runners=0").code == 0
     (trial,) = summary(tmp_path / "run")["trials"]
     assert same_bits(saved_state(tmp_path / "run" / trial["path"]).tensors, straight)
+
+
+def test_a_run_in_moves_whose_games_end_early_is_scored_only_when_a_score_is_due(cli, tmp_path):
+    keys = "algorithm.gradient=reinforce", "algorithm.moves=30000", "checkpoint.every=10000"
+    assert cli("train", "grid_reach_avoid", *keys, *QUICK, "--out", tmp_path / "run").code == 0
+    (moves,) = results(tmp_path / "run", history=True)["moves"]
+    assert 30_000 <= moves < 33_000
