@@ -26,7 +26,7 @@ from ray_stackelberg.training.threads import use_threads
 
 ROLES = ("leader", "follower")
 NETWORKS = (*ROLES, "critic")
-WARM_UP, ITERATIONS, ROUNDS = 60, 100, 7
+WARM_UP, ITERATIONS, ROUNDS = 75, 100, 7
 
 
 def array(tensor):
@@ -83,7 +83,7 @@ class Peer:
             optimizer = trainer.updater.optimizers[name]
             rotation = optimizer.soap
             moments = zip(*map(rotation.blocks, (optimizer.mean, optimizer.square)), rotation.layers, strict=True)
-            self.run[name] = list(map(array, rotation.weights))
+            self.run[name] = list(map(array, rotation.blocks(optimizer.weights)))
             self.run[name + " moments"] = [tuple(map(array, (mean, square, *rest))) for mean, square, rest in moments]
             self.run[name + " steps"] = jnp.float32(optimizer.steps)
 
@@ -338,7 +338,7 @@ def difference(trainer, peer):
     found, estimator = [], trainer.sampler.estimator
     for inner, players in enumerate(peer.schedule):
         step = GradientStep(WARM_UP, inner, players)
-        drawn = jax.tree.map(array, estimator._draw(step, slice(0, peer.count)))
+        drawn = jax.tree.map(array, estimator.random.of_step(step, slice(0, peer.count)))
         theirs = jax.jit(partial(peer.gradients, players))(peer.run, drawn)[0]
         batch = from_columns(estimator.batch_type, trainer.sampler.sample(step).columns)
         for name, ours in next(trainer.updater.gradients(step, batch)).items():

@@ -121,3 +121,10 @@ class CompiledRows:
         padded = [torch.cat([each, each[-1:].expand(-count % self.size, *each.shape[1:])]) for each in rows]
         pieces = [self.compiled(*piece) for piece in zip(*(each.split(self.size) for each in padded), strict=True)]
         return tree_map(lambda *parts: torch.cat(parts)[:count], *pieces)
+
+
+def compiled_steps(*arguments: Any) -> Any:
+    """A `stepping.CompiledSteps`."""
+    from .stepping import CompiledSteps
+
+    return CompiledSteps(*arguments)

@@ -116,4 +116,4 @@ def _some_at_a_time(
         index = order.index_select(0, (number * size + numbers[:size]).minimum(wanted - 1).clamp(min=0))
         return _at(index, count, result, function, inputs), is_more_wanted
 
-    return traced_while(active_trace.get(), step, kept, count, begins=wanted > 0)
+    return traced_while(active_trace.get(), step, kept, -(-count // size), begins=wanted > 0)

@@ -105,7 +105,16 @@ def _indices(indices: Sequence[Any]) -> tuple[Any, ...]:
 
 def _read(x: Any, index: tuple[Any, ...]) -> Any:
     """Where torch would refuse an index, a real number becomes NaN, and so does not pass unseen."""
-    return x.at[index].get(mode="fill" if jnp.issubdtype(x.dtype, jnp.floating) else "clip")
+    return x.at[index].get(mode=_out_of_range(x))
+
+
+def _out_of_range(x: Any) -> str:
+    return "fill" if jnp.issubdtype(x.dtype, jnp.floating) else "clip"
+
+
+def _gather(x: Any, dim: int, index: Any, sparse_grad: bool = False) -> Any:
+    within = tuple(slice(None if axis == dim % x.ndim else size) for axis, size in enumerate(index.shape))
+    return jnp.take_along_axis(x[within], index, dim, mode=_out_of_range(x))
 
 
 def _index_put(x: Any, indices: Sequence[Any], values: Any, accumulate: bool = False) -> Any:
@@ -266,7 +275,7 @@ OPERATIONS: Table = {
     # Indexing.
     "index": lambda x, indices: _read(x, _indices(indices)),
     "index_select": lambda x, dim, index: _read(x, _along(x, dim, jnp.atleast_1d(index))),
-    "gather": lambda x, dim, index, sparse_grad=False: _read(x, _grid(index, dim)),
+    "gather": _gather,
     "index_put": _index_put,
     "index_copy": lambda x, dim, index, values: x.at[_along(x, dim, index)].set(values),
     "index_add": lambda x, dim, index, values, alpha=1: x.at[_along(x, dim, index)].add(_scaled(values, alpha)),

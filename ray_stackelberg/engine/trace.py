@@ -7,14 +7,18 @@ type, and which tensors share memory. A tensor is known by its `Place` in memory
     a view      it is rebuilt from its parent at each use, so that it sees later writes
     constant    it depends on nothing, so its real entries are its value
     captured    it was there before the trace, and becomes a further argument of the program
+
+A function may write to the tensors that it made, and to those of `allow_writes`.
 """
 
+import math
 from collections import ChainMap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import torch
@@ -43,6 +47,18 @@ class Place(NamedTuple):
         storage = StorageWeakRef(tensor.untyped_storage())
         return Place(storage, int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride(), tensor.dtype)
 
+    @property
+    def is_contiguous(self) -> bool:
+        dense = (math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape)))
+        return all(size == 1 or step == due for size, step, due in zip(self.shape, self.strides, dense, strict=True))
+
+    def run_within(self, other: "Place") -> slice | None:
+        """Its entries among the other's, flattened, if they lie one after another there."""
+        first = self.offset - other.offset
+        last = first + math.prod(self.shape)
+        is_inside = first >= 0 and last <= math.prod(other.shape)
+        return slice(first, last) if is_inside and self.is_contiguous and other.is_contiguous else None
+
     def addresses(self) -> np.ndarray:
         """Of each entry, in its storage."""
         return self.offset + np.tensordot(np.array(self.strides, int), np.indices(self.shape), 1)
@@ -56,6 +72,8 @@ class Trace(TorchDispatchMode):
         self.views: dict[Place, tuple[Place, Callable[[Any], Any]]] = {}
         #: Each captured tensor, and the array that stands for it while JAX traces.
         self.captured: dict[Place, tuple[Tensor, jax.Array]] = {}
+        #: The tensors of `allow_writes`. Whatever shares memory with one is a view of it.
+        self.writable: dict[StorageWeakRef, Place] = {}
         self.is_paused = False
 
     @classmethod
@@ -64,7 +82,8 @@ class Trace(TorchDispatchMode):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        token = active_trace.set(self)
+        with jax.extend.core.take_current_trace() as self.outermost:
+            token = active_trace.set(self)
         try:
             # JAX's trace belongs to this thread, so the backward pass must stay in it.
             in_this_thread = torch.autograd.set_multithreading_enabled(False)
@@ -93,6 +112,11 @@ class Trace(TorchDispatchMode):
     def bind(self, tensor: Tensor, value: Any) -> None:
         self.values[Place.of(tensor)] = value
 
+    def allow_writes(self, tensor: Tensor, value: Any) -> None:
+        place = Place.of(tensor)
+        assert place.storage not in self.writable
+        self.writable[place.storage], self.values[place] = place, value
+
     def stand_in(self, example: Tensor, value: Any) -> Tensor:
         """A new tensor with this JAX value. Its real entries are the example's, repeated where it has fewer axes."""
         with self.paused():
@@ -103,7 +127,9 @@ class Trace(TorchDispatchMode):
     def _root(self, place: Place) -> Place:
         while place not in self.values and place in self.views:
             place = self.views[place][0]
-        return place
+        if (whole := self.writable.get(place.storage, place)) != place:
+            self.views[place] = whole, self._part(whole, place)
+        return whole
 
     def is_constant(self, tensor: Tensor) -> bool:
         return not tensor.numel() or self.values.get(self._root(Place.of(tensor))) is CONSTANT
@@ -136,11 +162,24 @@ class Trace(TorchDispatchMode):
     def _root_value(self, root: Place, tensor: Tensor) -> Any:
         if root in self.values:
             return self._entries(tensor, root) if self.values[root] is CONSTANT else self.values[root]
-        if root not in self.captured:
+        # Views of one storage, such as a network's layers, share an argument, since each argument slows a call.
+        whole = Place(root.storage, 0, (tensor.untyped_storage().nbytes() // tensor.itemsize,), (1,), root.dtype)
+        whole = whole if root.is_contiguous else root
+        if whole not in self.captured:
             with self.paused(), jax.ensure_compile_time_eval():  # JAX would take a lone number for a literal.
-                real = torch.atleast_1d(self._real(tensor, root))
-                self.captured[root] = real, jax.device_put(np.zeros(real.shape, jax_type(real.dtype)))
-        return self.captured[root][1].reshape(root.shape)
+                real = self._real(tensor, whole)
+                self.captured[whole] = real, jax.device_put(np.zeros(real.shape, jax_type(real.dtype)))
+        array = self.captured[whole][1]
+        return array.reshape(root.shape) if array.size == math.prod(root.shape) else self._part(whole, root)(array)
+
+    def _part(self, whole: Place, place: Place) -> Callable[[Any], Any]:
+        """A view of a tensor from outside the function. It is made outside all loops, so that none copies it anew."""
+
+        def view(value: Any) -> Any:
+            with jax.extend.core.set_current_trace(self.outermost):
+                return _strided_view(whole, place)(value)
+
+        return view
 
     def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -208,6 +247,9 @@ class Trace(TorchDispatchMode):
             value = jnp.broadcast_to(jnp.asarray(value, jax_type(output.dtype)), output.shape)
             if not op._schema.is_mutable or root == place:
                 self.bind(output, value)
+            elif run := place.run_within(root):
+                parts = before.ravel()[: run.start], value.ravel(), before.ravel()[run.stop :]
+                self.values[root] = jnp.concatenate(parts).reshape(before.shape)
             else:
                 entries = self._through_views(place, jnp.arange(before.size).reshape(before.shape))
                 self.values[root] = before.ravel().at[entries].set(value).reshape(before.shape)
@@ -224,6 +266,8 @@ def _bound_view(view: Callable[..., Any], shape: tuple, number: int, args: tuple
 
 def _strided_view(root: Place, place: Place) -> Callable[[Any], Any]:
     """Any view at all, by the addresses of its entries."""
+    if run := place.run_within(root):
+        return lambda value: value.ravel()[run].reshape(place.shape)
     addresses = root.addresses().ravel()
     numbers = np.full(1 + max(addresses.max(initial=0), place.addresses().max(initial=0)), -1)
     numbers[addresses] = np.arange(len(addresses))

@@ -41,7 +41,10 @@ def traced_while(trace: Trace, step: Callable[..., Any], carry: Any, most: int, 
             return number + 1, trace.value(goes_on).any(), [*map(trace.value, _flat(after)[0])]
 
     first = jnp.int64(0), jnp.bool_(True) if begins is None else trace.value(begins), [*map(trace.value, tensors)]
-    last = jax.lax.while_loop(lambda values: values[1] & (values[0] < most), body, first)[2]
+    if most == 1:  # XLA would move the work of this loop in front of it, where it is done even if it is not wanted.
+        last = jax.lax.cond(first[1], lambda: body(first)[2], lambda: first[2])
+    else:
+        last = jax.lax.while_loop(lambda values: values[1] & (values[0] < most), body, first)[2]
     return rebuilt(_stand_ins(trace, tensors, last))
 
 

@@ -1,8 +1,11 @@
 """What the two estimators share that fit a critic of the return to backups of single states."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import torch
 
 from ..config.settings import Settings, Spec
 from ..game import Role
@@ -13,6 +16,7 @@ from ..rollouts.rewards import pays_nothing
 from .backup_noise import BackupNoise
 from .base import CriticParameters, Estimator, GradientStep, Losses, Shard, Total
 from .batches import Batch
+from .block_draws import BlockDraws, Drawn
 from .critics import Critic
 from .fitted_backup import FittedBatch
 from .margin import unkept_margin_reason
@@ -74,6 +78,16 @@ class BackingUp(Estimator[Parameters, Batch]):
     def noise(self) -> BackupNoise:
         return BackupNoise(self.networks)
 
+    @abstractmethod
+    def _draw(self, step: GradientStep, count: int, generator: torch.Generator) -> Drawn: ...
+
+    @cached_property
+    def random(self) -> BlockDraws:
+        return BlockDraws(self.networks, self._draw, self.seed)
+
+    def stacked_draws(self, steps: Sequence[GradientStep]) -> Any:
+        return self.random.stacked(steps) | (self.margin.random.stacked(steps) if self.margin else {})
+
     def exploring(self, role: Role) -> Player:
         return NetworkPlayer(self.problem, role, self.networks.policy(role, direct=True), stochastic=True)
 
@@ -96,7 +110,7 @@ class BackingUp(Estimator[Parameters, Batch]):
         return self.problem.shielded(MarginShield(self.margin.safety(deployed), level))
 
     def margin_batch(self, step: GradientStep, shard: Shard) -> FittedBatch | None:
-        return None if self.margin is None else self.margin.sample(step, shard, self.run)[0]
+        return None if self.margin is None else self.margin.sample(step, shard, self)[0]
 
     def margin_losses(self, batch: FittedBatch | None) -> Losses:
         return {} if self.margin is None or batch is None else self.margin.backup.losses(batch)

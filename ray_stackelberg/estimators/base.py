@@ -2,12 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from ..backup.q import Value
 from ..config.settings import Settings, Spec
@@ -54,11 +55,13 @@ class GradientStep(NamedTuple):
     inner: int
     players: tuple[Role, ...]
     #: Where the run's length is in moves, or a time limit will cut it short: the iteration as far through the decay.
-    paced: float | None = None
+    paced: float | Tensor | None = None
+    #: Within a compiled loop, this step's row of `Estimator.stacked_draws`. It then has no `iteration`, but -1.
+    drawn: Any = None
 
     @property
-    def age(self) -> float:
-        """The iteration at which step sizes are taken."""
+    def age(self) -> Any:
+        """The iteration at which step sizes are taken. It is a number, or within a compiled loop a tensor."""
         return self.iteration if self.paced is None else self.paced
 
 
@@ -191,6 +194,15 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         shortest, plain = COMPILED_BACKUPS if self.backs_up else COMPILED_GAMES
         return plain if self.settings.decay_iterations >= shortest else math.inf
 
+    @property
+    def can_fuse(self) -> bool:
+        """Whether whole steps can run in one compiled loop. Their only chance must then be their `drawn`."""
+        return False
+
+    def stacked_draws(self, steps: Sequence[GradientStep]) -> Any:
+        """For the same step of successive iterations, the `drawn` of each, along a new first axis."""
+        return tree_map(lambda *each: torch.stack(each), *(self._draw_games(step, (0, 1)) for step in steps))
+
     def compiles(self, step: GradientStep) -> bool:
         return step.iteration >= self.plain_iterations and not self.obstacle
 
@@ -215,9 +227,14 @@ class Estimator(ABC, Generic[Parameters, Batch]):
 
     def draws(self, step: GradientStep, shard: Shard) -> Draws:
         """This shard of the step's batch of games."""
-        key, settings = (self.seed, step.iteration, step.inner), self.settings
-        draws = draw(self.problem, settings.batch_size, key, shard, settings.exploring_starts)
+        if step.drawn is not None:
+            return step.drawn
+        draws = self._draw_games(step, shard)
         return draws if self.networks.device.type == "cpu" else draws.to(self.networks.device)
+
+    def _draw_games(self, step: GradientStep, shard: Shard) -> Draws:
+        key, settings = (self.seed, step.iteration, step.inner), self.settings
+        return draw(self.problem, settings.batch_size, key, shard, settings.exploring_starts)
 
     def played(self, step: GradientStep, shard: Shard) -> tuple[Rollout, Totals]:
         """This shard's games between the present policies, which draw their actions. It is compiled if the step is."""
@@ -233,8 +250,13 @@ class Estimator(ABC, Generic[Parameters, Batch]):
         """The rounds that are played, if games grow to the full horizon over `horizon_warmup` iterations."""
         if not (warmup := self.settings.horizon_warmup):
             return None
-        length = math.ceil(self.problem.horizon * min(1, (step.age + 1) / warmup))
-        return torch.full((), length, device=self.networks.device)
+        return (self.problem.horizon * ((self.age_of(step) + 1) / warmup).clamp(max=1)).ceil().long()
+
+    def age_of(self, step: GradientStep) -> Tensor:
+        """As a tensor, so that the same code serves within a compiled loop."""
+        if isinstance(step.age, Tensor):
+            return step.age
+        return torch.full((), step.age, dtype=torch.float64, device=self.networks.device)
 
     # The learner's half.
 

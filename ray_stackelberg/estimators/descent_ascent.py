@@ -39,6 +39,7 @@ from ..rows import TINY
 from . import worst_sequences
 from .backing_up import BackingUp
 from .base import CriticParameters, Gradients, GradientStep, Losses, Shard, Total, Totals
+from .block_draws import Drawn
 from .critics import Critic
 from .descent_ascent_defaults import descent_ascent_defaults
 from .descent_ascent_losses import Backups, DescentAscentBatch, FollowerRows, LeaderRows, descent_ascent_losses
@@ -166,10 +167,12 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         step = self.parameters.action_noise * normal[:, :1].exp() * normal[:, 1:]
         return [uniform[:, 0], step, OVERSHOOT * (2 * uniform[:, 1:] - 1)]
 
-    def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
-        count = self.settings.batch_size
-        generator = generator_for(self.seed, step.iteration, step.inner)
-        drawn: dict[str, list[Tensor]] = {}
+    @property
+    def can_fuse(self) -> bool:
+        return self._sequences is None
+
+    def _draw(self, step: GradientStep, count: int, generator: torch.Generator) -> Drawn:
+        drawn: Drawn = {}
         for role in ROLES:
             size = self.problem.actions(role).dimensions
             uniform, normal = (draw(count, 1 + size, generator=generator) for draw in (torch.rand, torch.randn))
@@ -177,7 +180,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         drawn["backups"] = self.noise.draw(count, generator)
         drawn["round"] = [torch.randn(count, self.problem.noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(torch.rand(count, generator=generator), generator)
-        return shard_of(drawn, mine, count, self.networks.device)
+        return drawn
 
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[DescentAscentBatch, Totals]:
@@ -185,7 +188,8 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         backups, sequences, count = None, None, last - first
         totals: Totals = {"moves": 0}
         if self._sequences is None or step.iteration % BACKUPS_EVERY == 0:
-            backups, games, returns = self.run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
+            drawn = self.random.of_step(step, slice(first, last))
+            backups, games, returns = self.run(step, self._back_up, first, last, drawn)
             totals = {"games": games, "rounds": count, "moves": 2 * count, "return": returns}
         if self._sequences is not None:
             drawn = {"all": self._sequences.draw(step.iteration, generator_for(self.seed, step.iteration, "sequences"))}
@@ -196,7 +200,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
             totals = {"games": count, "rounds": rounds, "moves": moves, "return": sequences.weight.sum()}
         return DescentAscentBatch(backups, self.margin_batch(step, shard), sequences), totals
 
-    def _back_up(self, first: int, last: int, drawn: dict[str, list[Tensor]]) -> tuple[Backups, Tensor, Tensor]:
+    def _back_up(self, first: int, last: int, drawn: Drawn) -> tuple[Backups, Tensor, Tensor]:
         """The batch of the games from `first` to `last`, and its totals `games` and `return`."""
         networks, critic, search = self.networks, self._critic, self._search
         mine, feasible, (leader_space, follower_space) = slice(first, last), search.feasible, map(networks.space, ROLES)
@@ -283,7 +287,8 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
     def gradients(self, step: GradientStep, batch: DescentAscentBatch, total: Total) -> Iterator[Gradients]:
         backups, margin, sequences = batch
         if backups is not None:
-            target = self.games.levelled(step.age, backups.observation, backups.target, 1 - backups.explored, total)
+            on_policy = 1 - backups.explored
+            target = self.games.levelled(self.age_of(step), backups.observation, backups.target, on_policy, total)
             backups = backups._replace(target=target)
         if self._sequences is not None and sequences is not None:
             sequences = self._sequences.weighed(sequences, step.age / self.settings.decay_iterations, total)
@@ -303,7 +308,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
             self._sequences.update(batch.sequences, total)
         if batch.backups is not None:
             least_exploring = slice(math.ceil(USUAL_SHARE * self.settings.batch_size))
-            self.games.update(step.age, batch.backups.game, total, least_exploring)
+            self.games.update(self.age_of(step), batch.backups.game, total, least_exploring)
 
     def policy_inputs(self, batch: DescentAscentBatch, role: Role) -> tuple[Tensor, None] | None:
         if (rows := batch.backups) is None:

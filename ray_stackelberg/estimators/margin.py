@@ -1,5 +1,6 @@
 """The estimator for a game whose leader has only its safety margin to keep, since all rewards are 0."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,6 +106,13 @@ class Margin(Estimator[MarginParameters, FittedBatch]):
         super().__init__(networks, seed)
         self.learning = MarginLearning(networks, True, seed)
 
+    @property
+    def can_fuse(self) -> bool:
+        return True
+
+    def stacked_draws(self, steps: Sequence[GradientStep]) -> Any:
+        return self.learning.random.stacked(steps)
+
     def initialise_state(self) -> None:
         self.learning.initialise()
 
@@ -113,7 +121,7 @@ class Margin(Estimator[MarginParameters, FittedBatch]):
 
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[FittedBatch, Totals]:
-        batch, values = self.learning.sample(step, shard, self.run)
+        batch, values = self.learning.sample(step, shard, self)
         count = len(batch.target)
         return batch, {"games": count, "rounds": count, "moves": 2 * count, "return": values}
 

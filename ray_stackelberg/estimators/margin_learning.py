@@ -9,10 +9,8 @@ With no last round that backup is no contraction, so the target is `(1 - γ)(-l(
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,12 +26,13 @@ from ..policies.searching import SearchingPlayer, replier_of
 from ..policies.shield import Safety
 from ..policies.statistics import units_of
 from ..problem import Problem
-from ..rollouts.draws import draw_starts, generator_for, shard_of
+from ..rollouts.draws import generator_for
 from ..rollouts.measuring import GAMES, SETTLING_ROUNDS, random_play, unless_far_too_large
 from ..rows import huber, picked, repeated, where_rows
 from ..spaces import ActionSpace
 from ..spaces.continuous import OPEN_REACH, cube
-from .base import GradientStep, Shard, Total, variance_explained
+from .base import Estimator, GradientStep, Shard, Total, variance_explained
+from .block_draws import BlockDraws, Drawn, block_of_starts
 from .critics import FittedCritic
 from .fitted_backup import FittedBackup, FittedBatch
 from .networks import Networks, Widths, input_width
@@ -159,6 +158,7 @@ class MarginLearning:
         self.spaces = {role: networks.space(role) for role in ROLES}
         self.critic = (TargetCritic if problem.has_target else MarginCritic)(networks)
         self.backup = FittedBackup(networks, self.critic, TEMPERATURE, names=self.names)
+        self.random = BlockDraws(networks, self._draw, seed, "margin")
         self.quadrature = fixed_quadrature(problem, NOISE_NODES)
         self.projection = FeasibleSet.of(problem, self.spaces["follower"])
         self.leader_projection = LeaderProjection.of(problem, self.spaces["leader"])
@@ -180,7 +180,7 @@ class MarginLearning:
 
     def _new_games(self, count: int, generator: torch.Generator) -> Tensor:
         """Rows of the table. Most begin at a random round, since a start's margin is wanted for every round."""
-        start = draw_starts(self.problem, count, generator, self.settings.exploring_starts)
+        start = block_of_starts(self.networks, count, generator)
         share = (torch.rand(count, 1, generator=generator) - FIRST_ROUND_SHARE).clamp(min=0) / (1 - FIRST_ROUND_SHARE)
         return torch.cat([start, (share * self.problem.horizon).floor() * (not self.problem.is_endless)], dim=1)
 
@@ -218,16 +218,18 @@ class MarginLearning:
         restart_chance = LONGEST_GAME ** -((number * GOLDEN_RATIO % 1 * 1.3 - 0.3).clamp(min=0))
         return torch.stack([restart_chance, number % 2 == 1, number % 4 >= 3], dim=1).to(self.networks.device)
 
-    def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
-        count, generator = self.settings.batch_size, generator_for(self.seed, step.iteration, step.inner, "margin")
-        held = generator_for(self.seed, step.iteration // HELD_ROUNDS, "held")
-        drawn: dict[str, list[Tensor]] = {}
+    def _draw(self, step: GradientStep, count: int, generator: torch.Generator) -> Drawn:
+        games = self.settings.batch_size
+        holds = [(step.iteration + at) // HELD_ROUNDS for at in range(count // games)]
+        held = {each: generator_for(self.seed, each, "held") for each in holds}
+        drawn: Drawn = {}
         for role, space in self.spaces.items():
             normal = torch.randn(count, 2, space.dimensions, generator=generator)
-            drawn[role] = [normal, space.noise((count,), held) * (2 if space.dimensions else 1)]
+            actions = {each: space.noise((games,), held[each]) * (2 if space.dimensions else 1) for each in held}
+            drawn[role] = [normal, torch.cat([actions[each] for each in holds])]
         noise = torch.randn(count, self.problem.noise_size, generator=generator)
         drawn["round"] = [noise, torch.rand(count, generator=generator), self._new_games(count, generator)]
-        return shard_of(drawn, mine, count, self.networks.device)
+        return drawn
 
     def _candidates(self, role: Role, inputs: Tensor, normal: Tensor) -> Tensor | None:
         """The policy's own action, that with each entry at each end, a step each way, and a corner."""
@@ -249,14 +251,16 @@ class MarginLearning:
         likely = repeated(likely[:, space.dimensions == 1 :], moves.actions.shape[1])
         return lambda state, move, round: follower_options(self.problem, state, round, move, likely, self.projection)
 
-    def sample(self, step: GradientStep, shard: Shard, run: Callable[..., Any]) -> tuple[FittedBatch, Tensor]:
-        """The batch, and the sum of its backups. `run` is the estimator's."""
+    def sample(self, step: GradientStep, shard: Shard, estimator: Estimator) -> tuple[FittedBatch, Tensor]:
+        """The batch, and the sum of its backups."""
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
-        batch, values = run(step, self._back_up, first, last, self._draw(step, slice(first, last)))
-        target = batch.target.lerp(self.critic.at_once(batch.critic_observation), self._leak(step.age))
+        batch, values = estimator.run(step, self._back_up, first, last, self.random.of_step(step, slice(first, last)))
+        if not self.problem.is_endless:
+            return batch, values
+        target = batch.target.lerp(self.critic.at_once(batch.critic_observation), self._leak(estimator.age_of(step)))
         return batch._replace(target=target), values
 
-    def _back_up(self, first: int, last: int, drawn: dict[str, list[Tensor]]) -> tuple[FittedBatch, Tensor]:
+    def _back_up(self, first: int, last: int, drawn: Drawn) -> tuple[FittedBatch, Tensor]:
         problem, critic, scale, mine = self.problem, self.critic, self.networks.state(SCALE), slice(first, last)
         state, round = self.table[mine, :-1].contiguous(), self.table[mine, -1].long()
         observation, quadrature = critic.inputs(state, round), self.quadrature.to(state)
@@ -279,10 +283,10 @@ class MarginLearning:
         target, weight = value + critic.offset(observation), 1 / (1 + (value / RELEVANT).square())
         return FittedBatch(observation, target, weight, leader, follower, advanced), backup.value.sum()
 
-    def _leak(self, age: float) -> float:
+    def _leak(self, age: Tensor) -> Tensor:
         """1 - γ."""
-        progress = min(1.0, age / (ANNEALING_SHARE * self.settings.decay_iterations))
-        return FIRST_LEAK * (LAST_LEAK / FIRST_LEAK) ** progress if self.problem.is_endless else 0.0
+        progress = (age / (ANNEALING_SHARE * self.settings.decay_iterations)).clamp(max=1)
+        return (FIRST_LEAK * (LAST_LEAK / FIRST_LEAK) ** progress).float()
 
     @cached_property
     def _reckless(self) -> dict[Role, Player]:
@@ -295,7 +299,7 @@ class MarginLearning:
         best: tuple[Tensor, Tensor],
         value: Tensor,
         habits: Tensor,
-        drawn: dict[str, list[Tensor]],
+        drawn: Drawn,
     ) -> Tensor:
         """Each game's next row. A reckless leader takes its game where a careless controller would take the filter.
 

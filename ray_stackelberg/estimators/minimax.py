@@ -20,7 +20,6 @@ from ..policies.lookahead import LookaheadPlayer
 from ..policies.players import NetworkPlayer, Player
 from ..policies.pruned import PrunedPlayer
 from ..problem import Problem
-from ..rollouts.draws import generator_for, shard_of
 from ..rows import picked
 from .backing_up import BackingUp
 from .base import (
@@ -32,6 +31,7 @@ from .base import (
     Total,
     Totals,
 )
+from .block_draws import Drawn
 from .candidates import Candidates
 from .critics import Critic
 from .fitted_backup import FittedBackup, FittedBatch, policy_inputs
@@ -158,23 +158,24 @@ class Minimax(BackingUp[MinimaxParameters, FittedBatch]):
     def _evaluates_twice(self) -> bool:
         return self.noise.is_sampled and not self.problem.simultaneous and not self.parameters.tremble
 
-    def _draw(self, step: GradientStep, mine: slice) -> dict[str, list[Tensor]]:
-        """A step's randomness. It is drawn for all games, so that a share does not depend on how many there are."""
-        count, noise_size = self.settings.batch_size, self.problem.noise_size
-        generator = generator_for(self.seed, step.iteration, step.inner)
-        drawn: dict[str, list[Tensor]] = {}
+    @property
+    def can_fuse(self) -> bool:
+        return not self._backup.mixes
+
+    def _draw(self, step: GradientStep, count: int, generator: torch.Generator) -> Drawn:
+        drawn: Drawn = {}
         for role, candidates in self._candidates.items():
             drawn[role] = candidates.draw(count, role in step.players, generator)
         drawn["backups"] = self.noise.draw(count, generator)
         uniform = torch.rand(count, 4, generator=generator)
-        drawn["round"] = [uniform, torch.randn(count, noise_size, generator=generator)]
+        drawn["round"] = [uniform, torch.randn(count, self.problem.noise_size, generator=generator)]
         drawn["restarts"] = self.games.draw_restarts(uniform[:, _RESTART_DRAW], generator)
-        return shard_of(drawn, mine, count, self.networks.device)
+        return drawn
 
     @torch.no_grad()
     def sample(self, step: GradientStep, shard: Shard) -> tuple[FittedBatch, Totals]:
         first, last = (self.settings.batch_size * (shard[0] + edge) // shard[1] for edge in (0, 1))
-        arguments = step.players, first, last, self._draw(step, slice(first, last))
+        arguments = step.players, first, last, self.random.of_step(step, slice(first, last))
         # Matrix games are solved in NumPy.
         batch, games, returns = (
             self._back_up(*arguments) if self._backup.mixes else self.run(step, self._back_up, *arguments)
@@ -183,7 +184,7 @@ class Minimax(BackingUp[MinimaxParameters, FittedBatch]):
         return batch._replace(margin=self.margin_batch(step, shard)), totals
 
     def _back_up(
-        self, players: tuple[Role, ...], first: int, last: int, drawn: dict[str, list[Tensor]]
+        self, players: tuple[Role, ...], first: int, last: int, drawn: Drawn
     ) -> tuple[FittedBatch, Tensor, Tensor]:
         """The batch of the games from `first` to `last`, and its totals `games` and `return`."""
         problem, critic, mine = self.problem, self._critic, slice(first, last)
@@ -220,7 +221,7 @@ class Minimax(BackingUp[MinimaxParameters, FittedBatch]):
     # The learner's half.
 
     def gradients(self, step: GradientStep, batch: FittedBatch, total: Total) -> Iterator[Gradients]:
-        target = self.games.levelled(step.age, batch.critic_observation, batch.target, batch.weight, total)
+        target = self.games.levelled(self.age_of(step), batch.critic_observation, batch.target, batch.weight, total)
         yield self.differentiated(step, batch._replace(target=target), total)
 
     def losses(self, players: tuple[Role, ...], batch: FittedBatch, total: Total) -> Losses:
@@ -229,7 +230,7 @@ class Minimax(BackingUp[MinimaxParameters, FittedBatch]):
     def update_state(self, step: GradientStep, batch: FittedBatch, total: Total) -> None:
         self.update_margin(batch.margin, total)
         assert batch.game is not None
-        self.games.update(step.age, batch.game, total)
+        self.games.update(self.age_of(step), batch.game, total)
 
     def policy_inputs(self, batch: FittedBatch, role: Role) -> tuple[Tensor, Tensor | None] | None:
         return policy_inputs(batch, role)

@@ -10,11 +10,12 @@ from ..config.settings import Spec
 from ..game import ROLES
 from ..policies.statistics import Statistics
 from ..problem import Problem
-from ..rollouts.draws import draw_starts, generator_for
+from ..rollouts.draws import generator_for
 from ..rollouts.measuring import MIXING_ROUNDS, random_play
 from ..rollouts.reachable import reachable_decisions
 from ..rows import TINY
 from .base import Total
+from .block_draws import block_of_starts
 from .critics import FORESIGHT, LARGEST_ERROR, Critic
 from .networks import Networks, Widths
 
@@ -104,7 +105,7 @@ class ParallelGames:
         self.table.copy_(torch.cat([played.state[rows], played.round[rows, None]], dim=1))
         if self.problem.is_endless:
             self.table[:, -1] = self.limit - game_lengths(len(self.table), self.limit)
-            self._anneal(0)
+            self._anneal(torch.zeros(()))
 
         if self.settings.reachable_starts:
             found = reachable_decisions(self.problem, len(self._reachable))
@@ -124,9 +125,9 @@ class ParallelGames:
     def draw_restarts(self, uniform: Tensor, generator: torch.Generator) -> list[Tensor]:
         """The arguments of `restarts`."""
         count = len(uniform)
-        start = draw_starts(self.problem, count, generator, self.settings.exploring_starts)
+        start = block_of_starts(self.networks, count, generator)
         if self.problem.is_endless:
-            rows = torch.cat([start, self._first_rounds], dim=1)
+            rows = torch.cat([start, self._first_rounds.repeat(count // len(self.table), 1)], dim=1)
         else:
             rows = self._with_first_round(uniform, start)
         return [rows, torch.rand(count, generator=generator)] if self.settings.reachable_starts else [rows]
@@ -193,7 +194,7 @@ class ParallelGames:
             totals = torch.stack([games, self.discounts.index_select(0, round) * reward], dim=1)
         return next_row.where(~is_over[:, None], restart), _range_rows(reward, has_ended), totals
 
-    def update(self, age: float, advanced: Advanced, total: Total, usual: slice = slice(None)) -> None:
+    def update(self, age: Tensor, advanced: Advanced, total: Total, usual: slice = slice(None)) -> None:
         """Takes over the games' next states, and what their rewards tell. `age` is that of the `GradientStep`.
 
         The critic's units follow the rewards of the `usual` games.
@@ -208,20 +209,19 @@ class ParallelGames:
         if self.problem.is_endless:
             self._anneal(age)
         statistics = self.networks.statistics
-        is_early = age <= self.settings.decay_iterations * RECENTRING_SHARE
-        if statistics and is_early and not self.problem.return_range:
-            self._recentre(statistics, ranges[usual, 1])
+        if statistics and not self.problem.return_range:
+            is_early = age <= self.settings.decay_iterations * RECENTRING_SHARE
+            self._recentre(statistics, ranges[usual, 1], RECENTRING_RATE * is_early.to(table.dtype))
 
-    def _anneal(self, age: float) -> None:
+    def _anneal(self, age: Tensor) -> None:
         """Discount annealing (Perdomo et al., 2021). Under unstable dynamics, an untrained leader has no finite value
         at the game's own discount. It has one at a lower discount, where it learns enough for a higher one.
         """
         progress = age / (ANNEALING_SHARE * self.settings.decay_iterations)
-        self.networks.state(FORESIGHT).fill_(
-            1 - FIRST_LEAK * (LAST_LEAK / FIRST_LEAK) ** progress if progress < 1 else 1
-        )
+        leak = (FIRST_LEAK * (LAST_LEAK / FIRST_LEAK) ** progress).where(progress < 1, 0)
+        self.networks.state(FORESIGHT).copy_(1 - leak)
 
-    def levelled(self, age: float, inputs: Tensor, target: Tensor, counts: Tensor, total: Total) -> Tensor:
+    def levelled(self, age: Tensor, inputs: Tensor, target: Tensor, counts: Tensor, total: Total) -> Tensor:
         """With no last round: the targets less their mean error, which the baseline takes over. This is relative value
         iteration. `counts` is 1 in the rows to go by.
 
@@ -238,14 +238,14 @@ class ParallelGames:
         mean_error, mean_predicted = sums[1:] / sums[0].clamp(min=TINY)
         # Where games end, a constant changes the errors by far more, and the network finds the level by itself.
         never_ends = 1 - self.reward_range[2]
-        rate = LEVELLING_RATE * max(SLOWEST_LEVELLING, 1 - age / self.settings.decay_iterations)
+        rate = LEVELLING_RATE * (1 - age / self.settings.decay_iterations).clamp(min=SLOWEST_LEVELLING)
         statistics.baseline.add_(never_ends * rate * mean_error * statistics.value * self.rounds_left[0])
         return target - never_ends * (mean_error + CENTRING_RATE * mean_predicted)
 
     def _among_zeros(self, rows: Tensor, game_number: Tensor) -> Tensor:
         return rows.new_zeros(len(self.table), rows.shape[1]).index_copy_(0, game_number, rows)
 
-    def _recentre(self, statistics: Statistics, reward: Tensor) -> None:
+    def _recentre(self, statistics: Statistics, reward: Tensor, rate: Tensor) -> None:
         """Moves the critic's baseline and scale toward those that these rewards imply.
 
         Good play may differ from the random play that they were measured on by a hundred times, and a critic in the
@@ -255,8 +255,8 @@ class ParallelGames:
         rounds = self.rounds_left[0].clamp(max=MIXING_ROUNDS) if self.problem.is_endless else self.rounds_left[0]
         spread = (reward - mean).abs().mean() * rounds.sqrt()
         if not self.problem.is_endless:
-            statistics.baseline.lerp_(mean * self.rounds_left, RECENTRING_RATE)
-        statistics.value.lerp_(spread.clamp(min=SMALLEST_SCALE * statistics.reward), RECENTRING_RATE)
+            statistics.baseline.lerp_(mean * self.rounds_left, rate)
+        statistics.value.lerp_(spread.clamp(min=SMALLEST_SCALE * statistics.reward), rate)
 
 
 def game_lengths(count: int, longest: int) -> Tensor:

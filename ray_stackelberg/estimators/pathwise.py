@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..config.settings import Settings, Spec
+from ..engine import has_static_shapes
 from ..errors import DivergedError, InputError
 from ..game import ROLES, Role
 from ..policies.approximator import learning
@@ -96,6 +97,10 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
         super().__init__(networks, seed)
         self.multipliers = Multipliers.of(networks, self.parameters)
 
+    @property
+    def can_fuse(self) -> bool:
+        return True
+
     @cached_property
     def _follower(self) -> Player:
         policy = replace(self.networks.policy("follower"), deviation=self.parameters.held_noise)
@@ -153,7 +158,8 @@ class Pathwise(Estimator[PathwiseParameters, PathwiseBatch]):
         draws = self.draws(step, shard)
         sums, gradients = self.run(step, self._differentiate, step.players, draws, self.game_length(step))
         objective = sums.pop("objective")
-        if draws.start.is_cpu and not math.isfinite(objective):  # A NaN that is only added has a finite gradient.
+        # A NaN that is only added has a finite gradient.
+        if not has_static_shapes(objective) and not math.isfinite(objective):
             raise DivergedError(
                 f"The return is not finite at outer iteration {step.iteration}. Try smaller step sizes, or run "
                 "`ray-stackelberg check` on the game."

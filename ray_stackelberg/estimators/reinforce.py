@@ -82,6 +82,10 @@ class Reinforce(Estimator[ReinforceParameters, PlayedBatch]):
         self.multipliers = Multipliers.of(networks, self.parameters)
         self.self_play = SelfPlay(self)
 
+    @property
+    def can_fuse(self) -> bool:
+        return True
+
     def _baseline_of(self, role: Role) -> tuple[str, Role]:
         """The name of a player's baseline, and whose observation it sees."""
         return ("critic", "leader") if self.parameters.critic == "shared" else (f"{role}_critic", role)

@@ -124,7 +124,7 @@ class SelfPlay:
             draws = draws if length is None else draws.rounds(slice(int(length)))
             quick = problem.simulator and problem.simulator.quick_play(players, draws)
             rollout = quick or play(problem, players[0], players[1], draws)
-        rollout = rollout.game_by_game()
+        rollout = rollout.game_by_game(len(draws))
         if "leader" in self.networks.frozen:  # It has no network, but a critic may need its inputs.
             assert rollout.leader.observation is not None
             inputs = self.networks.inputs("leader")(rollout.leader.observation, rollout.round)

@@ -30,6 +30,8 @@ MARGIN = 2e-6
 AIMS = torch.tensor([(MARGIN, 0), (1e-5, 0), (2e-5, 0), (5e-5, 0.03), (0, 0), (1e-4, 0.5), (1e-3, 0.9), (0, 0)])
 #: The first finite difference's step. It is long, since g is a float32.
 PROBE = 2e-2
+#: A slope from that is off by about this share, so the first step goes further by as much.
+SLOPE_ROUNDING = 1e-5
 #: A second difference under this share of the first, for each unit of the step, may be rounding.
 STRAIGHT = 0.02
 #: A step heeds this share of a constraint's curvature, and so stays outside a convex set until it is near.
@@ -139,7 +141,7 @@ class FeasibleSet:
         slopes = (probed - slack[:, None]) / reach
         lengths = slopes.square().sum(dim=1).sqrt()
         distances = slack / lengths
-        steps = (distances == distances.amin(dim=0)) * (MARGIN - distances) / lengths
+        steps = (distances == distances.amin(dim=0)) * (MARGIN - (1 + SLOPE_ROUNDING) * distances) / lengths
         stepped = torch.addcmul(action, scale, (steps[:, None] * slopes).nan_to_num(0, 0, 0).sum(dim=0).t())
         moved = self.space.project(stepped)
         depth = (rows_last(self._slack(*rows, moved)) / lengths).amin(dim=0)
@@ -169,7 +171,9 @@ class FeasibleSet:
         projected = masked_apply(
             is_lost, projected, self._search, *rows, action, found.action, at_once=SEARCHED_AT_ONCE
         )
-        is_deep = projected.feasible & (is_lost | (found.depth > DEPTH))
+        # A compiled program may give it rows that were feasible from the first. Those have no edge to go back to.
+        has_moved = (found.action != found.outside).any(dim=1)
+        is_deep = projected.feasible & (is_lost | ((found.depth > DEPTH) & has_moved))
         ends, edge = (where_rows(is_lost, action, found.outside), projected.action), partial(edge_between, self._slacks)
         return projected._replace(action=masked_apply(is_deep, projected.action, edge, *rows, *ends, at_once=AT_ONCE))
 

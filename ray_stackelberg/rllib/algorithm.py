@@ -40,14 +40,17 @@ from ..saved.baselines import baseline_of
 from ..saved.loading import Policies
 from ..saved.players import frozen_players
 from ..training.devices import accelerator_warning
+from ..training.fused import FusedSteps
 from ..training.players import PlayerPair, blank_vectors
 from ..training.schedule import Timer, outer_iteration, planned_iterations
-from ..training.trainer import Tally
+from ..training.tally import Tally
 from .actor_warnings import repeat
 from .config import NestedGDAConfig
 from .internals import AlgorithmHooks, local_learner, seeding_quickly
+from .learner import NestedGDALearner
 from .local import start_local_ray
 from .module import copy_units
+from .runner import GameRunner
 from .saving import write_run
 
 _EPISODE_EVENTS = ("on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end")
@@ -84,19 +87,26 @@ class NestedGDA(AlgorithmHooks, Algorithm):
         self.iterations_per_train = config.iterations_per_train
         self.timer = Timer(self.settings.time_limit)
         self._scorer: Scorer | None = None
+        self._fused: FusedSteps | None = None
         with seeding_quickly():
             super().setup(config)
         if self.learner_group.is_local:
             learner = local_learner(self.learner_group)
             self.env_runner.use_module(learner.module, learner.device)
+            is_stock = type(learner) is NestedGDALearner and type(self.env_runner) is GameRunner
+            if is_stock and not config.num_env_runners and not self._listens_to("on_sample_end"):
+                self._fused = FusedSteps(self.env_runner.sampler, learner.updater)
         else:
             self._restore_checkpoint(self._to_checkpoint())
         if config.num_gpus_per_env_runner or config.num_gpus_per_learner:
             repeat(accelerator_warning(self.settings))
         for event in _EPISODE_EVENTS:
-            overridden = any(getattr(type(each), event) is not getattr(RLlibCallback, event) for each in self.callbacks)
-            if overridden or getattr(config, f"callbacks_{event}"):
+            if self._listens_to(event):
                 warnings.warn(f"{event} is never called: games are played in batches. Use on_sample_end.", stacklevel=2)
+
+    def _listens_to(self, event: str) -> bool:
+        overridden = any(getattr(type(each), event) is not getattr(RLlibCallback, event) for each in self.callbacks)
+        return overridden or bool(getattr(self.config, f"callbacks_{event}"))
 
     @property
     def planned(self) -> int:
@@ -106,12 +116,10 @@ class NestedGDA(AlgorithmHooks, Algorithm):
     def training_step(self) -> None:
         is_extended, before = self.outer_iterations >= self.planned, self.moves
         self.tally = Tally()
-        for _ in range(self.iterations_per_train):
+        end = self.outer_iterations + self.iterations_per_train
+        while self.outer_iterations < end:
             with self.timer.running():
-                outer_iteration(
-                    self._sample_and_step, self.settings, self.outer_iterations, self.timer.spent, self.moves
-                )
-            self.outer_iterations += 1
+                self.outer_iterations += self._iterate(end if is_extended else min(end, self.planned))
             if self.settings.moves:
                 self.moves = before + int(self.tally.moves)
             if self.timer.is_up or (self.outer_iterations >= self.planned and not is_extended):
@@ -124,6 +132,15 @@ class NestedGDA(AlgorithmHooks, Algorithm):
                 f"The return is not finite by outer iteration {self.outer_iterations}. Try smaller step sizes."
             )
         self.metrics.aggregate([self.env_runner.get_metrics()], key=ENV_RUNNER_RESULTS)
+
+    def _iterate(self, end: int) -> int:
+        """Takes at least one outer iteration, and none from `end` on. Gives their number."""
+        first, pace = self.outer_iterations, (self.timer.spent, self.moves)
+        if self._fused and (count := self._fused.run(self.tally, first, end - first, *pace)):
+            return count
+        for turn in outer_iteration(self.settings, first, *pace):
+            self._sample_and_step(turn)
+        return 1
 
     def _sample_and_step(self, turn: GradientStep) -> None:
         columns = self._sample(turn)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine import is_tracing
 from ..game import Role
 from ..policies.players import Move
 from ..problem import Objective
@@ -45,8 +46,10 @@ class Rollout(NamedTuple):
         """In the game of the margins: minus the smaller of the two after each round."""
         return self.reward if self.shortfall is None else self.reward.maximum(self.shortfall)
 
-    def game_by_game(self) -> "Rollout":
-        """With each game's rounds together and in order. On the CPU, rows that are not `live` are dropped."""
+    def game_by_game(self, games: int) -> "Rollout":
+        """With each game's rounds together and in order. In plain torch on the CPU, only `live` rows are kept."""
+        if is_tracing():  # Every game has a row in every round.
+            return self.mapped(lambda column: column.unflatten(0, (-1, games)).transpose(0, 1).flatten(0, 1))
         order = self.game.argsort(stable=True)
         order = order[self.live[order] > 0] if order.is_cpu else order
         return self.mapped(lambda column: column.index_select(0, order))

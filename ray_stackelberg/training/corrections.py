@@ -22,7 +22,7 @@ class Correction:
         self.weights = weights if schedule in ("extragradient", "optimistic") else {}
         #: They last from one iteration to the next, and so are saved.
         self.last_steps = {name: torch.zeros_like(each) for name, each in weights.items() if schedule == "optimistic"}
-        self.first_steps: dict[str, Tensor] = {}
+        self.first_steps = {name: torch.zeros_like(weights[name]) for name in weights if schedule == "extragradient"}
 
     def before(self, step: GradientStep) -> None:
         self.start = {name: each.clone() for name, each in self.weights.items()}
@@ -35,7 +35,7 @@ class Correction:
                 weights += taken - self.last_steps[name]
                 self.last_steps[name].copy_(taken)
             elif step.inner == 0:
-                self.first_steps[name] = taken
+                self.first_steps[name].copy_(taken)
             else:
                 weights -= self.first_steps[name]
         return list(self.weights)

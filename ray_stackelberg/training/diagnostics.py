@@ -5,10 +5,17 @@ import math
 from torch import Tensor
 
 from ..estimators.base import Estimator, GradientStep
+from ..estimators.block_draws import BLOCK
 from ..game import Role
 
 #: A policy's entropy and KL divergence are taken on about so many rows.
 DIAGNOSED_ROWS = 256
+#: These figures cost extra passes. They are taken in each of the first so many iterations, and then once in a block.
+FIRST_ITERATIONS = 16
+
+
+def is_diagnosed(iteration: int) -> bool:
+    return iteration < FIRST_ITERATIONS or iteration % BLOCK == BLOCK - 1
 
 
 class StepDiagnostics:

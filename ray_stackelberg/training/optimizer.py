@@ -14,7 +14,7 @@ from torch.optim.radam import radam
 from ..config.own_rules import LOADED
 from ..config.settings import Spec
 from .own_optimizer import OwnOptimizer
-from .soap import Soap
+from .soap import REFRESH, Soap
 
 EPSILON = 1e-8
 
@@ -23,33 +23,62 @@ class Optimizer:
     def __init__(self, weights: Tensor, settings: Spec, blocks: Sequence[tuple[int, int]] = ()) -> None:
         """`blocks` are those of a network of our own. SOAP is plain Adam for any other."""
         self.weights, self.settings = weights, settings
-        self.mean, self.square, self.steps = torch.zeros_like(weights), torch.zeros_like(weights), torch.zeros(())
+        self.mean, self.square = torch.zeros_like(weights), torch.zeros_like(weights)
         self.soap = Soap(blocks, weights) if settings.optimizer == "soap" and Soap.suits(blocks) else None
+        #: RAdam branches on the number of steps, so it keeps that on the host and cannot be traced.
+        self.is_traceable = settings.optimizer != "radam"
+        self.steps = weights.new_zeros(()) if self.is_traceable else torch.zeros(())
+        #: The steps that `count_step` has been told of.
+        self.count = 0
 
-    def descend(self, gradient: Tensor, rate: float) -> None:
-        kind, beta1, beta2 = self.settings.optimizer, self.settings.beta1, self.settings.beta2
-        tensors = [self.weights], [gradient], [self.mean], [self.square]
-        options: dict[str, Any] = {"lr": rate, "beta1": beta1, "beta2": beta2, "eps": EPSILON}
-        options |= {"weight_decay": 0.0, "foreach": False}
-        if kind == "sgd":
-            self.weights.sub_(gradient, alpha=rate)
-        elif kind == "radam":
-            radam(*tensors, [self.steps], **options)
+    def descend(self, gradient: Tensor, rate: float | Tensor) -> None:
+        if self.settings.optimizer == "sgd":
+            change = -gradient
         elif self.soap is None:
-            adam(*tensors, [], [self.steps], amsgrad=False, maximize=False, **options)
+            change = self._adaptive_step(gradient)
         else:
-            self.soap.step(gradient, self.mean, self.square, int(self.steps.add_(1)), (beta1, beta2), rate, EPSILON)
+            self.soap.observe(gradient, self.settings.beta2)
+            change = self.soap.rotated_back(self._adaptive_step(self.soap.rotated(gradient)))
+        self.weights.add_(rate * change)
+
+    def _adaptive_step(self, gradient: Tensor) -> Tensor:
+        """At a step size of 1. With `differentiable`, Adam reads no tensor into Python."""
+        change = torch.zeros_like(gradient)
+        tensors = [change], [gradient], [self.mean], [self.square]
+        options: dict[str, Any] = {"beta1": self.settings.beta1, "beta2": self.settings.beta2, "eps": EPSILON}
+        options |= {"lr": 1.0, "weight_decay": 0.0, "foreach": False}
+        if self.settings.optimizer == "radam":
+            radam(*tensors, [self.steps], **options)
+        else:
+            adam(*tensors, [], [self.steps], amsgrad=False, maximize=False, differentiable=True, **options)
+        return change
+
+    def count_step(self) -> bool:
+        """Whether `refresh` is due after this step."""
+        self.count += 1
+        return self.soap is not None and self.count % REFRESH == 1
+
+    def refresh(self) -> None:
+        assert self.soap is not None
+        self.soap.refresh(self.mean, self.square)
+
+    def tensors(self) -> list[Tensor]:
+        """Those that `descend` changes, besides the weights."""
+        return [self.mean, self.square, self.steps, *(self.soap.matrices if self.soap else ())]
 
     def state(self) -> dict[str, Tensor]:
         state = {"mean": self.mean, "square": self.square, "steps": self.steps.long()[None]}
-        return state if self.soap is None else state | {"rotation": self.soap.state}
+        return state | ({"rotation": torch.cat([each.flatten() for each in self.soap.matrices])} if self.soap else {})
 
     def restore(self, state: Mapping[str, Tensor]) -> None:
         self.mean.copy_(state["mean"])
         self.square.copy_(state["square"])
-        self.steps.fill_(int(state["steps"]))
+        self.count = int(state["steps"])
+        self.steps.fill_(self.count)
         if self.soap is not None:
-            self.soap.state.copy_(state["rotation"])
+            saved = state["rotation"].split([each.numel() for each in self.soap.matrices])
+            for matrix, entries in zip(self.soap.matrices, saved, strict=True):
+                matrix.copy_(entries.view_as(matrix))
 
 
 def optimizer_for(weights: Tensor, settings: Spec, blocks: Sequence[tuple[int, int]]) -> Optimizer | OwnOptimizer:

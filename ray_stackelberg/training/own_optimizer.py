@@ -17,6 +17,8 @@ _LAYOUT = "layout"
 class OwnOptimizer:
     """It is given a parameter for each layer: the matrix `[inputs + 1, outputs]`, whose last row is the bias."""
 
+    is_traceable = False
+
     def __init__(self, kind: type[Any], weights: Tensor, blocks: Sequence[tuple[int, int]]) -> None:
         self.shapes: list[Any] = [*blocks] or [weights.shape]
         self.parameters = [nn.Parameter(each) for each in self._pieces(weights)]
@@ -26,7 +28,7 @@ class OwnOptimizer:
         pieces = flat.split([torch.Size(shape).numel() for shape in self.shapes])
         return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
-    def descend(self, gradient: Tensor, rate: float) -> None:
+    def descend(self, gradient: Tensor, rate: float | Tensor) -> None:
         for group in self.optimizer.param_groups:
             group["lr"] = rate
         for parameter, piece in zip(self.parameters, self._pieces(gradient), strict=True):

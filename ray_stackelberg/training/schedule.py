@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ..config.settings import Spec
@@ -25,14 +25,8 @@ def steps_of(settings: Spec) -> list[tuple[Role, ...]]:
     return [(role,) if role in learning else () for role in turns]
 
 
-def outer_iteration(
-    sample_and_step: Callable[[GradientStep], None],
-    settings: Spec,
-    iteration: int,
-    spent: float = 0.0,
-    moves: float = 0,
-) -> None:
-    """One outer iteration of gradient descent ascent on `L = f + <λ, g>`. The nested schedule is
+def outer_iteration(settings: Spec, iteration: int, spent: float = 0.0, moves: float = 0) -> list[GradientStep]:
+    """The steps of one outer iteration of gradient descent ascent on `L = f + <λ, g>`. The nested schedule is
 
     repeat inner_iterations times:  y <- y + η_y ∇_y L,  λ <- λ - η_λ ∇_λ L
     then:                           x <- x - η_x ∇_x L
@@ -43,9 +37,7 @@ def outer_iteration(
     length = settings.decay_iterations if settings.moves else settings.outer_iterations
     age = length * moves / settings.moves if settings.moves else iteration
     age = max(age, spent * length if spent > START_UP_SHARE else 0)
-    for inner, players in enumerate(steps_of(settings)):
-        if players:
-            sample_and_step(GradientStep(iteration, inner, players, age))
+    return [GradientStep(iteration, inner, players, age) for inner, players in enumerate(steps_of(settings)) if players]
 
 
 def planned_iterations(settings: Spec, done: int, moves: float) -> int:

@@ -17,24 +17,14 @@ REFRESH, WIDEST = 25, 512
 
 
 class Soap:
-    """`state` holds L, U, R and V for each layer in turn, flat, so that a checkpoint can hold it."""
+    """`layers` holds L, U, R and V for each layer."""
 
     def __init__(self, shapes: Sequence[tuple[int, int]], weights: Tensor) -> None:
         self.shapes = shapes
-        sides = [side for shape in self.shapes for side in shape for _ in range(2)]
-        self.state = weights.new_zeros(sum(side * side for side in sides))
-        parts = [
-            part.view(side, side) for part, side in zip(self.state.split([n * n for n in sides]), sides, strict=True)
+        self.layers = [
+            [make(side, side).to(weights) for side in shape for make in (torch.zeros, torch.eye)] for shape in shapes
         ]
-        for basis in parts[1::2]:
-            basis.diagonal().fill_(1)
-        self.layers = [parts[at : at + 4] for at in range(0, len(parts), 4)]
-        self.gradient, self.turned = torch.zeros_like(weights), torch.zeros_like(weights)
-        # Making a view costs as much as one of these small products, so each is made once.
-        self.weights, self.turned_blocks = self.blocks(weights), self.blocks(self.turned)
-        self.views = [
-            (g, g.t(), u.t(), v.t()) for g, (_, u, _, v) in zip(self.blocks(self.gradient), self.layers, strict=True)
-        ]
+        self.matrices = [matrix for layer in self.layers for matrix in layer]
 
     @staticmethod
     def suits(shapes: Sequence[tuple[int, int]]) -> bool:
@@ -44,33 +34,18 @@ class Soap:
         pieces = flat.split([rows * columns for rows, columns in self.shapes])
         return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
-    def step(
-        self,
-        gradient: Tensor,
-        mean: Tensor,
-        square: Tensor,
-        number: int,
-        betas: tuple[float, float],
-        rate: float,
-        epsilon: float,
-    ) -> None:
-        """`mean` and `square` are Adam's moments, in the eigenbasis. `number` counts the steps from 1."""
-        unbias = (1 - betas[1] ** number) ** 0.5
-        rate, epsilon = rate * unbias / (1 - betas[0] ** number), epsilon * unbias
-        self.gradient.copy_(gradient)
-        for (left, _, right, v), (g, g_t, u_t, _), out in zip(self.layers, self.views, self.turned_blocks, strict=True):
-            left.addmm_(g, g_t, beta=betas[1], alpha=1 - betas[1])
-            right.addmm_(g_t, g, beta=betas[1], alpha=1 - betas[1])
-            torch.mm(u_t.mm(g), v, out=out)
-        mean.lerp_(self.turned, 1 - betas[0])
-        square.mul_(betas[1]).addcmul_(self.turned, self.turned, value=1 - betas[1])
-        torch.div(mean, square.sqrt().add_(epsilon), out=self.turned)
-        for (_, u, _, _), views, w, direction in zip(
-            self.layers, self.views, self.weights, self.turned_blocks, strict=True
-        ):
-            w.addmm_(u.mm(direction), views[3], alpha=-rate)
-        if number % REFRESH == 1:
-            self.refresh(mean, square)
+    def observe(self, gradient: Tensor, beta: float) -> None:
+        for (left, _, right, _), g in zip(self.layers, self.blocks(gradient), strict=True):
+            left.addmm_(g, g.t(), beta=beta, alpha=1 - beta)
+            right.addmm_(g.t(), g, beta=beta, alpha=1 - beta)
+
+    def rotated(self, flat: Tensor) -> Tensor:
+        pairs = zip(self.layers, self.blocks(flat), strict=True)
+        return torch.cat([u.t().mm(block).mm(v).view(-1) for (_, u, _, v), block in pairs])
+
+    def rotated_back(self, flat: Tensor) -> Tensor:
+        pairs = zip(self.layers, self.blocks(flat), strict=True)
+        return torch.cat([u.mm(block).mm(v.t()).view(-1) for (_, u, _, v), block in pairs])
 
     def refresh(self, mean: Tensor, square: Tensor) -> None:
         """One step of orthogonal iteration on each basis. The moments are carried over into the new one."""

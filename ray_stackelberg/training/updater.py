@@ -1,29 +1,30 @@
 """The learner's half of a step: gradients, optimisers, projections and averages."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..engine import has_static_shapes
 from ..errors import DivergedError
 from ..estimators.base import Gradients, GradientStep, Total, alone
 from ..estimators.batches import Columns, from_columns
 from ..estimators.networks import Networks
 from ..estimators.registry import estimator_for
-from ..game import ROLES, Role
-from ..minmax.steps import fold_into_average, step_size
+from ..game import ROLES
+from ..minmax.steps import step_size
 from ..policies.approximator import Approximator
 from .corrections import Correction
-from .diagnostics import StepDiagnostics
-from .optimizer import optimizer_for
+from .diagnostics import StepDiagnostics, is_diagnosed
+from .optimizer import Optimizer, optimizer_for
 from .players import project
 from .restarts import with_prefix
 
-# Entropy, KL and explained variance cost extra passes, so past the first iterations they are taken now and then.
-DIAGNOSED_EVERY = 16
 NORM = "_gradient_norm"
+#: The step size of each group of networks, and each role's share in its `_average`.
+Rates = Mapping[str, Any]
 
 
 def refuse_diverged(norms: Mapping[str, float], when: str) -> None:
@@ -34,6 +35,10 @@ def refuse_diverged(norms: Mapping[str, float], when: str) -> None:
                 f"The {name.removesuffix(NORM).replace('_', ' ')}'s gradient is not finite {when}. "
                 "Try smaller step sizes, or run `ray-stackelberg check` on the game."
             )
+
+
+def _group_of(name: str) -> str:
+    return "critic" if name.endswith("critic") else name.partition("_")[0]
 
 
 class Updater:
@@ -52,56 +57,82 @@ class Updater:
         self.averages: dict[str, Tensor] = {role: self.vectors[f"{role}_average"].weights.data for role in ROLES}
         self.batch_size = torch.tensor(float(self.settings.batch_size))  # torch would wrap a number at each use.
         self.average_weights: dict[str, float] = dict.fromkeys(ROLES, 0.0)
+        self.decays = {
+            group: (getattr(self.settings, f"{group}_lr"), getattr(self.settings, f"{group}_lr_decay"))
+            for group in dict.fromkeys(map(_group_of, self.optimizers))
+        }
 
     @torch.no_grad()
     def update(self, step: GradientStep, columns: Columns) -> dict[str, Tensor | float]:
-        """Step on one sample. Returns each gradient's norm, and the estimator's figures.
-
-        A gradient that is not finite raises before it moves anything. An accelerator is not made to wait for that
-        test, which `Tally` makes when it is next read.
-        """
+        """Step on one sample. Returns each gradient's norm, and the estimator's figures."""
         batch = from_columns(self.estimator.batch_type, columns)
-        is_diagnosed = step.iteration < DIAGNOSED_EVERY or step.iteration % DIAGNOSED_EVERY == 0
-        diagnostics = StepDiagnostics(self.estimator, step, batch) if is_diagnosed else None
+        diagnostics = StepDiagnostics(self.estimator, step, batch) if is_diagnosed(step.iteration) else None
+        figures: dict[str, Tensor | float] = {}
+        for norms in self.descents(step, batch, self.rates(step)):
+            figures |= {name + NORM: norm for name, norm in norms.items()}
+            for optimizer in self.count_steps(name for name in norms if self._may_step(name, step)):
+                optimizer.refresh()
+        return figures | (diagnostics.figures() if diagnostics else {})
+
+    def descents(self, step: GradientStep, batch: tuple, rates: Rates) -> Iterator[dict[str, Tensor]]:
+        """All that a step does to tensors. After each step of the optimisers, it yields their gradients' norms.
+
+        A gradient that is not finite raises before it moves anything. An accelerator or a compiled loop is not made
+        to wait for that test, which `Tally` makes when it is next read.
+        """
         limit = self.settings.max_gradient_norm
-        figures: dict[str, Any] = {}
         self.correction.before(step)
         for gradients in self.gradients(step, batch):
             norms = {name: each.dot(each).sqrt() for name, each in gradients.items()}
-            figures |= {name + NORM: float(norm) if norm.is_cpu else norm for name, norm in norms.items()}
-            if self.estimator.networks.device.type == "cpu":
-                refuse_diverged(figures, f"at outer iteration {step.iteration}")
+            known = {name + NORM: float(norm) for name, norm in norms.items() if not has_static_shapes(norm)}
+            refuse_diverged(known, f"at outer iteration {step.iteration}")
             for name, gradient in gradients.items():
-                self.step(name, gradient if limit is None else gradient * (limit / norms[name]).clamp(max=1), step)
+                if self._may_step(name, step):
+                    clipped = gradient if limit is None else gradient * (limit / norms[name]).clamp(max=1)
+                    self.optimizers[name].descend(clipped, rates[_group_of(name)])
+                    project(name, self.vectors[name], self.settings)
+            yield norms
         for name in self.correction.after(step):
             project(name, self.vectors[name], self.settings)
-        if self.settings.schedule != "extragradient" or step.inner:
-            for role in step.players:
-                self._average(role, step)
+        for role in self._averaged(step):
+            self.averages[role].lerp_(self.vectors[role].weights.data, rates[f"{role}_average"])
         self.estimator.update_state(step, batch, self.total)
-        return figures | (diagnostics.figures() if diagnostics else {})
+
+    def _may_step(self, name: str, step: GradientStep) -> bool:
+        return name != "leader" or not self.settings.leader_warmup or step.age >= self.settings.leader_warmup
+
+    def count_steps(self, names: Iterable[str]) -> list[Optimizer]:
+        """Gives the optimisers that are due a `refresh` after this step."""
+        stepped = (self.optimizers[name] for name in names)
+        return [each for each in stepped if isinstance(each, Optimizer) and each.count_step()]
 
     def gradients(self, step: GradientStep, batch: tuple) -> Iterator[Gradients]:
         """For each optimiser step on a batch: the gradients, averaged over the games of all learners."""
         for sums in self.estimator.gradients(step, batch, self.total):
             yield {name: self.total(each) / self.batch_size for name, each in sums.items()}
 
-    def _rate(self, name: str, step: GradientStep) -> float:
-        settings, group = self.settings, "critic" if name.endswith("critic") else name.partition("_")[0]
-        initial, decay = getattr(settings, f"{group}_lr"), getattr(settings, f"{group}_lr_decay")
-        return step_size(initial, decay, step.age, settings.decay_iterations)
+    def rates(self, step: GradientStep) -> dict[str, float]:
+        """Call it once for each step, since it adds the step to `Σ η_t` of the averages `Σ η_t x_t / Σ η_t`."""
+        settings, age = self.settings, step.age
+        rates = {group: step_size(*each, age, settings.decay_iterations) for group, each in self.decays.items()}
+        counts = age >= settings.average_from
+        for role in self._averaged(step):
+            total = self.average_weights[role] * counts + rates[role]
+            rates[f"{role}_average"], self.average_weights[role] = rates[role] / total, total * counts
+        return rates
 
-    def step(self, name: str, gradient: Tensor, step: GradientStep) -> None:
-        if name != "leader" or step.age >= self.settings.leader_warmup:
-            self.optimizers[name].descend(gradient, self._rate(name, step))
-            project(name, self.vectors[name], self.settings)
+    def _averaged(self, step: GradientStep) -> tuple[str, ...]:
+        return step.players if self.settings.schedule != "extragradient" or step.inner else ()
 
-    def _average(self, role: Role, step: GradientStep) -> None:
-        counts, weights = step.age >= self.settings.average_from, self.vectors[role].weights.data
-        total = fold_into_average(
-            self.averages[role], self.average_weights[role] * counts, weights, self._rate(role, step)
-        )
-        self.average_weights[role] = total * counts
+    def tensors(self) -> list[Tensor]:
+        """All that `descents` may change."""
+        optimizers = (each for each in self.optimizers.values() if isinstance(each, Optimizer))
+        return [
+            *(each.weights.data for each in self.vectors.values()),
+            *(tensor for each in optimizers for tensor in each.tensors()),
+            *self.correction.last_steps.values(),
+            *self.correction.first_steps.values(),
+        ]
 
     def state(self) -> dict[str, Tensor]:
         """A copy of all that training has changed, on the CPU. These are a checkpoint's tensors."""

@@ -20,8 +20,8 @@ from ..rllib.actor_warnings import ActorWarnings
 from ..rllib.internals import show_in_dashboard
 from ..runs.checkpoints import Checkpoint
 from ..training.restarts import BEST
+from ..training.tally import Tally
 from ..training.threads import use_threads
-from ..training.trainer import Tally
 from .deferred_scores import DeferredScores
 from .judging_tasks import JudgingTasks
 from .messages import Job, Phase, Progress, package_digest
