@@ -3,6 +3,7 @@
     python benchmarks/convex_training.py [--processes 2] [--families kept|tuned|planning] [--count 50]
 
 The value is the proved lower bound, so no figure flatters the leader. With random starts, both are means over a few.
+`missed` is how far the worst case that the product reports falls short of that over all vertex scenarios.
 """
 
 import argparse
@@ -17,22 +18,28 @@ from shared import bare_trainer, measured, row, timed
 from ray_stackelberg.convex.model import ConvexModel
 from ray_stackelberg.convex.plan import Plan
 from ray_stackelberg.convex.solver import Solver
+from ray_stackelberg.evaluation.meter import GapMeter
+from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.saved.loading import Policies
 
 HERE, STARTS = Path(__file__).parent, 4
 #: The solver stops at this gap or after so much work. Its lower bound is the first to settle.
-GAP, RUNS = 3e-3, 100_000
+GAP, RUNS = 3e-3, 60_000
 
 
 def run(name, seed):
     source = f"{HERE / ('planning_games.py' if seed is None else 'convex_games.py')}:{name}"
     params = None if seed is None else {"seed": seed}
     trainer, seconds = timed(lambda: bare_trainer(source, params).train(), time.process_time)
-    game, plan = trainer.problem.game, Plan(ConvexModel(trainer.problem))
-    starts = game.start(STARTS, torch.Generator().manual_seed(5)).unique(dim=0)
+    game, pair = trainer.problem.game, trainer.pair
+    meter = GapMeter(trainer.problem, STARTS, 5, Effort())
+    reported = meter.worst_case(pair.player("leader"), pair.player("follower"), pair.critic(), trains=True).value
+    starts = meter.draws.start.unique(dim=0)
+    plan = meter.proved.plan if meter.proved else Plan(ConvexModel(trainer.problem))
     Solver(plan, starts).solve(GAP, lambda _: plan.runs < RUNS)
-    worst = float(vertex_worst_cases(game, Policies(trainer.pair).leader, starts).mean())
-    return {"over, %": 100 * (worst / plan.bounds(starts).lower - 1), "starts": len(starts), "seconds": seconds}
+    worst = float(vertex_worst_cases(game, Policies(pair).leader, starts).mean())
+    over, missed = 100 * (worst / plan.bounds(starts).lower - 1), 100 * (1 - reported / worst)
+    return {"over, %": over, "missed, %": missed, "starts": len(starts), "seconds": seconds}
 
 
 if __name__ == "__main__":
@@ -48,6 +55,6 @@ if __name__ == "__main__":
     found = measured(run, cases, "runs/convex_training", options.processes)
     for case, each in found.items():
         row(*case, *(f"{key} {value:.3g}" for key, value in each.items()))
-    for key in ("over, %", "seconds"):
-        median, most_of_nine = np.quantile([each[key] for each in found.values()], [0.5, 0.9])
-        row(key, f"median {median:.3g}", f"nine of ten {most_of_nine:.3g}")
+    for key in ("over, %", "missed, %", "seconds"):
+        median, most_of_nine, most = np.quantile([each[key] for each in found.values()], [0.5, 0.9, 1])
+        row(key, f"median {median:.3g}", f"nine of ten {most_of_nine:.3g}", f"most {most:.3g}")

@@ -251,7 +251,7 @@ class DescentAscent(BackingUp[DescentAscentParameters, DescentAscentBatch]):
         step = PROBING_STEP / gradient.abs().amax(dim=1, keepdim=True).clamp(min=TINY)
         # Clipping it to the bounds first would forget that they hold it, and the projection would then leave them.
         wanted, projection = space.unclipped(point - step * gradient), self._leader_projection
-        moved = space.project(wanted) if projection is None else projection(state, round, wanted)
+        moved = space.project(wanted) if projection is None else projection(state, round, wanted, searches=False)
         return (point - space.place(moved)).clamp(-PROBING_STEP, PROBING_STEP) / step
 
     def _lagrangian(self, at: Situation, reply: Tensor) -> tuple[Tensor, Tensor, Tensor]:

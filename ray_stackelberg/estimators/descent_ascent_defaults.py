@@ -17,7 +17,7 @@ SHIELDED_BATCH = 128
 #: Projecting doubles the cost of a step, so a game with a constraint gets fewer in the same time.
 ITERATIONS, CONSTRAINED_ITERATIONS = 4500, 2400
 #: With worst sequences, the iterations and the batch are these.
-SEQUENCE_ITERATIONS, SEQUENCE_BATCH = 3000, 128
+SEQUENCE_ITERATIONS, SEQUENCE_BATCH = 2000, 128
 #: Beyond so many state dimensions, a run is longer by the square root of their ratio, up to this factor.
 USUAL_DIMENSIONS, LONGEST = 25, 2
 

@@ -33,16 +33,18 @@ TABLE = "worst_sequences"
 #: for so many steps. One start has one group.
 SMALLEST_GROUP, LARGEST_GROUP, LIFETIME = 8, 32, 20
 #: The share of a group that is kept. Of the rest, the share that is fresh; the others are mutations of kept ones.
-KEPT_SHARE, FRESH_SHARE = 1 / 3, 0.5
+KEPT_SHARE, FRESH_SHARE = 1 / 3, 0.2
 #: A mutation that draws entries anew draws about so many.
 REDRAWN = 2.5
 #: τ falls from the first to the second, as a share of how far the worst return of a group is above its mean.
 FIRST_TEMPERATURE, LAST_TEMPERATURE = 0.7, 0.03
-MEAN_SHARE = 0.1
+MEAN_SHARE = 0.05
 #: The mean size of this loss's slope, where that of the critic's is about 1.
 WEIGHT = 20.0
 #: The leader's output may lie this far outside its feasible set. Beyond that it is drawn back with this stiffness.
 FREE_OVERSHOOT, STIFFNESS = 0.2, 0.3
+#: An entry is idle within this distance of the action that is nearest to 0.
+IDLE = 0.1
 #: The search is too weak for a sequence of more entries.
 MOST_ENTRIES = 48
 
@@ -130,18 +132,30 @@ class WorstSequences:
         )
         is_fresh, kind, density, share, one, other = choices.T[:, :, None]
         low, high = (end.repeat(self.rounds) for end in self.follower.box)
+        space, entry = self.follower.space, torch.arange(self.entries, device=old.device)
+        idle = space.place(space.project(old.new_zeros(1, space.dimensions))).repeat(1, self.rounds)
         fresh = low.where(sides < 0.5, high)
+        fresh_in_use = fresh.where((fresh - idle).abs() > IDLE, low + high - fresh)
         if self.follower.is_constrained:  # A budget would be gone in the first rounds, unless most entries are idle.
-            space = self.follower.space
-            idle = space.place(space.project(old.new_zeros(1, space.dimensions))).repeat(1, self.rounds)
             fresh = fresh.where(idling < torch.exp(-math.log(self.entries) * density), idle)
 
-        one, other = ((each * self.entries).long() for each in (one, other))
+        def moved(points: Tensor, priority: Tensor, place: Tensor) -> Tensor:
+            """An entry that is in use changes places with any other, so that as much of a budget is spent as before."""
+            is_in_use = (points - idle).abs() > IDLE
+            is_source = entry == (priority + is_in_use).argmax(dim=1, keepdim=True)
+            is_target = entry == (place * self.entries).long()
+            displaced = (points * is_target).sum(dim=1, keepdim=True)
+            displaced = displaced.where((is_in_use & is_target).any(dim=1, keepdim=True), idle)
+            return fresh_in_use.where(is_target, displaced.where(is_source, points))
+
+        twice = moved(once := moved(old, idling, one), picks, other)
         mutations = [
             uphill.where(picks < share, old),
-            old.scatter(1, one, old.gather(1, other)).scatter(1, other, old.gather(1, one)),
+            once,
+            twice,
+            moved(twice, 1 - picks, share),
             fresh.where(picks < REDRAWN / self.entries, old),
-            fresh.where(torch.arange(self.entries, device=old.device) >= one, old),
+            fresh.where(entry >= (one * self.entries).long(), old),
         ]
         points = fresh
         for number, each in enumerate(mutations):

@@ -249,7 +249,9 @@ class GapMeter:
         function = self.solution.function if self.solution else None
         value, bounds = self.value, self.proved and self.proved.bounds
         if bounds and math.isfinite(bounds.upper):
-            value = Bound((bounds.lower + bounds.upper) / 2, *bounds, "convex", doubt=value.doubt if value else None)
+            # The upper bound closes last. While the two are far apart, their middle says nothing of the value.
+            middle = (bounds.lower + bounds.upper) / 2 if bounds.upper - bounds.lower <= tolerance else math.nan
+            value = Bound(middle, *bounds, "convex", doubt=value.doubt if value else None)
         found = problem, method, games, leader, follower, value, tolerance, function, feasibility
         return Gap(*found, self.tolerance, bounds, self._is_one_sided)
 

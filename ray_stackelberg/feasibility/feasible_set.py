@@ -318,8 +318,8 @@ class LeaderProjection:
     def of(problem: Problem, space: ActionSpace) -> "LeaderProjection | None":
         return LeaderProjection(problem, space) if problem.needs_leader_projection else None
 
-    def __call__(self, state: Tensor, round: Tensor, action: Tensor) -> Tensor:
+    def __call__(self, state: Tensor, round: Tensor, action: Tensor, searches: bool = True) -> Tensor:
         """A row of the first two may serve several actions."""
         if self.feasible is not None:
-            action = self.feasible.project(state, round, state[:, :0], action).action
+            action = self.feasible.project(state, round, state[:, :0], action, searches).action
         return action if self.shield is None else self.shield(*aligned(state, round, action))

@@ -28,7 +28,8 @@ SMALL = {"batch_size": 24, "policy_layers": [16], "init": "uniform"}
 def programs_of(trainer):
     halves = [*trainer.sampler.estimator.compiled.values(), *trainer.updater.estimator.compiled.values()]
     assert trainer.sampler.slow_path() is None and not any(each.failure for each in halves)
-    return [program for each in halves for program in each.programs.values()]
+    programs = [program for each in halves for program in each.programs.values()]
+    return [each.executable for each in (*programs, trainer.fused.loop) if each]
 
 
 @pytest.mark.parametrize(

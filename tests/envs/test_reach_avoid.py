@@ -88,11 +88,11 @@ def test_the_compiled_rollout_plays_the_same_games_as_torch(params):
     plain, settings = Problem(ReachAvoid(**params)), Settings(gradient="reinforce", init="uniform")
     trainer, draws = Trainer(Problem(ReachAvoid(**params)), settings), draw(plain, 45, ("parity",), anywhere=0.5)
     compiled = Compiled(trainer.sampler.estimator.self_play._play)
-    fast = compiled(draws, None).game_by_game()
+    fast = compiled(draws, None).game_by_game(len(draws))
     assert compiled.failure is None
     slow = play(
         plain, *PlayerPair(plain, trainer.settings, trainer.vectors).players(sampled=True).values(), draws
-    ).game_by_game()
+    ).game_by_game(len(draws))
     for ours, theirs in zip(tree_leaves(fast), tree_leaves(slow), strict=True):
         assert (ours is None) == (theirs is None)
         if theirs is not None:  # An angle at the cut may come out as π or as -π.

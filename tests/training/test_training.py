@@ -28,8 +28,7 @@ BOTH = ("leader", "follower")
     ],
 )
 def test_update_order_and_counts(changes, expected):
-    turns = []
-    outer_iteration(turns.append, Settings(gradient="pathwise", inner_iterations=3, **changes), 7)
+    turns = outer_iteration(Settings(gradient="pathwise", inner_iterations=3, **changes), 7)
     assert [turn.players for turn in turns] == expected
     assert len({turn[:2] for turn in turns}) == len(turns), "each step needs a fresh sample"
 
