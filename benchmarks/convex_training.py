@@ -11,7 +11,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import torch
 from convex_games import KEPT_OUT, TUNED_ON, vertex_worst_cases
 from shared import bare_trainer, measured, row, timed
 

@@ -1,6 +1,6 @@
 """The presets at full size against their known answers and reference opponents.
 
-python benchmarks/learning.py [self_play] [frozen] [budget] [linear_quadratic] [grid] [pettingzoo] [curves]
+python benchmarks/learning.py [self_play] [frozen] [defaults] [budget] [linear_quadratic] [grid] [pettingzoo] [curves]
 """
 
 import sys
@@ -37,6 +37,15 @@ def frozen():
         outer_iterations=300,
         decay_iterations=330,
     )
+
+
+def defaults():
+    """The two reach-avoid games with only their names given, beside their presets."""
+    for name, opponent in [("reach_avoid_affine", "goal_seeker"), ("reach_avoid", "chaser")]:
+        for source in ({"game": name}, name):
+            trainer, seconds = timed(bare_trainer(source).train)
+            rate = evaluate(trainer.pair, opponent, 1000, 0, Effort())["reach_rate"]
+            row(source, f"reach rate with {opponent} {rate:.3f}", f"{seconds:.0f} s")
 
 
 def budget():
@@ -97,6 +106,9 @@ def curves():
 
 if __name__ == "__main__":
     use_threads(1)
-    parts = {part.__name__: part for part in (self_play, frozen, budget, linear_quadratic, grid, pettingzoo, curves)}
+    parts = {
+        part.__name__: part
+        for part in (self_play, frozen, defaults, budget, linear_quadratic, grid, pettingzoo, curves)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

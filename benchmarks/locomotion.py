@@ -3,6 +3,7 @@
     pip install stable-baselines3 'gymnasium[mujoco]'; python benchmarks/locomotion.py [--processes 2]
 
 Both train and are scored undisturbed. Walker2d was kept out of tuning. Run it again to resume.
+It then trains a Hopper with and without an attack on its observations, and attacks each afresh.
 """
 
 import statistics
@@ -12,9 +13,11 @@ from gymnasium_peer import score
 from shared import bare_trainer, measured, processes_asked, row, timed
 
 from ray_stackelberg.catalog.games import build_problem
+from ray_stackelberg.evaluation.robustness import rising_attack
 from ray_stackelberg.policies.players import ScriptedPlayer
 
 TASKS, SEEDS, STEPS, STARTS = ("Hopper-v5", "HalfCheetah-v5", "Walker2d-v5"), (0, 1, 2), 500_000, 10
+ATTACK = 1.0
 
 
 def ours(name, seed):
@@ -37,6 +40,13 @@ def peer(name, seed):
     return problem, ScriptedPlayer(problem, "leader", act)
 
 
+def attacked(disturbance, seed):
+    """What `sweep examples/hopper.yaml` gives as `attacked/STRENGTH`."""
+    params = {"adversary": "observation", "disturbance": disturbance}
+    pair = bare_trainer("gymnasium:Hopper-v5", params, seed).train().pair
+    return rising_attack(pair, pair.player("leader"), ATTACK)
+
+
 def run(who, name, seed):
     trained, seconds = timed(lambda: {"ours": ours, "peer": peer}[who](name, seed), time.process_time)
     return {"return": score(*trained, starts=STARTS), "seconds": seconds}
@@ -48,3 +58,6 @@ if __name__ == "__main__":
     for who, name in dict.fromkeys(case[:2] for case in cases):
         runs = [found[who, name, seed] for seed in SEEDS]
         row(who, name, *(f"{key} {statistics.median(each[key] for each in runs):.0f}" for key in runs[0]))
+    cases = [(disturbance, seed) for seed in SEEDS for disturbance in (0.0, ATTACK)]
+    for case, returns in measured(attacked, cases, "runs/locomotion", processes_asked(__doc__)).items():
+        row(*case, *(f"{key} {value:.0f}" for key, value in returns.items()))

@@ -66,7 +66,7 @@ class Evaluation(Section):
     games: Count = 128
     """Games against each reference opponent. A slow environment gets fewer by default."""
     gap_games: Count = 24
-    """Starts behind the gap in mid-run."""
+    """Starts behind the gap in mid-run. A sweep uses `games` in its place, unless the search is a beam."""
     bellman: Literal["never", "played", "sampled"] = "never"
     """Also log the Bellman error of the policies as `played`, or as `sampled` in training."""
     tolerance: Annotated[Positive, Field(lt=1)] = DEFAULT_TOLERANCE

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
 from ..errors import InputError, nearest
 
@@ -72,11 +72,9 @@ def _meant(annotation: Any, value: Any) -> Any:
     for kind in kinds:
         if isinstance(kind, str) and kind.lower() == word:
             return kind
-    if bool in kinds and word in ("true", "false"):
-        return word == "true"
-    for number in (int, float) if int in kinds or float in kinds else ():
-        with suppress(ValueError):
-            return number(word)
+    for kind in [bool] * (bool in kinds) + [int, float] * (int in kinds or float in kinds):
+        with suppress(ValidationError):
+            return TypeAdapter(kind).validate_strings(word)
     return value
 
 

@@ -85,7 +85,8 @@ class Scorer:
     @cached_property
     def _quick_judge(self) -> Judge:
         problem = self.pair.problem
-        games = self.evaluation.gap_games if can_beam(problem) else self.evaluation.games
+        is_ranked = self.quick_helper is not None and not can_beam(problem)  # A sweep's order needs more starts.
+        games = self.evaluation.games if is_ranked else self.evaluation.gap_games
         return Judge(self.pair, games, SCORING_SEED, QUICK, self.evaluation.tolerance, helper=self.quick_helper)
 
     def measure(self, full: FullMeasure | None = None) -> dict[str, float]:

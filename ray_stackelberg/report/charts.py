@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -15,6 +16,7 @@ Entry = dict[str, Any]
 MAX_POINTS, MAX_BINS = 200, 8
 _INNER = "algorithm.inner_iterations"
 _NOT_CURVES = ("outer_iterations", "moves", "seconds", "worst_case", "value", "safe_share")
+_NEEDED = ["seconds", "worst_case", "gap"]
 _SEARCHED = ("score", "gap", "gap_error", "outcome_gap")
 
 
@@ -24,25 +26,25 @@ def curves(settings: list[Entry], histories: dict[str, list[Entry]]) -> dict[str
 
     The final gap comes from a stronger search than those before it, so it is a line of its own, marked `final`.
     """
+    import pandas
+
     found: dict[str, list[Entry]] = defaultdict(list)
     for setting in settings:
-        points: dict[tuple[str, bool], dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
-        places: dict[str, dict[int, list[float]]] = {name: defaultdict(list) for name in ("moves", "seconds")}
-        for path in setting["paths"]:
-            rows = histories.get(path, [])
-            for row, seconds in zip(rows, itertools.accumulate(row.get("seconds") or 0 for row in rows), strict=True):
-                places["moves"][row["outer_iterations"]].append(row["moves"])
-                places["seconds"][row["outer_iterations"]].append(seconds)
-        for row in (row for path in setting["paths"] for row in histories.get(path, [])):
-            for metric, value in row.items():
-                if metric not in _NOT_CURVES and not metric.startswith(ATTACKED) and value is not None:
-                    is_final = "worst_case" in row and "gap" in row and metric in _SEARCHED
-                    points[metric, is_final][row["outer_iterations"]].append(value)
-        for (metric, is_final), series in sorted(points.items(), key=lambda each: each[0][1]):
-            steps = sorted(series, reverse=True)[:: -(-len(series) // MAX_POINTS)][::-1]
-            bands = {name: [float(f"{pick(series[step]):.5g}") for step in steps] for name, pick in _BANDS.items()}
-            bands |= {name: [float(f"{np.mean(each[step]):.5g}") for step in steps] for name, each in places.items()}
-            found[metric].append({"name": setting_name(setting["values"]), "final": is_final, "x": steps, **bands})
+        trials = [pandas.DataFrame(histories[path]) for path in setting["paths"] if histories.get(path)]
+        if not trials:
+            continue
+        trials = [each.reindex(columns=each.columns.union(_NEEDED, sort=False)).astype(float) for each in trials]
+        rows = pandas.concat(each.assign(seconds=each["seconds"].fillna(0).cumsum()) for each in trials)
+        rows = rows.set_index("outer_iterations")
+        places = rows[["moves", "seconds"]].groupby(level=0).mean()
+        is_judged = rows["worst_case"].notna() & rows["gap"].notna()
+        metrics = [name for name in rows if name not in _NOT_CURVES and not name.startswith(ATTACKED)]
+        for is_final, metric in itertools.product((False, True), metrics):
+            values = rows[metric][(is_judged & (metric in _SEARCHED)) == is_final].dropna()
+            if len(bands := values.groupby(level=0).agg(mean="mean", low="min", high="max")):
+                shown = bands[:: -math.ceil(len(bands) / MAX_POINTS)][::-1].join(places)
+                line = {"name": setting_name(setting["values"]), "final": is_final, "x": [*map(int, shown.index)]}
+                found[metric].append(line | shown.map(lambda value: float(f"{value:.5g}")).to_dict("list"))
     return dict(found)
 
 

@@ -18,6 +18,8 @@ from ..tune.observer import Observer
 from .finding import finding_of
 
 LINE_SECONDS = 15
+#: The first iterations run uncompiled, so no time left is shown before this share of them is done.
+WARM_UP_SHARE = 0.05
 PHASES = {
     "starting": "starting",
     "compiling": "compiling",
@@ -133,8 +135,6 @@ class ProgressBar(Observer):
         self.cell = _notebook_output() if console().is_jupyter else None
         self.bar = progress.Progress(*columns, console=console(), disable=not live, transient=True)
         self.task = self.bar.add_task("starting Ray", total=None)
-        self.first: tuple[float, float] | None = None
-        self.done: float | None = None
         self.printed = time.monotonic()
         self.shown: dict[str, int] = {}
         self.phases: Mapping[str, int] = {}
@@ -149,18 +149,13 @@ class ProgressBar(Observer):
     def advanced(self, done: float, total: float) -> None:
         now, left, is_single = time.monotonic(), "", sum(self.phases.values()) == 1
         doing = ", ".join(PHASES[name] if is_single else f"{count} {name}" for name, count in self.phases.items())
-        if self.done is not None and done == self.done and "judging" in self.phases and is_single:
-            self.first = None  # A full measure says nothing about the pace.
-        if self.first is None and self.done is not None and done > self.done:
-            self.first = now, done  # Nor does start-up.
-        self.done = done
-        if self.first and self.first[1] < done < total:
-            seconds = (total - done) * (now - self.first[0]) / (done - self.first[1])
-            left = f", {timedelta(seconds=round(seconds))} of training left"
+        self.bar.update(self.task, total=total, **({"completed": done} if done > WARM_UP_SHARE * total else {}))
+        if seconds := self.bar.tasks[0].time_remaining:
+            left = f", {timedelta(seconds=seconds)} of training left"
         text = f"{done:,.0f}/{total:,.0f} outer iterations{left}{doing and f' ({doing})'}"
         # A log gets a line as soon as one of the long, silent phases begins.
         is_news = is_single and doing != self.printed_phase and not {"compiling", "judging"}.isdisjoint(self.phases)
-        self.bar.update(self.task, completed=done, total=total, description=text)
+        self.bar.update(self.task, description=text)
         if self.cell is not None:
             self.cell.update(
                 {"text/html": f'<progress value="{done}" max="{total}"></progress> {text}', "text/plain": text},

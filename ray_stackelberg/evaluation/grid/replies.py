@@ -34,7 +34,7 @@ SPARE_SHARE, FINER = 0.7, [(1, 1), (1, 2), (2, 2), (2, 4), (4, 4), (4, 8)]
 PLAYED_REFINEMENTS = 3
 #: The checks have a finite resolution too, for which this share of the tolerance is allowed.
 UNRESOLVED = 0.01
-PROBE_SHARE, SCOUTING_GAMES = 0.1, 96
+PROBE_SHARE, SCOUTING_GAMES, QUICK_SCOUTING_GAMES = 0.1, 96, 24
 
 
 class GridReply:
@@ -51,7 +51,8 @@ class GridReply:
 
         # A reply that looks one round ahead with V shows roughly where the best one goes.
         scout = EpsilonGreedy(GreedyPlayer(backup, self.role), solution.spaces[self.role])
-        scouted = meet(problem, player, scout, draw(problem, SCOUTING_GAMES, ("reply",))).rollout
+        scouts = SCOUTING_GAMES if work >= 1 else QUICK_SCOUTING_GAMES
+        scouted = meet(problem, player, scout, draw(problem, scouts, ("reply",))).rollout
         if work > 1:
             backup = replace(backup, quadrature=solution.quadrature_for(Decisions.of(scouted), finer=work))
         played = states_by_round(problem, [scouted, own.rollout])
