@@ -55,6 +55,8 @@ LOCAL_STEP = 0.3
 TEMPERATURE = 0.01
 #: Errors count half as much at this many scales from a margin of 0, and up to the second number.
 RELEVANT, LARGEST_ERROR = 0.8, 0.5
+#: With a target, the values of all wins are discounted toward 0, so the errors that count lie nearer to it.
+RELEVANT_WITH_TARGET = 0.3
 #: A margin of so many scales only says that there is no limit in that round. The critic sees 0 in its place.
 NO_LIMIT = 8
 #: With a target, the critic sees no larger margin than this.
@@ -280,7 +282,8 @@ class MarginLearning:
         follower = self.backup.follower_targets(backup, state, round, torch.zeros_like(round))
         next_rows = self._advance(state, round, backup.best(), value, self._habits[mine], drawn)
         advanced = Advanced(torch.arange(first, last, device=state.device), next_rows)
-        target, weight = value + critic.offset(observation), 1 / (1 + (value / RELEVANT).square())
+        relevant = RELEVANT_WITH_TARGET if problem.has_target else RELEVANT
+        target, weight = value + critic.offset(observation), 1 / (1 + (value / relevant).square())
         return FittedBatch(observation, target, weight, leader, follower, advanced), backup.value.sum()
 
     def _leak(self, age: Tensor) -> Tensor:

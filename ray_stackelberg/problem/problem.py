@@ -37,8 +37,9 @@ LONGEST_LEG, LONGEST_PLAY = 200, 12_800
 RUNAWAY, FLOOR = 20, 2
 #: The safety margin of a game that has only a target.
 NO_LIMIT = 1e6
-#: Reaching a target one round later costs this share of the margin, over the horizon or at most so many rounds.
-LATENESS, LATE_ROUNDS = 1.0, 50
+#: Reaching a target one round later costs this share of the margin, divided by the horizon or at most by so many
+#: rounds. With less, a round's cost is under a critic's error, and a trained leader wanders.
+LATENESS, LATE_ROUNDS = 2.5, 50
 _START_METHODS = ("start", "start_anywhere")
 _OTHER_METHODS = ("finite_starts", "finite_noise", "search_hint", "start_position", "draw", "opponents")
 

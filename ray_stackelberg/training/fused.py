@@ -45,7 +45,6 @@ class FusedSteps:
         self.is_possible = (
             self.estimator.can_fuse
             and ":" not in self.settings.gradient
-            and not self.settings.leader_warmup
             and all(each.is_traceable for each in (*updater.optimizers.values(), *sampler.pair.frozen.values()))
         )
 

@@ -31,7 +31,13 @@ class Optimizer:
         #: The steps that `count_step` has been told of.
         self.count = 0
 
-    def descend(self, gradient: Tensor, rate: float | Tensor) -> None:
+    def descend(self, gradient: Tensor, rate: float) -> None:
+        self.move(gradient, rate)
+        if self.count_step():
+            self.refresh()
+
+    def move(self, gradient: Tensor, rate: float | Tensor) -> None:
+        """The part of a step that can be traced."""
         if self.settings.optimizer == "sgd":
             change = -gradient
         elif self.soap is None:
@@ -63,7 +69,7 @@ class Optimizer:
         self.soap.refresh(self.mean, self.square)
 
     def tensors(self) -> list[Tensor]:
-        """Those that `descend` changes, besides the weights."""
+        """Those that `move` changes, besides the weights."""
         return [self.mean, self.square, self.steps, *(self.soap.matrices if self.soap else ())]
 
     def state(self) -> dict[str, Tensor]:

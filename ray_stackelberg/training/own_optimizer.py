@@ -28,7 +28,7 @@ class OwnOptimizer:
         pieces = flat.split([torch.Size(shape).numel() for shape in self.shapes])
         return [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
-    def descend(self, gradient: Tensor, rate: float | Tensor) -> None:
+    def move(self, gradient: Tensor, rate: float | Tensor) -> None:
         for group in self.optimizer.param_groups:
             group["lr"] = rate
         for parameter, piece in zip(self.parameters, self._pieces(gradient), strict=True):

@@ -70,7 +70,7 @@ class Updater:
         figures: dict[str, Tensor | float] = {}
         for norms in self.descents(step, batch, self.rates(step)):
             figures |= {name + NORM: norm for name, norm in norms.items()}
-            for optimizer in self.count_steps(name for name in norms if self._may_step(name, step)):
+            for optimizer in self.count_steps(norms):
                 optimizer.refresh()
         return figures | (diagnostics.figures() if diagnostics else {})
 
@@ -87,19 +87,15 @@ class Updater:
             known = {name + NORM: float(norm) for name, norm in norms.items() if not has_static_shapes(norm)}
             refuse_diverged(known, f"at outer iteration {step.iteration}")
             for name, gradient in gradients.items():
-                if self._may_step(name, step):
-                    clipped = gradient if limit is None else gradient * (limit / norms[name]).clamp(max=1)
-                    self.optimizers[name].descend(clipped, rates[_group_of(name)])
-                    project(name, self.vectors[name], self.settings)
+                clipped = gradient if limit is None else gradient * (limit / norms[name]).clamp(max=1)
+                self.optimizers[name].move(clipped, rates[_group_of(name)])
+                project(name, self.vectors[name], self.settings)
             yield norms
         for name in self.correction.after(step):
             project(name, self.vectors[name], self.settings)
         for role in self._averaged(step):
             self.averages[role].lerp_(self.vectors[role].weights.data, rates[f"{role}_average"])
         self.estimator.update_state(step, batch, self.total)
-
-    def _may_step(self, name: str, step: GradientStep) -> bool:
-        return name != "leader" or not self.settings.leader_warmup or step.age >= self.settings.leader_warmup
 
     def count_steps(self, names: Iterable[str]) -> list[Optimizer]:
         """Gives the optimisers that are due a `refresh` after this step."""
@@ -115,10 +111,11 @@ class Updater:
         """Call it once for each step, since it adds the step to `Σ η_t` of the averages `Σ η_t x_t / Σ η_t`."""
         settings, age = self.settings, step.age
         rates = {group: step_size(*each, age, settings.decay_iterations) for group, each in self.decays.items()}
+        rates["leader"] *= age >= settings.leader_warmup
         counts = age >= settings.average_from
         for role in self._averaged(step):
             total = self.average_weights[role] * counts + rates[role]
-            rates[f"{role}_average"], self.average_weights[role] = rates[role] / total, total * counts
+            rates[f"{role}_average"], self.average_weights[role] = rates[role] / total if total else 1, total * counts
         return rates
 
     def _averaged(self, step: GradientStep) -> tuple[str, ...]:

@@ -77,8 +77,6 @@ def test_soap_steps_in_the_eigenbasis_and_fits_more_closely_than_adam():
         for step in range(400):
             gradient = gradient_by(net, lambda net=net: (net(inputs) - wanted).square().sum() / 2)
             optimizer.descend(gradient, 0.02 * (1 - step / 400))
-            if optimizer.count_step():
-                optimizer.refresh()
         losses[name] = float((net(inputs) - wanted).square().mean())
     covariance, basis = optimizer.soap.layers[0][:2]
     assert losses["soap"] < losses["adam"]
