@@ -16,6 +16,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import torch
+from planning_games import Hydro
 from shared import bare_trainer, command, row, timed
 from wide_games import Masses, Ovens, Saturated
 
@@ -61,21 +62,24 @@ class FreeOvens(Ovens):
     constraint = Game.constraint
 
 
+class FreeHydro(Hydro):
+    constraint, leader_constraint = Game.constraint, None
+
+
 def constraints():
     """Both have the constrained game's settings, so that they do the same work besides."""
-    bound = Trainer(Problem(Ovens()), Settings()).train(60)
-    free = Trainer(Problem(FreeOvens()), bound.settings).train(60)
-    row(
-        "an iteration of Ovens / with no constraints",
-        f"{ratio(partial(bound.train, 1), partial(free.train, 1), 10):.1f}",
-    )
+    for game, without in [(Ovens, FreeOvens), (Hydro, FreeHydro)]:
+        bound = Trainer(Problem(game()), Settings()).train(75)
+        free = Trainer(Problem(without()), bound.settings).train(75)
+        found = ratio(partial(bound.train, 25), partial(free.train, 25), 1)
+        row(f"an iteration of {game.__name__} / with no constraints", f"{found:.1f}")
 
 
 def curved():
     always, deployed = (
-        bare_trainer(CONSTRAINED, gradient="pathwise", feasibility=each).train(22) for each in ("always", "deployed")
+        bare_trainer(CONSTRAINED, gradient="pathwise", feasibility=each).train(25) for each in ("always", "deployed")
     )
-    found = ratio(partial(always.train, 1), partial(deployed.train, 1), 5)
+    found = ratio(partial(always.train, 25), partial(deployed.train, 25), 1)
     row("pathwise on Ovens / the same with `feasibility: deployed`", f"{found:.1f}")
 
 
@@ -93,7 +97,7 @@ def own_network():
         Trainer(Problem(Masses()), Settings(policy=each, critic_network=each, **settings), modules={each: perceptron})
         for each in ("mine.py:perceptron", "mlp")
     )
-    found = ratio(partial(built_in.train(60).train, 1), partial(own.train(60).train, 1), 20)
+    found = ratio(partial(built_in.train(75).train, 25), partial(own.train(75).train, 25), 1)
     row("the pace of a user's own network / the built-in one of its shape", f"{found:.2f}")
 
 

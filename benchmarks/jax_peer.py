@@ -157,7 +157,8 @@ def main():
         differs, their_first = difference(trainer, peer), timed(theirs)[1]
         assert differs < 1e-4
         if name == WITH_DEFAULTS:  # Ours then does more work than the peer.
-            trainer = bare_trainer(source, gradient="pathwise").train(30)
+            trainer = bare_trainer(source, gradient="pathwise")
+        trainer.train(50)
         paces = [
             [count / timed(each, time.process_time)[1] for each in (partial(trainer.train, count), theirs)]
             for _ in range(7)
