@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import torch
-from convex_games import KEPT_OUT, TUNED_ON, tree_value, vertex_worst_cases
+from convex_games import KEPT_OUT, TUNED_ON, Platoon, tree_value, vertex_worst_cases
 from planning_games import Hydro, LinearSupplyChain, SupplyChain
 from published_games import Factories
 from shared import row, timed
@@ -47,7 +47,7 @@ def bounds():
 
 def other_starts():
     """What the leader of `solve --out` loses from starts that it was not solved for, over their lower bound."""
-    for game in (Masses(), KEPT_OUT[2](seed=2)):
+    for game in (Masses(), Platoon(seed=2)):
         leader = Policies(plan_pair(Problem(game), solved(game, 12, 5e-3, True)[0])).leader
         starts, losses = game.start(3, torch.Generator().manual_seed(7)), []
         for start, worst in zip(starts, vertex_worst_cases(game, leader, starts), strict=True):

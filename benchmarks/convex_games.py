@@ -235,7 +235,43 @@ class Platoon(Linear):
         self.first, self.spread = is_fixed * random.uniform(-1, 1, 3 * count), 1.0 - is_fixed
 
 
-TUNED_ON, KEPT_OUT = (Items, Cascade, Springs), (Pipeline, Network, Platoon)
+class Rooms(Limited, Budgeted, Linear):
+    """Rooms in a row, each with a radiator that lags and a band to stay in. One boiler meets a few cold spells."""
+
+    def draw_from(self, random):
+        count, self.horizon, self.budget = random.integers(2, 7), int(random.integers(6, 9)), int(random.integers(2, 5))
+        one, leak = np.eye(count), random.uniform(0.08, 0.2, count)
+        walls = 0.1 * (np.eye(count, k=1) + np.eye(count, k=-1))
+        self.A = np.block([[one - np.diag(leak + walls.sum(axis=1)) + walls, one], [0 * one, 0.4 * one]])
+        self.B, exposed = np.vstack([0 * one, 0.6 * one]), np.append(leak, np.zeros(count))
+        self.drift, self.E = 6 * _seasons(random, self.horizon, 1) * exposed, -7 * exposed[:, None]
+        self.high, self.price = 30 * leak, _seasons(random, self.horizon, 1)
+        self.G, self.H, self.h = np.zeros((1, 2 * count)), -np.ones((1, count)), np.array([19 * leak.sum()])
+        self.C, self.wanted = np.tile(np.eye(count, 3 * count), (2, 1)), np.repeat([20.0, 22], count)
+        self.over, self.under = np.repeat([0, 1.0], count), np.append(random.uniform(2, 8, count), np.zeros(count))
+        self.first = np.append(random.uniform(19, 22, count), 14 * leak)
+        self.spread = np.repeat([1.5, 0], count) * (random.random() < 0.4)
+
+
+class Poles(Linear):
+    """Upright poles that springs join, each with a motor at its foot. Left alone they fall. One wind meets all."""
+
+    def draw_from(self, random):
+        count, self.horizon = random.integers(2, 6), int(random.integers(6, 10))
+        springs, rates = 0.4 * (np.eye(count, k=1) + np.eye(count, k=-1)), np.zeros((3 * count + 1,) * 2)
+        falling = np.diag(random.uniform(0.5, 1.5, count) - springs.sum(axis=1)) + springs
+        rates[:count, count : 2 * count] = np.eye(count)
+        rates[count : 2 * count] = np.column_stack([falling, 0 * springs, np.eye(count), random.uniform(0, 0.5, count)])
+        motion = torch.matrix_exp(torch.tensor(0.4 * rates)).numpy()[: 2 * count]
+        self.A, self.B, self.E = np.split(motion, [2 * count, -1], axis=1)
+        self.drift, self.price, self.low, self.high = 0.0, 0.0, -2.0, 2.0
+        self.C, self.wanted = np.eye(3 * count), np.zeros(3 * count)
+        self.over = self.under = np.repeat([2, 0.5, 0.2], count)
+        is_fixed = random.random() < 0.5
+        self.first, self.spread = is_fixed * random.uniform(-0.5, 0.5, 2 * count), 0.5 * (1 - is_fixed)
+
+
+TUNED_ON, KEPT_OUT = (Items, Cascade, Springs, Platoon), (Pipeline, Network, Rooms, Poles)
 
 
 def tree_value(game, start):
@@ -284,3 +320,36 @@ def vertex_worst_cases(game, leader, starts):
         state, cost, _ = game.step(state[parent], action[parent], replies[reply], None, *rounds)
         origin, total = origin[parent], total[parent] + game.discount**round * cost
     return torch.full((len(starts),), -np.inf, dtype=torch.float64).scatter_reduce(0, origin, total, "amax")
+
+
+def evolved_worst_cases(game, leader, starts, population=600, generations=40):
+    """The same over sequences anywhere in the follower's box, by evolution. A network may do worst between vertices.
+
+    A reply is scaled down to the budget that is left, which is the last entry of the state.
+    """
+    low, high = game.follower_actions.box()
+    has_budget, generator = type(game).constraint is not Game.constraint, torch.Generator().manual_seed(0)
+    shape = len(starts), population, game.horizon, len(low)
+
+    def uniform(*sizes):
+        return torch.rand(sizes, generator=generator)
+
+    def returns(sequences):
+        state, total = starts.repeat_interleave(population, 0), 0
+        for round, reply in enumerate(sequences.flatten(0, 1).unbind(1)):
+            if has_budget:
+                reply = reply * (state[:, -1:].relu() / (reply.abs().sum(1, keepdim=True) + 1e-6)).clamp(max=1)
+            rounds = [torch.full((len(state),), round)] * ("round" in game.step.__code__.co_varnames)
+            state, cost, _ = game.step(state, leader(state, round), reply, None, *rounds)
+            total = total + game.discount**round * cost
+        return total.view(shape[:2])
+
+    sequences = (low + (high - low) * (2 * uniform(*shape) - 0.5)).clamp(low, high)
+    sequences = sequences * (uniform(*shape) < uniform(*shape[:2], 1, 1)) if has_budget else sequences
+    for _ in range(generations):
+        best = returns(sequences).topk(population // 6, dim=1)
+        kept = sequences[torch.arange(len(starts))[:, None], best.indices]
+        steps = (high - low) * torch.randn(shape, generator=generator) * uniform(*shape[:2], 1, 1) ** 2
+        mutated = kept.repeat(1, 6, 1, 1) + steps * (uniform(*shape) < uniform(*shape[:2], 1, 1) ** 2)
+        sequences = torch.cat([kept, mutated[:, population // 6 :].clamp(low, high)], dim=1)
+    return best.values[:, 0].double()

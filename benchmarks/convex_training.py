@@ -1,9 +1,10 @@
-"""`train` on convex games, with nothing set: the leader's worst case over all vertex scenarios, above the value.
+"""`train` on convex games, with nothing set: the leader's worst case, above the value.
 
     python benchmarks/convex_training.py [--processes 2] [--families kept|tuned|planning] [--count 50]
 
 The value is the proved lower bound, so no figure flatters the leader. With random starts, both are means over a few.
-`missed` is how far the worst case that the product reports falls short of that over all vertex scenarios.
+The worst case is the worst of three: over all vertex scenarios, by evolution between them, and the reported one.
+`missed` is how far the reported one falls short of the first, and `missed in all` of the worst of the three.
 """
 
 import argparse
@@ -11,7 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from convex_games import KEPT_OUT, TUNED_ON, vertex_worst_cases
+from convex_games import KEPT_OUT, TUNED_ON, evolved_worst_cases, vertex_worst_cases
 from shared import bare_trainer, measured, row, timed
 
 from ray_stackelberg.convex.model import ConvexModel
@@ -36,9 +37,16 @@ def run(name, seed):
     starts = meter.draws.start.unique(dim=0)
     plan = meter.proved.plan if meter.proved else Plan(ConvexModel(trainer.problem))
     Solver(plan, starts).solve(GAP, lambda _: plan.runs < RUNS)
-    worst = float(vertex_worst_cases(game, Policies(pair).leader, starts).mean())
-    over, missed = 100 * (worst / plan.bounds(starts).lower - 1), 100 * (1 - reported / worst)
-    return {"over, %": over, "missed, %": missed, "starts": len(starts), "seconds": seconds}
+    searches, leader = (vertex_worst_cases, evolved_worst_cases), Policies(pair).leader
+    at_vertices, evolved = (each(game, leader, starts) for each in searches)
+    worst = max(reported, float(at_vertices.maximum(evolved).mean()))
+    return {
+        "over, %": 100 * (worst / plan.bounds(starts).lower - 1),
+        "missed, %": 100 * (1 - reported / float(at_vertices.mean())),
+        "missed in all, %": 100 * (1 - reported / worst),
+        "starts": len(starts),
+        "seconds": seconds,
+    }
 
 
 if __name__ == "__main__":
@@ -54,6 +62,6 @@ if __name__ == "__main__":
     found = measured(run, cases, "runs/convex_training", options.processes)
     for case, each in found.items():
         row(*case, *(f"{key} {value:.3g}" for key, value in each.items()))
-    for key in ("over, %", "missed, %", "seconds"):
+    for key in ("over, %", "missed, %", "missed in all, %", "seconds"):
         median, most_of_nine, most = np.quantile([each[key] for each in found.values()], [0.5, 0.9, 1])
         row(key, f"median {median:.3g}", f"nine of ten {most_of_nine:.3g}", f"most {most:.3g}")

@@ -34,6 +34,8 @@ TABLE = "worst_sequences"
 SMALLEST_GROUP, LARGEST_GROUP, LIFETIME = 8, 32, 20
 #: The share of a group that is kept. Of the rest, the share that is fresh; the others are mutations of kept ones.
 KEPT_SHARE, FRESH_SHARE = 1 / 3, 0.2
+#: This share of both goes only part of the way. A leader that has met only vertices can be far worse between them.
+PARTIAL_SHARE = 0.3
 #: A mutation that draws entries anew draws about so many.
 REDRAWN = 2.5
 #: τ falls from the first to the second, as a share of how far the worst return of a group is above its mean.
@@ -121,16 +123,16 @@ class WorstSequences:
         )
         is_new = ((number // self.group + iteration) % LIFETIME == 0) & (groups > 1) | (iteration == 0)
         start = draw_starts(self.problem, groups, generator, 0.0).repeat_interleave(self.group, dim=0)
-        uniform = (torch.rand(self.count, size, generator=generator) for size in (6, *[self.entries] * 3))
+        uniform = (torch.rand(self.count, size, generator=generator) for size in (8, *[self.entries] * 4))
         return [parent, is_kept, is_new, start, *uniform]
 
     def _proposals(self, drawn: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """Each game's start, and the follower's points `[games, rounds · size]`."""
-        parent, is_kept, is_new, new_start, choices, sides, idling, picks = drawn
+        parent, is_kept, is_new, new_start, choices, sides, idling, picks, depths = drawn
         start, old, uphill = self.table.index_select(0, parent).split(
             [new_start.shape[1], self.entries, self.entries], dim=1
         )
-        is_fresh, kind, density, share, one, other = choices.T[:, :, None]
+        is_fresh, kind, density, share, one, other, is_partial, depth = choices.T[:, :, None]
         low, high = (end.repeat(self.rounds) for end in self.follower.box)
         space, entry = self.follower.space, torch.arange(self.entries, device=old.device)
         idle = space.place(space.project(old.new_zeros(1, space.dimensions))).repeat(1, self.rounds)
@@ -157,9 +159,12 @@ class WorstSequences:
             fresh.where(picks < REDRAWN / self.entries, old),
             fresh.where(entry >= (one * self.entries).long(), old),
         ]
-        points = fresh
+        is_partial = is_partial < PARTIAL_SHARE
+        points = fresh = fresh.lerp(idle, depths * is_partial)
         for number, each in enumerate(mutations):
-            points = each.where((is_fresh > FRESH_SHARE) & (kind * len(mutations) >= number), points)
+            points = each.lerp(old, depth * is_partial).where(
+                (is_fresh > FRESH_SHARE) & (kind * len(mutations) >= number), points
+            )
         points = fresh.where(is_new[:, None], old.where(is_kept[:, None], points))
         return new_start.where(is_new[:, None], start), points
 

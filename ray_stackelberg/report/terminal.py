@@ -149,7 +149,7 @@ class ProgressBar(Observer):
     def advanced(self, done: float, total: float) -> None:
         now, left, is_single = time.monotonic(), "", sum(self.phases.values()) == 1
         doing = ", ".join(PHASES[name] if is_single else f"{count} {name}" for name, count in self.phases.items())
-        self.bar.update(self.task, total=total, **({"completed": done} if done > WARM_UP_SHARE * total else {}))
+        self.bar.update(self.task, total=total, completed=done if done > WARM_UP_SHARE * total else None)
         if seconds := self.bar.tasks[0].time_remaining:
             left = f", {timedelta(seconds=seconds)} of training left"
         text = f"{done:,.0f}/{total:,.0f} outer iterations{left}{doing and f' ({doing})'}"

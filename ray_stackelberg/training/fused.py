@@ -146,7 +146,8 @@ class FusedSteps:
 
     def _take(self, order: list[tuple[Kind, int]]) -> dict[Kind, Any]:
         """A call ends wherever an optimiser is due a refresh. Gives the results of each kind's last call."""
-        results, first = {}, 0
+        results: dict[Kind, Any] = {}
+        first = 0
         for last, (kind, _) in enumerate(order, 1):
             due = self.updater.count_steps(self.stepped[kind])
             if due or last == len(order):

@@ -296,7 +296,8 @@ class Ledger:
             / self.planned.get(number, max(writer.iterations, writer.config.algorithm.outer_iterations))
             for number, writer in self.writers.items()
         )
-        return (len(self.closed) + open_) * length, self.count * length
+        left_out = len(self.seeds) * len(self.duplicates)
+        return (len(self.closed) - left_out + open_) * length, (self.count - left_out) * length
 
     def phases(self) -> Counter[str]:
         """How many of the open trials are in each phase."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from convex_games import Cascade, tree_value, vertex_worst_cases
+from convex_games import Cascade, Platoon, evolved_worst_cases, tree_value, vertex_worst_cases
 from scipy.optimize import minimize
 from support import MISLEADING, OWN, WIDE, gradient_by, gradients, trainer_for
 from wide_games import Budgets, Chain, Masses, Ovens
@@ -199,6 +199,14 @@ def test_worst_sequences_bring_a_plan_with_an_equality_and_a_budget_near_the_who
     start = game.start(1, torch.Generator())
     worst = vertex_worst_cases(game, Policies(trainer.pair).leader, start)
     assert trainer.settings.worst_sequences and 0.9999 < worst / tree_value(game, start[0]) < 1.03
+
+
+@pytest.mark.slow
+def test_a_leader_that_trains_on_sequences_is_no_worse_between_the_vertices():
+    """On vertices alone it ends 1% above the value at them, and 13% between them."""
+    game = Platoon(seed=0)
+    leader, start = Policies(Trainer(Problem(game), Settings()).train().pair).leader, game.start(1, torch.Generator())
+    assert evolved_worst_cases(game, leader, start) / tree_value(game, start[0]) < 1.03
 
 
 def test_a_sequences_slope_is_that_of_its_whole_return_by_the_leaders_weights():
