@@ -72,12 +72,6 @@ def examine(problem: Problem) -> Findings:
     return Findings(faults + of_gradients, hints)
 
 
-def check_problem(problem: Problem) -> list[str]:
-    """Each flaw found in a game that is not guarded, whether or not the default estimator minds it."""
-    faults, notes = examine(problem)
-    return faults + notes
-
-
 def screen(problem: Problem, name: str) -> None:
     """Refuses a guarded game whose first round has the wrong shapes.
 

@@ -206,9 +206,6 @@ class NestedGDAConfig(ConfigHooks, AlgorithmConfig):
                 return multi_agent_game(env, params)
         raise InputError(f"environment({env!r}) is no game. Give a game's name, a Game class or a MultiAgentEnv class.")
 
-    def build_game(self, worker_index: int = 0) -> Game:
-        return self.build_problem(worker_index).game
-
     @default_dtype()
     def validate(self) -> None:
         super().validate()

@@ -34,6 +34,7 @@ PARTS = {
     # Overridden.
     f"{_ALGORITHM}._should_create_evaluation_env_runners": "eval_config",
     f"{_ALGORITHM}._run_one_evaluation": "parallel_train_future",
+    f"{_ALGORITHM}._setup_logdir": "self._logdir",
     f"{_ALGORITHM}.step": "_dont_auto_sync_env_runner_states",
     f"{_LEARNER}._get_optimizer_state": "StateDict",
     f"{_LEARNER}._set_optimizer_state": "state",

@@ -7,7 +7,7 @@ from planning_games import Hydro
 from tanks import Tank
 
 from ray_stackelberg import Continuous, Discrete, InputError, Step
-from ray_stackelberg.catalog.check import check_problem
+from ray_stackelberg.catalog.check import examine
 from ray_stackelberg.evaluation.matches import evaluation_draws, meet
 from ray_stackelberg.policies.players import RandomPlayer, kept_feasible
 from ray_stackelberg.problem import Problem
@@ -97,7 +97,7 @@ def test_a_sound_game_is_not(game):
 
 
 def test_an_attribute_whose_name_is_nearly_right_gets_a_hint():
-    assert check_problem(Problem(tank(state_name=("level",)))) == [
+    assert examine(Problem(tank(state_name=("level",)))).notes == [
         "`state_name` is never read. Did you mean `state_names`?"
     ]
 
@@ -107,4 +107,4 @@ def test_a_leader_meets_an_equality_among_its_limits():
     players = (kept_feasible(RandomPlayer(problem, role)) for role in ("leader", "follower"))
     rows = meet(problem, *players, evaluation_draws(problem, 500, 0)).rollout
     slack = problem.game.leader_constraint(rows.state, rows.leader.action)
-    assert slack[:, :2].abs().max() < 2e-3 and slack[:, 2:].min() >= 0 and check_problem(problem) == []
+    assert slack[:, :2].abs().max() < 2e-3 and slack[:, 2:].min() >= 0 and not any(examine(problem))

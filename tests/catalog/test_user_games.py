@@ -12,7 +12,7 @@ from pettingzoo.utils import BaseWrapper
 from support import ROOT, trainer_for
 
 from ray_stackelberg import Continuous, InputError, Step, views
-from ray_stackelberg.catalog.check import check_problem
+from ray_stackelberg.catalog.check import examine
 from ray_stackelberg.catalog.games import build_problem, built_in_games, game_files
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.problem import Problem
@@ -56,7 +56,7 @@ def broken(base=Line, **methods):
     ],
 )
 def test_the_check_finds(game, words):
-    assert words in "\n".join(check_problem(Problem(game)))
+    assert words in "\n".join(line for lines in examine(Problem(game)) for line in lines)
 
 
 def test_a_games_files_rebuild_it_once_the_originals_are_gone(tmp_path):
