@@ -87,7 +87,7 @@ def main(work, version):
         processes = list(psutil.process_iter(["name", "cmdline"]))
         print("nodes:", sum(each.info["name"] == "raylet" for each in processes), flush=True)
         first = next(work.glob("sweep/trials/*/metrics.jsonl")).parent.name
-        while not (trial := [each for each in processes if title_of(each).startswith(f"ray::Trial sweep/{first}: ")]):
+        while not (trial := [each for each in processes if title_of(each).startswith(f"ray::Trial sweep/{first} ")]):
             assert driver.poll() is None, "no process showed its trial"
         node = trial[0].parent()
         for process in (node, *node.children(recursive=True)):
