@@ -18,6 +18,7 @@ from shared import bare_trainer, measured, row, timed
 from ray_stackelberg.convex.model import ConvexModel
 from ray_stackelberg.convex.plan import Plan
 from ray_stackelberg.convex.solver import Solver
+from ray_stackelberg.estimators.traits import has_one_start
 from ray_stackelberg.evaluation.meter import GapMeter
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.saved.loading import Policies
@@ -32,7 +33,7 @@ def run(name, seed):
     params = None if seed is None else {"seed": seed}
     trainer, seconds = timed(lambda: bare_trainer(source, params).train(), time.process_time)
     game, pair = trainer.problem.game, trainer.pair
-    meter = GapMeter(trainer.problem, STARTS, 5, Effort())
+    meter = GapMeter(trainer.problem, None if has_one_start(trainer.problem) else STARTS, 5, Effort())
     reported = meter.worst_case(pair.player("leader"), pair.player("follower"), pair.critic(), trains=True).value
     starts = meter.draws.start.unique(dim=0)
     plan = meter.proved.plan if meter.proved else Plan(ConvexModel(trainer.problem))

@@ -33,6 +33,7 @@ from .grid.replies import GridReply
 from .grid.solution import GridSolution, suits_grid
 from .helper import Groundwork
 from .infeasible import infeasibility, leader_infeasibility
+from .local_search import searched_reply
 from .matches import Match, best_of, evaluation_draws, meet, named_rates
 from .proposals import MOST_CORNERS, corners, listed_actions
 from .proved import Proved, convex_model, proved_value, vertex_reply
@@ -43,7 +44,6 @@ from .replies import (
     critic_reply,
     held_reply,
     mean_gain,
-    planned_reply,
     sign_of,
     trained_replies,
 )
@@ -368,7 +368,7 @@ class GapMeter:
 
         found = [(name, steadied(match), partial(_given, match)) for name, match in matches]
         if has_plans and not (is_smooth and player.leaves):  # It needs no gradient, which a relay does not have.
-            planned = planned_reply(problem, player, [match for _, match in matches], self.effort.work)
+            planned = searched_reply(problem, player, [match for _, match in matches], self.effort.work)
             found.append(("planning", steadied(planned), partial(_given, planned)))
         search, returns, play = max(found, key=lambda each: mean_gain(sign * each[1]))
         if per_start and can_beam(problem):

@@ -16,7 +16,7 @@ from ..estimators.resolution import resolve
 from ..game import Role, other
 from ..policies.players import Player, kept_feasible
 from ..problem import Problem
-from ..rollouts.draws import Draws, generator_for
+from ..rollouts.draws import Draws
 from ..rollouts.measuring import measured_spaces
 from ..rows import repeated
 from ..spaces import ActionSpace
@@ -24,15 +24,9 @@ from ..training.trainer import Trainer
 from .guided import GuidedReply
 from .matches import Holding, Match, Planned, meet
 
-#: Planning's budget at an effort of 1, in evaluations of a critic or a network.
-PLANNING_WORK = 10_000_000
 NOISE_NODES = 8
 #: At most so many actions are each held for a whole game.
 HELD_ACTIONS = 8
-#: The changes of each start's plan that one pass tries, and the most passes.
-MUTANTS, MOST_PASSES = 8, 60
-#: It stops once so many passes have gained under this share of the returns' spread over the starts.
-IDLE_PASSES, NO_GAIN = 4, 1e-4
 #: In a longer game, a trained reply gets fewer steps in proportion.
 USUAL_HORIZON = 200
 
@@ -141,49 +135,3 @@ def held_reply(problem: Problem, player: Player, draws: Draws) -> Match:
 def critic_reply(problem: Problem, player: Player, partner: Player, critic: Value) -> Player:
     """Guided by the run's own critic, but with many more candidates than the run's own player tries."""
     return _guided(problem, player, partner, measured_spaces(problem)[partner.role], critic, 2)
-
-
-@torch.no_grad()
-def planned_reply(problem: Problem, player: Player, matches: list[Match], work: float) -> Match:
-    """In a game without chance, each start's own sequence of actions, by random local search from the best of
-    `matches` there. A change shifts a stretch of rounds, or holds it at one action of the set's extremes.
-    """
-    role, draws = other(player.role), matches[0].draws
-    space, sign, count, horizon = measured_spaces(problem)[role], sign_of(role), len(draws), problem.horizon
-    passes = min(MOST_PASSES, int(work * PLANNING_WORK / (count * MUTANTS * horizon * (4 + cost_of(player)))))
-    spanning, planner = space.spanning(9 * space.outputs), kept_feasible(Planned(problem, role))
-    plans, gains = spanning[0].expand(horizon, count, *spanning.shape[1:]).clone(), torch.full((count,), -torch.inf)
-
-    def keep_best(match: Match, copies: int) -> None:
-        rows, tried = match.rollout, plans.repeat(1, copies, *[1] * (plans.dim() - 2))
-        tried[rows.round, rows.game] = rows.moves(role).action
-        gain, copy = (sign * match.returns).nan_to_num(-torch.inf).view(copies, count).max(dim=0)
-        better = (gain > gains).nonzero().squeeze(1)
-        plans[:, better], gains[better] = tried[:, copy[better] * count + better], gain[better]
-
-    for match in matches:
-        keep_best(match, 1)
-    many, generator = draws.select(torch.arange(count).repeat(MUTANTS)), generator_for("planning")
-    means = [float(gains.mean())]
-    while len(means) <= passes:
-        changed = _mutated(plans.repeat(1, MUTANTS, *[1] * (plans.dim() - 2)), space, spanning, generator)
-        keep_best(meet(problem, planner, player, many.with_noise(role, changed)), MUTANTS)
-        means.append(float(gains.mean()))
-        if len(means) > IDLE_PASSES and means[-1] - means[-1 - IDLE_PASSES] <= NO_GAIN * float(gains.std(correction=0)):
-            break
-    return meet(problem, planner, player, draws.with_noise(role, plans))
-
-
-def _mutated(plans: Tensor, space: ActionSpace, spanning: Tensor, generator: torch.Generator) -> Tensor:
-    horizon, count = plans.shape[:2]
-    where, length, kind, size = torch.rand(4, count, generator=generator)
-    first = (where**2 * horizon).long()
-    rounds = torch.arange(horizon)[:, None]
-    stretch = ((rounds >= first) & (rounds <= first + horizon**length - 1)).view(
-        horizon, count, *[1] * (plans.dim() - 2)
-    )
-    other_ = spanning[(torch.rand(count, generator=generator) ** 2 * len(spanning)).long()].expand_as(plans)
-    if space.dimensions:
-        step = torch.randn(count, space.outputs, generator=generator) * space.units.scale * 0.01 ** size[:, None]
-        other_ = space.project(plans + step).where(kind[:, None] < 0.6, other_)
-    return other_.where(stretch, plans)

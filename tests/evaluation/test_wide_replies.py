@@ -70,6 +70,25 @@ def test_a_relay_is_attacked_by_pushes_inside_the_set_too():
     assert found.worst_case > 0.98 * float(total.view(20, -1).amax(dim=1).mean())
 
 
+def test_from_one_start_a_flaw_far_from_every_vertex_is_found():
+    """The controller is exact, except after two pushes near (0.45, -0.35). A vertex costs 0.2, and that flaw 3."""
+
+    class Pushed(Game):
+        horizon, discount = 3, 1.0
+        leader_actions, follower_actions = Continuous(1, bounds=(-4, 4)), Continuous(1, bounds=(-1, 1))
+
+        def start(self, count, generator):
+            return torch.zeros(count, 4)
+
+        def step(self, state, a, b, noise):
+            return Step(torch.cat([b, state[:, :3]], dim=1), a[:, 0].abs() + 0.1 * state[:, 0].abs())
+
+    def flawed(state):
+        return 3 * (1 - (state[:, :2] - torch.tensor([-0.35, 0.45])).norm(dim=1, keepdim=True) / 0.06).relu()
+
+    assert 2.9 < attack(Pushed(), leader=flawed).worst_case <= 3.08 + 1e-4
+
+
 class CountedOvens(Ovens):
     rows_asked = 0
 
