@@ -137,7 +137,8 @@ def _start(verb: str, source: Source, out: Place | None, overrides: Mapping[str,
     out = out or f"runs/{label_of(source)}-{time.strftime('%Y%m%d-%H%M%S')}"
     folder, config = folder_at(out), plan.config
     refuse_occupied(folder)
-    trials = f"{config.trial_count()} trials of " if config.sweep else ""
+    count = plan.trial_count()
+    trials = f"{count} {'trial' if count == 1 else 'trials'} of " if config.sweep else ""
     settings = config.algorithm
     length = f"{settings.moves:,} moves" if settings.moves else f"{settings.outer_iterations:,} outer iterations"
     say(f"Training {trials}{config.game.name} for {length}, into {folder}")

@@ -20,6 +20,8 @@ from .finding import finding_of
 LINE_SECONDS = 15
 #: The first iterations run uncompiled, so no time left is shown before this share of them is done.
 WARM_UP_SHARE = 0.05
+#: The time left comes from the pace over so long, which spans several trials and their judging.
+PACE_SECONDS = 600
 PHASES = {
     "starting": "starting",
     "compiling": "compiling",
@@ -133,7 +135,9 @@ class ProgressBar(Observer):
         live = console().is_terminal and not console().is_jupyter
         # A notebook gets a bar of its own, which needs no widgets.
         self.cell = _notebook_output() if console().is_jupyter else None
-        self.bar = progress.Progress(*columns, console=console(), disable=not live, transient=True)
+        self.bar = progress.Progress(
+            *columns, console=console(), disable=not live, transient=True, speed_estimate_period=PACE_SECONDS
+        )
         self.task = self.bar.add_task("starting Ray", total=None)
         self.printed = time.monotonic()
         self.shown: dict[str, int] = {}
@@ -153,8 +157,9 @@ class ProgressBar(Observer):
         if seconds := self.bar.tasks[0].time_remaining:
             left = f", {timedelta(seconds=seconds)} of training left"
         text = f"{done:,.0f}/{total:,.0f} outer iterations{left}{doing and f' ({doing})'}"
-        # A log gets a line as soon as one of the long, silent phases begins.
-        is_news = is_single and doing != self.printed_phase and not {"compiling", "judging"}.isdisjoint(self.phases)
+        # A log gets a line as soon as one of the long, silent phases begins. A sweep's trials have their own.
+        is_silent = not {"compiling", "judging"}.isdisjoint(self.phases) and set(self.shown) <= {"."}
+        is_news = is_single and is_silent and doing != self.printed_phase
         self.bar.update(self.task, description=text)
         if self.cell is not None:
             self.cell.update(

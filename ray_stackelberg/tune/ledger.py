@@ -16,7 +16,7 @@ from ..runs.tables import trial_name
 from ..runs.writing import RunWriter, rewrite_config, start_folder, write_judgement
 from ..saved.assets import load_own_rules
 from .messages import Job, Progress
-from .plan import Plan, run_identity
+from .plan import Plan, run_identity, skips_duplicates
 from .population import generation_length, is_population, replacements
 from .search import Values, search_for
 
@@ -36,6 +36,8 @@ class Ledger:
         self.plan = plan or Plan(self.config, self.assets, run.manifest["chosen"])
         self.search = search_for(self.config.sweep or Sweep(), self.config.seed)
         self.seeds, self.count = self.config.seeds(), self.config.trial_count()
+        #: How many of them will run, as far as is known at the start.
+        self.expected = self.plan.trial_count()
         self.entries: dict[int, dict[str, Any]] = {}
         self.writers: dict[int, RunWriter] = {}
         self.values: dict[int, Values] = {}
@@ -189,11 +191,11 @@ class Ledger:
         return None
 
     def _is_duplicate(self, number: int, config: Config) -> bool:
-        """If so, it is closed. A population's members part later, and Optuna must be told of each that it asks for."""
-        setting, sweep = number // len(self.seeds), self.config.sweep
+        """If so, it is closed."""
+        setting = number // len(self.seeds)
         first = self.first_settings.setdefault(run_identity(config), setting)
         has_begun = any(setting * len(self.seeds) + at in self.entries for at in range(len(self.seeds)))
-        if first == setting or has_begun or sweep is None or sweep.search == "optuna" or is_population(self.config):
+        if first == setting or has_begun or not skips_duplicates(self.config):
             return False
         self.duplicates[setting] = {"setting": setting, "values": self.values[setting], "same_as": first}
         self.closed.add(number)
@@ -297,7 +299,7 @@ class Ledger:
             for number, writer in self.writers.items()
         )
         left_out = len(self.seeds) * len(self.duplicates)
-        return (len(self.closed) - left_out + open_) * length, (self.count - left_out) * length
+        return (len(self.closed) - left_out + open_) * length, min(self.count - left_out, self.expected) * length
 
     def phases(self) -> Counter[str]:
         """How many of the open trials are in each phase."""

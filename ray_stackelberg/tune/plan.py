@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from ..config.sections import Config
@@ -15,7 +16,8 @@ from ..runs.storage import MemoryFolder
 from ..saved.assets import problem_from, with_defaults
 from ..saved.warm_start import resolve_run
 from ..training.schedule import iterations_for_moves
-from .search import Values
+from .population import is_population
+from .search import Search, Values
 
 #: A run whose length was chosen for it is scored about this many times.
 CHOSEN_CHECKPOINTS = 4
@@ -59,6 +61,11 @@ def run_identity(config: Config) -> str:
     return json.dumps(values, sort_keys=True)
 
 
+def skips_duplicates(config: Config) -> bool:
+    """A population's members part later, and Optuna must be told of each setting that it asks for."""
+    return config.sweep is not None and config.sweep.search != "optuna" and not is_population(config)
+
+
 def trial_config(config: Config, values: Values, seed: int) -> Config:
     return config.changed({**values, "seed": seed, "sweep": None})
 
@@ -95,6 +102,15 @@ class Plan:
             config = self._resolved(values, seed)
             self.keep(values, config)
         return config.model_copy(update={"seed": seed})
+
+    def trial_count(self) -> int:
+        """Without the duplicates among the first settings, whose configs are known already."""
+        config, identities = self.config, []
+        if config.sweep is not None and skips_duplicates(config):
+            settings = map(Search(config.sweep, config.seed).ask, range(config.sweep.setting_count()))
+            known = (self._trials.get(json.dumps(values, sort_keys=True)) for values in settings)
+            identities = [run_identity(each) for each in takewhile(bool, known) if each is not None]
+        return config.trial_count() - len(config.seeds()) * (len(identities) - len(set(identities)))
 
     def _resolved(self, values: Values, seed: int) -> Config:
         if not self.is_chosen_anew(values):

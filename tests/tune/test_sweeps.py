@@ -222,6 +222,7 @@ def test_own_classes_travel_to_runners_and_twin_settings_run_once(cli, tmp_path)
     outcome = cli("sweep", "grid_reach_avoid", space, *keys, *more, "--out", tmp_path / "run")
     said = " ".join(outcome.out.split())
     assert outcome.code == 0 and "run once, which left out 1" in said and "will not make this run faster" in said
+    assert "Training 1 trial of" in said
     straight = trainer_for("grid_reach_avoid", {"horizon": 3}, **rules).train(4).updater.state()
     own.unlink()
     assert cli("resume", tmp_path / "run", "algorithm.outer_iterations=4", "resources.env_runners=0").code == 0
