@@ -1,4 +1,4 @@
-# Does nesting help? Six schedules at equal moves, each at five step sizes, with the paper's estimator.
+# Does nesting help? Six schedules at equal moves, each at three step sizes, with the paper's estimator.
 # Only `nested` reads inner_iterations, so the other schedules run once. docs/paper.md runs it on three games.
 game: {name: budget}
 algorithm:
@@ -21,5 +21,5 @@ sweep:
   space:
     algorithm.schedule: {grid: [nested, simultaneous, extragradient, optimistic]}
     algorithm.inner_iterations: {grid: [1, 3, 10]}
-    algorithm.leader_lr: {grid: [1.25e-3, 5e-3, 2e-2, 8e-2, 0.32]}
+    algorithm.leader_lr: {grid: [5e-3, 2e-2, 8e-2]}
   seeds: [0, 1, 2, 3, 4]
