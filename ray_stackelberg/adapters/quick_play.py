@@ -26,9 +26,10 @@ class _Mover:
     def __init__(self, player: NetworkPlayer, noise: torch.Tensor) -> None:
         policy = player.policy
         self.layers = [(matrix.numpy(), bias.numpy()) for matrix, bias in policy.network.layers()]
+        self.has_tanh = isinstance(policy.network, Network) and policy.network.has_tanh
         self.noise, self.is_discrete = noise.numpy(), bool(player.space.choices)
         self.units = [[part.numpy() for part in each.units] for each in policy.inputs.transforms]  # type: ignore[attr-defined]
-        self.deviation = np.asarray(policy.deviation, np.float32)
+        self.deviation, self.clips = np.asarray(policy.deviation, np.float32), policy.direct
 
     @staticmethod
     def stands_for(player: Player) -> bool:
@@ -37,8 +38,7 @@ class _Mover:
         policy, space = player.policy, player.space
         inputs = policy.inputs
         plain = isinstance(inputs, Chain) and all(isinstance(each, Standardise) for each in inputs.transforms)
-        ours = type(policy.network) is Network and not policy.direct
-        return plain and ours and space.is_standard()
+        return plain and type(policy.network) is Network and space.is_standard()
 
     def __call__(self, seen: np.ndarray, round: int, games: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The actions, the network's inputs, and the noise."""
@@ -46,10 +46,12 @@ class _Mover:
             seen = (seen - centre) / scale
         output, noise = seen, self.noise[round].take(games, axis=0)
         for matrix, bias in self.layers[:-1]:
-            output = np.maximum(output @ matrix + bias, 0)
+            output = output @ matrix + bias
+            output = np.tanh(output) if self.has_tanh else np.maximum(output, 0)
         output = output @ self.layers[-1][0] + self.layers[-1][1]
         if not self.is_discrete:
-            return np.tanh(output + self.deviation * noise), seen, noise
+            point = output + self.deviation * noise
+            return point.clip(-1, 1) if self.clips else np.tanh(point), seen, noise
         cumulative = np.exp(output - output.max(axis=1, keepdims=True)).cumsum(axis=1)
         return (cumulative[:, :-1] <= noise[:, None] * cumulative[:, -1:]).sum(axis=1), seen, noise
 

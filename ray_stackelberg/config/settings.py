@@ -73,7 +73,8 @@ class Settings(Section):
     """Clips each network's gradient."""
 
     policy: NetworkName = "mlp"
-    """`mlp`; `linear`; `skip`, [an MLP beside an affine part](method.md#nested-descent-ascent-on-q); or
+    """`mlp`, with ReLUs; `tanh`, with tanh units, whose actions are clipped and not squashed; `linear`;
+    `skip`, [an MLP beside an affine part](method.md#nested-descent-ascent-on-q); or
     [your own module](#your-own-network).
     """
     policy_layers: list[Count] = Field(default=[64, 64])
@@ -208,6 +209,11 @@ class Settings(Section):
 
 class Spec(Settings):
     """Settings with nothing left open. All that trains or plays takes a `Spec`, and so never resolves one again."""
+
+    @property
+    def clips_actions(self) -> bool:
+        """Whether the policy's outputs are clipped into the action set, whatever the estimator."""
+        return self.policy == "tanh"
 
     @staticmethod
     def of(settings: Settings) -> "Spec":

@@ -29,7 +29,7 @@ def _built_in_or_own(built_in: tuple[str, ...], value: Any) -> Any:
 
 
 LowerOrOwn = Annotated[str, BeforeValidator(partial(_built_in_or_own, ()))]
-NetworkName = Annotated[str, BeforeValidator(partial(_built_in_or_own, ("mlp", "linear", "skip")))]
+NetworkName = Annotated[str, BeforeValidator(partial(_built_in_or_own, ("mlp", "tanh", "linear", "skip")))]
 OptimizerName = Annotated[str, BeforeValidator(partial(_built_in_or_own, ("adam", "radam", "sgd", "soap")))]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Natural = Annotated[int, Field(ge=0), BeforeValidator(_whole)]

@@ -133,6 +133,7 @@ class Networks:
     def policy(self, role: Role, deployed: bool = False, direct: bool = False) -> Policy:
         settings = self.settings
         name = f"{role}_average" if deployed and settings.iterate == "average" else role
+        direct = direct or settings.clips_actions
         return Policy(self[name], self.space(role), self.inputs(role), settings.action_noise, direct)
 
     def in_training(self, role: Role, policy: Policy, stochastic: bool = True) -> Player:

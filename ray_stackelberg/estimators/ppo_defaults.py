@@ -22,6 +22,7 @@ _AS_THE_PEER = {
     "leader_lr": 3e-4, "follower_lr": 3e-4, "critic_lr": 3e-4, "entropy": 0.0, "gae_lambda": 0.95, "action_noise": 1.0,
     "leader_lr_decay": "constant", "follower_lr_decay": "constant", "critic_lr_decay": "constant",
     "max_gradient_norm": 0.5, "running_units": True, "correlated_noise": False,
+    "policy": "tanh", "critic_network": "tanh",
 }  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""A ReLU network whose weights are one flat vector."""
+"""A multilayer perceptron whose weights are one flat vector."""
 
 import math
 from collections.abc import Sequence
@@ -11,14 +11,15 @@ from .approximator import Approximator
 
 
 class Network(Approximator):
-    """`sizes[0] -> ... -> sizes[-1]`; with two sizes it is affine.
+    """`sizes[0] -> ... -> sizes[-1]`, with ReLUs unless it `has_tanh`; with two sizes it is affine.
 
     `weights` holds, layer by layer, the matrix `[inputs, outputs]` and then the bias. One flat vector makes an
     optimiser step, or a copy to a runner, a single operation.
     """
 
-    def __init__(self, sizes: Sequence[int]) -> None:
+    def __init__(self, sizes: Sequence[int], has_tanh: bool = False) -> None:
         super().__init__(sizes, sum((inputs + 1) * outputs for inputs, outputs in pairwise(sizes)))
+        self.has_tanh = has_tanh
         self.blocks = [(inputs + 1, outputs) for inputs, outputs in pairwise(sizes)]
         self.unit_counts = [((inputs, 1), (outputs,)) for inputs, outputs in pairwise(sizes)]
 
@@ -40,5 +41,6 @@ class Network(Approximator):
     def output(self, inputs: Tensor) -> Tensor:
         *hidden, (output_matrix, output_bias) = self.layers()
         for matrix, bias in hidden:
-            inputs = torch.addmm(bias, inputs, matrix).relu_()
+            inputs = torch.addmm(bias, inputs, matrix)
+            inputs = inputs.tanh_() if self.has_tanh else inputs.relu_()
         return torch.addmm(output_bias, inputs, output_matrix)

@@ -98,7 +98,8 @@ class PlayerModule(TorchRLModule):
         seen = batch[Columns.OBS]
         output = self.networks[name](inputs(seen, rounds_of(round, seen).to(seen.device)))
         if space.dimensions:
-            action = space.direct(output) if estimator_for(settings).direct else space.act(output, None, None, 0.0)
+            is_direct = estimator_for(settings).direct or settings.clips_actions
+            action = space.direct(output) if is_direct else space.act(output, None, None, 0.0)
             return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
         mask = batch.get("action_mask")
         logits = masked(space.logits(output), None if mask is None else mask.bool())

@@ -64,6 +64,11 @@ def _deployed_by(run: Run) -> tuple[Spec, dict[str, Tensor]]:
     return deployed(Spec.of(run.config.algorithm), sound_checkpoint(run).tensors)
 
 
+def _meaning_of_weights(spec: Spec) -> tuple[bool, ...]:
+    """The settings that change what a network computes without changing its shape."""
+    return spec.normalize, spec.whiten, spec.policy == "tanh", spec.critic_network == "tanh"
+
+
 def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved:
     """`resolve`, where a warm start keeps the earlier run's estimator and networks unless others are given."""
     load_own_rules(request, assets)
@@ -85,10 +90,11 @@ def resolve_run(request: Settings, problem: Problem, assets: Folder) -> Resolved
     weights = _deployed_by(earlier)[1]
     vectors = blank_vectors(problem, resolved.spec, modules=modules_from(resolved.spec, assets))
     fresh = [name for name, each in vectors.items() if name not in weights or weights[name].shape != each.weights.shape]
-    if set(fresh) & set(ROLES) or (resolved.spec.normalize, resolved.spec.whiten) != (before.normalize, before.whiten):
+    if set(fresh) & set(ROLES) or _meaning_of_weights(resolved.spec) != _meaning_of_weights(before):
         raise InputError(
             f"algorithm.start_from = {request.start_from!r} has other policies than this run's. Leave out policy, "
-            "policy_layers, clock, normalize and whiten, and use a game with the same observations and actions."
+            "policy_layers, critic_network, clock, normalize and whiten, and use a game with the same observations "
+            "and actions."
         )
     notes = [
         f"The {name.replace('_', ' ')} starts afresh: {request.start_from} has none that fits."

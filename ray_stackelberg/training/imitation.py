@@ -50,7 +50,7 @@ def imitate(networks: Networks, teacher: Player, seed: int) -> None:
     inputs, actions, mask = shown.observation, shown.raw_action, shown.mask
     assert inputs is not None and actions is not None
     is_usable = inputs.isfinite().all(dim=1) & (True if mask is None else mask.any(dim=1))
-    usable, is_direct = is_usable.nonzero().squeeze(1), estimator_for(settings).direct
+    usable, is_direct = is_usable.nonzero().squeeze(1), estimator_for(settings).direct or settings.clips_actions
 
     def loss(rows: Tensor) -> Tensor:
         output = network(inputs[rows])

@@ -77,7 +77,7 @@ def new_network(name: str, sizes: tuple[int, ...], settings: Spec, seed: int, mo
     else:
         squares = max(FEWEST_SQUARES, round(SQUARES_PER_INPUT * sizes[0])) if is_critic else 0
         is_skip = kind == "skip" and sizes[0] > 0
-        built = SkipNetwork(sizes, squares, settings.clock) if is_skip else Network(sizes)
+        built = SkipNetwork(sizes, squares, settings.clock) if is_skip else Network(sizes, kind == "tanh")
         network = built.initialise(generator, settings.init == "orthogonal", 1.0 if is_critic else POLICY_OUTPUT_GAIN)
     project(name, network, settings)
     return network

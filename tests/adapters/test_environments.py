@@ -63,15 +63,29 @@ def conceded(problem, a, b):
     return match.rollout.reward, problem.observe(match.rollout.state, 0)[:, 0] / 10
 
 
-@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize("keys", [{}, {"normalize": False}, {"policy": "tanh"}], ids=str)
 @pytest.mark.parametrize("name", ["gymnasium:CartPole-v1", "gymnasium:Pendulum-v1", DIAL])
-def test_training_games_played_in_numpy_are_those_of_the_deployed_players(name, normalize):
-    trainer = trainer_for(name, {"disturbance": 0.3, "horizon": 30}, batch_size=6, normalize=normalize).train(2)
+def test_training_games_played_in_numpy_are_those_of_the_deployed_players(name, keys):
+    trainer = trainer_for(name, {"disturbance": 0.3, "horizon": 30}, batch_size=6, **keys).train(2)
     game, estimator, step = trainer.problem.simulator, trainer.updater.estimator, GradientStep(2, 0, ("leader",))
     players, draws = estimator._players(step), estimator.correlated_draws(step, (0, 1))
     quick = game.quick_play(players, draws), game.cut_short(draws.start, game.size)
     usual = play(trainer.problem, *players, draws), game.cut_short(draws.start, game.size)
     torch.testing.assert_close(quick, usual, atol=1e-3, rtol=1e-3)
+
+
+def test_a_robot_gets_the_policy_of_stable_baselines3():
+    from stable_baselines3 import PPO
+
+    trainer = trainer_for("gymnasium:Hopper-v5", {"disturbance": 0})
+    leader, peer = trainer.pair.player("leader"), PPO("MlpPolicy", "Hopper-v5").policy
+    leader.policy.network.weights.data.normal_(0, 0.15, generator=torch.Generator().manual_seed(0))
+    layers = [*peer.mlp_extractor.policy_net[::2], peer.action_net]
+    for layer, (matrix, bias) in zip(layers, leader.policy.network.layers(), strict=True):
+        layer.weight.data, layer.bias.data = matrix.T, bias
+    move = leader.answer(torch.randn(50, 11, generator=torch.Generator().manual_seed(1)), None, None, 0)
+    assert 0 < (move.action.abs() == 1).sum() < 100
+    np.testing.assert_allclose(move.action, peer.predict(move.observation.numpy(), deterministic=True)[0], atol=1e-5)
 
 
 def test_training_warms_a_strong_disturbance_up_but_a_best_response_has_all_of_it(monkeypatch):

@@ -155,8 +155,9 @@ def test_start_from_begins_with_the_earlier_runs_actions_and_architecture(tmp_pa
     states = torch.linspace(-1, 1, 9)[:, None]
     assert (warm.settings.gradient, warm.settings.policy_layers) == ("pathwise", [8])
     assert torch.equal(warm.pair.player("leader").act(states), source.pair.player("leader").act(states))
-    with pytest.raises(ValueError, match="other policies"):
-        trainer_for(BUDGET[0], start_from=str(earlier), policy_layers=[9])
+    for other in ({"policy_layers": [9]}, {"policy": "tanh"}):
+        with pytest.raises(ValueError, match="other policies"):
+            trainer_for(BUDGET[0], start_from=str(earlier), **other)
 
 
 def test_a_key_that_the_estimator_does_not_read_is_named():
