@@ -23,13 +23,13 @@ from ..rows import Round, rounds_of, where_rows
 from ..training.players import PlayerPair
 from .beam import beam_reply
 from .proposals import listed_actions, vertices_near
-from .safe_set import Calibration, SafeSet, played_margin
+from .safe_set import Calibration, SafeSet, holding_corners, played_margin
 
 #: The starts of each trial, and how many of those that are claimed are also played through the filter.
 STARTS, FILTERED_STARTS = 4000, 300
 #: With no last round, an attack lasts so many rounds.
 ENDLESS_ROUNDS = 100
-#: Without noise, a beam this wide attacks the so many claimed starts of least margin, for so many rounds.
+#: Without noise, a beam and held corners attack the claimed starts of least margin: so many, for so many rounds.
 BEAM_WIDTH, BEAM_BRANCHES, BEAM_STARTS, BEAM_ROUNDS = 4, 256, 300, 40
 #: A random action is held for about so many rounds.
 HELD_ROUNDS = 20
@@ -102,6 +102,10 @@ def attacked_margins(safety: Safety, leader: Player, draws: Draws, key: object) 
         feasible = FeasibleSet(shorter, safety.follower.space)
         proposals = vertices_near(safety.follower, feasible)
     largest = beam_reply(shorter, leader, some, proposals, [BEAM_WIDTH], safety.value).returns
+    # The beam follows the run's own critic, which may overlook a push on every entry at once.
+    for follower in holding_corners(safety):
+        held = play(shorter, leader, follower, some).returns(shorter.objective, len(some))
+        largest = largest.maximum(held.nan_to_num(torch.inf))
     margins[closest] = margins[closest].minimum(-largest)
     return margins
 

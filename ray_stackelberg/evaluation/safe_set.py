@@ -19,6 +19,7 @@ from .matches import Holding
 #: A state's margin is found by playing at most so many rounds. The critic stands for the rest.
 PLAYED_ROUNDS = 40
 STATES_AT_ONCE = 8192
+MOST_CORNERS = 64
 #: The confidence of the bound on the share that an attack wins.
 CONFIDENCE = 0.95
 
@@ -57,10 +58,14 @@ def played_margin(safety: Safety, state: Tensor, round: Round) -> Tensor:
     """The least margin after each state, when the two players play on from it with no noise.
 
     An error of the critic counts in full in its value, but in play only by its effect on the actions. The follower
-    also tries holding each corner of its set, since a critic may point it at the wrong one of two dangers.
+    also tries holding each corner of a small set, since a critic may point it at the wrong one of two dangers.
     """
     rounds = rounds_of(round, state) * (not safety.problem.is_endless)
-    margins, followers = torch.empty(len(state)), [safety.follower, *_holding_corners(safety)]
+    has_few_corners = safety.follower.space.dimensions <= MOST_CORNER_ENTRIES
+    margins, followers = (
+        torch.empty(len(state)),
+        [safety.follower, *(holding_corners(safety) if has_few_corners else [])],
+    )
     for first in rounds.unique().tolist():
         for rows in (rounds == first).nonzero().squeeze(1).split(STATES_AT_ONCE):
             margins[rows] = -torch.stack(
@@ -69,12 +74,14 @@ def played_margin(safety: Safety, state: Tensor, round: Round) -> Tensor:
     return margins
 
 
-def _holding_corners(safety: Safety) -> list[Player]:
+def holding_corners(safety: Safety) -> list[Player]:
+    """A follower for each corner of its set, or for `MOST_CORNERS` of them, that holds it for the whole game."""
     problem, space = safety.problem, safety.follower.space
-    if not 0 < space.dimensions <= MOST_CORNER_ENTRIES:
+    if not space.dimensions:
         return []
-    corners = space.spanning(3**space.dimensions)[: 2**space.dimensions]
-    return [kept_feasible(Holding(problem, "follower", corner)) for corner in corners]
+    count = min(2**space.dimensions, MOST_CORNERS)
+    points = space.spanning(3**space.dimensions if count == 2**space.dimensions else 2 * space.dimensions + count)
+    return [kept_feasible(Holding(problem, "follower", corner)) for corner in points[:count]]
 
 
 def _largest_reward(safety: Safety, follower: Player, start: Tensor, first: int) -> Tensor:

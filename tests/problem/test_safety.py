@@ -15,6 +15,7 @@ from ray_stackelberg.evaluation.bounds import Decision, heeding_safety
 from ray_stackelberg.evaluation.calibration import attacked_margins, calibrated, safe_set_of
 from ray_stackelberg.evaluation.grid.solution import GridSolution
 from ray_stackelberg.evaluation.judging import judge
+from ray_stackelberg.evaluation.matches import evaluation_draws
 from ray_stackelberg.evaluation.replies import Effort
 from ray_stackelberg.evaluation.safe_set import Calibration, SafetyFilter
 from ray_stackelberg.policies.players import IdlePlayer, ScriptedPlayer
@@ -155,3 +156,27 @@ def test_only_a_bang_bang_player_is_searched_coarsely():
     solution = GridSolution(Problem(Balance()).for_safety(), work=0.1, target=0.005)
     assert solution.resolution.coarse == {"follower"}
     assert solution.value == pytest.approx(-0.05, abs=2e-3)
+
+
+def test_a_claim_is_attacked_by_every_corner_though_the_critic_sees_no_danger():
+    class Lock(Game):
+        """Only one of the 32 corners moves the state, and it must be held for two rounds."""
+
+        horizon, discount = 3, 1.0
+        leader_actions, follower_actions = Continuous(1, bounds=(-1, 1)), Continuous(5, bounds=(-1, 1))
+
+        def start(self, count, generator):
+            return 0.1 * torch.rand(count, 4, generator=generator)
+
+        def safety_margin(self, state):
+            return 1.5 - state[:, 0]
+
+        def step(self, state, a, b, noise):
+            fit = b @ torch.tensor([1.0, -1, -1, 1, 1])
+            return Step(state + 10 * (fit[:, None] - 4.9).relu() + 0.01 * a, torch.zeros(len(state)))
+
+    safety = trainer_for(Lock()).pair.safety
+    blind = replace(
+        safety, value=lambda state, round: state.new_zeros(len(state)), follower=IdlePlayer(safety.problem, "follower")
+    )
+    assert (attacked_margins(blind, safety.leader, evaluation_draws(safety.problem, 20, 0), 0) < -1).all()
