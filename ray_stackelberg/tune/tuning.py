@@ -36,7 +36,7 @@ _TUNE_SETTINGS = {
     "TUNE_DISABLE_STRICT_METRIC_CHECKING": "1",
     "RAY_AIR_NEW_OUTPUT": "0",
 }
-#: How long trials wait for nodes before the user is first told.
+#: How often to look for trials that wait for nodes. It doubles each time the user is told.
 WAIT_SECONDS = 2
 #: A signal to the whole process group ends Ray too, within about so long.
 DYING_SECONDS = 0.5
@@ -89,7 +89,8 @@ class _Recorder(_Shared, tune.Callback):
         self.gauges, self.warned = Gauges(feed.ledger.name), set[str]()
         #: Each trial's last report, if it left its state on its node.
         self.held: dict[int, Progress] = {}
-        self.shown = self.busy = time.monotonic()
+        self.shown = time.monotonic()
+        self.busy = self.shown - WAIT_SECONDS  # So that a wait from the very start is told at once.
         self.patience = WAIT_SECONDS
 
     def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: dict[str, Any], **_: Any) -> None:
@@ -104,6 +105,8 @@ class _Recorder(_Shared, tune.Callback):
             )
         result["failed"] = progress.error is not None
         ledger.record(number, progress, result["done"])
+        if ledger.count == 1:  # A short phase would fall between two of the regular updates.
+            self.observer.in_phases(ledger.phases())
         if progress.state is not None:
             self.held.pop(number, None)
         if progress.held is not None:
