@@ -50,3 +50,8 @@ def readers_of(key: str) -> str:
     """The estimators that read a key which is not shared, as a message names them."""
     names = [name for name, estimator in ESTIMATORS.items() if key in estimator.own_keys()]
     return "one of " * (len(names) > 1) + ", ".join(names) or "reinforce, with algorithm.critic = minimax"
+
+
+def acts_directly(settings: Spec) -> bool:
+    """Whether a policy's outputs are clipped into the action set, and not squashed."""
+    return estimator_for(settings).direct or settings.clips_actions

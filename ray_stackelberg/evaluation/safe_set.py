@@ -19,7 +19,8 @@ from .matches import Holding
 #: A state's margin is found by playing at most so many rounds. The critic stands for the rest.
 PLAYED_ROUNDS = 40
 STATES_AT_ONCE = 8192
-MOST_CORNERS = 64
+#: A follower's set of more corners has only so many of them held.
+HELD_CORNERS = 64
 #: The confidence of the bound on the share that an attack wins.
 CONFIDENCE = 0.95
 
@@ -75,11 +76,11 @@ def played_margin(safety: Safety, state: Tensor, round: Round) -> Tensor:
 
 
 def holding_corners(safety: Safety) -> list[Player]:
-    """A follower for each corner of its set, or for `MOST_CORNERS` of them, that holds it for the whole game."""
+    """A follower for each corner of its set, or for `HELD_CORNERS` of them, that holds it for the whole game."""
     problem, space = safety.problem, safety.follower.space
     if not space.dimensions:
         return []
-    count = min(2**space.dimensions, MOST_CORNERS)
+    count = min(2**space.dimensions, HELD_CORNERS)
     points = space.spanning(3**space.dimensions if count == 2**space.dimensions else 2 * space.dimensions + count)
     return [kept_feasible(Holding(problem, "follower", corner)) for corner in points[:count]]
 

@@ -16,7 +16,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from ..config.settings import Spec
 from ..errors import InputError, RunError
 from ..estimators.networks import Networks, Widths, input_transform
-from ..estimators.registry import estimator_for
+from ..estimators.registry import acts_directly
 from ..game import ROLES, Continuous
 from ..policies.approximator import Vector
 from ..policies.players import Player
@@ -98,8 +98,7 @@ class PlayerModule(TorchRLModule):
         seen = batch[Columns.OBS]
         output = self.networks[name](inputs(seen, rounds_of(round, seen).to(seen.device)))
         if space.dimensions:
-            is_direct = estimator_for(settings).direct or settings.clips_actions
-            action = space.direct(output) if is_direct else space.act(output, None, None, 0.0)
+            action = space.direct(output) if acts_directly(settings) else space.act(output, None, None, 0.0)
             return {Columns.ACTION_DIST_INPUTS: action, Columns.ACTIONS: action}
         mask = batch.get("action_mask")
         logits = masked(space.logits(output), None if mask is None else mask.bool())

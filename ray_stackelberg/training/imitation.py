@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..estimators.networks import Networks
-from ..estimators.registry import estimator_for
+from ..estimators.registry import acts_directly
 from ..policies.approximator import learning
 from ..policies.players import Move, Player, RandomPlayer, kept_feasible
 from ..rollouts.draws import draw, generator_for
@@ -50,7 +50,7 @@ def imitate(networks: Networks, teacher: Player, seed: int) -> None:
     inputs, actions, mask = shown.observation, shown.raw_action, shown.mask
     assert inputs is not None and actions is not None
     is_usable = inputs.isfinite().all(dim=1) & (True if mask is None else mask.any(dim=1))
-    usable, is_direct = is_usable.nonzero().squeeze(1), estimator_for(settings).direct or settings.clips_actions
+    usable, is_direct = is_usable.nonzero().squeeze(1), acts_directly(settings)
 
     def loss(rows: Tensor) -> Tensor:
         output = network(inputs[rows])
